@@ -1,0 +1,152 @@
+"""The options that the public calls share, checked before any work is done."""
+
+from __future__ import annotations
+
+import dataclasses
+import difflib
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dmincos.errors import InputError, require_choice, require_integer, require_number
+from dmincos.io.files import local_path
+from dmincos.methods import METHODS, Conjugate, Method
+from dmincos.methods.driver import Accuracy
+
+
+@dataclass(frozen=True)
+class Options:
+    method: Method = Conjugate()
+    rtol: float | None = None
+    merit_tol: float | None = None
+    traces: str = "auto"
+    scaling: str = "auto"
+    maxiter: int = 100_000
+    seed: int = 0
+    x0: Any = None
+    chunks: int | None = None
+    callback: Callable[[Any], Any] | None = None
+    progress: bool = False
+    out: Path | None = None
+    overwrite: bool = False
+    checkpoint: Path | None = None
+    checkpoint_every: int = 50
+    symmetrize: bool = False
+    symmetric: bool = False
+    check: bool = True
+
+    @property
+    def goal(self) -> Accuracy:
+        default = 1e-6 if self.merit_tol is None else math.inf
+        return Accuracy(self.rtol or default, self.merit_tol or math.inf)
+
+    def needs_exact(self) -> str:
+        """Why sampled traces cannot serve these options, or nothing if they can."""
+        if self.x0 is not None:
+            return "x0 is not a polynomial in A, so no program of steps can start from it"
+        if self.symmetrize:
+            return "symmetrize needs the whole iterate at every step (symmetric=True averages once, at the end)"
+        if self.checkpoint:
+            return "a sweep has no iterate to checkpoint (with out=, it resumes from the blocks already written)"
+        return ""
+
+
+NAMES = tuple(field.name for field in dataclasses.fields(Options))
+
+
+def parse_options(given: dict[str, Any], n: int, allowed: Collection[str] = NAMES) -> Options:
+    """None stands for an option's default. `traces` stays "auto" only where it depends on A's size."""
+    for name in given.keys() - allowed:
+        close = [] if name in NAMES else difflib.get_close_matches(name, allowed, 1)
+        hint = f"did you mean {close[0]!r}?" if close else f"it takes {', '.join(allowed)}"
+        raise InputError(f"{name!r} is not an option of this call; {hint}")
+    values = {name: value for name, value in given.items() if value is not None}
+    for name, convert in _CONVERTERS.items():
+        if name in values:
+            values[name] = convert(values[name], name)
+    if "chunks" in values:
+        values["chunks"] = _width(values["chunks"], n)
+    options = Options(**values)
+
+    require_choice("traces", options.traces, ("auto", "exact", "sampled"))
+    require_choice("scaling", options.scaling, ("auto", "none", "jacobi"))
+    if options.callback is not None and not callable(options.callback):
+        raise InputError(f"callback must be callable, not {options.callback!r}")
+    if options.out and options.out.suffix.lower() in (".npy", ".npz", ".mtx", ".csv"):
+        raise InputError(f"out is a Zarr path, not a {options.out.suffix} file; end it in .zarr")
+    if options.out and options.checkpoint and _nested(options.out, options.checkpoint):
+        raise InputError("out and checkpoint must be separate folders")
+    if options.traces == "sampled" and options.needs_exact():
+        raise InputError(f"traces='sampled' cannot work here: {options.needs_exact()}. Use traces='exact'")
+
+    paper = options.method.from_paper
+    return dataclasses.replace(
+        options,
+        traces="exact" if options.traces == "auto" and (paper or options.needs_exact()) else options.traces,
+        scaling=("none" if paper else "jacobi") if options.scaling == "auto" else options.scaling,
+    )
+
+
+def _nested(out: Path, checkpoint: Path) -> bool:
+    partial = out.with_name(out.name + ".partial")
+    return out.is_relative_to(checkpoint) or checkpoint.is_relative_to(out) or checkpoint.is_relative_to(partial)
+
+
+def _method(value: Any, name: str) -> Method:
+    if isinstance(value, Method):
+        return value
+    require_choice(name, value, METHODS)
+    return METHODS[value]()
+
+
+def _tolerance(value: Any, name: str) -> float:
+    require_number(name, value, 0)
+    return float(value)
+
+
+def _count(value: Any, name: str) -> int:
+    require_integer(name, value, 1 if name == "checkpoint_every" else 0)
+    return int(value)
+
+
+def _seed(value: Any, name: str) -> int:
+    return int(value.integers(2**63)) if isinstance(value, np.random.Generator) else _count(value, name)
+
+
+def _flag(value: Any, name: str) -> bool:
+    if not isinstance(value, (bool, np.bool_)):
+        raise InputError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def _width(chunks: Any, n: int) -> int | None:
+    """Columns per block, from any of dask's ways to give chunks."""
+    if isinstance(chunks, (tuple, list)) and len(chunks) == 2:
+        chunks = chunks[1]
+    if isinstance(chunks, (tuple, list)) and len(chunks):
+        chunks = chunks[0]
+    if isinstance(chunks, str):
+        from dask.utils import parse_bytes
+
+        try:
+            return None if chunks == "auto" else min(n, max(1, parse_bytes(chunks) // (8 * n)))
+        except ValueError:
+            raise InputError(f"chunks must be a number of columns or a size such as '64MB', not {chunks!r}") from None
+    if chunks is None or (isinstance(chunks, int) and chunks == -1):
+        return n
+    require_integer("chunks", chunks, 1)
+    return min(int(chunks), n)
+
+
+_CONVERTERS: dict[str, Callable[[Any, str], Any]] = {
+    "method": _method,
+    "seed": _seed,
+    **dict.fromkeys(("rtol", "merit_tol"), _tolerance),
+    **dict.fromkeys(("maxiter", "checkpoint_every"), _count),
+    **dict.fromkeys(("out", "checkpoint"), local_path),
+    **dict.fromkeys(("progress", "overwrite", "symmetrize", "symmetric", "check"), _flag),
+}

@@ -1,0 +1,107 @@
+"""What `inverse` returns and reports."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from dmincos.errors import format_bytes
+from dmincos.methods.driver import Accuracy
+
+
+class Summarized:
+    """Shows `_summary` as a small table, in a terminal or a notebook."""
+
+    def _summary(self) -> dict[str, str]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return "\n".join([type(self).__name__, *(f"  {name:<14}{text}" for name, text in self._summary().items())])
+
+    def _repr_html_(self) -> str:
+        left = 'style="text-align:left"'
+        rows = (f"<tr><th {left}>{name}</th><td {left}>{html.escape(text)}</td></tr>" for name, text in self._summary().items())
+        return f"<table><caption>{type(self).__name__}</caption>{''.join(rows)}</table>"
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Merit and residual at the start (entry 0) and after each step. `estimated` marks sampled traces."""
+
+    merit: np.ndarray
+    residual: np.ndarray
+    estimated: bool
+
+    @classmethod
+    def _of(cls, entries: Sequence[Accuracy], estimated: bool) -> History:
+        return cls(np.array([e.merit for e in entries]), np.array([e.residual for e in entries]), estimated)
+
+
+@dataclass(frozen=True, eq=False)
+class Iteration:
+    """What a callback receives. With sampled traces, the figures are estimates and `X` is None."""
+
+    iteration: int
+    residual: float
+    merit: float
+    X: da.Array | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class InverseResult(Summarized):
+    """An approximate inverse and its certificate.
+
+    Attributes
+    ----------
+    X : dask array
+    status : str
+        "converged", "maxiter", "stalled", "diverged", "singular" or "indefinite".
+    residual, merit : float
+        ‖I − A·X‖ in the Frobenius norm and 1 − cos(A·X, I), both measured on this X.
+    error_bound : float
+        A bound on ‖X − A⁻¹‖ / ‖A⁻¹‖. It is the residual or, with ``symmetric=True``, the lesser of the
+        residuals before and after averaging.
+    """
+
+    X: da.Array
+    status: str
+    iterations: int
+    residual: float
+    merit: float
+    error_bound: float
+    history: History
+    method: str
+    traces: str
+    scaling: str
+    seconds: float
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    def symmetrized(self) -> da.Array:
+        """(X + Xᵀ)/2, lazily. `error_bound` still holds for it, though its residual can be larger."""
+        from dmincos.schedules.coupled import symmetric_part
+
+        return symmetric_part(self.X)
+
+    def _certificate(self) -> dict[str, Any]:
+        names = "converged status iterations residual merit error_bound method traces scaling seconds"
+        return {name: getattr(self, name) for name in names.split()} | {"n": self.X.shape[0]}
+
+    def _summary(self) -> dict[str, str]:
+        n = self.X.shape[0]
+        bound = f"|X - inv(A)| <= {self.error_bound:.2e} |inv(A)|, in the Frobenius norm"
+        return {
+            "status": f"{self.status} after {self.iterations} steps, in {self.seconds:.3g} s",
+            "X": f"{n} x {n}, {format_bytes(8 * n * n)}",
+            "method": f"{self.method}, {self.traces} traces, scaling {self.scaling}",
+            "residual": f"{self.residual:.2e}",
+            "merit": f"{self.merit:.2e}",
+            "error bound": bound if self.error_bound < 1 else "none: the residual is not below 1",
+        }

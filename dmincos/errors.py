@@ -1,0 +1,79 @@
+"""The exceptions, and the named ways in which a run can end."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+REMEDIES = {
+    "maxiter": "the step limit was reached. Raise maxiter, loosen the tolerance, or use method='conjugate'",
+    "stalled": (
+        "the residual stopped falling. The matrix may be singular, or too ill-conditioned for this method or "
+        "tolerance. Use method='conjugate' with Jacobi scaling, loosen the tolerance, or use a direct solver"
+    ),
+    "diverged": "the iteration left the range of float64. Use method='conjugate', or rescale the matrix",
+    "singular": (
+        "the matrix is singular to working precision (in least squares: rank-deficient). Remove the dependent "
+        "unknowns, or add a small multiple of the identity (damp= in least squares)"
+    ),
+    "indefinite": (
+        "the matrix is not positive definite. Check its signs, add a multiple of the identity, or use a solver "
+        "for indefinite matrices"
+    ),
+}
+
+
+class InputError(ValueError):
+    """A matrix, file, path or option that cannot be used. The message names the cause."""
+
+
+class StorageError(InputError, OSError):
+    """A result or checkpoint could not be written."""
+
+
+class ClusterError(RuntimeError):
+    """The scheduler or its workers cannot be used. The message says what to check."""
+
+
+class WorkersChanged(ClusterError):
+    """Blocks were lost with their worker. A run recovers from this; a finished result may not."""
+
+
+class ConvergenceError(RuntimeError):
+    """The tolerance was not met. ``status`` names the reason and ``result`` holds the best answer."""
+
+    def __init__(self, status: str, result: Any = None) -> None:
+        super().__init__(status, result)
+        self.status = status
+        self.result = result
+
+    def __str__(self) -> str:
+        residual = getattr(self.result, "residual", None)
+        reached = "" if residual is None else f", residual {residual:.3g}"
+        return f"not converged ({self.status}{reached}): {REMEDIES[self.status]}."
+
+
+def require_integer(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be an integer of at least {least}, not {value!r}")
+
+
+def require_number(name: str, value: object, low: float, high: float = math.inf, closed: bool = False) -> None:
+    """Refuse a value outside (low, high), or outside [low, high) if `closed`."""
+    number = float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else math.nan
+    if not (low < number < high or (closed and number == low)):
+        raise InputError(f"{name} must be a number in {'[' if closed else '('}{low:g}, {high:g}), not {value!r}")
+
+
+def require_choice(name: str, value: object, choices: Any) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+
+
+def format_bytes(size: float) -> str:
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.3g} PB"

@@ -1,0 +1,52 @@
+"""Small pieces for building dask graphs by hand."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
+
+Graph = dict[Any, Any]
+
+
+def column_spans(n: int, width: int) -> list[slice]:
+    return [slice(first, min(first + width, n)) for first in range(0, n, width)]
+
+
+def column_array(n: int, width: int, nodes: list[tuple[Any, ...]], inputs: Graph) -> da.Array:
+    """An n × n dask array whose j-th block of columns is ``nodes[j][0](*nodes[j][1:])``."""
+    name = unique_name("inverse")
+    graph = inputs | {(name, 0, j): Task((name, 0, j), *node) for j, node in enumerate(nodes)}
+    return from_tasks(name, graph, da.core.normalize_chunks((n, width), (n, n)))
+
+
+def identity(value: Any) -> Any:
+    return value
+
+
+def unique_name(prefix: str) -> str:
+    return f"{prefix}-{uuid.uuid4().hex}"
+
+
+def from_tasks(name: str, graph: Graph, chunks: Any, *inputs: da.Array) -> da.Array:
+    layers = HighLevelGraph.from_collections(name, graph, dependencies=inputs)
+    return da.Array(layers, name, chunks, meta=np.empty((0, 0)))
+
+
+def add_blocks(*blocks: Any) -> Any:
+    return sum(blocks[1:], blocks[0])
+
+
+def tree_reduce(graph: Graph, keys: list[Any], combine: Callable[..., Any], fan_in: int = 8) -> Any:
+    """Add tasks that combine `keys`, in order and a few at a time. Returns the root's key."""
+    name, depth = unique_name("reduce"), 0
+    while len(keys) > 1:
+        groups = [keys[first : first + fan_in] for first in range(0, len(keys), fan_in)]
+        keys, depth = [(name, depth, k) for k in range(len(groups))], depth + 1
+        graph.update({key: Task(key, combine, *map(TaskRef, group)) for key, group in zip(keys, groups)})
+    return keys[0]

@@ -1,0 +1,1 @@
+"""Matrix files, result stores and checkpoints."""

@@ -1,0 +1,1 @@
+"""Per-block arithmetic in Numba and NumPy. Nothing here knows of dask."""

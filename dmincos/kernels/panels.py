@@ -1,0 +1,91 @@
+"""Sparse rows times a panel: the storage and the inner loop that all sparse kernels share."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy import uint64
+
+from dmincos.kernels.compiling import compiled, inlined
+from dmincos.kernels.simd import filled, fma, load, store
+
+CACHE_LINE = 64
+
+# Row pointers, column indices and values. Every row has an even length.
+Rows = tuple[np.ndarray, np.ndarray, np.ndarray]
+Lanes = tuple[int, ...]
+
+
+def lanes_of(width: int) -> Lanes:
+    return (0,) * width
+
+
+def aligned(shape: tuple[int, ...], dtype: Any = np.float64, allocate: Any = np.zeros) -> np.ndarray:
+    """An array that starts on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = allocate(size + CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % CACHE_LINE
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def padded_rows(matrix: Any) -> Rows:
+    """A CSR matrix with a zero after each odd row, which lets `row_product` unroll without a remainder."""
+    lengths = np.diff(matrix.indptr)
+    ends = matrix.indptr[1:][lengths % 2 == 1]
+    pointers = np.concatenate([[0], np.cumsum(lengths + lengths % 2)]).astype(np.uint64)
+    columns = np.insert(matrix.indices, ends, matrix.indices[ends - 1]).astype(np.uint32)
+    return pointers, columns, np.insert(matrix.data, ends, 0)
+
+
+@inlined
+def _add_terms(count: int, lanes: Lanes, rows: Rows, first: Any, panel: np.ndarray, total: Any) -> Any:
+    for offset in range(count):
+        entry = first + uint64(offset)
+        total = fma(rows[2][entry], load(panel, rows[1][entry], lanes), total)
+    return total
+
+
+@inlined
+def row_product(lanes: Lanes, rows: Rows, i: Any, panel: np.ndarray, total: Any) -> Any:
+    """total + (row i of the matrix) · panel. Unsigned indices spare Numba's wrap-around checks."""
+    entry, end = rows[0][uint64(i)], rows[0][uint64(i) + uint64(1)]
+    while entry + uint64(6) <= end:
+        total = _add_terms(6, lanes, rows, entry, panel, total)
+        entry += uint64(6)
+    while entry < end:
+        total = _add_terms(2, lanes, rows, entry, panel, total)
+        entry += uint64(2)
+    return total
+
+
+@inlined
+def load_within(lanes: Lanes, panel: np.ndarray, i: int, span: tuple[int, int]) -> Any:
+    """Row i of a panel that counts as zero outside the rows `span`."""
+    return load(panel, i, lanes) if span[0] <= i < span[1] else filled(panel, 0.0, lanes)
+
+
+@compiled
+def multiply_panel(lanes: Lanes, rows: Rows, panel: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        store(out, i, row_product(lanes, rows, i, panel, filled(out, 0.0, lanes)))
+
+
+@compiled
+def copy_to_columns(
+    panel: np.ndarray, position: np.ndarray, span: tuple[int, int], columns: np.ndarray, transposed: np.ndarray
+) -> None:
+    """Set transposed[columns[k], i] = panel[position[i], k] wherever position[i] lies in `span`."""
+    tile = 64  # rows whose cache lines stay in L1 while each lane is copied
+    sources = np.empty(tile, np.uint64)
+    targets = np.empty(tile, np.uint64)
+    for first in range(0, len(position), tile):
+        count = 0
+        for i in range(first, min(first + tile, len(position))):
+            sources[count], targets[count] = position[i], i
+            count += span[0] <= position[i] < span[1]
+        for lane in range(len(columns) if count else 0):
+            column = uint64(columns[lane])
+            for k in range(count):
+                transposed[column, targets[k]] = panel[sources[k], lane]

@@ -1,0 +1,137 @@
+"""One row of a panel as a Numba value: an LLVM vector, which LLVM maps to whatever the CPU has.
+
+A panel is a C-ordered n × W array. Kernels learn W at compile time from the length of a tuple, ``lanes``.
+Numba's cache does not watch this file: after editing it, delete the cached kernels in ``__pycache__``.
+"""
+
+from __future__ import annotations
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+_INT32 = ir.IntType(32)
+
+
+class Row(types.Type):
+    def __init__(self, dtype: Any, width: int) -> None:
+        self.dtype = dtype
+        self.width = width
+        super().__init__(name=f"Row({dtype}, {width})")
+
+
+def _vector(row: Row) -> ir.VectorType:
+    return ir.VectorType(ir.FloatType() if row.dtype == types.float32 else ir.DoubleType(), row.width)
+
+
+@register_model(Row)
+class _RowModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, row: Row) -> None:
+        super().__init__(manager, row, _vector(row))
+
+
+def _convert(context: Any, builder: Any, value: Any, source: Any, target: Row) -> Any:
+    """Broadcast a scalar, or change a row's precision."""
+    vector = _vector(target)
+    if not isinstance(source, Row):
+        scalar = context.cast(builder, value, source, target.dtype)
+        first = builder.insert_element(vector(ir.Undefined), scalar, _INT32(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(_INT32, target.width)(None))
+    if source == target:
+        return value
+    return (builder.fpext if target.dtype == types.float64 else builder.fptrunc)(value, vector)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, row: Row) -> Any:
+    panel = context.make_array(signature.args[0])(context, builder, arguments[0])
+    index = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    start = builder.gep(panel.data, [builder.mul(index, index.type(row.width))])
+    return builder.bitcast(start, _vector(row).as_pointer())
+
+
+@intrinsic
+def load(typing: Any, panel: Any, index: Any, lanes: Any) -> Any:
+    """Row `index` of a panel. There is no bounds check."""
+    row = Row(panel.dtype, len(lanes))
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments, row)
+        return builder.load(address, align=row.dtype.bitwidth // 8)
+
+    return (row(panel, index, lanes), emit) if panel.layout == "C" else None
+
+
+@intrinsic
+def store(typing: Any, panel: Any, index: Any, value: Any) -> Any:
+    """Write a row, in the panel's precision."""
+    row = Row(panel.dtype, value.width)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, signature, arguments, row)
+        builder.store(_convert(context, builder, arguments[2], value, row), address, align=row.dtype.bitwidth // 8)
+
+    return (types.void(panel, index, value), emit) if panel.layout == "C" else None
+
+
+@intrinsic
+def filled(typing: Any, panel: Any, value: Any, lanes: Any) -> Any:
+    """A scalar, or a row of any precision, as a row in the precision of `panel`."""
+    row = Row(panel.dtype, len(lanes))
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _convert(context, builder, arguments[1], value, row)
+
+    return row(panel, value, lanes), emit
+
+
+@intrinsic
+def fma(typing: Any, left: Any, right: Any, addend: Any) -> Any:
+    """left·right + addend in the addend's precision, fused where the CPU can. Factors may be scalars."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = _vector(addend)
+        name = f"llvm.fmuladd.v{addend.width}f{addend.dtype.bitwidth}"
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector] * 3), name)
+        rows = [_convert(context, builder, *pair, addend) for pair in zip(arguments, signature.args)]
+        return builder.call(function, rows)
+
+    return addend(left, right, addend), emit
+
+
+@intrinsic
+def lane_sum(typing: Any, row: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = _vector(row)
+        name = f"llvm.vector.reduce.fadd.v{row.width}f{row.dtype.bitwidth}"
+        kind = ir.FunctionType(vector.element, [vector.element, vector])
+        function = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(function, [vector.element(0), arguments[0]], fastmath=("reassoc",))
+
+    return row.dtype(row), emit
+
+
+def _define(python_operator: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        row = left if isinstance(left, Row) else right
+
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            rows = [_convert(context, builder, *pair, row) for pair in zip(arguments, signature.args)]
+            return getattr(builder, instruction)(*rows)
+
+        return row(left, right), emit
+
+    @overload(python_operator, jit_options={"forceinline": True})
+    def select(left, right):  # type: ignore[no-untyped-def]  # Numba compares annotations with the lambda's
+        if isinstance(left, Row) or isinstance(right, Row):
+            return lambda left, right: apply(left, right)
+        return None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")

@@ -1,0 +1,139 @@
+"""The vocabulary between the driver and the blocks: a step goes down, sums come back.
+
+Throughout, X approximates A⁻¹V for a block V, and M is the diagonal scaling.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Step(NamedTuple):
+    """P⁺ = momentum·P + length·M(V − A·X), then X⁺ = scale·X + P⁺. The default step changes nothing.
+
+    Attributes
+    ----------
+    carry
+        Keep P, and update the residual by recurrence, for the next step. Only such steps, with scale 1, may
+        come before a step with momentum.
+    slot
+        If not negative, save X⁺ at this position and forget the iterates saved after it.
+    mix
+        If not empty, first replace X by this combination of the saved iterates.
+    """
+
+    scale: float = 1.0
+    momentum: float = 0.0
+    length: float = 0.0
+    carry: bool = False
+    slot: int = -1
+    mix: tuple[float, ...] = ()
+
+    @classmethod
+    def from_json(cls, fields: list[Any]) -> Step:
+        step = cls(*fields)
+        return step._replace(mix=tuple(step.mix))
+
+
+class Sums(NamedTuple):
+    """Frobenius inner products at an iterate, each named for its two factors.
+
+    U = A·X, E = V − U, R is the carried residual (or else E), W = A·M·R, and Q = A·P (or else 0).
+    Products of two of U, E, R, W, Q and V are weighted by M, ``xx`` by M⁻¹, and the rest are plain.
+    """
+
+    plain_ee: float
+    plain_ev: float
+    vv: float
+    ee: float
+    uu: float
+    uv: float
+    xx: float
+    xe: float
+    xv: float
+    rr: float
+    rw: float
+    vw: float
+    ww: float
+    wq: float
+    qq: float
+
+    def normalized(self) -> Sums:
+        """With M's magnitude divided out, so that products of sums cannot underflow."""
+        return Sums(self.plain_ee, self.plain_ev, *(value / self.vv for value in self[2:]))
+
+    @property
+    def eu(self) -> float:
+        return self.uv - self.uu
+
+    @property
+    def uw(self) -> float:
+        return self.vw - self.rw
+
+
+class Iterate(NamedTuple):
+    """The arrays that steps act on: NumPy blocks, or whole dask arrays."""
+
+    x: Any
+    direction: Any = None
+    residual: Any = None
+    saved: tuple[Any, ...] = ()
+
+    def map(self, function: Callable[[Any], Any]) -> Iterate:
+        x, direction, residual = (None if array is None else function(array) for array in self[:3])
+        return Iterate(x, direction, residual, tuple(x if old is self.x else function(old) for old in self.saved))
+
+    def arrays(self) -> list[Any]:
+        """The distinct arrays, in the order in which `map` visits them."""
+        found: list[Any] = []
+        self.map(found.append)
+        return found
+
+    def mixed(self, step: Step) -> Any:
+        """The X that `step` starts from."""
+        if not step.mix:
+            return self.x
+        return sum(weight * saved for weight, saved in zip(step.mix, self.saved) if weight)
+
+    def followed_by(self, step: Step, x: Any, direction: Any = None, residual: Any = None) -> Iterate:
+        saved = self.saved if step.slot < 0 else (*self.saved[: step.slot], x)
+        return Iterate(x, direction, residual, saved) if step.carry else Iterate(x, saved=saved)
+
+
+class Round(NamedTuple):
+    """Steps that run from zero on the residual that the earlier rounds leave. A program is a tuple of rounds.
+
+    Attributes
+    ----------
+    size
+        The expected norm of a column of that residual, which keeps float32 in range.
+    single
+        The round may run in float32. Residuals are always float64.
+    negligible
+        Outlying rows that move a column's residual by less than this may be set to zero.
+    """
+
+    steps: tuple[Step, ...]
+    size: float = 1.0
+    single: bool = False
+    negligible: float = 0.0
+
+    @classmethod
+    def from_json(cls, fields: list[Any]) -> Round:
+        return cls(tuple(map(Step.from_json, fields[0])), *fields[1:])
+
+
+Program = tuple[Round, ...]
+
+
+class ColumnSums(NamedTuple):
+    """Plain inner products of each column x of X, its identity column v, and e = v − A·x."""
+
+    ee: np.ndarray
+    ev: np.ndarray
+    xx: np.ndarray
+    xe: np.ndarray
+    xv: np.ndarray

@@ -1,0 +1,42 @@
+"""Conjugate residuals (Stiefel, 1955) in the Frobenius inner product."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmincos.kernels.steps import Step, Sums
+from dmincos.methods.base import Method, Steps, opening_step
+
+_DRIFT = 0.05  # restart once the carried residual's square is this far below the true one's
+
+
+@dataclass(frozen=True)
+class Conjugate(Method):
+    """The least residual over all polynomials in A of each degree. Steps grow like √(condition number).
+
+    The residual is carried by the coupled two-term recurrence: coefficients taken from true residuals
+    stop converging on ill-conditioned matrices.
+    """
+
+    name = "conjugate"
+    from_paper = False
+
+    def iterates_held(self) -> int:
+        return 6
+
+    def steps(self, sums: Sums, rng: np.random.Generator) -> Steps:
+        if sums.xx:
+            sums = yield opening_step(sums)
+        while True:
+            step = Step(length=sums.rw / sums.ww, carry=True)
+            while True:
+                old_rho = sums.rw
+                sums = yield step
+                weight = sums.rw / old_rho / step.length  # of the last update in the new direction
+                image = sums.ww + weight * (2 * sums.wq + weight * sums.qq)
+                if sums.rr < _DRIFT * sums.ee or image <= 0:
+                    break
+                step = Step(momentum=weight * sums.rw / image, length=sums.rw / image, carry=True)
+            sums = yield Step()

@@ -1,0 +1,122 @@
+"""The one iteration loop's bookkeeping: the next step, the history, and the reason to stop."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from dmincos.kernels.steps import Step, Sums
+from dmincos.methods.base import Method
+
+# Bounds on the residual's Rayleigh quotient, for a matrix scaled so that its largest diagonal entry is 1.
+_SINGULAR_BELOW = 2e-15
+_INDEFINITE_BELOW = -1e-11
+_PATIENCE = 300
+_LEAST_GAIN = 0.998
+
+
+def merit_of(plain_ee: float, plain_ev: float, n: float) -> float:
+    """F = 1 − cos(A·X, I) from ‖E‖² and trace(E), without cancellation."""
+    uu, uv = n - 2 * plain_ev + plain_ee, n - plain_ev
+    if not uu > 0:
+        return 1.0
+    sine2 = min(max((plain_ee - (plain_ev - plain_ee) * ((plain_ev - plain_ee) / uu)) / n, 0.0), 1.0)
+    return sine2 / (1 + math.sqrt(1 - sine2)) if uv >= 0 else 1 + math.sqrt(1 - sine2)
+
+
+class Accuracy(NamedTuple):
+    residual: float
+    merit: float
+
+    @classmethod
+    def of(cls, plain_ee: float, plain_ev: float, n: float) -> Accuracy:
+        return cls(math.sqrt(plain_ee), merit_of(plain_ee, plain_ev, n))
+
+    def meets(self, goal: Accuracy) -> bool:
+        return self.residual <= goal.residual and self.merit <= goal.merit
+
+    def sufficient_residual(self, n: int) -> float:
+        """A residual that implies both parts of this goal."""
+        merit = min(self.merit, 1.0)
+        return self.residual if math.isinf(self.merit) else min(self.residual, math.sqrt(n * merit * (2 - merit)))
+
+
+class Driver:
+    """Take `step` on the arrays and `record` the sums, until `status` is set.
+
+    `size` is ‖V‖², which is n for the identity. The first step only measures the start. A `defect` known
+    beforehand ends the run there.
+    """
+
+    def __init__(
+        self, method: Method, rng: np.random.Generator, goal: Accuracy, maxiter: int, size: float, defect: str = ""
+    ) -> None:
+        self.method, self.rng, self.goal, self.maxiter, self.size = method, rng, goal, maxiter, size
+        self.step = Step()
+        self.status = ""
+        self.steps: list[Step] = []
+        self.sums: list[Sums] = []
+        self.history: list[Accuracy] = []
+        self.best = Accuracy(math.inf, math.inf)
+        self.best_steps = 1
+        self._defect = defect
+        self._mark, self._marked_at = math.inf, 0
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history) - 1
+
+    @property
+    def chosen_steps(self) -> list[Step]:
+        """The steps that lead to the iterate worth returning."""
+        return self.steps if self.status == "converged" else self.steps[: self.best_steps]
+
+    def run(self, take: Callable[[Step], np.ndarray]) -> Driver:
+        while not self.status:
+            self.record(take(self.step))
+        return self
+
+    def record(self, values: np.ndarray) -> None:
+        sums = Sums._make(values.tolist())
+        if len(self.steps) == 1 or (self.steps and not self.step.length):
+            self.history.pop()  # the start, a rescaling or an extrapolation revises the latest entry
+        self.steps.append(self.step)
+        self.sums.append(sums)
+        self.history.append(Accuracy.of(sums.plain_ee, sums.plain_ev, self.size))
+        is_blank = len(self.steps) == 1 and sums.xx == 0
+        if self.history[-1].residual < self.best.residual and not is_blank:
+            self.best, self.best_steps = self.history[-1], len(self.steps)
+        try:
+            sums = sums.normalized()
+            self.status = self._verdict(sums) or self._choose_step(sums)
+        except ArithmeticError:
+            self.status = "diverged"
+
+    def _verdict(self, sums: Sums) -> str:
+        if self._defect:
+            return self._defect
+        if not all(map(math.isfinite, sums)):
+            return "diverged"
+        if self.history[-1].meets(self.goal):
+            return "converged"
+        if sums.rr > 0 and sums.rw <= _SINGULAR_BELOW * sums.rr:
+            return "indefinite" if sums.rw < _INDEFINITE_BELOW * sums.rr else "singular"
+        if sums.ee < _LEAST_GAIN * self._mark and len(self.steps) > 1:
+            self._mark, self._marked_at = sums.ee, len(self.steps)
+        # A few tiny eigenvalues make a long plateau that ends. Once they are gone, a plateau is rounding.
+        patience = self._marked_at * (3 if self.best.residual > 0.5 else 0.25)
+        return "stalled" if len(self.steps) - self._marked_at > max(_PATIENCE, patience) else ""
+
+    def _choose_step(self, sums: Sums) -> str:
+        if len(self.steps) == 1:
+            self._chooser = self.method.steps(sums, self.rng)
+            self.step = next(self._chooser)
+            return ""
+        try:
+            self.step = self._chooser.send(sums)
+        except StopIteration:
+            return "maxiter"
+        return "maxiter" if self.step.length and self.iterations >= self.maxiter else ""

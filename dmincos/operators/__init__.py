@@ -1,0 +1,1 @@
+"""A as something that multiplies a block."""

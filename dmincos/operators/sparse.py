@@ -1,0 +1,131 @@
+"""A sparse matrix on the compiled kernels, reordered so that nearby rows are connected."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from dmincos.kernels import sparse_step
+from dmincos.kernels.panels import aligned, copy_to_columns, lanes_of, multiply_panel
+from dmincos.kernels.steps import ColumnSums, Iterate, Program, Step, Sums
+from dmincos.kernels.sweeper import BandedSystem, Sweeper
+from dmincos.operators.local import LocalOperator, gershgorin_bound
+
+SWEEP_WIDTH = 32
+STEP_WIDTH = 8
+
+
+def _mean_reach(matrix: sp.csr_array, position: np.ndarray) -> float:
+    """How far, on average, the rows up to a given one reach beyond it in this order."""
+    furthest = np.zeros(len(position), position.dtype)
+    np.maximum.at(furthest, np.repeat(position, np.diff(matrix.indptr)), position[matrix.indices])
+    return float((np.maximum.accumulate(furthest) - np.arange(len(position))).mean())
+
+
+def banded_order(matrix: sp.csr_array) -> np.ndarray:
+    """Reverse Cuthill-McKee, unless the given order is as narrow."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    given = np.arange(matrix.shape[0])
+    order = reverse_cuthill_mckee(matrix, symmetric_mode=True).astype(np.int64)
+    return order if _mean_reach(matrix, np.argsort(order)) < _mean_reach(matrix, given) else given
+
+
+class SparseOperator(LocalOperator):
+    """Packed blocks have the shape (panels, n, STEP_WIDTH), with rows in the banded order."""
+
+    uses_blas = False
+
+    def __init__(self, matrix: sp.csr_array, scaling: str) -> None:
+        super().__init__(matrix.diagonal(), scaling)
+        self.order = banded_order(matrix)
+        self.position = np.argsort(self.order)
+        banded = matrix[self.order][:, self.order]
+        banded.sort_indices()
+        self.system = BandedSystem.build(banded, self.m[self.order])
+        self.suits_single = self.n * matrix.nnz > 3e7 and self.m.max() < 1e10 * self.m.min()
+        self.probe_width = STEP_WIDTH if self.n > 2000 else SWEEP_WIDTH
+
+    def scaled_norm_bound(self) -> float:
+        pointers, columns, values = self.system.rows
+        padded = sp.csr_array((abs(values), columns, pointers), shape=(self.n, self.n))
+        return gershgorin_bound(padded, self.system.m)
+
+    def zeros(self, width: int) -> np.ndarray:
+        return aligned((-(-width // STEP_WIDTH), self.n, STEP_WIDTH))
+
+    def pack(self, block: np.ndarray) -> np.ndarray:
+        packed = self.zeros(block.shape[1])
+        for panel, first in zip(packed, range(0, block.shape[1], STEP_WIDTH)):
+            part = block[:, first : first + STEP_WIDTH]
+            panel[:, : part.shape[1]] = part[self.order]
+        return packed
+
+    def unpack(self, packed: np.ndarray, width: int) -> np.ndarray:
+        transposed = np.empty((width, self.n))
+        for panel, first in zip(packed, range(0, width, STEP_WIDTH)):
+            columns = np.arange(first, min(first + STEP_WIDTH, width))
+            copy_to_columns(panel, self.position, (0, self.n), columns, transposed)
+        return transposed.T
+
+    def multiply(self, block: np.ndarray) -> np.ndarray:
+        packed, product = self.pack(block), self.zeros(block.shape[1])
+        for panel, out in zip(packed, product):
+            multiply_panel(lanes_of(STEP_WIDTH), self.system.rows, panel, out)
+        return self.unpack(product, block.shape[1])
+
+    def advance(self, v: np.ndarray | slice, old: Iterate, step: Step) -> tuple[Iterate, np.ndarray]:
+        lanes, rows, m = lanes_of(STEP_WIDTH), self.system.rows, self.system.m
+        x = old.mixed(step)
+        was_carried = step.carry and old.residual is not None
+        before = (x, old.direction, old.residual) if was_carried else (x, x, x)
+        after = [aligned(x.shape, allocate=np.empty) for _ in range(3 if step.carry else 1)] * (1 if step.carry else 3)
+        z, q, ones = aligned((3, self.n, STEP_WIDTH), allocate=np.empty)
+        coefficients = float(step.scale), float(step.momentum), float(step.length)
+        sums = np.zeros(len(Sums._fields))
+        positions = self.position[v].tolist() if isinstance(v, slice) else []
+        for k, (source, target) in enumerate(zip(zip(*before), zip(*after))):
+            if isinstance(v, slice):
+                panel, span = ones, _write_identity(ones, positions[k * STEP_WIDTH : (k + 1) * STEP_WIDTH])
+            else:
+                panel, span = v[k], (0, self.n)
+            sparse_step.update(lanes, rows, m, panel, span, coefficients, step.carry, was_carried, source, target)
+            sparse_step.measure(lanes, rows, m, panel, span, step.carry, target, z, q, sums)
+        return old.followed_by(step, *after), sums
+
+    def solve(self, program: Program, block: np.ndarray) -> np.ndarray:
+        width = 1 if block.shape[1] <= 2 else SWEEP_WIDTH
+        sweeper = Sweeper(self.system, program, width)
+        solution = np.empty(block.shape)
+        for first in range(0, block.shape[1], width):
+            part = block[:, first : first + width]
+            sweeper.v[:, : part.shape[1]] = part[self.order]
+            span = sweeper.run((0, self.n))
+            solution[self.order, first : first + width] = sweeper.total[:, : part.shape[1]]
+            sweeper.clear(span)
+        return solution
+
+    def invert_columns(self, program: Program, columns: slice, keep: bool) -> tuple[np.ndarray | None, ColumnSums]:
+        positions = self.position[columns]
+        sweeper = Sweeper(self.system, program, SWEEP_WIDTH)
+        transposed = np.zeros((len(positions), self.n if keep else 0))
+        sums = np.empty((len(ColumnSums._fields), len(positions)))
+        neighbours = np.argsort(positions)  # columns that start close together reach the same rows
+        for first in range(0, len(positions), SWEEP_WIDTH):
+            chosen = neighbours[first : first + SWEEP_WIDTH]
+            v_span = _write_identity(sweeper.v, positions[chosen].tolist())
+            span = sweeper.run(v_span)
+            sums[:, chosen] = sweeper.measure(v_span, span)[:, : len(chosen)]
+            if keep:
+                copy_to_columns(sweeper.total, self.position, span, chosen, transposed)
+            sweeper.clear(span)
+        return transposed.T if keep else None, ColumnSums(*sums)
+
+
+def _write_identity(panel: np.ndarray, positions: list[int]) -> tuple[int, int]:
+    """Put a 1 at each lane's position, and return the span of rows in which the panel is now valid."""
+    low, high = min(positions), max(positions) + 1
+    panel[low:high] = 0
+    for lane, row in enumerate(positions):
+        panel[row, lane] = 1
+    return low, high

@@ -1,0 +1,138 @@
+"""Refuse matrices that cannot be inverted as given, and bring the rest to float64. Inputs are never changed."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dmincos.errors import InputError
+
+_STRIPE = 512
+
+
+def is_linear_operator(matrix: Any) -> bool:
+    linalg = sys.modules.get("scipy.sparse.linalg")  # not importing it saves start-up time
+    return linalg is not None and isinstance(matrix, linalg.LinearOperator)
+
+
+def is_dask(matrix: Any) -> bool:
+    return hasattr(matrix, "__dask_graph__") and hasattr(matrix, "numblocks")
+
+
+def require_real(name: str, dtype: Any) -> None:
+    kind = np.dtype(dtype).kind
+    if kind == "c":
+        raise InputError(f"{name} is complex; only real matrices are supported")
+    if kind not in "biuf":
+        raise InputError(f"{name} must hold real numbers, not {np.dtype(dtype)}")
+
+
+def as_array(matrix: Any, name: str) -> Any:
+    """An ndarray, sparse array, dask array or LinearOperator of real numbers. No entry is read yet."""
+    if isinstance(matrix, (str, bytes)) or hasattr(matrix, "__fspath__"):
+        raise InputError(f"{name} must be a matrix, not a path; read the file with dmincos.read_matrix")
+    if type(matrix).__module__.startswith("zarr") and hasattr(matrix, "shape"):
+        import dask.array as da
+
+        matrix = da.from_zarr(matrix)
+    if hasattr(matrix, "to_scipy_sparse"):
+        matrix = matrix.to_scipy_sparse()
+    if np.ma.is_masked(matrix):
+        raise InputError(f"{name} has masked entries; fill them first")
+    if not (sp.issparse(matrix) or is_dask(matrix) or is_linear_operator(matrix)):
+        try:
+            matrix = np.asarray(matrix)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{name} is not a rectangular array of numbers: {error}") from error
+    require_real(name, matrix.dtype)
+    if np.isnan(sum(matrix.shape)):
+        raise InputError(f"{name} has unknown chunk sizes; call compute_chunk_sizes() first")
+    return matrix
+
+
+def as_matrix(matrix: Any, gram: bool) -> Any:
+    """The same, with the shape that A must have or, if `gram`, that B must."""
+    name = "B" if gram else "A"
+    matrix = as_array(matrix, name)
+    if len(matrix.shape) != 2:
+        raise InputError(f"{name} must be a 2-D matrix, but its shape is {matrix.shape}")
+    rows, columns = matrix.shape
+    if not rows or not columns:
+        raise InputError(f"{name} is empty: its shape is {rows} × {columns}")
+    if gram and rows < columns:
+        raise InputError(f"B is {rows} × {columns}: it must be tall, with at least as many rows as columns")
+    if not gram and rows != columns:
+        raise InputError(f"A must be square, but it is {rows} × {columns}; for (BᵀB)⁻¹ use gram_inverse or --gram")
+    return matrix
+
+
+def as_float(block: Any, name: str, origin: tuple[int, int] = (0, 0)) -> Any:
+    """A finite float64 ndarray, or a finite CSR copy without duplicates. `origin` places a block in its matrix."""
+    block = block.to_scipy_sparse() if hasattr(block, "to_scipy_sparse") else block
+    if sp.issparse(block):
+        block = sp.csr_array(block, dtype=np.float64, copy=True)
+        block.sum_duplicates()
+        block.eliminate_zeros()
+        values = block.data
+    else:
+        values = block = np.asarray(block, dtype=np.float64)
+    if values.size and not (np.isfinite(values.min()) and np.isfinite(values.max())):
+        entries = sp.coo_array(block if block.ndim == 2 else block[:, None])
+        first = np.flatnonzero(~np.isfinite(entries.data))[0]
+        where = f"[{entries.row[first] + origin[0]}, {entries.col[first] + origin[1]}]"
+        raise InputError(f"{name} must be finite, but entry {where} is {'NaN' if np.isnan(entries.data[first]) else 'Inf'}")
+    return block
+
+
+def symmetry_tolerance(dtype: Any) -> float:
+    """Asymmetry that rounding explains, relative to the geometric mean of the two diagonal entries."""
+    return 1e-5 if np.dtype(dtype) in (np.float32, np.float16) else 1e-10
+
+
+def require_mirrored(
+    block: Any, mirror: Any, row_sizes: np.ndarray, column_sizes: np.ndarray, origin: tuple[int, int], tolerance: float
+) -> None:
+    """Refuse a block that differs from the transpose of its mirror image. Sizes are square roots of the diagonal."""
+    difference = block - mirror.T
+    if not sp.issparse(difference):
+        difference = np.where(abs(difference) > tolerance * np.outer(row_sizes, column_sizes), difference, 0)
+    entries = sp.coo_array(difference)
+    excess = np.flatnonzero(abs(entries.data) > tolerance * row_sizes[entries.row] * column_sizes[entries.col])
+    if len(excess):
+        i, j = entries.row[excess[0]], entries.col[excess[0]]
+        row, column = i + origin[0], j + origin[1]
+        raise InputError(
+            f"A is not symmetric: A[{row}, {column}] = {block[i, j]:.12g} but A[{column}, {row}] = {mirror[j, i]:.12g}. "
+            "If that is rounding, pass (A + A.T) / 2; for (BᵀB)⁻¹ use gram_inverse or --gram"
+        )
+
+
+def require_symmetric(matrix: Any, tolerance: float) -> None:
+    sizes = np.sqrt(abs(matrix.diagonal()))
+    stripe = matrix.shape[0] if sp.issparse(matrix) else _STRIPE
+    try:
+        for first in range(0, len(sizes), stripe):
+            rows = slice(first, first + stripe)
+            pair = (matrix, matrix) if sp.issparse(matrix) else (matrix[rows], matrix[:, rows])
+            require_mirrored(*pair, sizes[rows], sizes, (first, 0), tolerance)
+    except InputError:
+        for side, other in (("lower", sp.triu(matrix, 1)), ("upper", sp.tril(matrix, -1))):
+            if not other.count_nonzero():
+                raise InputError(
+                    f"A is not symmetric: it holds only its {side} triangle. Mirror it; if it comes from a "
+                    "Matrix Market file, change 'general' to 'symmetric' in the first line"
+                ) from None
+        raise
+
+
+def require_symmetric_operator(operator: Any) -> None:
+    """Compare uᵀAv with vᵀAu on random vectors, which is all that a product can show."""
+    probes = np.random.default_rng(0).standard_normal((operator.shape[0], 4))
+    image = operator @ probes
+    require_real("A", image.dtype)
+    forms = probes.T @ as_float(image, "A times a vector")
+    if abs(forms - forms.T).max() > symmetry_tolerance(operator.dtype) * abs(forms).max():
+        raise InputError("A is not symmetric: uᵀAv differs from vᵀAu for random vectors u and v")

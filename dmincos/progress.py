@@ -1,0 +1,27 @@
+"""Progress reports, as a bar on standard error or not at all."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def stage(shown: bool, label: str, total: int | None = None, done: int = 0) -> Iterator[Callable[..., None]]:
+    """Yields a function to call after each unit of work, optionally with a note to display."""
+    if not shown:
+        yield lambda note="": None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    columns = (
+        progress.TextColumn("{task.description}"),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeRemainingColumn() if total else progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.fields[note]}"),
+    )
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(label, total=total, completed=done, note="")
+        yield lambda note="": bar.update(task, advance=1, note=note)

@@ -1,0 +1,1 @@
+"""The dask graphs: where and in what order the blocks are worked on."""

@@ -1,0 +1,27 @@
+"""Default block widths. They affect speed and memory, and the result only by rounding."""
+
+from __future__ import annotations
+
+import math
+
+_PANEL = 32
+_BLOCK_BYTES = 96e6
+
+
+def block_width(n: int, threads: int, worker_memory: float, blocks_per_thread: int) -> int:
+    """Whole panels, in a number of blocks that the threads share evenly."""
+    if n <= 4 * _PANEL:
+        return n
+    largest = min(_BLOCK_BYTES, worker_memory / 16)
+    blocks = threads * max(blocks_per_thread, math.ceil(8 * n * n / largest / threads))
+    return _PANEL * math.ceil(n / blocks / _PANEL)
+
+
+def sweep_width(n: int, threads: int, worker_memory: float) -> int:
+    """Many blocks, since some finish sooner than others and each is a unit of resuming."""
+    return block_width(n, threads, worker_memory, 8 if n > 2000 else 2)
+
+
+def step_width(n: int, threads: int, worker_memory: float) -> int:
+    """Few blocks, since each costs a task at every step."""
+    return block_width(n, threads, worker_memory, 2 if n > 2000 else 1)

@@ -1,0 +1,223 @@
+"""A distributed client as a runner: it never waits for ever, and it can cut a block's history."""
+
+from __future__ import annotations
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import dask
+import distributed
+from dask.task_spec import Task, TaskRef
+from dask.utils import parse_timedelta
+
+from dmincos.errors import ClusterError, WorkersChanged
+from dmincos.graphs import Graph, identity, unique_name
+from dmincos.schedules.runner import Held, Runner
+
+_POLL_SECONDS = 0.25
+
+# The inputs and the task that make block j anew on a given worker.
+Recipe = Callable[[int, str], tuple[Held, tuple[Any, ...]]]
+# A function and its first arguments, which take block j, on a given worker, to its final form.
+Finish = Callable[[int, str], tuple[Any, ...]]
+
+
+@contextmanager
+def _quiet_about_size() -> Iterator[None]:
+    # A matrix inside the graph stays with the scheduler, so it outlives every worker. Scattered data would not.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield
+
+
+def _adopt(key: Any, rebuild: Callable[..., Any], *arguments: Any) -> Any:
+    """``rebuild(*arguments)``, unless this worker already holds that value as `key`."""
+    try:
+        return distributed.get_worker().data[key]
+    except KeyError:
+        return rebuild(*arguments)
+
+
+class ClusterRunner(Runner):
+    is_cluster = True
+
+    def __init__(self, client: Any) -> None:
+        self.client = client
+        self._get = client.get
+        self._pinned: set[str] = set()
+        self.threads = sum(self.workers().values())
+
+    def workers(self) -> dict[str, int]:
+        """Threads by worker address. Waits for the first worker, up to the setting ``dmincos.timeout``."""
+        patience = parse_timedelta(dask.config.get("dmincos.timeout", 30))
+        deadline = time.monotonic() + patience
+        while not (found := self._workers_now()):
+            if time.monotonic() > deadline:
+                raise ClusterError(
+                    f"the scheduler has had no workers for {patience:g} s. Start some with "
+                    f"`dask worker {self.client.scheduler.address}`, check that they can reach that address, or wait "
+                    "longer with --timeout (the dask setting dmincos.timeout)"
+                )
+            time.sleep(_POLL_SECONDS)
+        return found
+
+    def _workers_now(self) -> dict[str, int]:
+        try:
+            if self.client.status != "running":
+                raise OSError(f"the client is {self.client.status}")
+            return self.client.nthreads()
+        except OSError as error:
+            raise ClusterError(f"lost the scheduler ({error}). Restart it and run the same command again") from error
+
+    def _memory_limits(self) -> list[float]:
+        workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
+        return [worker["memory_limit"] or math.inf for worker in workers] or [math.inf]
+
+    def memory(self, wanted: float = 0) -> float:
+        return sum(self._memory_limits())
+
+    def worker_memory(self) -> float:
+        return min(*self._memory_limits(), super().memory())
+
+    def on_workers(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+        return self.client.run(function, *arguments, on_error="ignore")
+
+    def share(self, value: Any) -> Held:
+        key = unique_name("shared")
+        return self.submit({key: Task(key, identity, value)}, [key])
+
+    def submit(
+        self,
+        graph: Graph,
+        keys: list[Any],
+        worker: str | None = None,
+        on_done: Callable[[], None] | None = None,
+        loosely: bool = False,
+    ) -> Held:
+        placement = {"workers": [worker], "allow_other_workers": loosely} if worker else {}
+        with _quiet_about_size():
+            futures = self.client.get(graph, keys, sync=False, **placement)
+        if on_done:
+            self.wait(futures, on_done)
+        return dict(zip(keys, futures))
+
+    def wait(self, futures: list[Any], on_done: Callable[[], None] | None = None) -> None:
+        checked_at = time.monotonic()
+        while futures:
+            try:
+                distributed.wait(futures[0], timeout=_POLL_SECONDS)
+            except TimeoutError:
+                pass
+            except Exception:
+                self._workers_now()
+                raise
+            statuses = [future.status for future in futures]
+            for future, status in zip(futures, statuses):
+                if status == "error":
+                    self._raise(future.exception())
+                if status == "finished" and on_done:
+                    on_done()
+            futures = [future for future, status in zip(futures, statuses) if status != "finished"]
+            if futures and time.monotonic() - checked_at >= _POLL_SECONDS:
+                if not self._pinned <= self.workers().keys():
+                    raise WorkersChanged
+                checked_at = time.monotonic()
+
+    @staticmethod
+    def _raise(error: BaseException) -> None:
+        if isinstance(error, distributed.KilledWorker):
+            raise ClusterError(
+                "the same task killed several workers, most likely by using up their memory. "
+                "Use smaller chunks, fewer threads per worker, or more memory"
+            ) from error
+        if isinstance(error, ModuleNotFoundError):
+            raise ClusterError(f"a worker lacks a package ({error}). Install dmincos on every host") from error
+        raise error
+
+    def gather(self, held: Held) -> list[Any]:
+        futures = list(held.values())
+        # If a holder dies at the last moment, gathering without a timeout could wait for a task pinned to it.
+        while True:
+            self.wait(futures)
+            try:
+                return self.client.sync(self._gather, futures, callback_timeout=10 if self._pinned else None)
+            except TimeoutError:
+                continue
+
+    async def _gather(self, futures: list[Any]) -> list[Any]:
+        return await self.client.gather(futures, asynchronous=True)
+
+    def persist(self, *collections: Any) -> tuple[Any, ...]:
+        with _quiet_about_size():
+            persisted = super().persist(*collections)
+        self.wait(distributed.futures_of(persisted))
+        return persisted
+
+    def compute(self, *collections: Any) -> tuple[Any, ...]:
+        with _quiet_about_size():
+            futures = self.client.compute(list(collections), optimize_graph=False)
+        return tuple(self.gather(dict(enumerate(futures))))
+
+    def settle(self, blocks: list[Any], recipe: Recipe, finish: Finish | None = None) -> list[str]:
+        """Replace each future in `blocks` by one with no history, spread evenly. Returns the block's workers.
+
+        The new task takes the old value from its worker's memory, and falls back on the recipe if the block is
+        None or lost. Tasks are pinned, and `wait` reports the loss of any worker. With `finish`, block j is
+        brought to its final form and left for dask to recover.
+        """
+        workers = self.workers()
+        self._pinned = set(workers)
+        holders = self.client.who_has([block for block in blocks if block is not None and block.status == "finished"])
+        places = [next(iter(holders.get(getattr(block, "key", None), ())), None) for block in blocks]
+        blocks[:] = [block if place else None for block, place in zip(blocks, places)]
+        queues = _share_out(places, workers)
+        homes = {j: worker for worker, queue in queues.items() for j in queue}
+        name = unique_name("settled")
+        # One task per thread at a time: queued tasks could be stolen, and dask counts an adopted block twice.
+        while wave := [queue.pop() for worker, queue in queues.items() for _ in range(workers[worker]) if queue]:
+            fetched = {j: self._copy_to(blocks[j], homes[j]) for j in wave if blocks[j] is not None}
+            self.wait(list(fetched.values()))
+            adopted = {}
+            for j in wave:
+                inputs, rebuild = recipe(j, homes[j])
+                hint = fetched[j].key if j in fetched else None
+                outer = finish(j, homes[j]) if finish else (identity,)
+                task = Task((name, j), *outer, Task(None, _adopt, hint, *rebuild))
+                adopted[j] = self.submit(inputs | {task.key: task}, [task.key], homes[j], loosely=bool(finish))[task.key]
+            self.wait(list(adopted.values()))
+            for j, future in adopted.items():
+                blocks[j] = future
+        return [homes[j] for j in range(len(blocks))]
+
+    def unpin(self) -> None:
+        self._pinned = set()
+
+    def _copy_to(self, future: Any, worker: str, loosely: bool = False) -> Any:
+        key = unique_name("copy")
+        graph = {future.key: future, key: Task(key, identity, TaskRef(future.key))}
+        return self.submit(graph, [key], worker, loosely=loosely)[key]
+
+    def own_copy(self, shared: Held, worker: str) -> Held:
+        """A shared value under a key of one worker's own. dask would drop a mere replica between steps."""
+        copy = self._copy_to(next(iter(shared.values())), worker, loosely=True)
+        self.wait([copy])
+        return {copy.key: copy}
+
+
+def _share_out(places: list[Any], workers: dict[str, int]) -> dict[str, list[int]]:
+    """Blocks by worker, in proportion to threads, moving as few as possible."""
+    queues: dict[str, list[int]] = {worker: [] for worker in workers}
+    per_thread = len(places) / sum(workers.values())
+    homeless = []
+    for j, place in enumerate(places):
+        if place in queues and len(queues[place]) + 1 <= per_thread * workers[place]:
+            queues[place].append(j)
+        else:
+            homeless.append(j)
+    for j in homeless:
+        queues[min(workers, key=lambda w: ((len(queues[w]) + 1) / workers[w], w != places[j]))].append(j)
+    return queues

@@ -1,0 +1,123 @@
+"""Exact traces when blocks depend on each other: A is tiled, or X is symmetrised at each step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
+
+from dmincos.errors import WorkersChanged
+from dmincos.graphs import Graph, add_blocks, from_tasks, identity, tree_reduce, unique_name
+from dmincos.kernels import arrays
+from dmincos.kernels.steps import Iterate, Step
+from dmincos.operators.local import LocalOperator
+from dmincos.operators.tiled import TiledOperator
+from dmincos.operators.validation import is_dask
+from dmincos.schedules.engine import Engine
+
+
+def symmetric_part(x: da.Array) -> da.Array:
+    """(X + Xᵀ)/2, exactly symmetric, in the chunks of X."""
+    return ((x + x.T) / 2).rechunk(x.chunks, method="tasks")
+
+
+def multiplier(runner: Any, matrix: LocalOperator | TiledOperator) -> Callable[[da.Array], da.Array]:
+    """A as a function on dask arrays: tiles for a tiled A, and otherwise blocks of whole columns."""
+    if isinstance(matrix, TiledOperator):
+        return matrix.multiply
+    shared, product = runner.share(matrix), type(matrix).multiply
+
+    def multiply(x: da.Array) -> da.Array:
+        name, source = unique_name("multiply"), TaskRef(next(iter(shared)))
+        tasks = {(name, 0, j): Task((name, 0, j), product, source, TaskRef((x.name, 0, j))) for j in range(x.numblocks[1])}
+        return from_tasks(name, shared | tasks, x.chunks, x)
+
+    return multiply
+
+
+def identity_like(x: da.Array) -> da.Array:
+    name, graph = unique_name("identity"), Graph()
+    rows, columns = (np.cumsum([0, *sizes]).tolist() for sizes in x.chunks)
+    for i, j in np.ndindex(x.numblocks):
+        graph[name, i, j] = Task((name, i, j), np.eye, x.chunks[0][i], x.chunks[1][j], rows[i] - columns[j])
+    return from_tasks(name, graph, x.chunks)
+
+
+def _reduced_sums(m: da.Array, *measured: da.Array | None) -> Delayed:
+    name, graph = unique_name("sums"), Graph()
+    present = [array for array in measured if array is not None]
+    for i, j in np.ndindex(present[0].numblocks):
+        tiles = [None if array is None else TaskRef((array.name, i, j)) for array in measured]
+        graph[name, i, j] = Task((name, i, j), arrays.inner_products, TaskRef((m.name, i, 0)), *tiles)
+    root = tree_reduce(graph, list(graph), add_blocks)
+    graph[name] = Task(name, identity, TaskRef(root))
+    return Delayed(name, HighLevelGraph.from_collections(name, graph, dependencies=[m, *present]))
+
+
+def measure(runner: Any, matrix: LocalOperator | TiledOperator, x: da.Array, width: int) -> tuple[float, float]:
+    """‖E‖² and trace E for any X."""
+    x = x.rechunk(matrix.tiles.chunks if isinstance(matrix, TiledOperator) else (-1, width), method="tasks")
+    v = identity_like(x)
+    e = v - multiplier(runner, matrix)(x)
+    square, trace = runner.compute((e * e).sum(), (e * v).sum())
+    return float(square), float(trace)
+
+
+def _lost() -> None:
+    raise WorkersChanged("a block of X was lost with its worker. Run again with out= to keep the result on disk")
+
+
+class CoupledEngine(Engine):
+    """No block can be rebuilt alone, so losing one repeats all the steps since the origin."""
+
+    steps_between_settling = 10
+
+    def __init__(self, runner: Any, matrix: LocalOperator | TiledOperator, chunks: tuple[int, int], symmetrize: bool) -> None:
+        super().__init__(runner)
+        self._zero = da.zeros((matrix.n, matrix.n), chunks=chunks)
+        self._m = da.from_array(matrix.m[:, None], chunks=(chunks[0], 1))
+        self._v = identity_like(self._zero)
+        self._multiply = multiplier(runner, matrix)
+        self._adjust = symmetric_part if symmetrize else None
+        self._state = Iterate(self._zero)
+
+    def _rebuild(self) -> None:
+        self.runner.unpin()
+        origin = self.origin or Iterate(self._zero)
+        self._state = origin.map(lambda a: a if is_dask(a) else da.from_array(a, self._zero.chunks, name=False))
+        for count, step in enumerate(self.steps, 1):
+            self._advance(step)
+            if self.runner.is_cluster and count % self.steps_between_settling == 0:
+                self._settle()
+
+    _recover = _rebuild
+
+    def _advance(self, step: Step) -> np.ndarray:
+        state, measured = arrays.advance(self._multiply, self._m, self._v, self._state, step, self._adjust)
+        sums, *persisted = self.runner.persist(_reduced_sums(*measured), *state.arrays())
+        (values,) = self.runner.compute(sums)
+        self._state = state.map(lambda _: persisted.pop(0))
+        return values
+
+    def _settled(self, array: da.Array, is_final: bool = False) -> da.Array:
+        blocks = list(self.runner.hold(array).values())
+        self.runner.wait(blocks)
+        self.runner.settle(blocks, lambda *_: ({}, (_lost,)), (lambda *_: (identity,)) if is_final else None)
+        name, graph = unique_name("iterate"), {block.key: block for block in blocks}
+        for index, block in zip(np.ndindex(array.numblocks), blocks):
+            graph[name, *index] = Task((name, *index), identity, TaskRef(block.key))
+        return from_tasks(name, graph, array.chunks)
+
+    def _settle(self) -> None:
+        self._state = self._state.map(self._settled)
+
+    def arrays(self) -> Iterate:
+        return self._state
+
+    def _export(self) -> da.Array:
+        return self._settled(self._state.x, is_final=True) if self.runner.is_cluster else self._state.x
