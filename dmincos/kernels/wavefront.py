@@ -76,6 +76,8 @@ def run_steps(
         middle = (span[0] + span[1]) // 2
         bandwidth = reach[1, middle] - middle + _TILE
         depth = 1 if span[1] - span[0] <= cached_rows else max(1, cached_rows // bandwidth - 1)
+        if span[1] - span[0] < len(x):  # a deep pass widens the span unchecked
+            depth = min(depth, max(2, (span[1] - span[0]) // (6 * bandwidth)))
         depth = min(depth, _MOST_STEPS_PER_PASS, len(steps) - first)
         for level in range(depth):
             span = widened(reach, span)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ PROBES = 32
 HOPELESS = ("singular", "indefinite", "diverged")
 
 _AIM = 0.7  # of the target, leaving room for sampling error
-_SINGLE_GAIN = 2e5  # the most that one float32 round is asked to divide the residual by
+_SINGLE_GAIN = 4e5  # the most that one float32 round is asked to divide the residual by
 _SINGLE_STEPS = 300  # beyond this, a restart costs more than float32 saves
 _SETBACKS = 3
 
@@ -68,10 +68,14 @@ class Plan:
         return max(len(self.history) - 1, 0)
 
     @property
+    def is_stuck(self) -> bool:
+        """No residual so far is below 1, where it would prove that A has an inverse."""
+        return not min((entry.residual for entry in self.history), default=1) < 0.99
+
+    @property
     def is_hopeless(self) -> bool:
         """The matrix, rather than the tolerance or the step limit, is at fault."""
-        certifies_nothing = not min((entry.residual for entry in self.history), default=1) < 0.99
-        return self.status in HOPELESS or (self.status == "stalled" and certifies_nothing)
+        return self.status in HOPELESS or (self.status == "stalled" and self.is_stuck)
 
     def to_json(self) -> list[Any]:
         return [self.program, self.history, self.status]
@@ -92,41 +96,62 @@ class Planner:
 
     def plan(self, target: float, start: Plan | None = None) -> Plan:
         """Append rounds until fresh probes put the residual below `target`, or nothing helps."""
-        best = current = start or Plan()
-        rng = np.random.default_rng([self.seed, len(current.program)])
-        check = self._check(current.program, rng)
-        best_estimate = check.estimate if current.program else math.inf
-        single = self.for_identity and self.matrix.suits_single and not self.method.from_paper
-        setbacks, longest = 0, self.maxiter
-        while not current.program or check.upper > target:
-            room = self.maxiter - current.iterations - bool(current.program)
-            if room < 0:
-                return Plan(best.program, best.history, "maxiter")
-            aim = self._aim(check, target, single)
-            driver = self._pilot(check, aim, min(room, _SINGLE_STEPS if single else longest), rng)
-            if single and driver.status != "converged":
-                single = False
-                continue
-            longer = self._extended(current, check, driver, single)
-            if driver.status in HOPELESS:
-                return Plan(longer.program, longer.history, driver.status)
+        plan = start or Plan()
+        rng = np.random.default_rng([self.seed, len(plan.program)])
+        check = self._check(plan.program, rng)
+        if self.for_identity and self.matrix.suits_single and not self.method.from_paper:
+            while check.upper > target and (longer := self._single_round(plan, check, target, rng)):
+                plan, check = longer
+        return self._double_rounds(plan, check, target, rng)
+
+    def _single_round(self, plan: Plan, check: Check, target: float, rng: np.random.Generator) -> tuple[Plan, Check] | None:
+        """One more round in float32, which costs half, unless rounding spoils it."""
+        # The first round is the cheapest, since its panels start nearly empty, so it goes as far as it can.
+        aim = max(_aim(check, target), check.estimate / _SINGLE_GAIN)
+        if (room := self._room(plan)) < 0:
+            return None
+        driver = self._pilot(check, aim, min(room, _SINGLE_STEPS), rng)
+        if driver.status != "converged":
+            return None
+        steps, history = driver.steps, driver.history
+        longer = self._extended(plan, check, steps, history, aim)
+        outcome = self._check(longer.program, rng)
+        if not outcome.estimate < max(1e-3 * check.estimate, 1.5 * aim):
+            return None
+        if outcome.estimate > 4 * aim:  # the last steps were lost in rounding
+            useful = next(k for k, entry in enumerate(history, 1) if entry.residual < outcome.estimate / 2)
+            longer = self._extended(plan, check, steps[: useful + 1], history[:useful], aim)
             outcome = self._check(longer.program, rng)
-            logger.debug("round of %d steps, float32 %s: %.2e", driver.iterations, single, outcome.estimate)
-            if single and not outcome.estimate < 3 * aim:
-                single = False
-                continue
+        return (longer, outcome) if outcome.estimate < 0.9 * check.estimate else None
+
+    def _double_rounds(self, plan: Plan, check: Check, target: float, rng: np.random.Generator) -> Plan:
+        """Rounding can leave a long round far off, in directions that the next round removes in a few steps."""
+        best, best_estimate = plan, check.estimate if plan.program else math.inf
+        setbacks, longest = 0, self.maxiter
+        while not plan.program or check.upper > target:
+            if (room := self._room(plan)) < 0:
+                return replace(best, status="maxiter")
+            driver = self._pilot(check, _aim(check, target), min(room, longest), rng)
+            longer = self._extended(plan, check, driver.chosen_steps, driver.history)
+            if driver.status in HOPELESS:
+                return replace(longer, status=driver.status)
+            outcome = self._check(longer.program, rng)
             if not outcome.estimate < 1e6 * check.estimate and driver.iterations > 8:
                 longest = driver.iterations // 2  # a shorter program amplifies rounding less
                 continue
-            current, check = longer, outcome
+            plan, check = longer, outcome
             setbacks = 0 if check.estimate < 0.9 * best_estimate else setbacks + 1
             if check.estimate < best_estimate or not best.program:
-                best, best_estimate = current, check.estimate
-            cut_short = driver.status == "maxiter" and driver.iterations < longest
-            ended = cut_short or setbacks >= (1 if driver.status == "stalled" else _SETBACKS)
+                best, best_estimate = plan, check.estimate
+            cut_short = driver.status == "maxiter" and (driver.iterations < longest or room <= longest)
+            ended = cut_short or setbacks >= _SETBACKS or (driver.status == "stalled" and (setbacks or plan.is_stuck))
             if ended and check.upper > target:
-                return Plan(best.program, best.history, "maxiter" if cut_short else "stalled")
-        return current
+                return replace(best, status="maxiter" if cut_short else "stalled")
+        return plan
+
+    def _room(self, plan: Plan) -> int:
+        """The steps left for another round. Only the first round's start is free."""
+        return self.maxiter - plan.iterations - bool(plan.program)
 
     def tightened(self, plan: Plan, shortfall: float) -> Plan:
         """For a sweep that missed by the factor `shortfall`: drop no entries, and gain that factor twice over."""
@@ -142,13 +167,8 @@ class Planner:
             squares = np.einsum("ij,ij->j", residuals, residuals)
             error = squares.std() / math.sqrt(PROBES) if self.matrix.n > PROBES else 0
             estimate, upper = np.nan_to_num(np.sqrt([squares.mean(), squares.mean() + 3 * error]), nan=math.inf)
+        logger.debug("rounds of %s steps leave about %.2e", [len(stage.steps) for stage in program], estimate)
         return Check(residuals, float(estimate), float(upper))
-
-    @staticmethod
-    def _aim(check: Check, target: float, single: bool) -> float:
-        gain = max(check.estimate / (_AIM * target), 2.0)
-        rounds = math.ceil(math.log(gain, _SINGLE_GAIN)) if single else 1
-        return check.estimate / gain ** (1 / rounds)
 
     def _pilot(self, check: Check, aim: float, maxiter: int, rng: np.random.Generator) -> Driver:
         block = check.residuals[:, : self.matrix.probe_width]
@@ -156,12 +176,18 @@ class Planner:
         driver = Driver(self.method, rng, Accuracy(aim, math.inf), maxiter, check.estimate**2, self.matrix.defect)
         return pilot(self.matrix, driver, block, self.on_step)
 
-    def _extended(self, plan: Plan, check: Check, driver: Driver, single: bool) -> Plan:
+    def _extended(
+        self, plan: Plan, check: Check, steps: list[Step], history: list[Accuracy], single_aim: float = 0.0
+    ) -> Plan:
+        """The plan with a pilot's steps as one more round: in float32, if the residual it aims for is given."""
         n = self.matrix.n
-        # Up to n rows of a panel of 32 columns are dropped; together they stay well below the round's aim.
-        negligible = driver.goal.residual / n if self.for_identity and not self.method.from_paper else 0.0
-        stage = Round(tuple(driver.chosen_steps[1:]) or (Step(),), check.estimate / math.sqrt(n), single, negligible)
-        history = driver.history
+        # Dropping rows adds about a tenth of the aim. Probes cannot show how the steps amplify that,
+        # but a round that survives float32 amplifies little.
+        stage = Round(tuple(steps[1:]) or (Step(),), check.estimate / math.sqrt(n), single_aim > 0, 40 * single_aim / n)
         if plan.program:  # the pilot's merit was relative to its own right-hand side
             history = [Accuracy.of(entry.residual**2, entry.residual**2, n) for entry in history]
         return Plan((*plan.program, stage), plan.history + history)
+
+
+def _aim(check: Check, target: float) -> float:
+    return min(_AIM * target, check.estimate / 2)
