@@ -14,9 +14,9 @@ import scipy.sparse as sp
 from dmincos.calls import problem
 from dmincos.calls.exact import ExactRun, Outcome
 from dmincos.calls.options import Options, parse_options
-from dmincos.calls.results import InverseResult
+from dmincos.calls.results import InverseResult, checked, named_status
 from dmincos.calls.sampled import SampledRun
-from dmincos.errors import ConvergenceError, InputError
+from dmincos.errors import InputError
 from dmincos.io.checkpoint import Checkpoint
 from dmincos.io.store import ResultStore, require_replaceable
 from dmincos.methods.driver import Accuracy
@@ -127,9 +127,7 @@ def _invert(matrix: Any, gram: bool, given: dict[str, Any]) -> InverseResult:
             result = dataclasses.replace(result, X=published)
         elif store:
             store.mark_failed()
-    if not is_wanted:
-        raise ConvergenceError(result.status, result)
-    return result
+    return checked(result, options.check)
 
 
 def _with_checked_start(options: Options, n: int) -> Options:
@@ -197,7 +195,7 @@ def _result(
 ) -> InverseResult:
     return InverseResult(
         X=x,
-        status="singular" if gram and outcome.status == "indefinite" else outcome.status,  # BᵀB is only by rounding
+        status=named_status(outcome.status, gram),
         iterations=len(outcome.history.merit) - 1,
         residual=accuracy.residual,
         merit=accuracy.merit,

@@ -5,13 +5,27 @@ from __future__ import annotations
 import html
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import dask.array as da
 import numpy as np
 
-from dmincos.errors import format_bytes
+from dmincos.errors import ConvergenceError, format_bytes
 from dmincos.methods.driver import Accuracy
+
+T = TypeVar("T")
+
+
+def named_status(status: str, gram: bool) -> str:
+    """BᵀB can look indefinite only through rounding."""
+    return "singular" if gram and status == "indefinite" else status
+
+
+def checked(result: T, check: bool) -> T:
+    status = result.status  # type: ignore[attr-defined]
+    if check and status != "converged":
+        raise ConvergenceError(status, result)
+    return result
 
 
 class Summarized:

@@ -9,11 +9,11 @@ import numpy as np
 from numpy import uint64
 
 from dmincos.kernels.compiling import compiled, inlined
-from dmincos.kernels.simd import filled, fma, load, store
+from dmincos.kernels.simd import OFFSET_UNIT, filled, fma, load, load_offset, store
 
 CACHE_LINE = 64
 
-# Row pointers, column indices and values. Every row has an even length.
+# Row pointers, columns (as offsets for `load_offset`) and values. Every row has an even length.
 Rows = tuple[np.ndarray, np.ndarray, np.ndarray]
 Lanes = tuple[int, ...]
 
@@ -35,15 +35,16 @@ def padded_rows(matrix: Any) -> Rows:
     lengths = np.diff(matrix.indptr)
     ends = matrix.indptr[1:][lengths % 2 == 1]
     pointers = np.concatenate([[0], np.cumsum(lengths + lengths % 2)]).astype(np.uint64)
-    columns = np.insert(matrix.indices, ends, matrix.indices[ends - 1]).astype(np.uint32)
-    return pointers, columns, np.insert(matrix.data, ends, 0)
+    columns = np.insert(matrix.indices, ends, matrix.indices[ends - 1])
+    wide_enough = np.uint32 if matrix.shape[1] * OFFSET_UNIT < 2**32 else np.uint64
+    return pointers, columns.astype(wide_enough) * wide_enough(OFFSET_UNIT), np.insert(matrix.data, ends, 0)
 
 
 @inlined
 def _add_terms(count: int, lanes: Lanes, rows: Rows, first: Any, panel: np.ndarray, total: Any) -> Any:
     for offset in range(count):
         entry = first + uint64(offset)
-        total = fma(rows[2][entry], load(panel, rows[1][entry], lanes), total)
+        total = fma(rows[2][entry], load_offset(panel, rows[1][entry], lanes), total)
     return total
 
 
@@ -74,18 +75,21 @@ def multiply_panel(lanes: Lanes, rows: Rows, panel: np.ndarray, out: np.ndarray)
 
 @compiled
 def copy_to_columns(
-    panel: np.ndarray, position: np.ndarray, span: tuple[int, int], columns: np.ndarray, transposed: np.ndarray
+    lanes: Lanes, panel: np.ndarray, position: np.ndarray, span: tuple[int, int], columns: np.ndarray, transposed: np.ndarray
 ) -> None:
-    """Set transposed[columns[k], i] = panel[position[i], k] wherever position[i] lies in `span`."""
-    tile = 64  # rows whose cache lines stay in L1 while each lane is copied
-    sources = np.empty(tile, np.uint64)
-    targets = np.empty(tile, np.uint64)
+    """Set transposed[columns[k], i] = panel[position[i], k] for a panel that is zero outside `span`.
+
+    Long runs of zeros are skipped.
+    """
+    tile = 128  # rows that stay in L1 while each lane is copied
+    gathered = np.empty((tile, len(lanes)))
     for first in range(0, len(position), tile):
-        count = 0
-        for i in range(first, min(first + tile, len(position))):
-            sources[count], targets[count] = position[i], i
-            count += span[0] <= position[i] < span[1]
-        for lane in range(len(columns) if count else 0):
-            column = uint64(columns[lane])
-            for k in range(count):
-                transposed[column, targets[k]] = panel[sources[k], lane]
+        count, reached = min(tile, len(position) - first), False
+        for k in range(count):
+            source = position[first + k]
+            reached |= span[0] <= source < span[1]
+            store(gathered, k, load_within(lanes, panel, source, span))
+        for lane in range(uint64(len(columns) if reached else 0)):
+            target = transposed[columns[lane], first : first + count]
+            for k in range(uint64(count)):
+                target[k] = gathered[k, lane]

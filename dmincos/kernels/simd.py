@@ -14,6 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+OFFSET_UNIT = 16
 _INT32 = ir.IntType(32)
 
 
@@ -63,6 +64,22 @@ def load(typing: Any, panel: Any, index: Any, lanes: Any) -> Any:
         return builder.load(address, align=row.dtype.bitwidth // 8)
 
     return (row(panel, index, lanes), emit) if panel.layout == "C" else None
+
+
+@intrinsic
+def load_offset(typing: Any, panel: Any, offset: Any, lanes: Any) -> Any:
+    """Row ``offset / OFFSET_UNIT``. For the usual widths, the CPU's addressing then does the scaling for free."""
+    row = Row(panel.dtype, len(lanes))
+    row_bytes = row.width * row.dtype.bitwidth // 8
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(panel)(context, builder, arguments[0]).data
+        index = context.cast(builder, arguments[1], offset, types.uintp)
+        distance = builder.udiv(builder.mul(index, index.type(row_bytes)), index.type(OFFSET_UNIT))
+        start = builder.gep(builder.bitcast(data, ir.IntType(8).as_pointer()), [distance])
+        return builder.load(builder.bitcast(start, _vector(row).as_pointer()), align=row.dtype.bitwidth // 8)
+
+    return (row(panel, offset, lanes), emit) if panel.layout == "C" else None
 
 
 @intrinsic

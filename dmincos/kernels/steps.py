@@ -113,17 +113,19 @@ class Round(NamedTuple):
     single
         The round may run in float32. Residuals are always float64.
     negligible
-        Outlying rows that move a column's residual by less than this may be set to zero.
+        Outlying rows that move a column's residual by less than this may be set to zero: after the first step,
+        and after the last. The limit falls geometrically between them.
     """
 
     steps: tuple[Step, ...]
     size: float = 1.0
     single: bool = False
-    negligible: float = 0.0
+    negligible: tuple[float, float] | None = None
 
     @classmethod
     def from_json(cls, fields: list[Any]) -> Round:
-        return cls(tuple(map(Step.from_json, fields[0])), *fields[1:])
+        steps, size, single, negligible = fields
+        return cls(tuple(map(Step.from_json, steps)), size, single, negligible and tuple(negligible))
 
 
 Program = tuple[Round, ...]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -51,20 +51,32 @@ class BandedSystem(NamedTuple):
         return cls(padded_rows(matrix), m, s, shift, scaled, single, reach, tolerance)
 
 
-def _segments(steps: tuple[Step, ...], shift: float) -> list[tuple[Step, np.ndarray, Step]]:
-    """Cut steps wherever iterates are mixed or saved: (first step, three-term coefficients, last step)."""
+class _Segment(NamedTuple):
+    """Steps between which no iterate is mixed or saved, so that one kernel call runs them all."""
+
+    first: Step
+    last: Step
+    terms: np.ndarray  # of the three-term recurrence
+    negligible: np.ndarray
+
+
+def _segments(stage: Round, shift: float) -> list[_Segment]:
+    steps = stage.steps
     cuts = [k for k, step in enumerate(steps) if k == 0 or step.mix or steps[k - 1].slot >= 0]
     terms = np.array([(s.scale + s.momentum - shift * s.length, -s.momentum, s.length) for s in steps])
-    return [(steps[start], terms[start:stop], steps[stop - 1]) for start, stop in zip(cuts, [*cuts[1:], len(steps)])]
+    may_drop = len(cuts) == 1  # a saved iterate could reach beyond a narrowed span
+    negligible = np.geomspace(*stage.negligible, len(steps)) if may_drop and stage.negligible else np.zeros(len(steps))
+    ends = zip(cuts, [*cuts[1:], len(steps)])
+    return [_Segment(steps[a], steps[b - 1], terms[a:b], negligible[a:b]) for a, b in ends]
 
 
 class Sweeper:
-    """One thread's scratch space. Fill `v`, call `run`, read `total`, and `clear` before the next panel."""
+    """One thread's scratch space. Fill `v`, call `run`, and read `total`."""
 
     def __init__(self, system: BandedSystem, program: Program, width: int) -> None:
         self.system = system
         self.lanes = lanes_of(width)
-        self.rounds = [(stage, _segments(stage.steps, system.shift)) for stage in program]
+        self.rounds = [(stage, _segments(stage, system.shift)) for stage in program]
         n = len(system.s)
         # One allocation earns huge pages, and the spare rows keep the panels off each other's cache sets.
         stride = n + 11
@@ -74,6 +86,7 @@ class Sweeper:
         # x and previous are zero between rounds and must not overlap the other precision's rhs.
         halves = arena[2:].reshape(-1).view(np.float32).reshape(-1, stride, width)
         self._work = {True: (halves[0, :n], halves[1, :n], halves[-1, :n]), False: tuple(arena[2:, :n])}
+        self._used = 0, 0
         self._largest_s = float(system.s.max())
 
     def run(self, v_span: Span) -> Span:
@@ -84,33 +97,32 @@ class Sweeper:
             span = int(self.system.reach[0, low]), int(self.system.reach[1, high])
         return span
 
-    def _run_round(self, stage: Round, segments: list[Any], is_first: bool, v_span: Span, rhs_span: Span) -> Span:
+    def _run_round(self, stage: Round, segments: list[_Segment], is_first: bool, v_span: Span, rhs_span: Span) -> Span:
         system, lanes = self.system, self.lanes
         x, previous, rhs = self._work[stage.single]
         rows = system.remainder_single if stage.single else system.remainder
         gain = 1 / (self._largest_s * stage.size)
         row_bytes = (2 if is_first else 3) * x[0].nbytes + (rows[1].nbytes + rows[2].nbytes) // len(x)
-        negligible = 0.0 if len(segments) > 1 else stage.negligible * gain
         wavefront.open_round(lanes, system.rows, system.s, gain, self.v, v_span, self.total, is_first, rhs_span, rhs)
         span, history = rhs_span, Iterate(None)
-        for first, terms, last in segments:
+        for first, last, terms, negligible in segments:
             if first.mix:
                 x[:] = history.mixed(first)
             span = wavefront.run_steps(
                 lanes, rows, system.reach, CACHE_BYTES // row_bytes, terms,
-                x, previous, rhs, rhs_span, span, system.tolerance, negligible,
+                x, previous, rhs, rhs_span, span, system.tolerance, negligible * gain,
             )  # fmt: skip
             if len(terms) % 2:
                 x, previous = previous, x
             if last.slot >= 0:
                 history = history.followed_by(last, x.copy())
-        wavefront.close_round(lanes, system.s, gain, x, previous, span, self.total)
+        if is_first:  # what the last panel left, where this one does not overwrite it
+            self.total[self._used[0] : span[0]] = self.total[span[1] : self._used[1]] = 0
+        wavefront.close_round(lanes, system.s, gain, x, previous, span, self.total, is_first)
+        self._used = span
         return span
 
     def measure(self, v_span: Span, span: Span) -> np.ndarray:
         sums = np.empty((len(ColumnSums._fields), len(self.lanes)))
         wavefront.measure_columns(self.lanes, self.system.rows, self.v, v_span, self.total, span, sums)
         return sums
-
-    def clear(self, span: Span) -> None:
-        self.total[span[0] : span[1]] = 0

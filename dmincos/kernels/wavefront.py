@@ -10,6 +10,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy import uint64
 
 from dmincos.kernels.compiling import compiled, inlined
 from dmincos.kernels.panels import Lanes, Rows, load_within, row_product
@@ -17,7 +18,7 @@ from dmincos.kernels.simd import filled, fma, lane_sum, load, store
 
 Span = tuple[int, int]
 
-_TILE = 32
+_TILE = 64
 _MOST_STEPS_PER_PASS = 8
 
 
@@ -28,15 +29,23 @@ def widened(reach: np.ndarray, span: Span) -> Span:
 
 @inlined
 def _step_rows(
-    lanes: Lanes, rows: Rows, step: Any, x: np.ndarray, previous: np.ndarray, rhs: np.ndarray, rhs_span: Span, span: Span
+    lanes: Lanes, rows: Rows, step: Any, x: np.ndarray, previous: np.ndarray, rhs: np.ndarray, has_rhs: bool, span: Span
 ) -> None:
     """previous ← a·x + b·previous + c·(rhs + N·x)."""
     a, b, c = filled(x, step[0], lanes), filled(x, step[1], lanes), filled(x, step[2], lanes)
     # Adding and subtracting this rounds the fading edge of a column to zero before it turns subnormal, and slow.
     flush = filled(x, 1e-22 if x.itemsize == 4 else 1e-200, lanes)
-    for i in range(span[0], span[1]):
-        total = row_product(lanes, rows, i, x, load_within(lanes, rhs, i, rhs_span))
+    for i in range(uint64(span[0]), uint64(span[1])):
+        total = row_product(lanes, rows, i, x, load(rhs, i, lanes) if has_rhs else filled(x, 0.0, lanes))
         store(previous, i, fma(c, total, fma(a, load(x, i, lanes), fma(b, load(previous, i, lanes), flush))) - flush)
+
+
+@inlined
+def _step_tile(lanes: Lanes, rows: Rows, step: Any, x: Any, previous: Any, rhs: Any, has_rhs: bool, span: Span) -> None:
+    if has_rhs:  # a constant in each branch, so that the loop over rows is compiled twice and never tests it
+        _step_rows(lanes, rows, step, x, previous, rhs, True, span)
+    else:
+        _step_rows(lanes, rows, step, x, previous, rhs, False, span)
 
 
 @inlined
@@ -62,12 +71,12 @@ def run_steps(
     rhs_span: Span,
     span: Span,
     tolerance: np.ndarray,
-    negligible: float,
+    negligible: np.ndarray,
 ) -> Span:
     """Run steps (a, b, c) in place and return the new span. After an odd number, X is in `previous`.
 
     While the span outgrows the cache, one pass over the rows does several steps, each trailing the one before
-    by the bandwidth. Between passes, rows at the ends below ``negligible * tolerance`` are set to zero.
+    by the bandwidth. If a pass ends with step k, end rows i below ``negligible[k] * tolerance[i]`` are set to zero.
     """
     done = np.empty(_MOST_STEPS_PER_PASS, np.int64)
     ends = np.empty(_MOST_STEPS_PER_PASS, np.int64)
@@ -84,20 +93,23 @@ def run_steps(
             done[level], ends[level] = span
         while done[depth - 1] < ends[depth - 1]:
             for level in range(depth):
-                tile = done[level], min(done[level] + _TILE, ends[level])
+                low = done[level]
+                has_rhs = rhs_span[0] <= low < rhs_span[1]
+                edge = rhs_span[0] if low < rhs_span[0] else rhs_span[1] if has_rhs else len(x)
+                tile = low, min(low + _TILE, ends[level], edge)
                 if level == 0 or done[level - 1] >= min(reach[1, tile[1]], ends[level - 1]):
                     k = first + level
                     step = steps[k, 0], steps[k, 1], steps[k, 2]
                     if k % 2:
-                        _step_rows(lanes, rows, step, previous, x, rhs, rhs_span, tile)
+                        _step_tile(lanes, rows, step, previous, x, rhs, has_rhs, tile)
                     else:
-                        _step_rows(lanes, rows, step, x, previous, rhs, rhs_span, tile)
+                        _step_tile(lanes, rows, step, x, previous, rhs, has_rhs, tile)
                     done[level] = tile[1]
         first += depth
         low, high = span
-        while low < rhs_span[0] and _drop_row(lanes, x, previous, low, negligible * tolerance[low]):
+        while low < rhs_span[0] and _drop_row(lanes, x, previous, low, negligible[first - 1] * tolerance[low]):
             low += 1
-        while high > rhs_span[1] and _drop_row(lanes, x, previous, high - 1, negligible * tolerance[high - 1]):
+        while high > rhs_span[1] and _drop_row(lanes, x, previous, high - 1, negligible[first - 1] * tolerance[high - 1]):
             high -= 1
         span = low, high
     return span
@@ -125,12 +137,13 @@ def open_round(
 
 @compiled
 def close_round(
-    lanes: Lanes, s: np.ndarray, gain: float, x: np.ndarray, previous: np.ndarray, span: Span, total: np.ndarray
+    lanes: Lanes, s: np.ndarray, gain: float, x: np.ndarray, previous: np.ndarray, span: Span, total: np.ndarray, is_first: bool
 ) -> None:
     """total += S·x / gain, leaving `x` and `previous` zero for the next round."""
     zero = filled(x, 0.0, lanes)
     for i in range(span[0], span[1]):
-        store(total, i, fma(s[i] / gain, load(x, i, lanes), load(total, i, lanes)))
+        before = filled(total, 0.0, lanes) if is_first else load(total, i, lanes)
+        store(total, i, fma(s[i] / gain, load(x, i, lanes), before))
         store(x, i, zero)
         store(previous, i, zero)
 

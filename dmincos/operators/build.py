@@ -27,14 +27,18 @@ class Product(NamedTuple):
     def shape(self) -> tuple[int, int]:
         return (self.factors[-1].shape[1],) * 2
 
+    def __matmul__(self, block: np.ndarray) -> np.ndarray:
+        for factor in reversed(self.factors):
+            block = factor @ block
+        return np.asarray(block, dtype=np.float64)
+
     def diagonal(self) -> np.ndarray:
         if self.known_diagonal is not None:
             return self.known_diagonal
         n = self.shape[0]
         width = max(1, min(256, 2**23 // self.factors[-1].shape[0]))
         spans = [slice(first, min(first + width, n)) for first in range(0, n, width)]
-        multiply = ProductOperator(self.factors, np.ones(n), "none").multiply
-        diagonal = np.concatenate([multiply(identity_columns(n, span))[span].diagonal().copy() for span in spans])
+        diagonal = np.concatenate([(self @ identity_columns(n, span))[span].diagonal().copy() for span in spans])
         return validation.as_float(diagonal, "the diagonal")
 
 
@@ -86,13 +90,12 @@ def local_operator(matrix: Any, scaling: str) -> LocalOperator:
     if isinstance(matrix, Product) and matrix.known_diagonal is None and scaling == "none":
         # The diagonal would cost n products, and only its size is needed.
         probe = np.random.default_rng(0).standard_normal((n, 1))
-        image = ProductOperator(matrix.factors, np.ones(n), "none").multiply(probe)
-        diagonal = np.full(n, abs(image).max() / abs(probe).max())
+        diagonal = np.full(n, abs(matrix @ probe).max() / abs(probe).max())
     else:
         diagonal = matrix.diagonal()
     require_safe_range(diagonal)
     if isinstance(matrix, Product):
-        return ProductOperator(matrix.factors, diagonal, scaling)
+        return ProductOperator(matrix, diagonal, scaling)
     nonzeros = matrix.nnz if sp.issparse(matrix) else np.count_nonzero(matrix)
     if n <= _ALWAYS_DENSE or nonzeros > _DENSE_ABOVE * n * n:
         return DenseOperator(matrix.toarray() if sp.issparse(matrix) else matrix, scaling)
@@ -108,5 +111,5 @@ def equilibrated(matrix: Any) -> tuple[Any, np.ndarray]:
     s = 2.0 ** -np.round(np.log2(np.where(diagonal == 0, 1.0, abs(diagonal))) / 2)
     scale = sp.diags_array(s, format="csr")
     if isinstance(matrix, Product):
-        return Product((scale, *matrix.factors, scale), diagonal * s * s), s
+        return Product((scale, matrix, scale), diagonal * s * s), s
     return scale @ matrix @ scale, s

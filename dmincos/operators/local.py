@@ -95,14 +95,12 @@ class DenseOperator(LocalOperator):
 class ProductOperator(LocalOperator):
     """A product of factors that is never formed: a LinearOperator, Bᵀ·B, or either between scalings."""
 
-    def __init__(self, factors: tuple[Any, ...], diagonal: np.ndarray, scaling: str) -> None:
+    def __init__(self, product: Any, diagonal: np.ndarray, scaling: str) -> None:
         super().__init__(diagonal, scaling)
-        self.factors = factors
+        self.product = product
 
     def multiply(self, block: np.ndarray) -> np.ndarray:
-        for factor in reversed(self.factors):
-            block = factor @ block
-        return np.asarray(block, dtype=np.float64)
+        return self.product @ block
 
 
 def gershgorin_bound(matrix: Any, m: np.ndarray) -> float:

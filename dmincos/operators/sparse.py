@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from dmincos.kernels import sparse_step
 from dmincos.kernels.panels import aligned, copy_to_columns, lanes_of, multiply_panel
+from dmincos.kernels.simd import OFFSET_UNIT
 from dmincos.kernels.steps import ColumnSums, Iterate, Program, Step, Sums
 from dmincos.kernels.sweeper import BandedSystem, Sweeper
 from dmincos.operators.local import LocalOperator, gershgorin_bound
@@ -48,7 +49,7 @@ class SparseOperator(LocalOperator):
 
     def scaled_norm_bound(self) -> float:
         pointers, columns, values = self.system.rows
-        padded = sp.csr_array((abs(values), columns, pointers), shape=(self.n, self.n))
+        padded = sp.csr_array((abs(values), columns // OFFSET_UNIT, pointers), shape=(self.n, self.n))
         return gershgorin_bound(padded, self.system.m)
 
     def zeros(self, width: int) -> np.ndarray:
@@ -65,7 +66,7 @@ class SparseOperator(LocalOperator):
         transposed = np.empty((width, self.n))
         for panel, first in zip(packed, range(0, width, STEP_WIDTH)):
             columns = np.arange(first, min(first + STEP_WIDTH, width))
-            copy_to_columns(panel, self.position, (0, self.n), columns, transposed)
+            copy_to_columns(lanes_of(STEP_WIDTH), panel, self.position, (0, self.n), columns, transposed)
         return transposed.T
 
     def multiply(self, block: np.ndarray) -> np.ndarray:
@@ -94,15 +95,14 @@ class SparseOperator(LocalOperator):
         return old.followed_by(step, *after), sums
 
     def solve(self, program: Program, block: np.ndarray) -> np.ndarray:
-        width = 1 if block.shape[1] <= 2 else SWEEP_WIDTH
+        width = 1 if block.shape[1] <= 6 else SWEEP_WIDTH
         sweeper = Sweeper(self.system, program, width)
         solution = np.empty(block.shape)
         for first in range(0, block.shape[1], width):
             part = block[:, first : first + width]
             sweeper.v[:, : part.shape[1]] = part[self.order]
-            span = sweeper.run((0, self.n))
+            sweeper.run((0, self.n))
             solution[self.order, first : first + width] = sweeper.total[:, : part.shape[1]]
-            sweeper.clear(span)
         return solution
 
     def invert_columns(self, program: Program, columns: slice, keep: bool) -> tuple[np.ndarray | None, ColumnSums]:
@@ -117,8 +117,7 @@ class SparseOperator(LocalOperator):
             span = sweeper.run(v_span)
             sums[:, chosen] = sweeper.measure(v_span, span)[:, : len(chosen)]
             if keep:
-                copy_to_columns(sweeper.total, self.position, span, chosen, transposed)
-            sweeper.clear(span)
+                copy_to_columns(sweeper.lanes, sweeper.total, self.position, span, chosen, transposed)
         return transposed.T if keep else None, ColumnSums(*sums)
 
 

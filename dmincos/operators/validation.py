@@ -53,7 +53,7 @@ def as_array(matrix: Any, name: str) -> Any:
     return matrix
 
 
-def as_matrix(matrix: Any, gram: bool) -> Any:
+def as_matrix(matrix: Any, gram: bool, may_be_wide: bool = False) -> Any:
     """The same, with the shape that A must have or, if `gram`, that B must."""
     name = "B" if gram else "A"
     matrix = as_array(matrix, name)
@@ -62,7 +62,7 @@ def as_matrix(matrix: Any, gram: bool) -> Any:
     rows, columns = matrix.shape
     if not rows or not columns:
         raise InputError(f"{name} is empty: its shape is {rows} × {columns}")
-    if gram and rows < columns:
+    if gram and rows < columns and not may_be_wide:
         raise InputError(f"B is {rows} × {columns}: it must be tall, with at least as many rows as columns")
     if not gram and rows != columns:
         raise InputError(f"A must be square, but it is {rows} × {columns}; for (BᵀB)⁻¹ use gram_inverse or --gram")

@@ -14,7 +14,9 @@ def block_width(n: int, threads: int, worker_memory: float, blocks_per_thread: i
         return n
     largest = min(_BLOCK_BYTES, worker_memory / 16)
     blocks = threads * max(blocks_per_thread, math.ceil(8 * n * n / largest / threads))
-    return _PANEL * math.ceil(n / blocks / _PANEL)
+    widest = _PANEL * math.ceil(n / blocks / _PANEL)
+    widths = range(widest, widest // 2, -_PANEL)
+    return min(widths, key=lambda width: width * math.ceil(n / width / threads))  # the busiest thread's columns
 
 
 def sweep_width(n: int, threads: int, worker_memory: float) -> int:

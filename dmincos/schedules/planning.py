@@ -155,7 +155,7 @@ class Planner:
 
     def tightened(self, plan: Plan, shortfall: float) -> Plan:
         """For a sweep that missed by the factor `shortfall`: drop no entries, and gain that factor twice over."""
-        program = tuple(stage._replace(negligible=0.0) for stage in plan.program)
+        program = tuple(stage._replace(negligible=None) for stage in plan.program)
         target = plan.history[-1].residual / (2 * shortfall)
         return self.plan(target, Plan(program, plan.history))
 
@@ -181,9 +181,14 @@ class Planner:
     ) -> Plan:
         """The plan with a pilot's steps as one more round: in float32, if the residual it aims for is given."""
         n = self.matrix.n
-        # Dropping rows adds about a tenth of the aim. Probes cannot show how the steps amplify that,
-        # but a round that survives float32 amplifies little.
-        stage = Round(tuple(steps[1:]) or (Step(),), check.estimate / math.sqrt(n), single_aim > 0, 40 * single_aim / n)
+        stage = Round(tuple(steps[1:]) or (Step(),), check.estimate / math.sqrt(n))
+        if single_aim:
+            # Probes cannot show what dropping rows does, but a round that survives float32 amplifies little.
+            # These limits add about a tenth of the aim. A first round that converges fast also damps what it
+            # drops early.
+            last = 40 * single_aim / n
+            first = last if plan.program else max(last, min(1e-3, 20 / len(steps) ** 3, single_aim))
+            stage = stage._replace(single=True, negligible=(first, last))
         if plan.program:  # the pilot's merit was relative to its own right-hand side
             history = [Accuracy.of(entry.residual**2, entry.residual**2, n) for entry in history]
         return Plan((*plan.program, stage), plan.history + history)

@@ -1,0 +1,81 @@
+"""Run each contender in a process of its own, and print tables."""
+
+from __future__ import annotations
+
+import json
+import resource
+import statistics
+import subprocess
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+Report = dict[str, Any]
+
+
+def peak_bytes() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def warm_pages(size: float) -> None:
+    """Touch and free memory, in another process so that it does not count as ours.
+
+    A virtual machine's host takes idle pages back, and the first process to want them pays many times the
+    usual cost. That would be noise, charged to whichever contender came first.
+    """
+    subprocess.run([sys.executable, "-c", f"import numpy; numpy.ones({int(size) // 8})"], check=False)
+
+
+def report(**figures: Any) -> None:
+    print(json.dumps({"peak": peak_bytes()} | figures))
+
+
+def in_child(script: str, *arguments: Any, limit: float = 3600) -> Report:
+    """What ``script --child ARGUMENTS`` reports, or how it failed."""
+    command = [sys.executable, script, "--child", *map(str, arguments)]
+    try:
+        child = subprocess.run(command, capture_output=True, text=True, timeout=limit)
+    except subprocess.TimeoutExpired:
+        return {"failure": f"over {limit:g} s"}
+    if child.returncode == 0:
+        return json.loads(child.stdout.splitlines()[-1])
+    if "ModuleNotFoundError" in child.stderr:
+        return {"failure": "absent"}
+    if "MemoryError" in child.stderr or child.returncode == -9:
+        return {"failure": "out of memory"}
+    print(child.stderr[-2000:], file=sys.stderr)
+    return {"failure": f"crashed ({'signal ' + str(-child.returncode) if child.returncode < 0 else 'error'})"}
+
+
+def interleaved(script: str, contenders: Sequence[str], *arguments: Any, repeats: int, limit: float) -> dict[str, Report]:
+    """Median figures per contender. One that fails, or takes ten times the best, is not repeated."""
+    runs: dict[str, list[Report]] = {name: [] for name in contenders}
+    for _ in range(repeats):
+        best = min((done[0].get("seconds", np.inf) for done in runs.values() if done), default=np.inf)
+        for name, done in runs.items():
+            if not done or ("failure" not in done[-1] and done[0]["seconds"] < 10 * best):
+                done.append(in_child(script, name, *arguments, limit=limit))
+    return {name: done[-1] if "failure" in done[-1] else _medians(done) for name, done in runs.items()}
+
+
+def _medians(runs: list[Report]) -> Report:
+    first = runs[0].items()
+    return {key: value if isinstance(value, str) else statistics.median(run[key] for run in runs) for key, value in first}
+
+
+def squared_residual(matrix: Any, block: np.ndarray, first: int = 0) -> float:
+    """‖I − A·X‖² over the columns from `first` that `block` holds, by SciPy or NumPy alone."""
+    total = 0.0
+    for start in range(0, block.shape[1], 64):
+        error = matrix @ np.ascontiguousarray(block[:, start : start + 64])
+        error[first + start + np.arange(error.shape[1]), np.arange(error.shape[1])] -= 1
+        total += float(np.vdot(error, error))
+    return total
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row) + " |", flush=True)
+    print()
