@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -30,14 +31,36 @@ def require_real(name: str, dtype: Any) -> None:
         raise InputError(f"{name} must hold real numbers, not {np.dtype(dtype)}")
 
 
+def from_zarr(array: Any) -> Any:
+    import dask.array as da
+
+    codecs = (*array.filters, *array.compressors)
+    if any(getattr(codec, "codec_id", None) == "pickle" for codec in codecs):
+        raise InputError("the Zarr array uses the pickle codec, which is never loaded; save plain numbers")
+    chunks = da.core.normalize_chunks("auto", array.shape, 2**24, array.dtype, array.chunks)
+    return da.from_array(_ZarrReader(array, array.shape, array.dtype, array.ndim), chunks, name=False, meta=np.empty((0,) * array.ndim, array.dtype))
+
+
+@dataclass
+class _ZarrReader:
+    array: Any
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    ndim: int
+
+    def __getitem__(self, where: Any) -> np.ndarray:
+        try:
+            return self.array[where]
+        except Exception as error:  # each codec signals damage in its own way
+            raise InputError(f"cannot read {self.array.store_path}: a chunk is damaged ({error})") from error
+
+
 def as_array(matrix: Any, name: str) -> Any:
     """An ndarray, sparse array, dask array or LinearOperator of real numbers. No entry is read yet."""
     if isinstance(matrix, (str, bytes)) or hasattr(matrix, "__fspath__"):
         raise InputError(f"{name} must be a matrix, not a path; read the file with dmincos.read_matrix")
     if type(matrix).__module__.startswith("zarr") and hasattr(matrix, "shape"):
-        import dask.array as da
-
-        matrix = da.from_zarr(matrix)
+        matrix = from_zarr(matrix)
     if hasattr(matrix, "to_scipy_sparse"):
         matrix = matrix.to_scipy_sparse()
     if np.ma.is_masked(matrix):

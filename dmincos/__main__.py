@@ -1,0 +1,4 @@
+from dmincos.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,47 @@
+"""The dmincos command: results on standard output, progress and errors on standard error."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+
+from dmincos.errors import ClusterError, ConvergenceError, InputError
+
+BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+
+
+def _fail(message: object, code: int) -> int:
+    print(f"dmincos: {message}", file=sys.stderr)
+    return code
+
+
+def run(arguments: list[str]) -> int:
+    """Run one command and return its exit code."""
+    try:
+        from dmincos.cli.commands import app
+
+        app(arguments, prog_name="dmincos")
+    except SystemExit as stop:
+        if stop.code == INTERRUPTED:
+            return _fail("interrupted. With -o FILE.zarr or --checkpoint, the same command resumes", INTERRUPTED)
+        return stop.code if isinstance(stop.code, int) else int(bool(stop.code))
+    except KeyboardInterrupt:
+        return _fail("interrupted", INTERRUPTED)
+    except ConvergenceError as error:
+        return _fail(error, NOT_CONVERGED)
+    except (InputError, ClusterError, OSError) as error:
+        return _fail(error, BAD_INPUT)
+    except MemoryError as error:
+        return _fail(f"out of memory ({error}). Use -o FILE.zarr, smaller --chunks, or a cluster", BAD_INPUT)
+    return 0
+
+
+def main() -> None:
+    # A batch system ends a job with SIGTERM; unwinding lets us cancel the workers' jobs.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    code = run(sys.argv[1:])
+    if code == INTERRUPTED:  # do not wait for threads that are still inside a block
+        sys.stderr.flush()
+        os._exit(code)
+    sys.exit(code)

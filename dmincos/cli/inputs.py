@@ -1,0 +1,66 @@
+"""Matrices named on the command line."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+from dmincos.cli.flags import Reading
+from dmincos.errors import InputError, format_bytes, require_choice
+
+# For each gallery matrix: how many sizes it takes, and about how many bytes building it needs.
+_GALLERY: dict[str, tuple[tuple[int, ...], Any]] = {
+    "poisson2d": ((1,), lambda k: 300 * k**2),
+    "poisson3d": ((1,), lambda k: 400 * k**3),
+    "wathen": ((1, 2), lambda nx, ny=None: 4000 * nx * (ny or nx)),
+    "lehmer": ((1,), lambda n: 24 * n * n),
+    "normal": ((2,), lambda m, n: 8 * m * n),
+}
+
+
+def _from_gallery(source: str) -> Any:
+    import psutil
+
+    from dmincos import gallery
+
+    _, name, size = [*source.split(":", 2), ""][:3]
+    require_choice("the gallery matrix", name, _GALLERY)
+    counts, bytes_needed = _GALLERY[name]
+    sizes = [int(part) for part in re.split("[x,:]", size)] if re.fullmatch(r"[0-9]{1,15}([x,:][0-9]{1,15})?", size) else []
+    if len(sizes) not in counts:
+        raise InputError(f"cannot read the size in {source!r}; write, for example, gallery:{name}:{'30x20' if 2 in counts else 30}")
+    if (needed := bytes_needed(*sizes)) > psutil.virtual_memory().available:
+        raise InputError(f"{source} would take about {format_bytes(needed)}, more than this machine's memory")
+    return getattr(gallery, name)(*sizes)
+
+
+def open_file(source: str, reading: Reading, expects_column: bool = False) -> Any:
+    from dask.utils import parse_bytes
+
+    from dmincos.io.reading import MatrixFile
+
+    try:
+        limit = None if reading.max_bytes is None else parse_bytes(reading.max_bytes)
+    except ValueError:
+        raise InputError(f"--max-bytes must be a size such as 4GB, not {reading.max_bytes!r}") from None
+    return MatrixFile(source, limit, header=reading.header, decimal=reading.decimal, expects_column=expects_column)
+
+
+def load(source: str, reading: Reading) -> tuple[Any, Any]:
+    """The matrix, and the file that it came from (None for the gallery)."""
+    if source.startswith("gallery:"):
+        return _from_gallery(source), None
+    file = open_file(source, reading)
+    return file.array(reading.variable), file
+
+
+def column_names(file: Any) -> list[str]:
+    return file.contents.column_names if file else []
+
+
+def observations(values: Any, rows: int) -> Any:
+    """A file's numbers as a NumPy array, and as a vector if they are one column or one row."""
+    from dmincos.operators.tiled import to_dense
+
+    values = to_dense(values)
+    return values.ravel() if values.shape in ((rows, 1), (1, rows)) else values

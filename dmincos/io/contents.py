@@ -1,0 +1,84 @@
+"""What every reader takes and gives back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dmincos.errors import InputError, format_bytes
+
+
+@dataclass(frozen=True)
+class Request:
+    """`max_bytes` caps what a file may expand to, and any array that its headers ask for."""
+
+    max_bytes: int
+    header: bool | None = None
+    decimal: str | None = None
+    expects_column: bool = False
+
+    def allow(self, size: float, what: str) -> None:
+        if size > self.max_bytes:
+            raise InputError(
+                f"{what} would take {'more than ' if size == np.inf else format_bytes(size) + ', over '}the limit of "
+                f"{format_bytes(self.max_bytes)} for a file of this size. If it is sound, raise --max-bytes (max_bytes=)"
+            )
+
+    def allow_shape(self, shape: tuple[int, ...]) -> None:
+        """Even an empty sparse matrix needs a pointer for each row or column."""
+        self.allow(8 * max(shape), f"a matrix of size {' × '.join(map(str, shape))}")
+
+
+@dataclass
+class Contents:
+    """A file's arrays by name, each loaded on demand. `main` and `rhs` name those with a known role."""
+
+    arrays: dict[str, Callable[[], Any]]
+    main: str | None = None
+    rhs: str | None = None
+    column_names: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, array: Any) -> Contents:
+        return cls({"A": lambda: array}, "A")
+
+
+def from_columns(values: Any, rows: Any, pointers: Any, shape: tuple[int, int]) -> sp.coo_array:
+    """Compressed columns, checked first: SciPy's compiled routines trust their indices."""
+    pointers, rows = np.asarray(pointers).astype(np.int64), np.asarray(rows).astype(np.int64)
+    if pointers.shape != (shape[1] + 1,) or pointers[0] != 0 or (np.diff(pointers) < 0).any():
+        raise InputError("the pointers of the sparse matrix are damaged")
+    count = pointers[-1]
+    if count > min(len(rows), len(values)):
+        raise InputError(f"the sparse matrix should have {count} entries, but has {min(len(rows), len(values))}")
+    if count and not 0 <= rows[:count].min() <= rows[:count].max() < shape[0]:
+        raise InputError("an index of the sparse matrix is out of range")
+    columns = np.repeat(np.arange(shape[1]), np.diff(pointers))
+    return sp.coo_array((np.asarray(values[:count], dtype=np.float64), (rows[:count], columns)), shape=shape)
+
+
+def mirrored(entries: sp.coo_array, sign: int, line_of: Callable[[int], int]) -> sp.csr_array:
+    """Complete a (skew-)symmetric matrix from either triangle, or both where they agree."""
+    if entries.shape[0] != entries.shape[1]:
+        raise InputError(f"the header says symmetric, but the size is {entries.shape[0]} × {entries.shape[1]}")
+    row, column, values = entries.row, entries.col, entries.data
+    missing = row != column
+    if (row < column).any() and (row > column).any():
+        keys, mirror_keys = (a.astype(np.int64) * entries.shape[0] + b for a, b in ((row, column), (column, row)))
+        paired = np.flatnonzero(missing & np.isin(mirror_keys, keys))
+        if len(paired):
+            summed = entries.tocsr()
+            here, there = summed[row[paired], column[paired]], sign * summed[column[paired], row[paired]]
+            if (clashes := np.flatnonzero(abs(here - there) > 1e-14 * abs(here))).size:
+                k, entry = clashes[0], paired[clashes[0]]
+                raise InputError(
+                    f"line {line_of(entry)}: the header says symmetric, but entry ({row[entry] + 1}, {column[entry] + 1}) "
+                    f"is {here[k]:.17g} and its mirror image implies {there[k]:.17g}"
+                )
+            missing[paired] = False
+    places = np.concatenate([row, column[missing]]), np.concatenate([column, row[missing]])
+    return sp.csr_array((np.concatenate([values, sign * values[missing]]), places), shape=entries.shape)

@@ -1,0 +1,180 @@
+"""Read a matrix from any supported file. The content decides the format."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import re
+import tarfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+
+from dmincos.errors import InputError, require_choice, require_integer
+from dmincos.io import harwell_boeing, matlab, matrix_market, numpy_files, tables, text, zarr_input
+from dmincos.io.contents import Contents, Request
+from dmincos.io.store import partial_folder
+from dmincos.operators.validation import require_real
+
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_LEAST_LIMIT, _EXPANSION = 256_000_000, 100
+_MATRIX_SUFFIX = re.compile(r"\.(mtx|mm|rb|hb|[rip][suzr]a|mat|npy|npz|csv|tsv)(\.(gz|bz2|xz))?$", re.IGNORECASE)
+
+
+def read_matrix(
+    path: str | os.PathLike[str],
+    variable: str | None = None,
+    *,
+    header: bool | None = None,
+    decimal: str | None = None,
+    max_bytes: int | None = None,
+) -> Any:
+    """Read a real matrix: a CSR array from a sparse format, a lazy dask array from Zarr, or else an ndarray.
+
+    The formats are Matrix Market, Harwell-Boeing, Rutherford-Boeing, MATLAB (v5 to v7.3), .npy, .npz, Zarr,
+    text tables and tar archives of these, plain or compressed with gzip, bzip2 or xz.
+
+    Parameters
+    ----------
+    variable : str, optional
+        Which array, where a file has several. "rhs" is the right-hand side stored with a matrix.
+    header, decimal : optional
+        For a table that leaves them in doubt: whether it starts with a header, and "." or ",".
+    max_bytes : int, optional
+        The most that the file may expand to. The default is 100 times its size, or 256 MB if that is more.
+
+    Raises
+    ------
+    InputError
+        The file is missing, damaged, ambiguous, too large or not a real matrix.
+    """
+    return MatrixFile(path, header=header, decimal=decimal, max_bytes=max_bytes).array(variable)
+
+
+class MatrixFile:
+    def __init__(self, path: Any, max_bytes: int | None = None, **hints: Any) -> None:
+        if not isinstance(path, (str, os.PathLike)):
+            raise InputError(f"expected the path of a file, not {type(path).__name__}")
+        if hints.get("decimal") is not None:
+            require_choice("decimal", hints["decimal"], (".", ","))
+        if max_bytes is not None:
+            require_integer("max_bytes", max_bytes, 1)
+        self.path = Path(path).expanduser()
+        with self._explained():
+            self.contents = self._open(max_bytes, hints)
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}") from None
+        except (FileNotFoundError, PermissionError) as error:
+            raise InputError(f"cannot read {self.path}: {error.strerror}") from None
+        except Exception as error:  # decompressors, NumPy and HDF5 signal damage with exceptions of every kind
+            raise InputError(f"{self.path} is damaged or truncated ({type(error).__name__}: {error})") from error
+
+    def _open(self, max_bytes: int | None, hints: dict[str, Any]) -> Contents:
+        if self.path.is_dir():
+            return zarr_input.read(self.path.resolve(), Request(max_bytes or _LEAST_LIMIT))
+        if not self.path.exists() and partial_folder(self.path).exists():
+            raise InputError("the run that writes it is unfinished; repeat its command to resume")
+        if self.path.is_file():  # a .npy file can be large, and is best not held twice
+            with self.path.open("rb") as file:
+                if file.peek(6)[:6] == numpy_files.NPY_MAGIC:
+                    return Contents.of(numpy_files.load_npy(file, self.path.stat().st_size))
+        data = self.path.read_bytes()
+        request = Request(max_bytes or max(_LEAST_LIMIT, _EXPANSION * len(data)), **hints)
+        return _parse(data, self.path.name, request)
+
+    def array(self, variable: str | None = None) -> Any:
+        with self._explained():
+            array = self.contents.arrays[self._choose(variable)]()
+            require_real("the matrix", array.dtype)
+            if array.ndim not in (1, 2):
+                raise InputError(f"the array has shape {array.shape}, so it is not a matrix")
+            return np.asarray(array, dtype=np.float64) if isinstance(array, np.ndarray) and array.dtype.kind != "f" else array
+
+    def _choose(self, variable: str | None) -> str:
+        contents = self.contents
+        names = ", ".join(list(contents.arrays)[:20])
+        if not contents.arrays:
+            raise InputError("the file holds no numeric matrix")
+        if variable is None:
+            if not contents.main and len(contents.arrays) > 1:
+                raise InputError(f"the file holds several variables ({names}); pick one with --variable (variable=)")
+            return contents.main or next(iter(contents.arrays))
+        for name in (variable, f"Problem.{variable}", contents.rhs if variable == "rhs" else None):
+            if name in contents.arrays:
+                return str(name)
+        wanted = "right-hand side" if variable == "rhs" else f"numeric variable {variable!r}"
+        raise InputError(f"the file has no {wanted}; it holds {names}")
+
+
+def _expanded(data: bytes, opener: Any, request: Request) -> bytes:
+    pieces, size = [], 0
+    with opener(io.BytesIO(data)) as stream:
+        while piece := stream.read(2**24):
+            pieces.append(piece)
+            size += len(piece)
+            request.allow(np.inf if size > request.max_bytes else size, "the expanded file")
+    return b"".join(pieces)
+
+
+def _parse(data: bytes, name: str, request: Request, in_archive: bool = False) -> Contents:
+    for magic, opener in _COMPRESSIONS.items():
+        if data.startswith(magic):
+            data = _expanded(data, opener, request)
+            break
+    if data[257:262] == b"ustar" and not in_archive:
+        return _tar(data, request)
+    if data.startswith(numpy_files.NPY_MAGIC):
+        return Contents.of(numpy_files.load_npy(io.BytesIO(data), len(data)))
+    if data.startswith(b"PK\x03\x04"):
+        return numpy_files.read_npz(data, request)
+    if matlab.looks_like(data):
+        return matlab.read(data, request)
+    data = text.narrowed(data)
+    if matrix_market.BANNER.match(data):
+        return matrix_market.read(data, request)
+    content = text.decoded(data)
+    if harwell_boeing.looks_like(content):
+        return harwell_boeing.read(content, request)
+    # Without this, entries that have lost their header would pass for a table of three columns.
+    suffix = match[1].lower() if (match := _MATRIX_SUFFIX.search(name)) else "csv"
+    if content.strip() and (suffix in ("mtx", "mm") or re.search(r"(?i)\bcoordinate\s+\w+\s+(general|symm)", content[:4000])):
+        raise InputError("line 1 must be a header such as '%%MatrixMarket matrix coordinate real general'")
+    if content.strip() and suffix not in ("csv", "tsv"):
+        raise InputError(f"this is not a valid .{suffix} file: its header is missing, damaged or truncated")
+    return tables.read(content, request)
+
+
+def _tar(data: bytes, request: Request) -> Contents:
+    """Members are read in memory. SuiteSparse's hold NAME/NAME.mtx and perhaps NAME/NAME_b.mtx."""
+    archive = tarfile.open(fileobj=io.BytesIO(data), mode="r:")  # noqa: SIM115  # the loaders keep it
+
+    def load(member: tarfile.TarInfo, rhs: bool = False) -> Any:
+        request.allow(member.size, member.name)
+        contents = _parse(archive.extractfile(member).read(), member.name, request, in_archive=True)  # type: ignore[union-attr]
+        if not (name := contents.rhs if rhs else contents.main):
+            raise InputError(f"{member.name} has no {'right-hand side' if rhs else 'single matrix'}")
+        return contents.arrays[name]()
+
+    members = {}
+    for member in archive:
+        name = PurePosixPath(member.name).name
+        if member.isfile() and _MATRIX_SUFFIX.search(name) and not name.startswith("."):
+            members[_MATRIX_SUFFIX.sub("", name)] = member
+    contents = Contents({name: partial(load, member) for name, member in members.items()})
+    mains = [name for name in members if all(other == name or other.startswith(name + "_") for other in members)]
+    if mains:
+        contents.main, contents.rhs = mains[0], mains[0] + "_b"
+        contents.arrays.setdefault(contents.rhs, partial(load, members[mains[0]], rhs=True))
+    return contents
