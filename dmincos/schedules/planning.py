@@ -132,7 +132,10 @@ class Planner:
             if (room := self._room(plan)) < 0:
                 return replace(best, status="maxiter")
             driver = self._pilot(check, _aim(check, target), min(room, longest), rng)
-            longer = self._extended(plan, check, driver.chosen_steps, driver.history)
+            steps, history = driver.chosen_steps, driver.history
+            if driver.status == "stalled":  # the steps spent making sure of that are not in the program
+                history = history[: max(1, sum(step.length != 0 for step in steps))]
+            longer = self._extended(plan, check, steps, history)
             if driver.status in HOPELESS:
                 return replace(longer, status=driver.status)
             outcome = self._check(longer.program, rng)

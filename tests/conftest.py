@@ -1,0 +1,36 @@
+import os
+from pathlib import Path
+
+import dask
+import pytest
+
+# Tests run side by side on small matrices, where BLAS threads only wait for each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+DATA = Path(os.environ.get("DMINCOS_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+@pytest.fixture
+def data():
+    if not DATA.is_dir():
+        pytest.skip("the public matrices are absent; set DMINCOS_DATA to their folder")
+    return DATA
+
+
+@pytest.fixture(autouse=True)
+def own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with dask.config.set({"temporary-directory": str(tmp_path)}):
+        yield
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command in this process, and returns (exit code, standard output, standard error)."""
+    from dmincos.cli import run
+
+    def call(*arguments):
+        code = run([str(argument) for argument in arguments])
+        return code, *capsys.readouterr()
+
+    return call

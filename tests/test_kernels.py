@@ -1,0 +1,92 @@
+import tracemalloc
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from oracles import dense, random_sparse_spd
+
+import dmincos
+from dmincos import gallery
+from dmincos.calls.problem import tiled_operator
+from dmincos.kernels import sweeper
+from dmincos.kernels.steps import Iterate, Round, Step
+from dmincos.operators.local import DenseOperator
+from dmincos.operators.sparse import SparseOperator
+from dmincos.schedules.runner import current_runner
+
+STEPS = (
+    Step(length=0.5, carry=True),
+    *[Step(momentum=0.3, length=0.6, carry=True)] * 11,
+    Step(0.9, length=0.4, slot=0),
+    Step(1.1, length=0.2, slot=1),
+    Step(mix=(0.4, 0.7)),
+    Step(length=0.3),
+)
+
+
+def pair(seed):
+    A = random_sparse_spd(600 + seed, seed, 0.002) if seed % 2 else gallery.poisson2d(25 + seed)
+    scaling = "jacobi" if seed % 4 < 2 else "none"
+    return SparseOperator(A, scaling), DenseOperator(dense(A), scaling)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_fused_step_matches_array_arithmetic(seed):
+    fused, plain = pair(seed)
+    columns = slice(5, 26)
+    ours, theirs = Iterate(fused.zeros(21)), Iterate(plain.zeros(21))
+    for step in STEPS:
+        (ours, sums), (theirs, expected) = fused.advance(columns, ours, step), plain.advance(columns, theirs, step)
+        np.testing.assert_allclose(sums, expected, rtol=1e-9, atol=1e-13)
+    np.testing.assert_allclose(fused.unpack(ours.x, 21), theirs.x, atol=1e-13)
+
+
+@pytest.mark.parametrize("cache", [10**4, 2 * 10**5, 10**7])
+@pytest.mark.parametrize("single", [(False, False), (True, False), (False, True), (True, True)])
+@pytest.mark.parametrize("seed", range(4))
+def test_wavefront_matches_array_arithmetic(seed, single, cache, monkeypatch):
+    monkeypatch.setattr(sweeper, "CACHE_BYTES", cache)
+    fused, plain = pair(seed)
+    program = Round(STEPS[:9], single=single[0]), Round(STEPS, single=single[1])
+    tolerance = 1e-5 if any(single) else 1e-12
+    (X, sums), (expected, expected_sums) = (each.invert_columns(program, slice(3, 500), True) for each in (fused, plain))
+    np.testing.assert_allclose(X, expected, atol=tolerance)
+    np.testing.assert_allclose(sums, expected_sums, rtol=10 * tolerance, atol=10 * tolerance)
+    for width in (1, 40):
+        block = np.random.default_rng(0).standard_normal((fused.n, width))
+        np.testing.assert_allclose(fused.solve(program, block), plain.solve(program, block), atol=10 * tolerance)
+
+
+def test_tasks_of_a_tiled_product_skip_zero_tiles():
+    A = da.from_array(dense(gallery.poisson2d(20)), 100).map_blocks(sp.csr_array, meta=np.empty((0, 0)))
+    x = da.ones((400, 400), chunks=20)
+    product = tiled_operator(A, False, "none", 20, current_runner()).multiply(x)
+    assert len(product.dask.layers[product.name]) == x.npartitions
+    np.testing.assert_allclose(product.compute(), gallery.poisson2d(20) @ np.ones((400, 400)))
+
+
+def test_memory_for_a_tall_dask_matrix_does_not_grow_with_its_rows():
+    def peak(rows):
+        B = da.random.default_rng(0).standard_normal((rows, 100), chunks=(4000, 50))
+        tracemalloc.start()
+        with dask.config.set(scheduler="synchronous"):
+            dmincos.gram_inverse(B)
+        used = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return used
+
+    assert peak(400_000) < 1.5 * peak(40_000)
+
+
+def test_gallery_against_closed_forms():
+    line = 2 - 2 * np.cos(np.arange(1, 5) * np.pi / 5)
+    np.testing.assert_allclose(np.linalg.eigvalsh(dense(gallery.poisson2d(4))), np.sort(np.add.outer(line, line), None))
+    cube = np.sort(np.add.outer(np.add.outer(line, line), line), None)
+    np.testing.assert_allclose(np.linalg.eigvalsh(dense(gallery.poisson3d(4))), cube)
+    assert abs(np.triu(np.linalg.inv(gallery.lehmer(8)), 2)).max() < 1e-12
+    wathen = dense(gallery.wathen(5, 3, seed=2))
+    scaled = np.linalg.eigvalsh(wathen / np.sqrt(np.outer(wathen.diagonal(), wathen.diagonal())))
+    assert len(wathen) == 3 * 15 + 10 + 6 + 1
+    np.testing.assert_allclose(scaled[[0, -1]], [0.25, 4.5])
