@@ -340,7 +340,7 @@ def test_every_public_file(data):
         matrix = read_matrix(path)
         listed = next(line.split("\t")[1] for line in (data / "SOURCES.tsv").read_text().splitlines() if f"/{path.name}\t" in line)
         assert "x".join(map(str, matrix.shape)) == listed
-        if ".mtx" in path.name:
+        if ".mtx" in path.name and "jumbled" not in path.name:  # SciPy refuses its late comment
             assert abs(matrix - scipy.io.mmread(path)).max() == 0
 
 

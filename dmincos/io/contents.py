@@ -61,7 +61,7 @@ def from_columns(values: Any, rows: Any, pointers: Any, shape: tuple[int, int]) 
     return sp.coo_array((np.asarray(values[:count], dtype=np.float64), (rows[:count], columns)), shape=shape)
 
 
-def mirrored(entries: sp.coo_array, sign: int, line_of: Callable[[int], int]) -> sp.csr_array:
+def mirrored(entries: sp.coo_array, sign: int, line_of: Callable[[int], int]) -> sp.coo_array:
     """Complete a (skew-)symmetric matrix from either triangle, or both where they agree."""
     if entries.shape[0] != entries.shape[1]:
         raise InputError(f"the header says symmetric, but the size is {entries.shape[0]} × {entries.shape[1]}")
@@ -81,4 +81,7 @@ def mirrored(entries: sp.coo_array, sign: int, line_of: Callable[[int], int]) ->
                 )
             missing[paired] = False
     places = np.concatenate([row, column[missing]]), np.concatenate([column, row[missing]])
-    return sp.csr_array((np.concatenate([values, sign * values[missing]]), places), shape=entries.shape)
+    values = np.concatenate([values, values[missing]])
+    if sign < 0:
+        values[len(row) :] *= -1
+    return sp.coo_array((values, places), shape=entries.shape)

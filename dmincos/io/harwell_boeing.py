@@ -138,7 +138,7 @@ def read(text: str, request: Request) -> Contents:
         last = forms[2] or forms[1]
         _require_whole_last_field(text, last.width if last else 1)
     sign = {"s": 1, "h": 1, "z": -1}.get(symmetry)
-    contents = Contents.of(mirrored(entries, sign, row_section.line_of) if sign else entries.tocsr())
+    contents = Contents.of((mirrored(entries, sign, row_section.line_of) if sign else entries).tocsr())
 
     if rhs:
         shape, form = (rows, int(rhs[2])), _format(*rhs_format)

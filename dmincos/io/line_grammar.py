@@ -88,6 +88,12 @@ def _compiled() -> tuple[Any, Any]:
     return compiled(_scan), compiled(_fits)
 
 
+def prepare(size: int) -> None:
+    """Load what a file of this size will need."""
+    if size >= _COMPILE_ABOVE:
+        _compiled()[1](transitions(0, True), np.frombuffer(b"\n", np.uint8), np.zeros(5, int))
+
+
 def first_fault(data: bytes, start: int, indices: int, has_value: bool) -> int:
     """The offset of the first byte from `start` that breaks the grammar, or -1. `data` ends in a newline."""
     table = transitions(indices, has_value)

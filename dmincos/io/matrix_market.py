@@ -108,12 +108,14 @@ class _Joined(io.RawIOBase):
     def __init__(self, head: bytes, body: memoryview) -> None:
         self._parts = [memoryview(head), body]
 
-    def read(self, size: int = -1) -> bytes:
-        self._parts = [part for part in self._parts if len(part)] or [memoryview(b"")]
-        part = self._parts[0]
-        size = len(part) if size < 0 else size
-        self._parts[0] = part[size:]
-        return bytes(part[:size])
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        which = 0 if len(self._parts[0]) else 1
+        piece, self._parts[which] = self._parts[which][: len(buffer)], self._parts[which][len(buffer) :]
+        buffer[: len(piece)] = piece
+        return len(piece)
 
 
 class _Entries:
@@ -146,7 +148,8 @@ class _Entries:
             return sp.coo_array(header.shape) if header.is_sparse else np.zeros(0)
         try:
             if header.entries and min(header.shape):
-                return mmread(_Joined(head, memoryview(self.data)[self.start :]), spmatrix=False)
+                stream = io.BufferedReader(_Joined(head, memoryview(self.data)[self.start :]), 2**18)
+                return mmread(stream, spmatrix=False)
         except (ValueError, OverflowError):
             pass
         raise self._why_unreadable()
@@ -175,10 +178,18 @@ def read(data: bytes, request: Request) -> Contents:
     if not header.is_sparse:
         return Contents.of(_dense(values, header))
 
-    matrix = parsed.tocsr()
-    if matrix.nnz < header.entries:
-        logger.warning("%d entries repeat a position; they are added up", header.entries - matrix.nnz)
-    return Contents.of(mirrored(parsed, header.sign, entries.line_of) if header.sign else matrix)
+    if repeats := _repeats(parsed):
+        logger.warning("%d entries repeat a position; they are added up", repeats)
+    return Contents.of(mirrored(parsed, header.sign, entries.line_of) if header.sign else parsed)
+
+
+def _repeats(entries: sp.coo_array) -> int:
+    positions = entries.col * np.int64(entries.shape[0])
+    positions += entries.row
+    if (positions[1:] > positions[:-1]).all():  # the usual order
+        return 0
+    positions.sort()
+    return int(np.count_nonzero(positions[1:] == positions[:-1]))
 
 
 def _dense(values: np.ndarray, header: _Header) -> np.ndarray:

@@ -10,6 +10,7 @@ import os
 import re
 import tarfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path, PurePosixPath
@@ -18,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from dmincos.errors import InputError, require_choice, require_integer
-from dmincos.io import harwell_boeing, matlab, matrix_market, numpy_files, tables, text, zarr_input
+from dmincos.io import harwell_boeing, line_grammar, matlab, matrix_market, numpy_files, tables, text, zarr_input
 from dmincos.io.contents import Contents, Request
 from dmincos.io.store import partial_folder
 from dmincos.operators.validation import require_real
@@ -36,10 +37,12 @@ def read_matrix(
     decimal: str | None = None,
     max_bytes: int | None = None,
 ) -> Any:
-    """Read a real matrix: a CSR array from a sparse format, a lazy dask array from Zarr, or else an ndarray.
+    """Read a real matrix: a SciPy sparse array from a sparse format, a lazy dask array from Zarr, or else an ndarray.
 
     The formats are Matrix Market, Harwell-Boeing, Rutherford-Boeing, MATLAB (v5 to v7.3), .npy, .npz, Zarr,
     text tables and tar archives of these, plain or compressed with gzip, bzip2 or xz.
+
+    Sparse arrays are CSR, except from Matrix Market, whose coordinates stay COO as they do in SciPy.
 
     Parameters
     ----------
@@ -86,11 +89,19 @@ class MatrixFile:
             return zarr_input.read(self.path.resolve(), Request(max_bytes or _LEAST_LIMIT))
         if not self.path.exists() and partial_folder(self.path).exists():
             raise InputError("the run that writes it is unfinished; repeat its command to resume")
-        if self.path.is_file():  # a .npy file can be large, and is best not held twice
+        head, size = b"", self.path.stat().st_size
+        if self.path.is_file():  # a pipe can be read only once
             with self.path.open("rb") as file:
-                if file.peek(6)[:6] == numpy_files.NPY_MAGIC:
-                    return Contents.of(numpy_files.load_npy(file, self.path.stat().st_size))
-        data = self.path.read_bytes()
+                head = file.peek(64)
+                if head.startswith(numpy_files.NPY_MAGIC):  # it can be large, and is best not held twice
+                    return Contents.of(numpy_files.load_npy(file, size))
+        if matrix_market.BANNER.match(head):
+            with ThreadPoolExecutor(1) as pool:  # the checker loads while the disk works
+                reading = pool.submit(self.path.read_bytes)
+                line_grammar.prepare(size)
+            data = reading.result()
+        else:
+            data = self.path.read_bytes()
         request = Request(max_bytes or max(_LEAST_LIMIT, _EXPANSION * len(data)), **hints)
         return _parse(data, self.path.name, request)
 

@@ -13,7 +13,8 @@ from dmincos.kernels.sweeper import BandedSystem, Sweeper
 from dmincos.operators.local import LocalOperator, gershgorin_bound
 
 SWEEP_WIDTH = 32
-STEP_WIDTH = 8
+STEP_WIDTH = 16
+NARROW_WIDTH = 8  # one cache line: enough probes for a large matrix
 
 
 def _mean_reach(matrix: sp.csr_array, position: np.ndarray) -> float:
@@ -33,7 +34,7 @@ def banded_order(matrix: sp.csr_array) -> np.ndarray:
 
 
 class SparseOperator(LocalOperator):
-    """Packed blocks have the shape (panels, n, STEP_WIDTH), with rows in the banded order."""
+    """Packed blocks have the shape (panels, n, lanes), with rows in the banded order."""
 
     uses_blas = False
 
@@ -45,7 +46,7 @@ class SparseOperator(LocalOperator):
         banded.sort_indices()
         self.system = BandedSystem.build(banded, self.m[self.order])
         self.suits_single = self.n * matrix.nnz > 3e7 and self.m.max() < 1e10 * self.m.min()
-        self.probe_width = STEP_WIDTH if self.n > 2000 else SWEEP_WIDTH
+        self.probe_width = NARROW_WIDTH if self.n > 2000 else SWEEP_WIDTH
 
     def scaled_norm_bound(self) -> float:
         pointers, columns, values = self.system.rows
@@ -53,41 +54,43 @@ class SparseOperator(LocalOperator):
         return gershgorin_bound(padded, self.system.m)
 
     def zeros(self, width: int) -> np.ndarray:
-        return aligned((-(-width // STEP_WIDTH), self.n, STEP_WIDTH))
+        lanes = NARROW_WIDTH if width <= NARROW_WIDTH else STEP_WIDTH
+        return aligned((-(-width // lanes), self.n, lanes))
 
     def pack(self, block: np.ndarray) -> np.ndarray:
         packed = self.zeros(block.shape[1])
-        for panel, first in zip(packed, range(0, block.shape[1], STEP_WIDTH)):
-            part = block[:, first : first + STEP_WIDTH]
+        for k, panel in enumerate(packed):
+            part = block[:, k * panel.shape[1] : (k + 1) * panel.shape[1]]
             panel[:, : part.shape[1]] = part[self.order]
         return packed
 
     def unpack(self, packed: np.ndarray, width: int) -> np.ndarray:
-        transposed = np.empty((width, self.n))
-        for panel, first in zip(packed, range(0, width, STEP_WIDTH)):
-            columns = np.arange(first, min(first + STEP_WIDTH, width))
-            copy_to_columns(lanes_of(STEP_WIDTH), panel, self.position, (0, self.n), columns, transposed)
+        transposed, lanes = np.empty((width, self.n)), packed.shape[2]
+        for panel, first in zip(packed, range(0, width, lanes)):
+            columns = np.arange(first, min(first + lanes, width))
+            copy_to_columns(lanes_of(lanes), panel, self.position, (0, self.n), columns, transposed)
         return transposed.T
 
     def multiply(self, block: np.ndarray) -> np.ndarray:
         packed, product = self.pack(block), self.zeros(block.shape[1])
         for panel, out in zip(packed, product):
-            multiply_panel(lanes_of(STEP_WIDTH), self.system.rows, panel, out)
+            multiply_panel(lanes_of(panel.shape[1]), self.system.rows, panel, out)
         return self.unpack(product, block.shape[1])
 
     def advance(self, v: np.ndarray | slice, old: Iterate, step: Step) -> tuple[Iterate, np.ndarray]:
-        lanes, rows, m = lanes_of(STEP_WIDTH), self.system.rows, self.system.m
         x = old.mixed(step)
+        width, rows, m = x.shape[2], self.system.rows, self.system.m
+        lanes = lanes_of(width)
         was_carried = step.carry and old.residual is not None
         before = (x, old.direction, old.residual) if was_carried else (x, x, x)
         after = [aligned(x.shape, allocate=np.empty) for _ in range(3 if step.carry else 1)] * (1 if step.carry else 3)
-        z, q, ones = aligned((3, self.n, STEP_WIDTH), allocate=np.empty)
+        z, q, ones = aligned((3, self.n, width), allocate=np.empty)
         coefficients = float(step.scale), float(step.momentum), float(step.length)
         sums = np.zeros(len(Sums._fields))
         positions = self.position[v].tolist() if isinstance(v, slice) else []
         for k, (source, target) in enumerate(zip(zip(*before), zip(*after))):
             if isinstance(v, slice):
-                panel, span = ones, _write_identity(ones, positions[k * STEP_WIDTH : (k + 1) * STEP_WIDTH])
+                panel, span = ones, _write_identity(ones, positions[k * width : (k + 1) * width])
             else:
                 panel, span = v[k], (0, self.n)
             sparse_step.update(lanes, rows, m, panel, span, coefficients, step.carry, was_carried, source, target)
