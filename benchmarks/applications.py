@@ -74,7 +74,9 @@ def solve(contender: str, matrix: Any) -> harness.Report:
 def child(contender: str, name: str) -> None:
     if contender in BUILDERS:
         solve(contender, spd("wathen:27"))
-        harness.report(**solve(contender, spd(name)))
+        matrix = spd(name)
+        harness.warm_pages(4000 * matrix.shape[0])
+        harness.report(**solve(contender, matrix))
         return
     call, matrix = getattr(dmincos, contender), spd(name)
     call(spd("wathen:27"))
@@ -87,7 +89,9 @@ def cell(run: harness.Report) -> str:
 
 
 def main(folder: str) -> None:
-    files = [f"spd/{name}.mtx" for name in ("nos1", "nos3", "nos5", "nos6", "1138_bus", "bcsstk14")] + ["lsq/well1850.mtx.gz"]
+    files = [f"spd/{name}.mtx" for name in ("nos1", "nos3", "nos5", "nos6", "1138_bus", "bcsstk14")] + [
+        "lsq/well1850.mtx.gz"
+    ]
     names = ["poisson2d:50", "wathen:20", *(str(Path(folder, file)) for file in files), "poisson3d:46", "poisson3d:100"]
     runs = {name: {contender: harness.in_child(__file__, contender, name) for contender in BUILDERS} for name in names}
     rows = [[Path(name).name.split(".")[0], *map(cell, found.values())] for name, found in runs.items()]
@@ -101,7 +105,10 @@ def main(folder: str) -> None:
     harness.print_table(["set-up", "n = 97,336, s", "n = 10⁶, s", "growth", "peak GB", "growth"], rows)
 
     both = harness.interleaved(__file__, ["inverse_diagonal", "inverse"], "poisson3d:25", repeats=3, limit=600)
-    harness.print_table(["Poisson3D 25³", "seconds", "peak GB"], [[name, run["seconds"], run["peak"] / 1e9] for name, run in both.items()])
+    harness.print_table(
+        ["Poisson3D 25³", "seconds", "peak GB"],
+        [[name, run["seconds"], run["peak"] / 1e9] for name, run in both.items()],
+    )
 
 
 if __name__ == "__main__":

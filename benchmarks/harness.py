@@ -50,7 +50,9 @@ def in_child(script: str, *arguments: Any, limit: float = 3600) -> Report:
     return {"failure": f"crashed ({'signal ' + str(-child.returncode) if child.returncode < 0 else 'error'})"}
 
 
-def interleaved(script: str, contenders: Sequence[str], *arguments: Any, repeats: int, limit: float) -> dict[str, Report]:
+def interleaved(
+    script: str, contenders: Sequence[str], *arguments: Any, repeats: int, limit: float
+) -> dict[str, Report]:
     """Median figures per contender. One that fails, or takes ten times the best, is not repeated."""
     runs: dict[str, list[Report]] = {name: [] for name in contenders}
     for _ in range(repeats):
@@ -63,7 +65,9 @@ def interleaved(script: str, contenders: Sequence[str], *arguments: Any, repeats
 
 def _medians(runs: list[Report]) -> Report:
     first = runs[0].items()
-    return {key: value if isinstance(value, str) else statistics.median(run[key] for run in runs) for key, value in first}
+    return {
+        key: value if isinstance(value, str) else statistics.median(run[key] for run in runs) for key, value in first
+    }
 
 
 def squared_residual(matrix: Any, block: np.ndarray, first: int = 0) -> float:
@@ -78,5 +82,8 @@ def squared_residual(matrix: Any, block: np.ndarray, first: int = 0) -> float:
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row) + " |", flush=True)
+        print(
+            "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row) + " |",
+            flush=True,
+        )
     print()

@@ -45,7 +45,10 @@ def run_dmincos(matrix: Any) -> harness.Report:
 
     result, figures = timed(matrix, lambda: dmincos.inverse(matrix))
     firsts = np.cumsum([0, *result.X.chunks[1]])
-    total = sum(harness.squared_residual(matrix, block.compute(), first) for block, first in zip(result.X.blocks.ravel(), firsts))
+    total = sum(
+        harness.squared_residual(matrix, block.compute(), first)
+        for block, first in zip(result.X.blocks.ravel(), firsts)
+    )
     return figures | {"residual": total**0.5, "note": f"{result.iterations} steps"}
 
 
@@ -194,7 +197,14 @@ def main() -> None:
         rows = [
             [contender, run["failure"], "", "", "", ""]
             if "failure" in run
-            else [contender, run["seconds"], run["seconds"] / ours, run["peak"] / 1e9, run["residual"], run.get("note", "")]
+            else [
+                contender,
+                run["seconds"],
+                run["seconds"] / ours,
+                run["peak"] / 1e9,
+                run["residual"],
+                run.get("note", ""),
+            ]
             for contender, run in runs.items()
         ]
         harness.print_table([name, "seconds", "÷ dmincos", "peak GB", "residual", ""], rows)

@@ -1,6 +1,6 @@
 """The sparse kernel on one core, against SciPy's A @ V and against what the core can do.
 
-    python benchmarks/kernel.py
+python benchmarks/kernel.py
 """
 
 from __future__ import annotations
@@ -71,7 +71,18 @@ def main() -> None:
             traffic = (4 * n * SWEEP_WIDTH * size + matrix.nnz * (4 + size)) / per_step
             shares = f"{rate / peak * size / 8:.0%}", f"{traffic / bandwidth:.0%}"
             rows.append([name, dtype.__name__, rate / 1e9, rate / scipy_wide, rate / scipy, *shares])
-    harness.print_table(["matrix", "precision", "GFLOP/s", "÷ SciPy, 4096 columns", "÷ SciPy, best width", "of dense rate", "of cache bandwidth"], rows)
+    harness.print_table(
+        [
+            "matrix",
+            "precision",
+            "GFLOP/s",
+            "÷ SciPy, 4096 columns",
+            "÷ SciPy, best width",
+            "of dense rate",
+            "of cache bandwidth",
+        ],
+        rows,
+    )
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The exact schedule against plain NumPy, and the command's start-up.
 
-    python benchmarks/overheads.py FOLDER    # FOLDER holds well1850.mtx.gz
+python benchmarks/overheads.py FOLDER    # FOLDER holds well1850.mtx.gz
 """
 
 from __future__ import annotations

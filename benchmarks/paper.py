@@ -51,7 +51,9 @@ def main() -> None:
         call = dmincos.inverse if matrix.shape[0] == matrix.shape[1] else dmincos.gram_inverse
         histories, cells = {}, dict.fromkeys(names, "")
         for method in ["mincos", "random", *extra, "conjugate"]:
-            result = call(matrix, method=method, merit_tol=tolerance, maxiter=cap, traces="exact", scaling="none", check=False)
+            result = call(
+                matrix, method=method, merit_tol=tolerance, maxiter=cap, traces="exact", scaling="none", check=False
+            )
             histories[result.method] = result.history
             cells[result.method] = str(result.iterations) if result.converged else f"({result.merit:.0e})"
             del result

@@ -1,6 +1,6 @@
 """One and two single-threaded workers on loopback: efficiency, traffic, overhead, and a cost model.
 
-    python benchmarks/scaling.py
+python benchmarks/scaling.py
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ import dmincos
 from dmincos import gallery
 from dmincos.calls.estimate import estimate
 from dmincos.cli.clusters import local_cluster
-from dmincos.graphs import add_blocks, column_spans, identity
+from dmincos.graphs import add_blocks, column_spans
 from dmincos.schedules.chunking import sweep_width
 from dmincos.schedules.runner import current_runner
 from dmincos.schedules.sweep import sweep_graph
@@ -69,13 +69,13 @@ def large_graph(client: Client) -> tuple[int, float]:
     inputs = {name: DataNode(name, None) for name in ("matrix", "program", "writer")}
     before, started = client.cluster.scheduler.n_tasks, time.perf_counter()
     tasks = sweep_graph(nothing, spans, *inputs)
-    runner.reduce(runner.submit(inputs | tasks, list(tasks), on_done=lambda: None), identity, add_blocks)
+    runner.reduce(runner.submit(inputs | tasks, list(tasks), on_done=lambda: None), add_blocks)
     return client.cluster.scheduler.n_tasks - before, time.perf_counter() - started
 
 
 def main() -> None:
     sweeps, steps = {}, {}
-    for count, sizes in ((1, (20, 25, 28)), (2, (25, 28, 31))):
+    for count, sizes in ((1, (20, 22, 25)), (2, (20, 22, 25))):
         with workers(count):
             sweeps |= {(count, k): sampled(k) for k in sizes}
             steps |= {(count, k): np.median(exact(gallery.wathen(k))[0]) for k in (42, 50)}
@@ -85,10 +85,14 @@ def main() -> None:
         ["scaling", "1 worker, s", "2 workers, s", "efficiency"],
         [
             ["strong, sampled: Poisson3D 25³", sweeps[1, 25][0], sweeps[2, 25][0], rate[2, 25] / rate[1, 25] / 2],
-            ["strong, sampled: Poisson3D 28³", sweeps[1, 28][0], sweeps[2, 28][0], rate[2, 28] / rate[1, 28] / 2],
-            ["weak, sampled: 25³, then 28³", sweeps[1, 25][0], sweeps[2, 28][0], rate[2, 28] / rate[1, 25] / 2],
+            ["weak, sampled: 22³, then 25³", sweeps[1, 22][0], sweeps[2, 25][0], rate[2, 25] / rate[1, 22] / 2],
             ["strong, exact step: Wathen(50)", steps[1, 50], steps[2, 50], step_rate[2, 50] / step_rate[1, 50] / 2],
-            ["weak, exact step: Wathen(42), then (50)", steps[1, 42], steps[2, 50], step_rate[2, 50] / step_rate[1, 42] / 2],
+            [
+                "weak, exact step: Wathen(42), then (50)",
+                steps[1, 42],
+                steps[2, 50],
+                step_rate[2, 50] / step_rate[1, 42] / 2,
+            ],
         ],
     )
 
@@ -100,7 +104,9 @@ def main() -> None:
             rows.append([matrix.shape[0], 1e3 * np.median(seconds), sent.mean() / 1e3])
         harness.print_table(["n, in 8 blocks", "ms per exact step", "kB per step"], rows)
         seconds = exact(gallery.lehmer(60), 2001, chunks=30)[0].reshape(4, -1)
-        harness.print_table(["steps", "1-500", "501-1000", "1001-1500", "1501-2000"], [["mean ms", *1e3 * seconds.mean(1)]])
+        harness.print_table(
+            ["steps", "1-500", "501-1000", "1001-1500", "1501-2000"], [["mean ms", *1e3 * seconds.mean(1)]]
+        )
         tasks, graph_seconds = large_graph(client)
 
     shares = [work / count for (count, _), (_, work) in sweeps.items()]
@@ -111,7 +117,9 @@ def main() -> None:
     million = estimate(gallery.poisson3d(100), False)
     fitted = slope * million["steps"] * million["nonzeros"] * 10**6 / 1000
     print(f"Poisson3D 100³: {million['steps']} steps; {tasks} tasks, which take {graph_seconds:.0f} s when empty")
-    print(f"Projected to 1,000 cores: {fitted:.0f} s by the model, {million['seconds'] * million['threads'] / 1000:.0f} s by timed panels")
+    print(
+        f"Projected to 1,000 cores: {fitted:.0f} s by the model, {million['seconds'] * million['threads'] / 1000:.0f} s by timed panels"
+    )
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Inverses streamed to disk: peak memory, and time against steps × nonzeros × n. The largest needs 33 GB of disk.
 
-    python benchmarks/streaming.py [SIZE ...]
+python benchmarks/streaming.py [SIZE ...]
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """A dense dask matrix larger than any worker's memory limit, inverted on a local cluster.
 
-    python benchmarks/tiled.py
+python benchmarks/tiled.py
 """
 
 from __future__ import annotations
@@ -31,8 +31,30 @@ def main() -> None:
     driver = harness.peak_bytes()
     sampled = harness.squared_residual(np.fromfunction(entries, (N, N)), columns, 4000) * N / 64
     harness.print_table(
-        ["A, MB", "worker limit", "worker peak", "driver peak", "workers lost", "steps", "seconds", "residual", "from 64 columns"],
-        [[matrix.nbytes / 1e6, LIMIT / 1e6, peak / 1e6, driver / 1e6, restarts, result.iterations, result.seconds, result.residual, sampled**0.5]],
+        [
+            "A, MB",
+            "worker limit",
+            "worker peak",
+            "driver peak",
+            "workers lost",
+            "steps",
+            "seconds",
+            "residual",
+            "from 64 columns",
+        ],
+        [
+            [
+                matrix.nbytes / 1e6,
+                LIMIT / 1e6,
+                peak / 1e6,
+                driver / 1e6,
+                restarts,
+                result.iterations,
+                result.seconds,
+                result.residual,
+                sampled**0.5,
+            ]
+        ],
     )
 
 

@@ -18,7 +18,9 @@ SUFFIXES = (".png", ".svg", ".pdf")
 
 def require_matplotlib() -> None:
     if importlib.util.find_spec("matplotlib") is None:
-        raise InputError("plots need Matplotlib: run `pip install matplotlib`, or install dmincos with its [plot] extra")
+        raise InputError(
+            "plots need Matplotlib: run `pip install matplotlib`, or install dmincos with its [plot] extra"
+        )
 
 
 def draw(axes: Any, histories: Mapping[str, Any], quantity: str) -> None:
@@ -27,8 +29,16 @@ def draw(axes: Any, histories: Mapping[str, Any], quantity: str) -> None:
         values = getattr(history, quantity)
         label = name + (" (estimated)" if history.estimated else "")
         shown = np.where(values > 0, values, np.nan)
-        axes.plot(shown, label=label, color=f"C{list(METHODS).index(name)}", linewidth=1.2, marker="." if len(values) < 30 else "")
-    axes.set(yscale="log", xlabel="step", ylabel="merit, 1 − cos(AX, I)" if quantity == "merit" else "residual, ‖I − AX‖")
+        axes.plot(
+            shown,
+            label=label,
+            color=f"C{list(METHODS).index(name)}",
+            linewidth=1.2,
+            marker="." if len(values) < 30 else "",
+        )
+    axes.set(
+        yscale="log", xlabel="step", ylabel="merit, 1 − cos(AX, I)" if quantity == "merit" else "residual, ‖I − AX‖"
+    )
     axes.grid(alpha=0.3)
 
 

@@ -57,7 +57,11 @@ def test_things_that_are_not_spd_matrices(matrix, message):
 
 @pytest.mark.parametrize(
     ("matrix", "message"),
-    [(np.ones((2, 3)), "tall"), (np.full((3, 2), 1e200), "overflows"), (LinearOperator((3, 2), lambda v: np.ones(3)), "rmatvec")],
+    [
+        (np.ones((2, 3)), "tall"),
+        (np.full((3, 2), 1e200), "overflows"),
+        (LinearOperator((3, 2), lambda v: np.ones(3)), "rmatvec"),
+    ],
 )
 def test_bad_tall_matrices(matrix, message):
     with pytest.raises(InputError, match=message):

@@ -22,7 +22,9 @@ GRID = "gallery:poisson2d:12"
 A = gallery.poisson2d(12)
 
 
-@pytest.mark.parametrize("flags", [[], ["--workers", 2], ["--method", "random", "--eta", 0.3], ["--symmetric", "--progress"]])
+@pytest.mark.parametrize(
+    "flags", [[], ["--workers", 2], ["--method", "random", "--eta", 0.3], ["--symmetric", "--progress"]]
+)
 @pytest.mark.parametrize(("name", "load"), [("x.npy", np.load), ("x.zarr", lambda name: zarr.open(name)[:])])
 def test_invert(cli, flags, name, load):
     code, out, _ = cli("invert", GRID, "-o", name, "--json", "--chunks", 50, *flags)
@@ -109,8 +111,21 @@ def test_diagonal_and_precondition(cli):
 
 
 def test_compare(cli):
-    code, out, _ = cli("compare", "gallery:poisson2d:10", "--methods", "mincos,conjugate", "--merit-tol", 1e-10, "--json", "--plot", "c.png")
-    assert code == 0 and {row["method"]: row["iterations"] for row in json.loads(out)} == {"mincos": 188, "conjugate": 25}
+    code, out, _ = cli(
+        "compare",
+        "gallery:poisson2d:10",
+        "--methods",
+        "mincos,conjugate",
+        "--merit-tol",
+        1e-10,
+        "--json",
+        "--plot",
+        "c.png",
+    )
+    assert code == 0 and {row["method"]: row["iterations"] for row in json.loads(out)} == {
+        "mincos": 188,
+        "conjugate": 25,
+    }
     assert Path("c.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -142,13 +157,27 @@ def test_a_scheduler_by_file_and_with_tls():
     except FileNotFoundError:
         pytest.skip("openssl is needed to make a certificate")
     cert, key = str(Path("cert.pem").resolve()), str(Path("key.pem").resolve())
-    files = {f"tls_{role}_{part}": path for role in ("client", "scheduler", "worker") for part, path in (("cert", cert), ("key", key))}
+    files = {
+        f"tls_{role}_{part}": path
+        for role in ("client", "scheduler", "worker")
+        for part, path in (("cert", cert), ("key", key))
+    }
     security = Security(tls_ca_file=cert, require_encryption=True, **files)
     prefix = "DASK_DISTRIBUTED__COMM__TLS__"
     settings = {prefix + "CA_FILE": cert, prefix + "CLIENT__CERT": cert, prefix + "CLIENT__KEY": key}
     with local_cluster(1, security=security, protocol="tls://") as cluster, Client(cluster) as client:
         client.write_scheduler_file("scheduler.json")
-        command = [sys.executable, "-m", "dmincos", "invert", GRID, "--scheduler-file", "scheduler.json", "-o", "x.zarr"]
+        command = [
+            sys.executable,
+            "-m",
+            "dmincos",
+            "invert",
+            GRID,
+            "--scheduler-file",
+            "scheduler.json",
+            "-o",
+            "x.zarr",
+        ]
         refused = subprocess.run(command, capture_output=True, text=True)
         subprocess.run(command, env=os.environ | settings, check=True)
         assert client.run(lambda dask_worker: dask_worker.state.executed_count).popitem()[1] > 0
@@ -157,7 +186,14 @@ def test_a_scheduler_by_file_and_with_tls():
 
 
 def write_config(system="slurm", **more):
-    settings = {"system": system, "jobs": 1, "cores": 1, "memory": "1GB", "walltime": "00:10:00", "interface": "lo"} | more
+    settings = {
+        "system": system,
+        "jobs": 1,
+        "cores": 1,
+        "memory": "1GB",
+        "walltime": "00:10:00",
+        "interface": "lo",
+    } | more
     Path("jobs.toml").write_text("".join(f"{name} = {json.dumps(value)}\n" for name, value in settings.items()))
 
 
@@ -178,7 +214,12 @@ def test_job_scripts_keep_awkward_text_as_text(cli, system):
 
 @pytest.mark.parametrize(
     ("settings", "message"),
-    [({"name": "a\nb"}, "one line"), ({"walltime": "soon"}, "HH:MM:SS"), ({"nodes": 2}, "not a setting"), ({"jobs": 0}, "jobs")],
+    [
+        ({"name": "a\nb"}, "one line"),
+        ({"walltime": "soon"}, "HH:MM:SS"),
+        ({"nodes": 2}, "not a setting"),
+        ({"jobs": 0}, "jobs"),
+    ],
 )
 def test_bad_cluster_files(cli, settings, message):
     write_config(**settings)

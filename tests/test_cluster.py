@@ -69,7 +69,10 @@ def test_a_cluster_gives_what_threads_give(client):
         local = {name: value for name, value in options.items() if name not in ("checkpoint", "out")}
         assert_same(dmincos.inverse(A, check=False, **options), on_threads(dmincos.inverse, A, check=False, **local))
     B = da.from_array(gallery.normal(300, 20), 100)
-    assert_same(dmincos.gram_inverse(B, traces="exact", chunks=10), on_threads(dmincos.gram_inverse, B, traces="exact", chunks=10))
+    assert_same(
+        dmincos.gram_inverse(B, traces="exact", chunks=10),
+        on_threads(dmincos.gram_inverse, B, traces="exact", chunks=10),
+    )
     np.testing.assert_allclose(dmincos.lstsq(B, np.ones(300)).x, np.linalg.lstsq(B.compute(), np.ones(300))[0])
     np.testing.assert_allclose(dmincos.inverse_diagonal(A).diagonal, np.linalg.inv(dense(A)).diagonal(), rtol=1e-6)
     ours, theirs = dmincos.sparse_inverse(A, chunks=100), on_threads(dmincos.sparse_inverse, A, chunks=100)
@@ -116,7 +119,11 @@ def add_worker(client):
     client.wait_for_workers(3)
 
 
-DISTURBANCES = {"kill-one": lambda client: kill(client, 1), "replace-all": lambda client: kill(client, 2), "add": add_worker}
+DISTURBANCES = {
+    "kill-one": lambda client: kill(client, 1),
+    "replace-all": lambda client: kill(client, 2),
+    "add": add_worker,
+}
 
 
 @pytest.mark.parametrize("disturb", DISTURBANCES)
@@ -128,7 +135,9 @@ def test_exact_traces_survive(client, disturb):
             time.sleep(max(0, started + 5 - time.monotonic()))  # long enough for dask to drop spare replicas
             DISTURBANCES[disturb](client)
         if step.iteration == 110:
-            homes.update(worker for worker, keys in client.has_what().items() if any("step" in str(key) for key in keys))
+            homes.update(
+                worker for worker, keys in client.has_what().items() if any("step" in str(key) for key in keys)
+            )
 
     options = {"method": "random", "chunks": 48, "maxiter": 112, "check": False}
     result = dmincos.inverse(A, callback=callback, **options)
@@ -145,7 +154,11 @@ def test_coupled_blocks_survive(client, checkpoint):
     options = {"method": "mincos", "chunks": 128, "maxiter": 16, "check": False}
     tiles = da.from_array(dense(A), 100)
     result = dmincos.inverse(
-        tiles, checkpoint=checkpoint, checkpoint_every=6, callback=lambda step: step.iteration == 14 and kill(client, 1), **options
+        tiles,
+        checkpoint=checkpoint,
+        checkpoint_every=6,
+        callback=lambda step: step.iteration == 14 and kill(client, 1),
+        **options,
     )
     assert_same(result, on_threads(dmincos.inverse, A, **options))
 
@@ -182,7 +195,9 @@ def test_a_sweep_survives(client, disturb, out, tmp_path):
     assert_same(result, on_threads(dmincos.inverse, LinearOperator(A.shape, A.dot, matmat=A.dot, dtype=float)))
 
 
-@pytest.mark.parametrize(("steps", "options"), [(2000, {}), (600, {"checkpoint": "state"})], ids=["plain", "checkpointed"])
+@pytest.mark.parametrize(
+    ("steps", "options"), [(2000, {}), (600, {"checkpoint": "state"})], ids=["plain", "checkpointed"]
+)
 def test_the_scheduler_forgets_old_steps(client, steps, options):
     counts = []
     dmincos.inverse(
@@ -205,7 +220,9 @@ def test_an_output_path_that_workers_cannot_see(client):
         import builtins
 
         real = builtins.open
-        builtins.open = lambda path, *rest, **more: real(str(path).replace("x.zarr", "elsewhere") if isinstance(path, str) else path, *rest, **more)
+        builtins.open = lambda path, *rest, **more: real(
+            str(path).replace("x.zarr", "elsewhere") if isinstance(path, str) else path, *rest, **more
+        )
 
     client.run(hide_the_folder, workers=list(client.nthreads())[:1])
     with pytest.raises(dmincos.ClusterError, match="1 worker.*cannot see"):
@@ -240,5 +257,7 @@ def test_the_same_command_resumes_after_the_driver_is_stopped(schedule, stop, cl
 
     code, _, errors = cli(*arguments)
     assert code == 0 and (f"resuming: {done} of" if schedule == "sampled" else f"resuming from step {done} ") in errors
-    expected = dmincos.inverse(gallery.poisson2d(size), **({"chunks": 32} if schedule == "sampled" else {"method": "random"}))
+    expected = dmincos.inverse(
+        gallery.poisson2d(size), **({"chunks": 32} if schedule == "sampled" else {"method": "random"})
+    )
     np.testing.assert_array_equal(zarr.open("x.zarr")[:], expected.X.compute())

@@ -95,7 +95,9 @@ def test_unconnected_unknowns_have_exact_zeros():
 
 def test_a_sweep_that_misses_is_followed_by_another(monkeypatch, caplog):
     plan = planning.Planner.plan
-    monkeypatch.setattr(planning.Planner, "plan", lambda self, target, start=None: plan(self, target * (1 if start else 1e3), start))
+    monkeypatch.setattr(
+        planning.Planner, "plan", lambda self, target, start=None: plan(self, target * (1 if start else 1e3), start)
+    )
     with caplog.at_level(logging.INFO, "dmincos"):
         assert_certified(EASY, dmincos.inverse(EASY, out="x.zarr"))
     assert "missed" in caplog.text
@@ -152,12 +154,20 @@ def test_the_callers_matrix_is_not_touched():
         A.indices[part], A.data[part] = A.indices[part][::-1].copy(), A.data[part][::-1].copy()
     A.has_sorted_indices = False
     before = A.indices.copy(), A.data.copy()
-    for call in (dmincos.inverse, dmincos.gram_inverse, dmincos.inverse_diagonal, dmincos.preconditioner, dmincos.sparse_inverse):
+    for call in (
+        dmincos.inverse,
+        dmincos.gram_inverse,
+        dmincos.inverse_diagonal,
+        dmincos.preconditioner,
+        dmincos.sparse_inverse,
+    ):
         call(A)
     np.testing.assert_array_equal(before, (A.indices, A.data))
 
 
-@pytest.mark.parametrize("wrap", [lambda r: r, lambda r: r.X.compute(), lambda r: sp.csr_array(r.X.compute()), lambda r: r.X.rechunk(31)])
+@pytest.mark.parametrize(
+    "wrap", [lambda r: r, lambda r: r.X.compute(), lambda r: sp.csr_array(r.X.compute()), lambda r: r.X.rechunk(31)]
+)
 @pytest.mark.parametrize("kind", ["sparse", "dask"])
 def test_warm_start_from_a_nearby_matrix(kind, wrap):
     nearby = dmincos.inverse(EASY + sp.diags_array(np.random.default_rng(0).uniform(0, 1e-3, 144)))
@@ -192,7 +202,9 @@ def test_symmetrized_is_lazy():
 @pytest.mark.parametrize("method", ["conjugate", "stea2"])
 def test_callback_sees_each_iterate(method):
     seen = []
-    result = dmincos.inverse(EASY, method=method, traces="exact", chunks=50, callback=lambda step: seen.append((step, step.X.compute())))
+    result = dmincos.inverse(
+        EASY, method=method, traces="exact", chunks=50, callback=lambda step: seen.append((step, step.X.compute()))
+    )
     assert [step.iteration for step, _ in seen] == list(range(1, result.iterations + 1))
     np.testing.assert_allclose([step.residual for step, _ in seen], [residual(EASY, X) for _, X in seen], rtol=1e-6)
 
@@ -264,7 +276,19 @@ def test_a_failure_returns_the_best_iterate():
 
 @pytest.mark.parametrize(
     "name",
-    "1138_bus.mtx Trefethen_300.mat bcsstk03.mtx bcsstk14.mtx bcsstm22.mtx gr_30_30.mtx mesh3e1.mtx nos1.mtx nos3.mtx nos5.mtx nos6.mtx".split(),
+    [
+        "1138_bus.mtx",
+        "Trefethen_300.mat",
+        "bcsstk03.mtx",
+        "bcsstk14.mtx",
+        "bcsstm22.mtx",
+        "gr_30_30.mtx",
+        "mesh3e1.mtx",
+        "nos1.mtx",
+        "nos3.mtx",
+        "nos5.mtx",
+        "nos6.mtx",
+    ],
 )
 def test_public_spd_matrices(data, name):
     A = dmincos.read_matrix(data / "spd" / name)
@@ -278,11 +302,19 @@ def test_conjugate_converges_on_nos1_with_exact_traces(data):
 
 @pytest.mark.parametrize(
     ("name", "condition"),
-    [("well1850.mtx.gz", 1.2309e5), ("illc1850.mat", 1.4033e7), ("ash219.mat", 0), ("ash958.mat", 0), ("lp_e226_transposed.mtx", 0)],
+    [
+        ("well1850.mtx.gz", 1.2309e5),
+        ("illc1850.mat", 1.4033e7),
+        ("ash219.mat", 0),
+        ("ash958.mat", 0),
+        ("lp_e226_transposed.mtx", 0),
+    ],
 )
 def test_public_least_squares_matrices(data, name, condition):
     B = dmincos.read_matrix(data / "lsq" / name)
     result = dmincos.gram_inverse(B)
     assert_certified(aslinearoperator(B.T) @ aslinearoperator(B), result)
     if condition:
-        assert np.linalg.norm(dense(B.T @ B), 1) * np.linalg.norm(result.X.compute(), 1) == pytest.approx(condition, rel=5e-5)
+        assert np.linalg.norm(dense(B.T @ B), 1) * np.linalg.norm(result.X.compute(), 1) == pytest.approx(
+            condition, rel=5e-5
+        )

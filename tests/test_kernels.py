@@ -51,7 +51,9 @@ def test_wavefront_matches_array_arithmetic(seed, single, cache, monkeypatch):
     fused, plain = pair(seed)
     program = Round(STEPS[:9], single=single[0]), Round(STEPS, single=single[1])
     tolerance = 1e-5 if any(single) else 1e-12
-    (X, sums), (expected, expected_sums) = (each.invert_columns(program, slice(3, 500), True) for each in (fused, plain))
+    (X, sums), (expected, expected_sums) = (
+        each.invert_columns(program, slice(3, 500), True) for each in (fused, plain)
+    )
     np.testing.assert_allclose(X, expected, atol=tolerance)
     np.testing.assert_allclose(sums, expected_sums, rtol=10 * tolerance, atol=10 * tolerance)
     for width in (1, 40):

@@ -19,7 +19,9 @@ def steps_to(A, method, merit_tol, **options):
 
 
 @pytest.mark.parametrize("chunks", [None, 7, 64])
-@pytest.mark.parametrize("A", [gallery.poisson2d(13), gallery.lehmer(20), gallery.wathen(7)], ids=["grid", "dense", "fe"])
+@pytest.mark.parametrize(
+    "A", [gallery.poisson2d(13), gallery.lehmer(20), gallery.wathen(7)], ids=["grid", "dense", "fe"]
+)
 def test_mincos_is_algorithm_1(A, chunks):
     expected = merits(algorithm1(dense(A), 20), dense(A))
     np.testing.assert_allclose(history(A, "mincos", chunks=chunks), expected, rtol=1e-8)
@@ -110,7 +112,11 @@ def test_well1850_counts(data):
 
 @pytest.mark.parametrize(
     ("A", "tolerance", "low", "high"),
-    [(gallery.poisson2d(10), 1e-10, 57, 87), (gallery.poisson3d(10), 1e-10, 54, 90), (gallery.lehmer(20), 1e-6, 118, 171)],
+    [
+        (gallery.poisson2d(10), 1e-10, 57, 87),
+        (gallery.poisson3d(10), 1e-10, 54, 90),
+        (gallery.lehmer(20), 1e-6, 118, 171),
+    ],
     ids=["2d", "3d", "lehmer"],
 )
 def test_median_steps_of_random(A, tolerance, low, high):

@@ -280,7 +280,11 @@ def test_the_grammar_accepts_exactly_what_python_calls_a_number():
 def test_variables():
     scipy.io.savemat("a.mat", {"K": np.eye(2), "M": 2 * np.eye(2), "Z": 1j * np.eye(2)})
     np.testing.assert_array_equal(read_matrix("a.mat", "M"), 2 * np.eye(2))
-    for variable, message in ((None, r"several variables \(K, M, Z\)"), ("Z", "complex"), ("Q", "no numeric variable 'Q'")):
+    for variable, message in (
+        (None, r"several variables \(K, M, Z\)"),
+        ("Z", "complex"),
+        ("Q", "no numeric variable 'Q'"),
+    ):
         with pytest.raises(InputError, match=message):
             read_matrix("a.mat", variable)
     np.testing.assert_array_equal(read(WRITERS["a.tar.gz"](EXPECTED), variable="rhs"), EXPECTED[:, :1])
@@ -333,12 +337,16 @@ def test_expansion_and_absurd_sizes_are_refused():
 def test_every_public_file(data):
     refused = {"lap_25.pse": "elemental", "m_05_05_cch.mtx": "complex"}
     for path in data.glob("*/*"):
-        if message := refused.get(path.name) or (path.name.startswith(("sparse_v", "struct_v")) and "several variables"):
+        if message := refused.get(path.name) or (
+            path.name.startswith(("sparse_v", "struct_v")) and "several variables"
+        ):
             with pytest.raises(InputError, match=message):
                 read_matrix(path)
             continue
         matrix = read_matrix(path)
-        listed = next(line.split("\t")[1] for line in (data / "SOURCES.tsv").read_text().splitlines() if f"/{path.name}\t" in line)
+        listed = next(
+            line.split("\t")[1] for line in (data / "SOURCES.tsv").read_text().splitlines() if f"/{path.name}\t" in line
+        )
         assert "x".join(map(str, matrix.shape)) == listed
         if ".mtx" in path.name and "jumbled" not in path.name:  # SciPy refuses its late comment
             assert abs(matrix - scipy.io.mmread(path)).max() == 0
@@ -366,6 +374,8 @@ def test_copies_in_different_formats_agree(data, first, second, variable):
 def test_matlab_versions_agree_with_scipy(data, version):
     expected = scipy.io.loadmat(data / "formats/sparse_v7.mat")
     for name in ("sparse_empty", "sparse_eye", "sparse_logical", "sparse_random", "sparse_zeros"):
-        np.testing.assert_array_equal(dense(read_matrix(data / f"formats/sparse_v{version}.mat", name)), dense(expected[name]))
+        np.testing.assert_array_equal(
+            dense(read_matrix(data / f"formats/sparse_v{version}.mat", name)), dense(expected[name])
+        )
     with pytest.raises(InputError, match="complex"):
         read_matrix(data / f"formats/sparse_v{version}.mat", "sparse_complex")

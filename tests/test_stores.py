@@ -54,7 +54,9 @@ def disk(monkeypatch):
 def test_out_is_a_plain_zarr_array_with_a_certificate(options):
     result = dmincos.inverse(A, out="x.zarr", chunks=50, **options)
     stored = zarr.open("x.zarr", mode="r")
-    assert residual(A, stored[:]) == pytest.approx(stored.attrs["dmincos"]["residual"]) == pytest.approx(result.residual)
+    assert (
+        residual(A, stored[:]) == pytest.approx(stored.attrs["dmincos"]["residual"]) == pytest.approx(result.residual)
+    )
     np.testing.assert_array_equal(da.from_zarr("x.zarr").compute(), result.X.compute())
     assert stored.attrs["dmincos"]["format_version"] == 1
     assert [path.name for path in Path().iterdir()] == ["x.zarr"]

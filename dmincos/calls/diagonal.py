@@ -85,7 +85,9 @@ def diagonal_of(matrix: Any, gram: bool, options: Options) -> DiagonalResult:
 
     (estimate, bound), plan, status = run.until_met(run.plan(_residual_target(operator, options)), sweep)
     seconds = time.perf_counter() - started
-    return checked(DiagonalResult(estimate * s * s, bound, named_status(status, gram), plan.iterations, seconds), options.check)
+    return checked(
+        DiagonalResult(estimate * s * s, bound, named_status(status, gram), plan.iterations, seconds), options.check
+    )
 
 
 def _certified(sums: ColumnSums, rounding: float) -> tuple[np.ndarray, float]:
@@ -100,8 +102,10 @@ def _certified(sums: ColumnSums, rounding: float) -> tuple[np.ndarray, float]:
 def _residual_target(operator: LocalOperator, options: Options) -> float:
     """The ‖I − A·X‖ at which the bound should hold, from a rough pilot's estimate of ‖A⁻¹‖."""
     rng = np.random.default_rng(options.seed)
-    block = planning.probes(operator.n, rng)[:, : operator.probe_width]
-    rough = Driver(Conjugate(), rng, Accuracy(_LARGEST_RESIDUAL, math.inf), options.maxiter, operator.n, operator.defect)
+    block = planning.probes(operator.n, rng, operator.probe_width)
+    rough = Driver(
+        Conjugate(), rng, Accuracy(_LARGEST_RESIDUAL, math.inf), options.maxiter, operator.n, operator.defect
+    )
     planning.pilot(operator, rough, block / math.sqrt(block.shape[1]))
     if rough.status != "converged" or not rough.sums[-1].xx:
         return _LARGEST_RESIDUAL / 2

@@ -39,7 +39,9 @@ def estimate(matrix: Any, gram: bool, **options: Any) -> dict[str, Any]:
     working = threads * n * (16 * run.sweep.width + _SCRATCH_PER_ROW) + operator.__sizeof__()
     return {
         "shape": list(matrix.shape),
-        "nonzeros": int(whole.nnz if sp.issparse(whole) else np.count_nonzero(whole)) if hasattr(whole, "dtype") else None,
+        "nonzeros": int(whole.nnz if sp.issparse(whole) else np.count_nonzero(whole))
+        if hasattr(whole, "dtype")
+        else None,
         "outlook": named_status(plan.status, gram) or "converges",
         "steps": plan.iterations,
         "seconds": None if plan.is_hopeless else float(np.mean(rates[1:])) * n / threads,

@@ -64,7 +64,7 @@ def _diagnosed(status: str, matrix: LocalOperator | TiledOperator, driver: Drive
     """Descent methods just slow down on a singular or indefinite matrix. A few probes can tell which it is."""
     if status not in ("stalled", "singular") or matrix.defect or not isinstance(matrix, LocalOperator):
         return status
-    block = planning.probes(matrix.n, driver.rng)[:, : matrix.probe_width]
+    block = planning.probes(matrix.n, driver.rng, matrix.probe_width)
     probing = Driver(Conjugate(), driver.rng, Accuracy(1e-3, math.inf), max(1000, driver.iterations), block.size)
     found = planning.pilot(matrix, probing, block).status
     return found if found in ("singular", "indefinite") else status

@@ -151,7 +151,9 @@ def _require_memory(n: int, options: Options, runner: Runner) -> None:
         problem.require_memory(f"exact traces hold {held} iterates, which take", 8 * n * n * held, runner, advice)
 
 
-def _operator(matrix: Any, gram: bool, options: Options, runner: Runner) -> tuple[LocalOperator | TiledOperator, Options]:
+def _operator(
+    matrix: Any, gram: bool, options: Options, runner: Runner
+) -> tuple[LocalOperator | TiledOperator, Options]:
     """The operator, and the options with `traces` settled."""
     if validation.is_dask(matrix):
         tiles = problem.tiled_operator(matrix, gram, options.scaling, options.chunks, runner)

@@ -23,6 +23,7 @@ from dmincos.operators.local import LocalOperator
 from dmincos.schedules import planning
 from dmincos.schedules.runner import current_runner
 
+_ONE_PROBE_ABOVE = 200_000  # a short polynomial sees only broad bands of the spectrum, each then well sampled
 _GUARD_WEIGHTS = (0, 1e-6, 1e-4, 1e-2, 1, 1e2, 1e4)
 
 
@@ -89,8 +90,9 @@ def preconditioner(A: Any, *, degree: int = 8, gram: bool = False, **options: An
     operator = local_operator(whole_matrix(matrix, gram, current_runner()), parsed.scaling)
     rng = np.random.default_rng(parsed.seed)
     bound = operator.scaled_norm_bound()
+    count = 1 if operator.n > _ONE_PROBE_ABOVE else operator.probe_width
     # These probes are isotropic after scaling, so every eigenvalue of M·A counts alike.
-    probes = planning.probes(operator.n, rng)[:, : operator.probe_width] / np.sqrt(operator.m)[:, None]
+    probes = planning.probes(operator.n, rng, count) / np.sqrt(operator.m)[:, None]
     nodes = bound * (1 + np.cos(np.linspace(0, np.pi, 4 * degree + 8)[:-1])) / 2
 
     for weight in _GUARD_WEIGHTS:

@@ -39,7 +39,10 @@ class Summarized:
 
     def _repr_html_(self) -> str:
         left = 'style="text-align:left"'
-        rows = (f"<tr><th {left}>{name}</th><td {left}>{html.escape(text)}</td></tr>" for name, text in self._summary().items())
+        rows = (
+            f"<tr><th {left}>{name}</th><td {left}>{html.escape(text)}</td></tr>"
+            for name, text in self._summary().items()
+        )
         return f"<table><caption>{type(self).__name__}</caption>{''.join(rows)}</table>"
 
 

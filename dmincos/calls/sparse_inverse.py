@@ -83,7 +83,9 @@ def sparse_inverse(
             if sums.rw <= 0 or sums.ww <= 0:
                 break
             step = rescaled_step(sums, optimal_length(sums))
-            x = blocks.step(shared, x, step.scale * multiple, step.length, step.length * multiple, max_fill, float(drop_tol))
+            x = blocks.step(
+                shared, x, step.scale * multiple, step.length, step.length * multiple, max_fill, float(drop_tol)
+            )
 
     _, iterations, x, multiple = best
     least = multiple * least_eigenvalue_bound(blocks.gather(x), np.random.default_rng(parsed.seed))

@@ -53,7 +53,9 @@ class Config:
             is_list = name in ("prologue", "directives")
             lines = value if is_list and isinstance(value, list) else [None] if is_list else [value]
             if not all(isinstance(line, str) and not re.search(r"[\x00-\x1f]", line) for line in lines):
-                raise InputError(f"{name} must be {'a list of lines' if is_list else 'one line of text'}, not {value!r}")
+                raise InputError(
+                    f"{name} must be {'a list of lines' if is_list else 'one line of text'}, not {value!r}"
+                )
         if not re.fullmatch(r"[0-9]+:[0-5][0-9]:[0-5][0-9]", self.walltime) or self.wall_seconds < 60:
             raise InputError(f"walltime must be HH:MM:SS and at least a minute, not {self.walltime!r}")
         if not parse_bytes(self.memory) > 1e6 or not self.queue_seconds > 0:
@@ -118,9 +120,15 @@ def _classes(config: Config, failures: list[str]) -> tuple[Any, Any]:
     cluster = dask_jobqueue.SLURMCluster if config.system == "slurm" else dask_jobqueue.PBSCluster
 
     class Job(cluster.job_cls):  # type: ignore[name-defined]
-        def __init__(self, *arguments: Any, security: Any = None, worker_extra_args: list[str], **settings: Any) -> None:
+        def __init__(
+            self, *arguments: Any, security: Any = None, worker_extra_args: list[str], **settings: Any
+        ) -> None:
             tls = security.get_tls_config_for_role("worker") if security else {}
-            files = [f"--tls-{key.replace('_', '-')} {shlex.quote(path)}" for key, path in tls.items() if path and key != "ciphers"]
+            files = [
+                f"--tls-{key.replace('_', '-')} {shlex.quote(path)}"
+                for key, path in tls.items()
+                if path and key != "ciphers"
+            ]
             super().__init__(*arguments, worker_extra_args=worker_extra_args + files, **settings)
 
         async def _submit_job(self, script: str) -> str:
@@ -143,7 +151,9 @@ def _has_left_the_queue(config: Config, job_id: str) -> bool:
     if not shutil.which(command[0]):
         return False
     answer = subprocess.run([*command, job_id], capture_output=True, text=True)
-    return not answer.stdout.strip() and (answer.returncode == 0 or bool(re.search("(?i)invalid job|unknown job|has finished", answer.stderr)))
+    return not answer.stdout.strip() and (
+        answer.returncode == 0 or bool(re.search("(?i)invalid job|unknown job|has finished", answer.stderr))
+    )
 
 
 @contextmanager
@@ -161,7 +171,9 @@ def submitted(config: Config, patience: float) -> Iterator[None]:
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0", "interface": config.interface or None}
     encryption = {"security": security, "protocol": "tls://"} if security.require_encryption else {}
     try:
-        cluster = cluster_class(job_cls=job, scheduler_options=scheduler, silence_logs="critical", **encryption, **_job_settings(config))
+        cluster = cluster_class(
+            job_cls=job, scheduler_options=scheduler, silence_logs="critical", **encryption, **_job_settings(config)
+        )
     except (RuntimeError, ValueError) as error:
         raise ClusterError(f"cannot start the scheduler: {error}") from error
     with cluster, Client(cluster) as client:
@@ -178,7 +190,9 @@ def _await_worker(config: Config, cluster: Any, client: Any, failures: list[str]
         if failures:
             raise ClusterError(f"submitting a job failed: {failures[0]}\nCheck the job script with --dry-run")
         if time.monotonic() - started > patience:
-            raise ClusterError(f"no worker joined within {patience:g} s. If the queue is busy, raise queue_timeout. {advice}")
+            raise ClusterError(
+                f"no worker joined within {patience:g} s. If the queue is busy, raise queue_timeout. {advice}"
+            )
         if time.monotonic() - asked_at > 3 + (asked_at - started) / 10:  # ever more rarely, to spare the controller
             asked_at = time.monotonic()
             jobs = [job.job_id for job in list(cluster.workers.values())]

@@ -52,7 +52,9 @@ def _scheduler_address(flags: Computing, patience: float) -> str:
     path, deadline = Path(flags.scheduler_file or str(flags.scheduler)), time.monotonic() + patience
     while not (path.is_file() and path.stat().st_size):
         if time.monotonic() > deadline:
-            raise ClusterError(f"no scheduler wrote {path} within {patience:g} s. Start `dask scheduler --scheduler-file {path}`")
+            raise ClusterError(
+                f"no scheduler wrote {path} within {patience:g} s. Start `dask scheduler --scheduler-file {path}`"
+            )
         time.sleep(0.1)
     content = read_json(path)
     if not isinstance(content, dict) or "address" not in content:

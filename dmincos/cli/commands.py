@@ -78,7 +78,9 @@ def invert(
     method: flags.Method = "conjugate",
     merit_tol: flags.MeritTol = None,
     traces: flags.Traces = None,
-    symmetrize: Annotated[bool, option("Method", "Average X with its transpose at every step.", "--symmetrize")] = False,
+    symmetrize: Annotated[
+        bool, option("Method", "Average X with its transpose at every step.", "--symmetrize")
+    ] = False,
     reading: Reading,
     solving: Solving,
     tuning: Tuning,
@@ -199,7 +201,9 @@ def lstsq(
     if rhs is None and not (file and (rhs_variable or file.contents.rhs)):
         raise InputError(f"{matrix} has no right-hand side of its own; give a file with y after it, or --rhs-variable")
     rows = array.shape[0]
-    y = inputs.observations(inputs.open_file(rhs, reading, True).array(rhs_variable) if rhs else file.array(rhs_variable or "rhs"), rows)
+    y = inputs.observations(
+        inputs.open_file(rhs, reading, True).array(rhs_variable) if rhs else file.array(rhs_variable or "rhs"), rows
+    )
     options = vars(solving) | {"method": method, "progress": reporting.progress, "damp": damp}
     options["weights"] = weights and inputs.observations(inputs.open_file(weights, reading, True).array(), rows)
 
@@ -229,7 +233,9 @@ def precondition(
     overwrite: flags.Overwrite = False,
     gram: flags.Gram = False,
     max_fill: Annotated[int, option("Method", "Off-diagonal entries kept per column. Default: 40.")] = 40,
-    drop_tol: Annotated[float, option("Method", "Drop entries below this times their column's mean. Default: 0.04.")] = 0.04,
+    drop_tol: Annotated[
+        float, option("Method", "Drop entries below this times their column's mean. Default: 0.04.")
+    ] = 0.04,
     maxiter: Annotated[int, option("Method", "Steps to take. Default: 10.")] = 10,
     reading: Reading,
     computing: Computing,
@@ -260,7 +266,8 @@ def compare(
     matrix: flags.Matrix,
     *,
     methods: Annotated[
-        list[str] | None, option("Method", "Which to run, repeated or with commas. Default: all.", "--methods", "--method")
+        list[str] | None,
+        option("Method", "Which to run, repeated or with commas. Default: all.", "--methods", "--method"),
     ] = None,
     merit_tol: flags.MeritTol = None,
     traces: flags.Traces = None,
@@ -277,16 +284,22 @@ def compare(
 
     clusters.check_flags(computing)
     picture = _plot_destination(plot)
-    chosen = tuning.methods(list(dict.fromkeys(name.strip() for part in methods or METHODS for name in part.split(","))))
+    chosen = tuning.methods(
+        list(dict.fromkeys(name.strip() for part in methods or METHODS for name in part.split(",")))
+    )
     array, _ = inputs.load(matrix, reading)
     given = vars(solving) | {"merit_tol": merit_tol, "traces": traces, "progress": reporting.progress, "check": False}
-    options = {"traces": "exact", "scaling": "none", "maxiter": 2000} | {k: v for k, v in given.items() if v is not None}
+    options = {"traces": "exact", "scaling": "none", "maxiter": 2000} | {
+        k: v for k, v in given.items() if v is not None
+    }
     call = dmincos.gram_inverse if gram else dmincos.inverse
     with clusters.scheduler(computing):  # each X is let go before the next is made
         results = [dataclasses.replace(call(array, method=method, **options), X=None) for method in chosen]
     _plot(picture, results, matrix)
     names = "method", "converged", "status", "iterations", "residual", "merit", "seconds"
-    rows = [{name: getattr(result, name) for name in names if reporting.json or name != "converged"} for result in results]
+    rows = [
+        {name: getattr(result, name) for name in names if reporting.json or name != "converged"} for result in results
+    ]
     (reports.print_json if reporting.json else reports.print_table)(rows)
     if not any(result.converged for result in results):
         raise ConvergenceError(results[0].status)
@@ -314,5 +327,7 @@ def info(
         array, _ = inputs.load(matrix, reading)
         gram = gram or (array.ndim == 2 and array.shape[0] > array.shape[1])
         with clusters.scheduler(computing):
-            figures = {"gram": gram} | estimate(array, gram, method=method, progress=reporting.progress, **vars(solving))
+            figures = {"gram": gram} | estimate(
+                array, gram, method=method, progress=reporting.progress, **vars(solving)
+            )
     (reports.print_json if reporting.json else reports.print_summary)(figures)

@@ -27,14 +27,18 @@ Matrix = Annotated[
     typer.Argument(help="A matrix file, or gallery:NAME:SIZE (poisson2d, poisson3d, wathen, lehmer, normal:MxN)."),
 ]
 Gram = Annotated[bool, option("Input", "Work on BᵀB, where the matrix given is a tall B.", "--gram")]
-Overwrite = Annotated[bool, option("Output", "Replace an existing result, once the new one is complete.", "--overwrite")]
+Overwrite = Annotated[
+    bool, option("Output", "Replace an existing result, once the new one is complete.", "--overwrite")
+]
 Plot = Annotated[Path | None, option("Output", "Draw the convergence history: .png, .svg or .pdf.")]
 
 
 @dataclass
 class Reading:
     variable: Annotated[str | None, option("Input", "Which array, where the file holds several.")] = None
-    header: Annotated[bool | None, option("Input", "Whether a table starts with a header.", "--header/--no-header")] = None
+    header: Annotated[bool | None, option("Input", "Whether a table starts with a header.", "--header/--no-header")] = (
+        None
+    )
     decimal: Annotated[str | None, option("Input", "A table's decimal mark, . or ,")] = None
     max_bytes: Annotated[str | None, option("Input", "How far a file may expand, such as 4GB.", metavar="SIZE")] = None
 
@@ -82,16 +86,22 @@ Traces = Annotated[str | None, option("Method", "auto, exact or sampled.")]
 class Computing:
     scheduler: Annotated[str | None, option("Cluster", "A dask scheduler's address.", metavar="ADDRESS")] = None
     scheduler_file: Annotated[Path | None, option("Cluster", "A dask scheduler file.")] = None
-    workers: Annotated[int | None, option("Cluster", "Start this many local workers, or wait for the scheduler's.", min=1)] = None
+    workers: Annotated[
+        int | None, option("Cluster", "Start this many local workers, or wait for the scheduler's.", min=1)
+    ] = None
     cluster: Annotated[Path | None, option("Cluster", "Submit workers to SLURM or PBS, from this TOML file.")] = None
     dry_run: Annotated[bool, option("Cluster", "Print --cluster's job script and stop.", "--dry-run")] = False
-    timeout: Annotated[float | None, option("Cluster", "Seconds to wait for a scheduler or workers. Default: 30.", min=0.1)] = None
+    timeout: Annotated[
+        float | None, option("Cluster", "Seconds to wait for a scheduler or workers. Default: 30.", min=0.1)
+    ] = None
 
 
 @dataclass
 class Reporting:
     json: Annotated[bool, option("Output", "Print JSON instead of a summary.", "--json")] = False
-    progress: Annotated[bool | None, option("Output", "Show a bar. Default: on a terminal.", "--progress/--no-progress")] = None
+    progress: Annotated[
+        bool | None, option("Output", "Show a bar. Default: on a terminal.", "--progress/--no-progress")
+    ] = None
     verbose: Annotated[bool, option("Output", "Log the choices made.", "--verbose", "-v")] = False
 
     def __post_init__(self) -> None:

@@ -26,9 +26,13 @@ def _from_gallery(source: str) -> Any:
     _, name, size = [*source.split(":", 2), ""][:3]
     require_choice("the gallery matrix", name, _GALLERY)
     counts, bytes_needed = _GALLERY[name]
-    sizes = [int(part) for part in re.split("[x,:]", size)] if re.fullmatch(r"[0-9]{1,15}([x,:][0-9]{1,15})?", size) else []
+    sizes = (
+        [int(part) for part in re.split("[x,:]", size)] if re.fullmatch(r"[0-9]{1,15}([x,:][0-9]{1,15})?", size) else []
+    )
     if len(sizes) not in counts:
-        raise InputError(f"cannot read the size in {source!r}; write, for example, gallery:{name}:{'30x20' if 2 in counts else 30}")
+        raise InputError(
+            f"cannot read the size in {source!r}; write, for example, gallery:{name}:{'30x20' if 2 in counts else 30}"
+        )
     if (needed := bytes_needed(*sizes)) > psutil.virtual_memory().available:
         raise InputError(f"{source} would take about {format_bytes(needed)}, more than this machine's memory")
     return getattr(gallery, name)(*sizes)

@@ -15,7 +15,9 @@ from dmincos.io.text import NUMBER, shown, to_float
 
 _TYPE_LINE = re.compile(r"\s*([rcpiq][suhzr][ae])((?:\s+[0-9]{1,30}){3,4})\s*", re.IGNORECASE)
 _RHS_LINE = re.compile(r"\s*([FM])[GXN ]{0,2}\s+([0-9]{1,9})(?:\s+([0-9]{1,18}))?\s*", re.IGNORECASE)
-_FORMAT = re.compile(r"\((?:([+-]?[0-9]{1,2})P,?)?([0-9]{0,4})\(?([IDFG]|E[SN]?)([0-9]{1,3})[.0-9E]*\)?\)", re.IGNORECASE)
+_FORMAT = re.compile(
+    r"\((?:([+-]?[0-9]{1,2})P,?)?([0-9]{0,4})\(?([IDFG]|E[SN]?)([0-9]{1,3})[.0-9E]*\)?\)", re.IGNORECASE
+)
 _REAL, _INTEGER = re.compile(NUMBER), re.compile(r"\+?[0-9]{1,18}")
 # Fortran may print a blank for an exponent's plus sign, and leaves out the letter before three digits.
 _ODD_EXPONENT = re.compile(r"(?<=[0-9.])(?:[eEdD] +(?=[0-9])|(?=[+-][0-9]+$))")
@@ -146,7 +148,9 @@ def read(text: str, request: Request) -> Contents:
         if rhs[1].upper() == "M":
             sides = _compressed(lines, shape, int(rhs[3] or 0), [*forms[:2], form])[0].toarray()
         else:
-            sides = _Section(lines, rows * shape[1], form, "right-hand side values", False).values.reshape(shape, order="F")
+            sides = _Section(lines, rows * shape[1], form, "right-hand side values", False).values.reshape(
+                shape, order="F"
+            )
         _require_whole_last_field(text, form.width)
         contents.arrays["rhs"], contents.rhs = lambda: sides, "rhs"
     return contents

@@ -110,7 +110,9 @@ def _hdf5_dense(group: Any, key: str, name: str, request: Request) -> np.ndarray
 
 def _hdf5_sparse(group: Any, shape: tuple[int, int], name: str, request: Request) -> Any:
     request.allow_shape(shape)
-    parts = (_dataset(group, key, name, request).ravel() if key in group else np.zeros(0) for key in ("data", "ir", "jc"))
+    parts = (
+        _dataset(group, key, name, request).ravel() if key in group else np.zeros(0) for key in ("data", "ir", "jc")
+    )
     return from_columns(next(parts), next(parts), next(parts), shape).tocsr()
 
 

@@ -171,10 +171,14 @@ def read(data: bytes, request: Request) -> Contents:
     parsed = entries.parse()
     values = parsed.data if header.is_sparse else parsed.ravel()
     if len(values) and not np.isfinite([values.min(), values.max()]).all():
-        raise InputError(f"line {entries.line_of(int(np.argmin(np.isfinite(values))))}: the value is too large for float64")
+        raise InputError(
+            f"line {entries.line_of(int(np.argmin(np.isfinite(values))))}: the value is too large for float64"
+        )
     if header.field == "integer" and (fractions := np.flatnonzero(values != np.round(values))).size:
         where = entries.line_of(fractions[0])
-        raise InputError(f"line {where}: {values[fractions[0]]} is not an integer; change 'integer' to 'real' in the header")
+        raise InputError(
+            f"line {where}: {values[fractions[0]]} is not an integer; change 'integer' to 'real' in the header"
+        )
     if not header.is_sparse:
         return Contents.of(_dense(values, header))
 

@@ -49,7 +49,9 @@ def _sparse(parts: dict[str, np.ndarray], request: Request) -> sp.csr_array:
         return from_columns(values, parts["indices"], parts["indptr"], shape[::-1]).T.tocsr()
     matrix: Any
     if layout == "coo":
-        matrix = sp.coo_array((values, tuple(parts["coords"]) if "coords" in parts else (parts["row"], parts["col"])), shape=shape)
+        matrix = sp.coo_array(
+            (values, tuple(parts["coords"]) if "coords" in parts else (parts["row"], parts["col"])), shape=shape
+        )
     elif layout == "dia":
         matrix = sp.dia_array((values, parts["offsets"]), shape=shape)
     elif layout == "bsr":

@@ -111,7 +111,11 @@ class MatrixFile:
             require_real("the matrix", array.dtype)
             if array.ndim not in (1, 2):
                 raise InputError(f"the array has shape {array.shape}, so it is not a matrix")
-            return np.asarray(array, dtype=np.float64) if isinstance(array, np.ndarray) and array.dtype.kind != "f" else array
+            return (
+                np.asarray(array, dtype=np.float64)
+                if isinstance(array, np.ndarray) and array.dtype.kind != "f"
+                else array
+            )
 
     def _choose(self, variable: str | None) -> str:
         contents = self.contents
@@ -160,7 +164,9 @@ def _parse(data: bytes, name: str, request: Request, in_archive: bool = False) -
         return harwell_boeing.read(content, request)
     # Without this, entries that have lost their header would pass for a table of three columns.
     suffix = match[1].lower() if (match := _MATRIX_SUFFIX.search(name)) else "csv"
-    if content.strip() and (suffix in ("mtx", "mm") or re.search(r"(?i)\bcoordinate\s+\w+\s+(general|symm)", content[:4000])):
+    if content.strip() and (
+        suffix in ("mtx", "mm") or re.search(r"(?i)\bcoordinate\s+\w+\s+(general|symm)", content[:4000])
+    ):
         raise InputError("line 1 must be a header such as '%%MatrixMarket matrix coordinate real general'")
     if content.strip() and suffix not in ("csv", "tsv"):
         raise InputError(f"this is not a valid .{suffix} file: its header is missing, damaged or truncated")

@@ -15,8 +15,13 @@ from dmincos.io.text import NUMBER, shown, to_float
 
 _PLAIN = re.compile(NUMBER)
 # Anything that was meant as a number, sound or not. Other cells are words.
-_NUMERIC = re.compile(r"[-+(]?[.,]?[0-9][0-9.,' ]*(?:[eEdD][+-]?[0-9]*)?\S?|[+-]?(?:nan|inf|infinity|na|n/a|null)|#\S+", re.I)
-_GROUPED = {".": r"[+-]?[0-9]{1,3}(?:[,' ][0-9]{3})+(?:\.[0-9]*)?", ",": r"[+-]?[0-9]{1,3}(?:[.' ][0-9]{3})+(?:,[0-9]*)?"}
+_NUMERIC = re.compile(
+    r"[-+(]?[.,]?[0-9][0-9.,' ]*(?:[eEdD][+-]?[0-9]*)?\S?|[+-]?(?:nan|inf|infinity|na|n/a|null)|#\S+", re.I
+)
+_GROUPED = {
+    ".": r"[+-]?[0-9]{1,3}(?:[,' ][0-9]{3})+(?:\.[0-9]*)?",
+    ",": r"[+-]?[0-9]{1,3}(?:[.' ][0-9]{3})+(?:,[0-9]*)?",
+}
 _ASK_DECIMAL = "say which with --decimal . or --decimal , (decimal=)"
 
 
@@ -49,7 +54,9 @@ def _delimiter(lines: list[tuple[int, str]], request: Request) -> str:
     tail = tail[len(tail) // 2 :]
     for delimiter in ";|\t":
         if any(delimiter in line.strip() for line in tail):
-            aligned = delimiter == "\t" and any(re.search(r"[0-9] +[-+.0-9]{1,2}(?![0-9])|[0-9] +[-+0-9]+\.", line) for line in tail)
+            aligned = delimiter == "\t" and any(
+                re.search(r"[0-9] +[-+.0-9]{1,2}(?![0-9])|[0-9] +[-+0-9]+\.", line) for line in tail
+            )
             return " " if aligned else delimiter
     spaced = all(re.fullmatch(r"[^\s,]+(?:,[0-9][^\s,]*)?", word) for line in tail for word in line.split())
     if request.decimal == "," or not any("," in line for line in tail):
@@ -62,7 +69,9 @@ def _delimiter(lines: list[tuple[int, str]], request: Request) -> str:
 def _is_comma_column(lines: list[tuple[int, str]], request: Request) -> bool:
     """Whether lines such as 1,5 are single numbers rather than pairs of integers."""
     numeric = [(number, line.strip()) for number, line in lines if re.match(r"\s*[-+]?[0-9]", line)]
-    if not numeric or not all(re.fullmatch(r"[-+]?[0-9]+(?:,[0-9]+)?(?:[eE][-+]?[0-9]+)?", line) for _, line in numeric):
+    if not numeric or not all(
+        re.fullmatch(r"[-+]?[0-9]+(?:,[0-9]+)?(?:[eE][-+]?[0-9]+)?", line) for _, line in numeric
+    ):
         return False
     titles = [line for number, line in lines if number < numeric[0][0]]
     if titles and "," in titles[-1]:
@@ -139,8 +148,15 @@ def _values(row: _Row, width: int, skipped: int, decimal: str) -> np.ndarray:
 def _require_unambiguous_start(rows: list[_Row]) -> None:
     """pandas names columns 0, 1, 2 … by default."""
     first, rest = rows[0].cells, [cell for row in rows[1:4] for cell in row.cells if cell]
-    if len(first) > 1 and first == [str(k) for k in range(len(first))] and rest and not any(c.lstrip("-").isdigit() for c in rest):
-        raise InputError(f"line {rows[0].line} could be column numbers or data; say which with --header or --no-header (header=)")
+    if (
+        len(first) > 1
+        and first == [str(k) for k in range(len(first))]
+        and rest
+        and not any(c.lstrip("-").isdigit() for c in rest)
+    ):
+        raise InputError(
+            f"line {rows[0].line} could be column numbers or data; say which with --header or --no-header (header=)"
+        )
 
 
 def read(text: str, request: Request) -> Contents:

@@ -75,7 +75,12 @@ def multiply_panel(lanes: Lanes, rows: Rows, panel: np.ndarray, out: np.ndarray)
 
 @compiled
 def copy_to_columns(
-    lanes: Lanes, panel: np.ndarray, position: np.ndarray, span: tuple[int, int], columns: np.ndarray, transposed: np.ndarray
+    lanes: Lanes,
+    panel: np.ndarray,
+    position: np.ndarray,
+    span: tuple[int, int],
+    columns: np.ndarray,
+    transposed: np.ndarray,
 ) -> None:
     """Set transposed[columns[k], i] = panel[position[i], k] for a panel that is zero outside `span`.
 

@@ -109,7 +109,9 @@ def run_steps(
         low, high = span
         while low < rhs_span[0] and _drop_row(lanes, x, previous, low, negligible[first - 1] * tolerance[low]):
             low += 1
-        while high > rhs_span[1] and _drop_row(lanes, x, previous, high - 1, negligible[first - 1] * tolerance[high - 1]):
+        while high > rhs_span[1] and _drop_row(
+            lanes, x, previous, high - 1, negligible[first - 1] * tolerance[high - 1]
+        ):
             high -= 1
         span = low, high
     return span
@@ -137,7 +139,14 @@ def open_round(
 
 @compiled
 def close_round(
-    lanes: Lanes, s: np.ndarray, gain: float, x: np.ndarray, previous: np.ndarray, span: Span, total: np.ndarray, is_first: bool
+    lanes: Lanes,
+    s: np.ndarray,
+    gain: float,
+    x: np.ndarray,
+    previous: np.ndarray,
+    span: Span,
+    total: np.ndarray,
+    is_first: bool,
 ) -> None:
     """total += S·x / gain, leaving `x` and `previous` zero for the next round."""
     zero = filled(x, 0.0, lanes)

@@ -81,7 +81,9 @@ def gram_matrix(tall: Any) -> Any:
 def require_safe_range(diagonal: np.ndarray) -> None:
     sizes = abs(diagonal[diagonal != 0])
     if len(sizes) and not 1 / _SAFE_RANGE < sizes.min() <= sizes.max() < _SAFE_RANGE:
-        raise InputError(f"the diagonal spans {sizes.min():.1e} to {sizes.max():.1e}, too near the limits of float64; rescale")
+        raise InputError(
+            f"the diagonal spans {sizes.min():.1e} to {sizes.max():.1e}, too near the limits of float64; rescale"
+        )
 
 
 def local_operator(matrix: Any, scaling: str) -> LocalOperator:

@@ -54,7 +54,7 @@ class SparseOperator(LocalOperator):
         return gershgorin_bound(padded, self.system.m)
 
     def zeros(self, width: int) -> np.ndarray:
-        lanes = NARROW_WIDTH if width <= NARROW_WIDTH else STEP_WIDTH
+        lanes = next((narrow for narrow in (1, NARROW_WIDTH) if width <= narrow), STEP_WIDTH)
         return aligned((-(-width // lanes), self.n, lanes))
 
     def pack(self, block: np.ndarray) -> np.ndarray:

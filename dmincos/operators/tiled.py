@@ -110,7 +110,9 @@ class TiledOperator(Operator):
         sizes = np.split(np.sqrt(abs(self.diagonal)), edges[1:-1])
         check, blocks = delayed(validation.require_mirrored), self._blocks
         pairs = np.argwhere(np.triu(self.stored + self.stored.T)).tolist()
-        compute(*(check(blocks[i, j], blocks[j, i], sizes[i], sizes[j], (edges[i], edges[j]), tolerance) for i, j in pairs))
+        compute(
+            *(check(blocks[i, j], blocks[j, i], sizes[i], sizes[j], (edges[i], edges[j]), tolerance) for i, j in pairs)
+        )
 
     def multiply(self, x: da.Array) -> da.Array:
         """A·x. Zero tiles cost nothing, and no task holds more than a few tiles."""

@@ -38,7 +38,12 @@ def from_zarr(array: Any) -> Any:
     if any(getattr(codec, "codec_id", None) == "pickle" for codec in codecs):
         raise InputError("the Zarr array uses the pickle codec, which is never loaded; save plain numbers")
     chunks = da.core.normalize_chunks("auto", array.shape, 2**24, array.dtype, array.chunks)
-    return da.from_array(_ZarrReader(array, array.shape, array.dtype, array.ndim), chunks, name=False, meta=np.empty((0,) * array.ndim, array.dtype))
+    return da.from_array(
+        _ZarrReader(array, array.shape, array.dtype, array.ndim),
+        chunks,
+        name=False,
+        meta=np.empty((0,) * array.ndim, array.dtype),
+    )
 
 
 @dataclass
@@ -106,7 +111,9 @@ def as_float(block: Any, name: str, origin: tuple[int, int] = (0, 0)) -> Any:
         entries = sp.coo_array(block if block.ndim == 2 else block[:, None])
         first = np.flatnonzero(~np.isfinite(entries.data))[0]
         where = f"[{entries.row[first] + origin[0]}, {entries.col[first] + origin[1]}]"
-        raise InputError(f"{name} must be finite, but entry {where} is {'NaN' if np.isnan(entries.data[first]) else 'Inf'}")
+        raise InputError(
+            f"{name} must be finite, but entry {where} is {'NaN' if np.isnan(entries.data[first]) else 'Inf'}"
+        )
     return block
 
 

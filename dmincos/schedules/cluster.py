@@ -115,6 +115,8 @@ class ClusterRunner(Runner):
             except Exception:
                 self._workers_now()
                 raise
+            if len(futures) > 100:  # looking through them after every single task would take quadratic time
+                time.sleep(min(2, len(futures) * 5e-5))
             statuses = [future.status for future in futures]
             for future, status in zip(futures, statuses):
                 if status == "error":
@@ -187,7 +189,9 @@ class ClusterRunner(Runner):
                 hint = fetched[j].key if j in fetched else None
                 outer = finish(j, homes[j]) if finish else (identity,)
                 task = Task((name, j), *outer, Task(None, _adopt, hint, *rebuild))
-                adopted[j] = self.submit(inputs | {task.key: task}, [task.key], homes[j], loosely=bool(finish))[task.key]
+                adopted[j] = self.submit(inputs | {task.key: task}, [task.key], homes[j], loosely=bool(finish))[
+                    task.key
+                ]
             self.wait(list(adopted.values()))
             for j, future in adopted.items():
                 blocks[j] = future

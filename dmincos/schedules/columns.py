@@ -99,7 +99,7 @@ class ColumnEngine(Engine):
             }
             stepped |= self.runner.submit(inputs | {b.key: b for b in old.values()} | tasks, list(tasks), worker)
         stepped = dict(sorted(stepped.items()))  # the order of summation must not depend on the placement
-        sums = self.runner.reduce(stepped, operator.itemgetter(1), add_blocks)
+        sums = self.runner.reduce(stepped, add_blocks, operator.itemgetter(1))
         self._blocks = list(stepped.values())
         self._track(step)
         return sums
@@ -126,6 +126,8 @@ class ColumnEngine(Engine):
         if not self.runner.is_cluster:
             return self.runner.persist(self._unpacked(0))[0]
         final = list(self._blocks)
-        self.runner.settle(final, self._recipe, lambda j, worker: (_unpack, self._matrix_on(worker)[1], self.spans[j], 0))
+        self.runner.settle(
+            final, self._recipe, lambda j, worker: (_unpack, self._matrix_on(worker)[1], self.spans[j], 0)
+        )
         nodes = [(identity, TaskRef(block.key)) for block in final]
         return column_array(self.n, self.width, nodes, {block.key: block for block in final})

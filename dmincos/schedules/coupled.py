@@ -34,7 +34,9 @@ def multiplier(runner: Any, matrix: LocalOperator | TiledOperator) -> Callable[[
 
     def multiply(x: da.Array) -> da.Array:
         name, source = unique_name("multiply"), TaskRef(next(iter(shared)))
-        tasks = {(name, 0, j): Task((name, 0, j), product, source, TaskRef((x.name, 0, j))) for j in range(x.numblocks[1])}
+        tasks = {
+            (name, 0, j): Task((name, 0, j), product, source, TaskRef((x.name, 0, j))) for j in range(x.numblocks[1])
+        }
         return from_tasks(name, shared | tasks, x.chunks, x)
 
     return multiply
@@ -77,7 +79,9 @@ class CoupledEngine(Engine):
 
     steps_between_settling = 10
 
-    def __init__(self, runner: Any, matrix: LocalOperator | TiledOperator, chunks: tuple[int, int], symmetrize: bool) -> None:
+    def __init__(
+        self, runner: Any, matrix: LocalOperator | TiledOperator, chunks: tuple[int, int], symmetrize: bool
+    ) -> None:
         super().__init__(runner)
         self._zero = da.zeros((matrix.n, matrix.n), chunks=chunks)
         self._m = da.from_array(matrix.m[:, None], chunks=(chunks[0], 1))

@@ -26,14 +26,16 @@ _SINGLE_STEPS = 300  # beyond this, a restart costs more than float32 saves
 _SETBACKS = 3
 
 
-def probes(n: int, rng: np.random.Generator) -> np.ndarray:
+def probes(n: int, rng: np.random.Generator, count: int = PROBES) -> np.ndarray:
     """Columns v over which ‖E·v‖² averages to ‖E‖²: exactly, if there are few enough unknowns."""
     if n <= PROBES:
         return math.sqrt(n) * np.eye(n)
-    return 2.0 * rng.integers(0, 2, (n, PROBES), dtype=np.int8) - 1
+    return 2.0 * rng.integers(0, 2, (n, count), dtype=np.int8) - 1
 
 
-def pilot(matrix: LocalOperator, driver: Driver, block: np.ndarray, on_step: Callable[[], None] | None = None) -> Driver:
+def pilot(
+    matrix: LocalOperator, driver: Driver, block: np.ndarray, on_step: Callable[[], None] | None = None
+) -> Driver:
     """Run the driver on `block`, here and now."""
     v, state = matrix.pack(block), Iterate(matrix.zeros(block.shape[1]))
 
@@ -104,7 +106,9 @@ class Planner:
                 plan, check = longer
         return self._double_rounds(plan, check, target, rng)
 
-    def _single_round(self, plan: Plan, check: Check, target: float, rng: np.random.Generator) -> tuple[Plan, Check] | None:
+    def _single_round(
+        self, plan: Plan, check: Check, target: float, rng: np.random.Generator
+    ) -> tuple[Plan, Check] | None:
         """One more round in float32, which costs half, unless rounding spoils it."""
         # The first round is the cheapest, since its panels start nearly empty, so it goes as far as it can.
         aim = max(_aim(check, target), check.estimate / _SINGLE_GAIN)

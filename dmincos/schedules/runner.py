@@ -65,11 +65,11 @@ class Runner:
     def gather(self, held: Held) -> list[Any]:
         return [node.value for node in held.values()]
 
-    def reduce(self, held: Held, pick: Callable[[Any], Any], combine: Callable[..., Any]) -> Any:
-        """Pick a small part of each held value where it lies, and combine the parts in a tree."""
+    def reduce(self, held: Held, combine: Callable[..., Any], pick: Callable[[Any], Any] | None = None) -> Any:
+        """Combine held values in a tree; or, so that large ones stay where they lie, a part picked from each."""
         name = unique_name("pick")
-        graph = {(name, j): Task((name, j), pick, TaskRef(key)) for j, key in enumerate(held)}
-        root = tree_reduce(graph, list(graph), combine)
+        graph = {(name, j): Task((name, j), pick, TaskRef(key)) for j, key in enumerate(held)} if pick else {}
+        root = tree_reduce(graph, list(graph or held), combine)
         return self.gather(self.submit(held | graph, [root]))[0]
 
     def persist(self, *collections: Any) -> tuple[Any, ...]:

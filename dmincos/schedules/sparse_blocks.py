@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from dask.task_spec import Task, TaskRef
 
-from dmincos.graphs import Graph, add_blocks, column_spans, identity, unique_name
+from dmincos.graphs import Graph, add_blocks, column_spans, unique_name
 from dmincos.kernels import dropping
 from dmincos.schedules.runner import Held, Runner
 
@@ -24,7 +24,9 @@ def _identity_rows(n: int, span: slice) -> sp.csr_array:
 
 def _stepped(a: dropping.Csr, block: sp.csr_array, first: int, *settings: Any) -> sp.csr_array:
     pointers, indices, values = dropping.step_and_drop(a, _parts(block), first, *settings)
-    stepped = sp.csr_array((values, indices, pointers.astype(sp.get_index_dtype(maxval=len(values)))), shape=block.shape)
+    stepped = sp.csr_array(
+        (values, indices, pointers.astype(sp.get_index_dtype(maxval=len(values)))), shape=block.shape
+    )
     stepped.sort_indices()
     return stepped
 
@@ -69,7 +71,7 @@ class SparseBlocks:
     def measure(self, a: Held, x: Held, with_direction: bool) -> np.ndarray:
         """See `dropping.measure`."""
         tasks = [(_measured, TaskRef(*a), TaskRef(key), span.start, with_direction) for key, span in zip(x, self.spans)]
-        return self.runner.reduce(self._each(unique_name("measure"), tasks, a | x), identity, add_blocks)
+        return self.runner.reduce(self._each(unique_name("measure"), tasks, a | x), add_blocks)
 
     def step(self, a: Held, x: Held, *settings: Any) -> Held:
         """See `dropping.step_and_drop`. The result is then averaged with its transpose."""

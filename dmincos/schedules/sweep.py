@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from dmincos.graphs import Graph, add_blocks, column_array, column_spans, identity, unique_name
+from dmincos.graphs import Graph, add_blocks, column_array, column_spans, unique_name
 from dmincos.kernels.steps import ColumnSums, Program
 from dmincos.operators.local import LocalOperator
 from dmincos.schedules.runner import Runner
@@ -70,19 +70,19 @@ class Sweep:
     def to_memory(self, program: Program, tick: Tick) -> tuple[da.Array, np.ndarray]:
         held = self._run(_keep_block, self.spans, tick, program)
         x = column_array(self.n, self.width, [(operator.getitem, TaskRef(key), 0) for key in held], held)
-        return x, self.runner.reduce(held, operator.itemgetter(1), add_blocks)
+        return x, self.runner.reduce(held, add_blocks, operator.itemgetter(1))
 
     def to_writer(self, program: Program, write: Writer, finished: dict[int, np.ndarray], tick: Tick) -> np.ndarray:
         """`finished` has the totals of the blocks already written, by first column."""
         spans = [span for span in self.spans if span.start not in finished]
         totals = list(finished.values())
         if spans:
-            totals.append(self.runner.reduce(self._run(_write_block, spans, tick, program, write), identity, add_blocks))
+            totals.append(self.runner.reduce(self._run(_write_block, spans, tick, program, write), add_blocks))
         return add_blocks(*totals)
 
     def measure(self, program: Program, tick: Tick) -> ColumnSums:
         """Keep nothing of X but a few numbers per column."""
-        return ColumnSums(*self.runner.reduce(self._run(_measure_block, self.spans, tick, program), identity, _join))
+        return ColumnSums(*self.runner.reduce(self._run(_measure_block, self.spans, tick, program), _join))
 
     def on_demand(self, program: Program, tick: Tick) -> tuple[da.Array, np.ndarray]:
         """Measure X now, and leave it to be computed again if anyone asks."""
