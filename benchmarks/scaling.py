@@ -115,11 +115,10 @@ def main() -> None:
     misfit = abs(np.polyval([slope, fixed], shares) / times - 1).max()
     print(f"seconds = {fixed:.2f} + {slope:.2e} · steps · nonzeros · n / cores, within {misfit:.0%} of each run")
     million = estimate(gallery.poisson3d(100), False)
+    timed = million["seconds"] * million["threads"] / 1000
     fitted = slope * million["steps"] * million["nonzeros"] * 10**6 / 1000
     print(f"Poisson3D 100³: {million['steps']} steps; {tasks} tasks, which take {graph_seconds:.0f} s when empty")
-    print(
-        f"Projected to 1,000 cores: {fitted:.0f} s by the model, {million['seconds'] * million['threads'] / 1000:.0f} s by timed panels"
-    )
+    print(f"Projected to 1,000 cores: {fitted:.0f} s by the model, {timed:.0f} s by timed panels")
 
 
 if __name__ == "__main__":

@@ -104,8 +104,7 @@ def test_only_scalars_travel(client, options, monkeypatch):
     result = dmincos.inverse(big, chunks=200, **options)
     assert gathered and max(gathered) < 1000
     large = [key for entry in transfers(client) for key, size in entry["keys"].items() if size > 50_000]
-    assert len(large) <= 1 or options == {}, "A goes to the second worker once, and no block moves"
-    assert sum(str(key).startswith("shared") for key in large) == 1
+    assert [str(key)[:6] for key in large] == ["shared"], "A goes to the second worker once, and no block moves"
     assert residual(big, result.X) == pytest.approx(result.residual)
 
 

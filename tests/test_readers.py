@@ -83,6 +83,7 @@ def test_files_as_people_save_them(name, text, saved):
         CSV.replace(",", ", ").replace("\n", ",,\n") + ",,,,\n",
         "sep=|\n" + CSV.replace(",", "|"),
         "Stiffness, 2024 run\n\na,b,c\n" + CSV,
+        "Report,,,\n,,,\nname,a,b,c\nfirst,４,-1.5,0\nsecond,-1.5,150,0.25\nthird,0,0.25,2\n",
         "# written by numpy\n" + CSV,
         "name,a,b,c\nfirst,4,-1.5,0\nsecond,-1.5,150,0.25\nthird,0,0.25,2\n",
         "first,4,-1.5,0\nsecond,-1.5,150,0.25\nthird,0,0.25,2\n",
@@ -148,6 +149,9 @@ def test_particular_files(text, options, expected):
         ("1,5;2.5\n3;4\n", "line 1, column 2"),
         ("0,1\n2.5,3.5\n", "column numbers or data"),
         ("", "empty"),
+        ("a,1,2\nb,3,4\nTotal,4,6\n", "line 3 is a summary row"),
+        ("y\nabout 1.5\n2.5\n3.5\n", "line 2, column 1"),
+        ("a,b,c\n1,2,\n3,4,\n", "line 2, column 3: the cell is empty"),
         ("just some\nwords here\n", "no matrix"),
         (HB.replace("12233", "12243"), "line 7: 4 is out of range"),
         (HB.replace("1356", "1536"), "line 6: .*pointer"),
@@ -206,13 +210,18 @@ WRITERS = {
     "a.txt": saved(np.savetxt),
     "a.npy": saved(np.save),
     "dense.npz": saved(np.savez_compressed),
-    **{f"{kind}.npz": saved(lambda file, matrix, kind=kind: sp.save_npz(file, sp.coo_array(matrix).asformat(kind))) for kind in ("csr", "csc", "coo", "dia", "bsr")},
+    **{
+        f"{kind}.npz": saved(lambda file, matrix, kind=kind: sp.save_npz(file, sp.coo_array(matrix).asformat(kind)))
+        for kind in ("csr", "csc", "coo", "dia", "bsr")
+    },
     "v6.mat": saved(lambda file, matrix: scipy.io.savemat(file, {"K": matrix, "title": "text", "n": 3})),
-    "sparse.mat": saved(lambda file, matrix: scipy.io.savemat(file, {"Problem": {"name": "x", "A": sp.csc_array(matrix)}})),
+    "sparse.mat": saved(
+        lambda file, matrix: scipy.io.savemat(file, {"Problem": {"name": "x", "A": sp.csc_array(matrix)}})
+    ),
     "v7.mat": saved(lambda file, matrix: scipy.io.savemat(file, {"K": sp.csc_array(matrix)}, do_compression=True)),
     "v73.mat": saved(write_v73),
     "a.tar.gz": saved(write_tar),
-}  # fmt: skip
+}
 
 
 def random_matrix(rng):
@@ -249,8 +258,8 @@ def test_damage_gives_a_matrix_or_an_input_error(name):
             continue
         if name.endswith((".npz", ".gz", "v7.mat")):  # these have checksums
             np.testing.assert_array_equal(found, matrix)
-        elif name.endswith((".mtx", ".rua")) and found.shape == matrix.shape:
-            assert (found != matrix).sum() <= 2 or name == "a.rua"
+        elif name.endswith(".mtx") and found.shape == matrix.shape:  # one changed byte can move one entry
+            assert (found != matrix).sum() <= 2
     assert refused > 30
 
 

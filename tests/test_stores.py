@@ -87,6 +87,15 @@ def test_a_full_disk_leaves_a_sweep_that_resumes(disk):
     assert resumed.residual == pytest.approx(undisturbed.residual)
 
 
+def test_a_block_that_did_not_reach_the_disk_is_redone(disk):
+    disk.room = 3
+    with pytest.raises(OSError):
+        dmincos.inverse(A, out="x.zarr", chunks=20)
+    next(Path().glob("x.zarr.partial/*/X/c/0/*")).write_bytes(b"")
+    disk.room = np.inf
+    assert residual(A, dmincos.inverse(A, out="x.zarr").X) < 1e-6 and disk.writes == 10
+
+
 def test_a_result_is_replaced_only_on_request_and_only_by_a_complete_one(disk):
     old = dmincos.inverse(A, out="x.zarr", chunks=20).X.compute()
     with pytest.raises(InputError, match="--overwrite"):

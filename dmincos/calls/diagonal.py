@@ -12,7 +12,7 @@ import numpy as np
 from dmincos import progress
 from dmincos.calls.options import Options, parse_options
 from dmincos.calls.problem import whole_matrix
-from dmincos.calls.results import Summarized, checked, named_status
+from dmincos.calls.results import Judged, named_status
 from dmincos.calls.sampled import SampledRun
 from dmincos.errors import InputError
 from dmincos.kernels.steps import ColumnSums
@@ -31,7 +31,7 @@ _UNEVENNESS = 6  # how far the worst column's squared residual is expected to ex
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DiagonalResult(Summarized):
+class DiagonalResult(Judged):
     """`residual` bounds the relative error of every entry of `diagonal`; it comes from measured residuals."""
 
     diagonal: np.ndarray
@@ -39,10 +39,6 @@ class DiagonalResult(Summarized):
     status: str
     iterations: int
     seconds: float
-
-    @property
-    def converged(self) -> bool:
-        return self.status == "converged"
 
     def _summary(self) -> dict[str, str]:
         return {
@@ -85,9 +81,8 @@ def diagonal_of(matrix: Any, gram: bool, options: Options) -> DiagonalResult:
 
     (estimate, bound), plan, status = run.until_met(run.plan(_residual_target(operator, options)), sweep)
     seconds = time.perf_counter() - started
-    return checked(
-        DiagonalResult(estimate * s * s, bound, named_status(status, gram), plan.iterations, seconds), options.check
-    )
+    result = DiagonalResult(estimate * s * s, bound, named_status(status, gram), plan.iterations, seconds)
+    return result._checked(options.check)
 
 
 def _certified(sums: ColumnSums, rounding: float) -> tuple[np.ndarray, float]:

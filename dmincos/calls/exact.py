@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -14,7 +14,6 @@ from dmincos.calls.options import Options
 from dmincos.calls.results import History, Iteration
 from dmincos.io.checkpoint import Checkpoint
 from dmincos.kernels.steps import Iterate, Step
-from dmincos.methods import Conjugate
 from dmincos.methods.driver import Accuracy, Driver
 from dmincos.operators import tiled
 from dmincos.operators.local import LocalOperator
@@ -60,16 +59,6 @@ def _restored(driver: Driver, checkpoint: Checkpoint) -> bool:
     return True
 
 
-def _diagnosed(status: str, matrix: LocalOperator | TiledOperator, driver: Driver) -> str:
-    """Descent methods just slow down on a singular or indefinite matrix. A few probes can tell which it is."""
-    if status not in ("stalled", "singular") or matrix.defect or not isinstance(matrix, LocalOperator):
-        return status
-    block = planning.probes(matrix.n, driver.rng, matrix.probe_width)
-    probing = Driver(Conjugate(), driver.rng, Accuracy(1e-3, math.inf), max(1000, driver.iterations), block.size)
-    found = planning.pilot(matrix, probing, block).status
-    return found if found in ("singular", "indefinite") else status
-
-
 class ExactRun:
     def __init__(
         self, matrix: LocalOperator | TiledOperator, options: Options, runner: Runner, checkpoint: Checkpoint | None
@@ -89,7 +78,10 @@ class ExactRun:
 
     def _new_driver(self) -> Driver:
         options, rng = self.options, np.random.default_rng(self.options.seed)
-        return Driver(options.method, rng, options.goal, options.maxiter, self.matrix.n, self.matrix.defect)
+        driver = Driver(options.method, rng, options.goal, options.maxiter, self.matrix.n, self.matrix.defect)
+        if isinstance(self.matrix, LocalOperator) and options.method.from_paper:
+            driver.diagnose = partial(planning.diagnosis, self.matrix)
+        return driver
 
     def _resume(self) -> Driver:
         driver = self._new_driver()
@@ -138,8 +130,8 @@ class ExactRun:
             self._iterate(driver)
             accuracy = driver.history[-1]
             if driver.status != "converged" and not accuracy.residual <= driver.best.residual * (1 + 1e-9):
-                # Repeating the steps to the best iterate costs time on failure only; holding it would always cost memory.
+                # Going back to the best iterate costs time on failure only; holding it would always cost memory.
                 self.engine.start(self.start, driver.chosen_steps)
-                accuracy = Accuracy.of(*self.engine.take(Step())[:2].tolist(), self.matrix.n)
+                accuracy = Accuracy.of(self.engine.take(Step()), self.matrix.n)
             x = self.engine.finish()
-        return Outcome(x, _diagnosed(driver.status, self.matrix, driver), accuracy, History._of(driver.history, False))
+        return Outcome(x, driver.status, accuracy, History._of(driver.history, False))

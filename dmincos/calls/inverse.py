@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from dmincos.calls import problem
 from dmincos.calls.exact import ExactRun, Outcome
 from dmincos.calls.options import Options, parse_options
-from dmincos.calls.results import InverseResult, checked, named_status
+from dmincos.calls.results import InverseResult, named_status
 from dmincos.calls.sampled import SampledRun
 from dmincos.errors import InputError
 from dmincos.io.checkpoint import Checkpoint
@@ -120,14 +120,14 @@ def _invert(matrix: Any, gram: bool, given: dict[str, Any]) -> InverseResult:
             runner.compute(store.storing(x))
             x = store.stored()
         if options.symmetric:
-            accuracy = Accuracy.of(*coupled.measure(runner, operator, x, outcome.x.chunksize[1]), n)
+            accuracy = Accuracy.of(coupled.measure(runner, operator, x, outcome.x.chunksize[1]), n)
         result = _result(outcome, x, accuracy, options, gram, time.perf_counter() - started)
         if store and is_wanted:
             published = store.publish(result._certificate() | {"gram": gram}, options.symmetric or not swept)
             result = dataclasses.replace(result, X=published)
         elif store:
             store.mark_failed()
-    return checked(result, options.check)
+    return result._checked(options.check)
 
 
 def _with_checked_start(options: Options, n: int) -> Options:

@@ -16,7 +16,7 @@ from dmincos.calls.diagonal import diagonal_of
 from dmincos.calls.inverse import inverse
 from dmincos.calls.options import Options, parse_options
 from dmincos.calls.problem import whole_matrix
-from dmincos.calls.results import Summarized, checked, named_status
+from dmincos.calls.results import Judged, named_status
 from dmincos.errors import InputError, require_number
 from dmincos.operators import design, validation
 from dmincos.operators.build import Product, equilibrated, local_operator
@@ -31,7 +31,7 @@ _MOST_REFINEMENTS = 40
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LeastSquaresResult(Summarized):
+class LeastSquaresResult(Judged):
     """A least-squares fit. With k right-hand sides, `x` and `stderr` are n × k, and `residual_norm` has k entries.
 
     Attributes
@@ -48,10 +48,6 @@ class LeastSquaresResult(Summarized):
     status: str
     _gram: Any
     _options: Options
-
-    @property
-    def converged(self) -> bool:
-        return self.status == "converged"
 
     def _sigma(self) -> Any:
         if self.degrees_of_freedom < 1:
@@ -119,9 +115,10 @@ def lstsq(B: Any, y: Any, *, weights: Any = None, damp: float = 0.0, **options: 
     x, squares, status = _refined(tall, columns / sizes, gram, damp**2, parsed, runner)
     x, norms = x * sizes, np.sqrt(squares) * sizes
     freedom = (m if root_weights is None else int(np.count_nonzero(root_weights))) - n
-    shaped = (x[:, 0], float(norms[0])) if observed.ndim == 1 else (x, norms)
+    solution, norm = (x[:, 0], float(norms[0])) if observed.ndim == 1 else (x, norms)
     later = dataclasses.replace(parsed, check=True)  # a bare array could not say that it missed its tolerance
-    return checked(LeastSquaresResult(*shaped, freedom, named_status(status, True), gram, later), parsed.check)
+    result = LeastSquaresResult(solution, norm, freedom, named_status(status, True), gram, later)
+    return result._checked(parsed.check)
 
 
 def _column_data(values: Any, name: str, rows: int) -> np.ndarray:

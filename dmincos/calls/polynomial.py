@@ -70,7 +70,7 @@ def is_safely_positive(program: Program, bound: float) -> bool:
     degree = len(program[0].steps)
     margin = Chebyshev.interpolate(lambda t: p(t) * (1 + at_zero * t) - at_zero / 10, degree, domain=[0, bound])
     turning_points = np.clip(margin.trim().deriv().roots().real, 0, bound)
-    noise = 1e-13 * degree * abs(margin.coef).sum()
+    noise = 1e-13 * degree * np.abs(margin.coef).sum()
     return bool(at_zero > 0 and margin(np.append(turning_points, [0, bound])).min() > noise)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Self
 
 import dask.array as da
 import numpy as np
@@ -13,19 +13,10 @@ import numpy as np
 from dmincos.errors import ConvergenceError, format_bytes
 from dmincos.methods.driver import Accuracy
 
-T = TypeVar("T")
-
 
 def named_status(status: str, gram: bool) -> str:
     """BᵀB can look indefinite only through rounding."""
     return "singular" if gram and status == "indefinite" else status
-
-
-def checked(result: T, check: bool) -> T:
-    status = result.status  # type: ignore[attr-defined]
-    if check and status != "converged":
-        raise ConvergenceError(status, result)
-    return result
 
 
 class Summarized:
@@ -44,6 +35,21 @@ class Summarized:
             for name, text in self._summary().items()
         )
         return f"<table><caption>{type(self).__name__}</caption>{''.join(rows)}</table>"
+
+
+class Judged(Summarized):
+    """A result that has a tolerance to meet."""
+
+    status: str
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    def _checked(self, check: bool) -> Self:
+        if check and not self.converged:
+            raise ConvergenceError(self.status, self)
+        return self
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +76,7 @@ class Iteration:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class InverseResult(Summarized):
+class InverseResult(Judged):
     """An approximate inverse and its certificate.
 
     Attributes
@@ -96,10 +102,6 @@ class InverseResult(Summarized):
     traces: str
     scaling: str
     seconds: float
-
-    @property
-    def converged(self) -> bool:
-        return self.status == "converged"
 
     def symmetrized(self) -> da.Array:
         """(X + Xᵀ)/2, lazily. `error_bound` still holds for it, though its residual can be larger."""

@@ -49,19 +49,20 @@ class SampledRun:
 
     def until_met(self, plan: Plan, sweep: Callable[[Plan], tuple[T, float]]) -> tuple[T, Plan, str]:
         """`sweep` returns its outcome, and the factor by which its residual must still fall."""
-        for remaining in reversed(range(_MOST_SWEEPS)):
+        count = 0
+        while True:
+            count += 1
             outcome, shortfall = sweep(plan)
             if shortfall <= 1:
                 return outcome, plan, "converged"
-            if plan.status or not remaining or not np.isfinite(shortfall):
-                break
+            if plan.status or count == _MOST_SWEEPS or not np.isfinite(shortfall):
+                return outcome, plan, plan.status or "stalled"
             logger.info("the sweep missed by a factor of %.3g; planning another round", shortfall)
             tighter = self.planner.tightened(plan, shortfall)
-            if tighter.status and tighter.iterations == plan.iterations:
+            if tighter.is_hopeless or (tighter.status and tighter.iterations == plan.iterations):
                 return outcome, plan, tighter.status
             plan = tighter
-            del outcome
-        return outcome, plan, plan.status or "stalled"
+            del outcome  # so that two inverses are never held at once
 
     def invert(self, store: ResultStore | None) -> Outcome:
         n, goal = self.matrix.n, self.options.goal
@@ -72,7 +73,7 @@ class SampledRun:
             if store and plan is not resumed and not plan.is_hopeless:
                 store.begin_sweep(plan.to_json(), self.sweep.width)
             x, totals = self._sweep_inverse(plan, store)
-            accuracy = Accuracy.of(totals[0].item(), totals[1].item(), n)
+            accuracy = Accuracy.of(totals, n)
             return (x, accuracy), 0 if accuracy.meets(goal) else max(accuracy.residual / target, 1.01)
 
         (x, accuracy), plan, status = self.until_met(resumed or self.plan(target), sweep)

@@ -95,7 +95,7 @@ def sparse_inverse(
         logger.info("dropping spoiled definiteness; shifting by %.3g", shift)
     x = blocks.scaled(x, s, multiple, shift)
     square, trace = blocks.measure(blocks.share(a), x, False)[:2].tolist()
-    return SparseInverseResult(blocks.gather(x), *Accuracy.of(square, n - trace, n), iterations, shift)
+    return SparseInverseResult(blocks.gather(x), *Accuracy.of((square, n - trace), n), iterations, shift)
 
 
 def _scaled_entries(matrix: Any, gram: bool) -> tuple[sp.csr_array, sp.csr_array, np.ndarray]:

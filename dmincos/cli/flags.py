@@ -22,6 +22,16 @@ def option(panel: str, text: str, *names: str, **settings: Any) -> Any:
     return typer.Option(*names, help=text, rich_help_panel=panel, show_default=False, **settings)
 
 
+def output(text: str) -> Any:
+    return option("Output", text, "-o", "--out")
+
+
+def destination(path: Path | None, suffixes: tuple[str, ...], overwrite: bool) -> Path | None:
+    from dmincos.io.writing import output_path
+
+    return path and output_path(path, suffixes, overwrite)
+
+
 Matrix = Annotated[
     str,
     typer.Argument(help="A matrix file, or gallery:NAME:SIZE (poisson2d, poisson3d, wathen, lehmer, normal:MxN)."),

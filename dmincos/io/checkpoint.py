@@ -16,7 +16,7 @@ class Checkpoint(Workspace):
     manifest = "checkpoint.json"
 
     def open(self, overwrite: bool) -> None:
-        self._open()
+        super().open(overwrite)
         if self.record and self.record["fingerprint"] != self.fingerprint:
             if not overwrite:
                 raise InputError(

@@ -23,9 +23,10 @@ class Request:
 
     def allow(self, size: float, what: str) -> None:
         if size > self.max_bytes:
+            amount = "more than" if size == np.inf else f"{format_bytes(size)}, over"
             raise InputError(
-                f"{what} would take {'more than ' if size == np.inf else format_bytes(size) + ', over '}the limit of "
-                f"{format_bytes(self.max_bytes)} for a file of this size. If it is sound, raise --max-bytes (max_bytes=)"
+                f"{what} would take {amount} the limit of {format_bytes(self.max_bytes)}. "
+                "If the file is sound, raise --max-bytes (max_bytes=)"
             )
 
     def allow_shape(self, shape: tuple[int, ...]) -> None:
@@ -76,8 +77,8 @@ def mirrored(entries: sp.coo_array, sign: int, line_of: Callable[[int], int]) ->
             if (clashes := np.flatnonzero(abs(here - there) > 1e-14 * abs(here))).size:
                 k, entry = clashes[0], paired[clashes[0]]
                 raise InputError(
-                    f"line {line_of(entry)}: the header says symmetric, but entry ({row[entry] + 1}, {column[entry] + 1}) "
-                    f"is {here[k]:.17g} and its mirror image implies {there[k]:.17g}"
+                    f"line {line_of(entry)}: the header says symmetric, but entry "
+                    f"({row[entry] + 1}, {column[entry] + 1}) is {here[k]} and its mirror image implies {there[k]}"
                 )
             missing[paired] = False
     places = np.concatenate([row, column[missing]]), np.concatenate([column, row[missing]])

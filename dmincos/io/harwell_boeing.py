@@ -113,7 +113,7 @@ def _require_whole_last_field(text: str, width: int) -> None:
 def read(text: str, request: Request) -> Contents:
     lines = _numbered(text)
     number, match = next((number, match) for number, line in lines if (match := _TYPE_LINE.fullmatch(line)))
-    field, symmetry, assembly = match[1].lower()
+    field, symmetry, assembly = tuple(match[1].lower())
     if field == "c":
         raise InputError(f"line {number}: the matrix is complex; only real matrices are supported")
     if assembly == "e":

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import shutil
 import uuid
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -47,7 +48,8 @@ def read_receipts(folder: Path, record: dict[str, Any]) -> dict[int, np.ndarray]
     return dict(sorted((int(receipt.name), np.array(read_json(receipt))) for receipt in receipts))
 
 
-class BlockWriter(NamedTuple):
+@dataclass(frozen=True)
+class BlockWriter:
     """Writes a block and then its receipt. Doing so twice is harmless."""
 
     folder: Path
@@ -65,7 +67,7 @@ class ResultStore(Workspace):
         self.path, self.n = path, n
 
     def open(self, overwrite: bool) -> None:
-        self._open()
+        super().open(overwrite)
         finished = self.finished_blocks()
         is_other = self.record.get("fingerprint") != self.fingerprint
         if is_other and finished and not (overwrite or self.record.get("failed")):
@@ -75,6 +77,9 @@ class ResultStore(Workspace):
             )
         if is_other or not finished or not self._array.path.exists():
             self._discard()
+        for first in self.finished_blocks():
+            if not self._array.has_columns(first):  # a machine that lost power may have kept only the receipt
+                (self.writer().folder / "done" / str(first)).unlink()
         written = len(self.finished_blocks()) * self.record.get("width", 0)
         require_space(self.folder, 8 * self.n * (self.n - written))
 

@@ -99,7 +99,10 @@ def _data_start(rows: list[_Row], width: int, has_labels: bool) -> int:
         words = sum(map(_is_word, cells))
         is_title = _width(row) != width and any(map(_is_word, row.cells[:1] if has_labels else row.cells))
         is_header = words == len(cells) > 0 or (index + 1 < len(rows) and not row.cells[0] and len(row.cells) > 1)
-        if not (is_header or (is_title and (words or len(row.cells) == 1 or not has_labels))):
+        is_spoiled_number = width == 1 and re.search("[0-9][.,][0-9]", " ".join(row.cells))
+        if is_spoiled_number and not any(map(_is_word, (later.cells[0] for later in rows[index + 1 : index + 2]))):
+            return index
+        if not (is_header or (is_title and (words or _width(row) == 1 or not has_labels))):
             return index
     raise InputError("the file holds no matrix: it is in no known format, and has no row of numbers")
 
@@ -108,7 +111,7 @@ def _decimal_mark(rows: list[_Row], delimiter: str) -> str:
     commas = [(row.line, cell) for row in rows for cell in row.cells if "," in cell and not _is_word(cell)]
     if not commas:
         return "."
-    for line, cell in commas:
+    for _, cell in commas:
         if "." in cell:
             return "," if cell.rindex(",") > cell.rindex(".") else "."
     if delimiter == ";" or not all(re.fullmatch(r"[+-]?[1-9][0-9]{0,2}(?:,[0-9]{3})+", cell) for _, cell in commas):
@@ -191,6 +194,11 @@ def read(text: str, request: Request) -> Contents:
             raise InputError(f"line {rows[start - 1].line}, column 1: the cell is empty; write 0 for a zero")
     if has_labels and not is_numbered:
         _require_labels(data)
+
+    if has_labels and re.fullmatch(r"(?i)(grand )?(totals?|sum|mean|average):?", data[-1].cells[0]):
+        raise InputError(f"line {data[-1].line} is a summary row, {shown(data[-1].cells[0])}; delete or rename it")
+    if names and len(names) == len(data[0].cells):  # a named column counts even if all its cells are empty
+        width = max(width, _width(rows[start - 1]))
 
     decimal = request.decimal or _decimal_mark([_Row(row.line, row.cells[has_labels:]) for row in data], delimiter)
     contents = Contents.of(np.array([_values(row, width, has_labels, decimal) for row in data]))

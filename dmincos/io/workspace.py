@@ -40,7 +40,8 @@ class Workspace:
             require_known_format(record, folder)
         return record
 
-    def _open(self) -> None:
+    def open(self, overwrite: bool) -> None:
+        """Lock the folder and read its manifest. `overwrite` lets subclasses discard another problem's state."""
         is_ours = (self.folder / self.manifest).exists() or (self.folder / "dmincos.lock").exists()
         if self.folder.exists() and not is_ours and (self.folder.is_file() or any(self.folder.iterdir())):
             raise InputError(f"{self.folder} exists and was not written by dmincos; choose another path")
@@ -102,6 +103,13 @@ class BlockArray:
     def __setitem__(self, where: Any, block: np.ndarray) -> None:
         with writing(self.path):
             self.open("r+")[where] = block
+
+    def has_columns(self, first: int) -> bool:
+        """Whether every chunk of the block that starts at this column is on disk, whole."""
+        stored = self.open()
+        rows, width = stored.chunks
+        files = (self.path / "c" / str(i) / str(first // width) for i in range(stored.cdata_shape[0]))
+        return all(file.is_file() and file.stat().st_size == 8 * rows * width for file in files)
 
     def lazy(self, square: bool = False) -> da.Array:
         stored = self.open()

@@ -37,7 +37,7 @@ def padded_rows(matrix: Any) -> Rows:
     pointers = np.concatenate([[0], np.cumsum(lengths + lengths % 2)]).astype(np.uint64)
     columns = np.insert(matrix.indices, ends, matrix.indices[ends - 1])
     wide_enough = np.uint32 if matrix.shape[1] * OFFSET_UNIT < 2**32 else np.uint64
-    return pointers, columns.astype(wide_enough) * wide_enough(OFFSET_UNIT), np.insert(matrix.data, ends, 0)
+    return pointers, np.multiply(columns.astype(wide_enough), OFFSET_UNIT), np.insert(matrix.data, ends, 0)
 
 
 @inlined

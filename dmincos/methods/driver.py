@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from dmincos.methods.base import Method
 _SINGULAR_BELOW = 2e-15
 _INDEFINITE_BELOW = -1e-11
 _PATIENCE = 300
+_SUSPICIOUS_AFTER = 1000
 _LEAST_GAIN = 0.998
 
 
@@ -32,7 +33,9 @@ class Accuracy(NamedTuple):
     merit: float
 
     @classmethod
-    def of(cls, plain_ee: float, plain_ev: float, n: float) -> Accuracy:
+    def of(cls, totals: Any, n: float) -> Accuracy:
+        """From a sequence that starts with ‖E‖² and trace E."""
+        plain_ee, plain_ev = float(totals[0]), float(totals[1])
         return cls(math.sqrt(plain_ee), merit_of(plain_ee, plain_ev, n))
 
     def meets(self, goal: Accuracy) -> bool:
@@ -48,7 +51,8 @@ class Driver:
     """Take `step` on the arrays and `record` the sums, until `status` is set.
 
     `size` is ‖V‖², which is n for the identity. The first step only measures the start. A `defect` known
-    beforehand ends the run there.
+    beforehand ends the run there. `diagnose` may name a fault of the matrix, or return nothing; descent methods
+    need it because they merely slow down on a singular or indefinite matrix.
     """
 
     def __init__(
@@ -62,6 +66,7 @@ class Driver:
         self.history: list[Accuracy] = []
         self.best = Accuracy(math.inf, math.inf)
         self.best_steps = 1
+        self.diagnose: Callable[[], str] = str
         self._defect = defect
         self._mark, self._marked_at = math.inf, 0
 
@@ -85,7 +90,7 @@ class Driver:
             self.history.pop()  # the start, a rescaling or an extrapolation revises the latest entry
         self.steps.append(self.step)
         self.sums.append(sums)
-        self.history.append(Accuracy.of(sums.plain_ee, sums.plain_ev, self.size))
+        self.history.append(Accuracy.of(sums, self.size))
         is_blank = len(self.steps) == 1 and sums.xx == 0
         if self.history[-1].residual < self.best.residual and not is_blank:
             self.best, self.best_steps = self.history[-1], len(self.steps)
@@ -103,12 +108,15 @@ class Driver:
         if self.history[-1].meets(self.goal):
             return "converged"
         if sums.rr > 0 and sums.rw <= _SINGULAR_BELOW * sums.rr:
-            return "indefinite" if sums.rw < _INDEFINITE_BELOW * sums.rr else "singular"
+            return "indefinite" if sums.rw < _INDEFINITE_BELOW * sums.rr else self.diagnose() or "singular"
+        if len(self.steps) == _SUSPICIOUS_AFTER and self.best.residual > 0.99 and (fault := self.diagnose()):
+            return fault
         if sums.ee < _LEAST_GAIN * self._mark and len(self.steps) > 1:
             self._mark, self._marked_at = sums.ee, len(self.steps)
         # A few tiny eigenvalues make a long plateau that ends. Once they are gone, a plateau is rounding.
         patience = self._marked_at * (3 if self.best.residual > 0.5 else 0.25)
-        return "stalled" if len(self.steps) - self._marked_at > max(_PATIENCE, patience) else ""
+        is_stalled = len(self.steps) - self._marked_at > max(_PATIENCE, patience)
+        return (self.diagnose() or "stalled") if is_stalled else ""
 
     def _choose_step(self, sums: Sums) -> str:
         if len(self.steps) == 1:

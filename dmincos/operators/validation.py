@@ -135,8 +135,9 @@ def require_mirrored(
         i, j = entries.row[excess[0]], entries.col[excess[0]]
         row, column = i + origin[0], j + origin[1]
         raise InputError(
-            f"A is not symmetric: A[{row}, {column}] = {block[i, j]:.12g} but A[{column}, {row}] = {mirror[j, i]:.12g}. "
-            "If that is rounding, pass (A + A.T) / 2; for (BᵀB)⁻¹ use gram_inverse or --gram"
+            f"A is not symmetric: A[{row}, {column}] = {block[i, j]:.12g} but A[{column}, {row}] = "
+            f"{mirror[j, i]:.12g}. If that is rounding, pass (A + A.T) / 2; "
+            "for (BᵀB)⁻¹ use gram_inverse or --gram"
         )
 
 

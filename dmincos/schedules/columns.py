@@ -78,7 +78,7 @@ class ColumnEngine(Engine):
         if self.runner.is_cluster:
             self._settle()
             return
-        name, graph = unique_name("start"), {}
+        name, graph = unique_name("start"), Held()
         for j in range(len(self.spans)):
             inputs, task = self._recipe(j, None)
             graph |= inputs | {(name, j): Task((name, j), *task)}

@@ -6,12 +6,13 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dmincos.kernels.steps import Iterate, Program, Round, Step
-from dmincos.methods import Method
+from dmincos.methods import Conjugate, Method
 from dmincos.methods.driver import Accuracy, Driver
 from dmincos.operators.local import LocalOperator
 
@@ -24,6 +25,7 @@ _AIM = 0.7  # of the target, leaving room for sampling error
 _SINGLE_GAIN = 4e5  # the most that one float32 round is asked to divide the residual by
 _SINGLE_STEPS = 300  # beyond this, a restart costs more than float32 saves
 _SETBACKS = 3
+_DIAGNOSIS_STEPS = 5000
 
 
 def probes(n: int, rng: np.random.Generator, count: int = PROBES) -> np.ndarray:
@@ -47,6 +49,16 @@ def pilot(
         return sums
 
     return driver.run(take)
+
+
+def diagnosis(matrix: LocalOperator) -> str:
+    """What conjugate residuals find wrong with the matrix, if anything, on a few probes."""
+    rng = np.random.default_rng(0)
+    block = probes(matrix.n, rng, matrix.probe_width)
+    driver = Driver(Conjugate(), rng, Accuracy(0.01, math.inf), _DIAGNOSIS_STEPS, matrix.n)
+    status = pilot(matrix, driver, block / math.sqrt(block.shape[1])).status
+    is_stuck = status == "stalled" and driver.best.residual > 0.99
+    return status if is_stuck or status in ("singular", "indefinite") else ""
 
 
 class Check(NamedTuple):
@@ -181,6 +193,8 @@ class Planner:
         block = check.residuals[:, : self.matrix.probe_width]
         block = block * (check.estimate / math.sqrt(np.einsum("ij,ij->", block, block)))
         driver = Driver(self.method, rng, Accuracy(aim, math.inf), maxiter, check.estimate**2, self.matrix.defect)
+        if self.method.from_paper:
+            driver.diagnose = partial(diagnosis, self.matrix)
         return pilot(self.matrix, driver, block, self.on_step)
 
     def _extended(
@@ -191,13 +205,13 @@ class Planner:
         stage = Round(tuple(steps[1:]) or (Step(),), check.estimate / math.sqrt(n))
         if single_aim:
             # Probes cannot show what dropping rows does, but a round that survives float32 amplifies little.
-            # These limits add about a tenth of the aim. A first round that converges fast also damps what it
-            # drops early.
-            last = 40 * single_aim / n
+            # These limits add up to half the aim, in quadrature. A first round that converges fast also damps
+            # what it drops early.
+            last = 80 * single_aim / n
             first = last if plan.program else max(last, min(1e-3, 20 / len(steps) ** 3, single_aim))
             stage = stage._replace(single=True, negligible=(first, last))
         if plan.program:  # the pilot's merit was relative to its own right-hand side
-            history = [Accuracy.of(entry.residual**2, entry.residual**2, n) for entry in history]
+            history = [Accuracy.of([entry.residual**2] * 2, n) for entry in history]
         return Plan((*plan.program, stage), plan.history + history)
 
 
