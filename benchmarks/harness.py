@@ -53,12 +53,12 @@ def in_child(script: str, *arguments: Any, limit: float = 3600) -> Report:
 def interleaved(
     script: str, contenders: Sequence[str], *arguments: Any, repeats: int, limit: float
 ) -> dict[str, Report]:
-    """Median figures per contender. One that fails, or takes ten times the best, is not repeated."""
+    """Median figures per contender. One that fails, or takes over 3 s and three times the best, is not repeated."""
     runs: dict[str, list[Report]] = {name: [] for name in contenders}
     for _ in range(repeats):
         best = min((done[0].get("seconds", np.inf) for done in runs.values() if done), default=np.inf)
         for name, done in runs.items():
-            if not done or ("failure" not in done[-1] and done[0]["seconds"] < 10 * best):
+            if not done or ("failure" not in done[-1] and done[0]["seconds"] < max(3 * best, 3)):
                 done.append(in_child(script, name, *arguments, limit=limit))
     return {name: done[-1] if "failure" in done[-1] else _medians(done) for name, done in runs.items()}
 

@@ -21,10 +21,12 @@ import harness
 import matrices
 import numpy as np
 import plain
+import psutil
 import scipy.sparse as sp
 from threadpoolctl import threadpool_limits
 
 CORES = len(os.sched_getaffinity(0))
+PATIENCE = 25
 MATRICES = ("wathen:50", "poisson3d:25", "shuffled:25", "poisson2d:63", "dense:4000")
 
 
@@ -143,12 +145,18 @@ def run_dask(matrix: Any) -> harness.Report:
 
 
 def run_paper(matrix: Any) -> harness.Report:
-    """Random MinCos, the paper's choice for large problems."""
-
-    def invert() -> np.ndarray:
-        return next(x for x, residual in plain.iterates(matrix.__matmul__, matrix.shape[0], True) if residual <= 1e-6)
-
-    return whole(matrix, invert)
+    """Random MinCos, the paper's choice for large problems. It would take hours, so it is stopped early."""
+    n = matrix.shape[0]
+    if 80 * n * n > 0.7 * psutil.virtual_memory().available:
+        return {"failure": f"not run: needs {80e-9 * n * n:.0f} GB"}
+    started = time.perf_counter()
+    for step, (_, residual) in enumerate(plain.iterates(matrix.__matmul__, n, relaxed=True)):  # noqa: B007
+        seconds = time.perf_counter() - started
+        if residual <= 1e-6 or seconds > PATIENCE:
+            break
+    if residual > 1e-6:
+        return {"failure": f"stopped at {seconds:.0f} s: step {step}, residual {residual:.2g}"}
+    return {"seconds": seconds, "residual": residual}
 
 
 CONTENDERS = {
@@ -162,7 +170,8 @@ CONTENDERS = {
 
 
 def child(contender: str, name: str) -> None:
-    CONTENDERS[contender](matrices.load("wathen:27" if contender == "dmincos" else "poisson2d:8"))
+    for small in ("wathen:27", "poisson2d:15") if contender == "dmincos" else ("poisson2d:8",):
+        CONTENDERS[contender](matrices.load(small))
     harness.report(**CONTENDERS[contender](matrices.load(name)))
 
 
@@ -186,13 +195,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("matrices", nargs="*", default=MATRICES)
     parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--limit", type=float, default=120, help="seconds allowed to one process")
+    parser.add_argument("--limit", type=float, default=80, help="seconds allowed to one process")
     parser.add_argument("--only", nargs="+", default=list(CONTENDERS), choices=list(CONTENDERS))
     parser.add_argument("--plot")
     arguments = parser.parse_args()
     results = {}
     for name in arguments.matrices:
-        runs = harness.interleaved(__file__, arguments.only, name, repeats=arguments.repeats, limit=arguments.limit)
+        is_dense = name.startswith("dense")
+        contenders = [each for each in arguments.only if not (is_dense and each in ("CHOLMOD", "splu"))]
+        runs = harness.interleaved(__file__, contenders, name, repeats=arguments.repeats, limit=arguments.limit)
         results[name], ours = runs, runs.get("dmincos", {}).get("seconds", np.nan)
         rows = [
             [contender, run["failure"], "", "", "", ""]

@@ -13,16 +13,16 @@ from distributed import Client
 import dmincos
 from dmincos.cli.clusters import local_cluster
 
-N, LIMIT, WORKERS = 10_000, 750e6, 4
+N, LIMIT, WORKERS = 7500, 420e6, 2
 
 
 def entries(i: np.ndarray, j: np.ndarray) -> np.ndarray:
     """A covariance with no zero entry: noise, plus a Cauchy kernel."""
-    return (i == j) + 0.02 / (1 + (i - j) ** 2)
+    return (i == j) + 0.005 / (1 + (i - j) ** 2)
 
 
 def main() -> None:
-    matrix = da.fromfunction(entries, shape=(N, N), chunks=1250, dtype=float)
+    matrix = da.fromfunction(entries, shape=(N, N), chunks=750, dtype=float)
     with local_cluster(WORKERS, threads_per_worker=1, memory_limit=LIMIT) as cluster, Client(cluster) as client:
         first = set(client.nthreads())
         result = dmincos.inverse(matrix, maxiter=10)

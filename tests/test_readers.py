@@ -150,7 +150,7 @@ def test_particular_files(text, options, expected):
         ("0,1\n2.5,3.5\n", "column numbers or data"),
         ("", "empty"),
         ("a,1,2\nb,3,4\nTotal,4,6\n", "line 3 is a summary row"),
-        ("y\nabout 1.5\n2.5\n3.5\n", "line 2, column 1"),
+        ("y\nabout 1.5\n2.5\n3.5\n", "line 2 has 2 cell"),
         ("a,b,c\n1,2,\n3,4,\n", "line 2, column 3: the cell is empty"),
         ("just some\nwords here\n", "no matrix"),
         (HB.replace("12233", "12243"), "line 7: 4 is out of range"),

@@ -33,7 +33,8 @@ def advance(
         p = (step.length * m) * r
         if step.momentum:
             p = p + step.momentum * old.direction
-    x = step.scale * x if p is None else step.scale * x + p
+    x = x if step.scale == 1 else step.scale * x
+    x = x if p is None else x + p
     if adjust:
         x = adjust(x)
     u = multiply(x)

@@ -86,7 +86,8 @@ class CoupledEngine(Engine):
         self._zero = da.zeros((matrix.n, matrix.n), chunks=chunks)
         self._m = da.from_array(matrix.m[:, None], chunks=(chunks[0], 1))
         self._v = identity_like(self._zero)
-        self._multiply = multiplier(runner, matrix)
+        multiply = multiplier(runner, matrix)
+        self._multiply = lambda x: x if x.name == self._zero.name else multiply(x)
         self._adjust = symmetric_part if symmetrize else None
         self._state = Iterate(self._zero)
 
