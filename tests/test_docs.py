@@ -1,0 +1,33 @@
+"""Runs the examples in the README and docs: `python` blocks, and the `dmincos` lines of `console` blocks."""
+
+import doctest
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+import dmincos.calls.inverse
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_lead_somewhere(page, cli):
+    shutil.copytree(ROOT / "cluster", "cluster")
+    text, names = page.read_text(), {}
+    for language, block in re.findall(r"```(python|console)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(block, names)
+        for command in re.findall(r"(?m)^\$ dmincos (.*)", block):
+            code, _, errors = cli(*shlex.split(command, comments=True))
+            assert code == 0, errors
+    for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
+        assert (page.parent / link).exists()
+
+
+def test_docstring_examples():
+    outcome = doctest.testmod(dmincos.calls.inverse)
+    assert outcome.attempted and not outcome.failed
