@@ -62,7 +62,7 @@ def whole_matrix(matrix: Any, gram: bool, runner: Runner) -> Any:
 
 
 def require_memory(what: str, size: float, runner: Runner, advice: str) -> None:
-    if size > (room := runner.memory(size)):
+    if size > (room := runner.memory()):
         holder = "the workers have" if runner.is_cluster else "this machine has"
         raise InputError(
             f"{what} {format_bytes(size)}, and {holder} {format_bytes(room)} of memory available. {advice}"

@@ -30,6 +30,8 @@ _MOST_SWEEPS = 4
 class SampledRun:
     def __init__(self, matrix: LocalOperator, options: Options, runner: Runner, width: int | None = None) -> None:
         self.matrix, self.options = matrix, options
+        if not options.method.from_paper:
+            matrix.find_core()
         self.planner = Planner(matrix, options.method, options.seed, options.maxiter)
         width = width or options.chunks or chunking.sweep_width(matrix.n, runner.threads, runner.worker_memory())
         self.sweep = Sweep(runner, matrix, width)

@@ -6,10 +6,11 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy import uint64
 
 from dmincos.kernels.compiling import compiled, inlined
-from dmincos.kernels.simd import OFFSET_UNIT, filled, fma, load, load_offset, store
+from dmincos.kernels.simd import OFFSET_UNIT, SQUARE, filled, fma, load, load_offset, store, transpose_square
 
 CACHE_LINE = 64
 
@@ -40,6 +41,12 @@ def padded_rows(matrix: Any) -> Rows:
     return pointers, np.multiply(columns.astype(wide_enough), OFFSET_UNIT), np.insert(matrix.data, ends, 0)
 
 
+def padded_matrix(rows: Rows, width: int) -> sp.csr_array:
+    """A copy for SciPy, with the padding as stored zeros."""
+    pointers, columns, values = rows
+    return sp.csr_array((values.copy(), columns // OFFSET_UNIT, pointers), shape=(len(pointers) - 1, width))
+
+
 @inlined
 def _add_terms(count: int, lanes: Lanes, rows: Rows, first: Any, panel: np.ndarray, total: Any) -> Any:
     for offset in range(count):
@@ -68,33 +75,31 @@ def load_within(lanes: Lanes, panel: np.ndarray, i: int, span: tuple[int, int]) 
 
 
 @compiled
-def multiply_panel(lanes: Lanes, rows: Rows, panel: np.ndarray, out: np.ndarray) -> None:
-    for i in range(len(out)):
+def multiply_panel(lanes: Lanes, rows: Rows, panel: np.ndarray, span: tuple[int, int], out: np.ndarray) -> None:
+    for i in range(span[0], span[1]):
         store(out, i, row_product(lanes, rows, i, panel, filled(out, 0.0, lanes)))
 
 
 @compiled
 def copy_to_columns(
-    lanes: Lanes,
-    panel: np.ndarray,
-    position: np.ndarray,
-    span: tuple[int, int],
-    columns: np.ndarray,
-    transposed: np.ndarray,
+    panel: np.ndarray, position: np.ndarray, span: tuple[int, int], columns: np.ndarray, transposed: np.ndarray
 ) -> None:
     """Set transposed[columns[k], i] = panel[position[i], k] for a panel that is zero outside `span`.
 
     Long runs of zeros are skipped.
     """
-    tile = 128  # rows that stay in L1 while each lane is copied
-    gathered = np.empty((tile, len(lanes)))
+    tile = 256  # rows that stay in cache while each lane is copied
+    whole_lanes = len(columns) // SQUARE * SQUARE
     for first in range(0, len(position), tile):
-        count, reached = min(tile, len(position) - first), False
-        for k in range(count):
-            source = position[first + k]
-            reached |= span[0] <= source < span[1]
-            store(gathered, k, load_within(lanes, panel, source, span))
-        for lane in range(uint64(len(columns) if reached else 0)):
-            target = transposed[columns[lane], first : first + count]
-            for k in range(uint64(count)):
-                target[k] = gathered[k, lane]
+        last, reached = min(first + tile, len(position)), False
+        for i in range(first, last):
+            reached |= span[0] <= position[i] < span[1]
+        if not reached:
+            continue
+        whole_rows = last // SQUARE * SQUARE
+        for k in range(0, whole_lanes, SQUARE):
+            for i in range(first, whole_rows, SQUARE):
+                transpose_square(panel, position, i, transposed, columns, k)
+        for k in range(len(columns)):
+            for i in range(whole_rows if k < whole_lanes else first, last):
+                transposed[columns[k], i] = panel[position[i], k]

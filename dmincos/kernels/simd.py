@@ -7,6 +7,7 @@ Numba's cache does not watch this file: after editing it, delete the cached kern
 from __future__ import annotations
 
 import operator
+from collections.abc import Iterator
 from typing import Any
 
 from llvmlite import ir
@@ -15,6 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 OFFSET_UNIT = 16
+SQUARE = 8
 _INT32 = ir.IntType(32)
 
 
@@ -92,6 +94,38 @@ def store(typing: Any, panel: Any, index: Any, value: Any) -> Any:
         builder.store(_convert(context, builder, arguments[2], value, row), address, align=row.dtype.bitwidth // 8)
 
     return (types.void(panel, index, value), emit) if panel.layout == "C" else None
+
+
+@intrinsic
+def transpose_square(typing: Any, source: Any, rows: Any, i: Any, target: Any, columns: Any, k: Any) -> Any:
+    """target[columns[k + b], i + a] = source[rows[i + a], k + b] for a, b < SQUARE, by shuffles in registers."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def array(number: int) -> Any:
+            return context.make_array(signature.args[number])(context, builder, arguments[number])
+
+        def addresses(matrix: Any, indices: Any, first: Any, start: Any) -> Iterator[Any]:
+            for offset in range(SQUARE):
+                index = builder.load(builder.gep(indices.data, [builder.add(first, first.type(offset))]))
+                entry = builder.add(builder.mul(index, builder.extract_value(matrix.shape, 1)), start)
+                yield builder.bitcast(
+                    builder.gep(matrix.data, [entry]), _vector(Row(types.float64, SQUARE)).as_pointer()
+                )
+
+        square = [builder.load(at, align=8) for at in addresses(array(0), array(1), arguments[2], arguments[5])]
+        mask = ir.VectorType(_INT32, SQUARE)
+        for bit in (1, 2, 4):  # swap this bit of the row's number with that of the lane's
+            low = mask([j + SQUARE - bit if j & bit else j for j in range(SQUARE)])
+            high = mask([j + SQUARE if j & bit else j + bit for j in range(SQUARE)])
+            square = [
+                builder.shuffle_vector(square[a & ~bit], square[a | bit], high if a & bit else low)
+                for a in range(SQUARE)
+            ]
+        for row, at in zip(square, addresses(array(3), array(4), arguments[5], arguments[2])):
+            builder.store(row, at, align=8)
+
+    matrix, indices = types.float64[:, ::1], types.int64[::1]
+    return types.void(matrix, indices, types.int64, matrix, indices, types.int64), emit
 
 
 @intrinsic

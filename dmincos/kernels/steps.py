@@ -115,17 +115,20 @@ class Round(NamedTuple):
     negligible
         Outlying rows that move a column's residual by less than this may be set to zero: after the first step,
         and after the last. The limit falls geometrically between them.
+    on_core
+        The steps were chosen for the operator's core, which has fewer unknowns. Such rounds come first.
     """
 
     steps: tuple[Step, ...]
     size: float = 1.0
     single: bool = False
     negligible: tuple[float, float] | None = None
+    on_core: bool = False
 
     @classmethod
     def from_json(cls, fields: list[Any]) -> Round:
-        steps, size, single, negligible = fields
-        return cls(tuple(map(Step.from_json, steps)), size, single, negligible and tuple(negligible))
+        steps, size, single, negligible, *rest = fields
+        return cls(tuple(map(Step.from_json, steps)), size, single, negligible and tuple(negligible), *rest)
 
 
 Program = tuple[Round, ...]

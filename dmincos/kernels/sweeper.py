@@ -86,16 +86,26 @@ class Sweeper:
         # x and previous are zero between rounds and must not overlap the other precision's rhs.
         halves = arena[2:].reshape(-1).view(np.float32).reshape(-1, stride, width)
         self._work = {True: (halves[0, :n], halves[1, :n], halves[-1, :n]), False: tuple(arena[2:, :n])}
-        self._used = 0, 0
+        self.filled = 0, 0  # the span of `total`
         self._largest_s = float(system.s.max())
 
     def run(self, v_span: Span) -> Span:
         """Apply the program to `v`, and return a span that covers `total` and its residual."""
-        span = v_span
-        for number, (stage, segments) in enumerate(self.rounds):
-            low, high = self._run_round(stage, segments, number == 0, v_span, span)
-            span = int(self.system.reach[0, low]), int(self.system.reach[1, high])
+        return self.refine(v_span, v_span, is_first=True)
+
+    def refine(self, v_span: Span, span: Span, is_first: bool) -> Span:
+        """Run the rounds from `total`, whose residual lies in `span`; or from zero, if `is_first`."""
+        for stage, segments in self.rounds:
+            span, is_first = self.widened(self._run_round(stage, segments, is_first, v_span, span)), False
         return span
+
+    def widened(self, span: Span) -> Span:
+        return int(self.system.reach[0, span[0]]), int(self.system.reach[1, span[1]])
+
+    def start_total(self, span: Span) -> None:
+        """Clear what the last panel left outside `span`, which is about to be overwritten."""
+        self.total[self.filled[0] : span[0]] = self.total[span[1] : self.filled[1]] = 0
+        self.filled = span
 
     def _run_round(self, stage: Round, segments: list[_Segment], is_first: bool, v_span: Span, rhs_span: Span) -> Span:
         system, lanes = self.system, self.lanes
@@ -116,10 +126,10 @@ class Sweeper:
                 x, previous = previous, x
             if last.slot >= 0:
                 history = history.followed_by(last, x.copy())
-        if is_first:  # what the last panel left, where this one does not overwrite it
-            self.total[self._used[0] : span[0]] = self.total[span[1] : self._used[1]] = 0
+        if is_first:
+            self.start_total(span)
         wavefront.close_round(lanes, system.s, gain, x, previous, span, self.total, is_first)
-        self._used = span
+        self.filled = span
         return span
 
     def measure(self, v_span: Span, span: Span) -> np.ndarray:

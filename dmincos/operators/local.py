@@ -30,6 +30,7 @@ class LocalOperator(Operator, ABC):
     uses_blas = True
     suits_single = False  # whether float32 rounds are worth trying
     probe_width = 32
+    core: LocalOperator | None = None  # see `find_core`
 
     @abstractmethod
     def multiply(self, block: np.ndarray) -> np.ndarray:
@@ -42,6 +43,13 @@ class LocalOperator(Operator, ABC):
         for _ in range(60):
             vector = s * self.multiply(s * vector / np.linalg.norm(vector))
         return 1.25 * float(np.linalg.norm(vector))
+
+    def find_core(self) -> None:
+        """Set `core`, if a smaller system that has the same residuals would be quicker to solve."""
+
+    def to_core(self, block: np.ndarray) -> np.ndarray:
+        """The core's right-hand sides, for these of A."""
+        return block
 
     def pack(self, block: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(block, dtype=np.float64)
@@ -77,6 +85,8 @@ class LocalOperator(Operator, ABC):
 def _array_bytes(value: Any) -> int:
     if isinstance(value, tuple):
         return sum(map(_array_bytes, value))
+    if isinstance(value, LocalOperator):
+        return value.__sizeof__()
     return 12 * value.nnz if sp.issparse(value) else getattr(value, "nbytes", 0)
 
 

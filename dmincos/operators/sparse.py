@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmincos.kernels import sparse_step
-from dmincos.kernels.panels import aligned, copy_to_columns, lanes_of, multiply_panel
-from dmincos.kernels.simd import OFFSET_UNIT
+from dmincos.kernels.elimination import EliminatingSweeper, Elimination, eliminate
+from dmincos.kernels.panels import aligned, copy_to_columns, lanes_of, multiply_panel, padded_matrix
 from dmincos.kernels.steps import ColumnSums, Iterate, Program, Step, Sums
 from dmincos.kernels.sweeper import BandedSystem, Sweeper
 from dmincos.operators.local import LocalOperator, gershgorin_bound
@@ -15,6 +15,8 @@ from dmincos.operators.local import LocalOperator, gershgorin_bound
 SWEEP_WIDTH = 32
 STEP_WIDTH = 16
 NARROW_WIDTH = 8  # one cache line: enough probes for a large matrix
+
+_LARGE = 3e7  # n × nonzeros, from which a cheaper sweep repays a longer preparation
 
 
 def _mean_reach(matrix: sp.csr_array, position: np.ndarray) -> float:
@@ -37,21 +39,35 @@ class SparseOperator(LocalOperator):
     """Packed blocks have the shape (panels, n, lanes), with rows in the banded order."""
 
     uses_blas = False
+    core: SparseOperator | None = None
+    _elimination: Elimination
 
-    def __init__(self, matrix: sp.csr_array, scaling: str) -> None:
+    def __init__(self, matrix: sp.csr_array, scaling: str, is_ordered: bool = False) -> None:
         super().__init__(matrix.diagonal(), scaling)
-        self.order = banded_order(matrix)
+        self.order = np.arange(self.n) if is_ordered else banded_order(matrix)
         self.position = np.argsort(self.order)
-        banded = matrix[self.order][:, self.order]
-        banded.sort_indices()
-        self.system = BandedSystem.build(banded, self.m[self.order])
-        self.suits_single = self.n * matrix.nnz > 3e7 and self.m.max() < 1e10 * self.m.min()
+        banded = matrix if (np.diff(self.order) == 1).all() else matrix[self.order][:, self.order]
+        self.system = BandedSystem.build(
+            banded if banded.has_sorted_indices else banded.sorted_indices(), self.m[self.order]
+        )
+        is_large = self.n * matrix.nnz > _LARGE
+        self.suits_single = is_large and self.m.max() < 1e10 * self.m.min()
+        self._may_have_core = is_large and scaling == "jacobi" and not self.defect
         self.probe_width = NARROW_WIDTH if self.n > 2000 else SWEEP_WIDTH
 
     def scaled_norm_bound(self) -> float:
-        pointers, columns, values = self.system.rows
-        padded = sp.csr_array((abs(values), columns // OFFSET_UNIT, pointers), shape=(self.n, self.n))
-        return gershgorin_bound(padded, self.system.m)
+        return gershgorin_bound(padded_matrix(self.system.rows, self.n), self.system.m)
+
+    def find_core(self) -> None:
+        if not self._may_have_core:
+            return
+        banded = padded_matrix(self.system.rows, self.n)
+        banded.eliminate_zeros()
+        if found := eliminate(banded):
+            self._elimination, self.core = found[0], SparseOperator(found[1], "jacobi", is_ordered=True)
+
+    def to_core(self, block: np.ndarray) -> np.ndarray:
+        return padded_matrix(self._elimination.restrict, self.n) @ block[self.order]
 
     def zeros(self, width: int) -> np.ndarray:
         lanes = next((narrow for narrow in (1, NARROW_WIDTH) if width <= narrow), STEP_WIDTH)
@@ -68,13 +84,13 @@ class SparseOperator(LocalOperator):
         transposed, lanes = np.empty((width, self.n)), packed.shape[2]
         for panel, first in zip(packed, range(0, width, lanes)):
             columns = np.arange(first, min(first + lanes, width))
-            copy_to_columns(lanes_of(lanes), panel, self.position, (0, self.n), columns, transposed)
+            copy_to_columns(panel, self.position, (0, self.n), columns, transposed)
         return transposed.T
 
     def multiply(self, block: np.ndarray) -> np.ndarray:
         packed, product = self.pack(block), self.zeros(block.shape[1])
         for panel, out in zip(packed, product):
-            multiply_panel(lanes_of(panel.shape[1]), self.system.rows, panel, out)
+            multiply_panel(lanes_of(panel.shape[1]), self.system.rows, panel, (0, self.n), out)
         return self.unpack(product, block.shape[1])
 
     def advance(self, v: np.ndarray | slice, old: Iterate, step: Step) -> tuple[Iterate, np.ndarray]:
@@ -97,9 +113,14 @@ class SparseOperator(LocalOperator):
             sparse_step.measure(lanes, rows, m, panel, span, step.carry, target, z, q, sums)
         return old.followed_by(step, *after), sums
 
+    def _sweeper(self, program: Program, width: int) -> Sweeper:
+        if self.core and program[0].on_core:
+            return EliminatingSweeper(self.system, self._elimination, self.core.system, program, width)
+        return Sweeper(self.system, program, width)
+
     def solve(self, program: Program, block: np.ndarray) -> np.ndarray:
         width = 1 if block.shape[1] <= 6 else SWEEP_WIDTH
-        sweeper = Sweeper(self.system, program, width)
+        sweeper = self._sweeper(program, width)
         solution = np.empty(block.shape)
         for first in range(0, block.shape[1], width):
             part = block[:, first : first + width]
@@ -110,7 +131,7 @@ class SparseOperator(LocalOperator):
 
     def invert_columns(self, program: Program, columns: slice, keep: bool) -> tuple[np.ndarray | None, ColumnSums]:
         positions = self.position[columns]
-        sweeper = Sweeper(self.system, program, SWEEP_WIDTH)
+        sweeper = self._sweeper(program, SWEEP_WIDTH)
         transposed = np.zeros((len(positions), self.n if keep else 0))
         sums = np.empty((len(ColumnSums._fields), len(positions)))
         neighbours = np.argsort(positions)  # columns that start close together reach the same rows
@@ -120,7 +141,7 @@ class SparseOperator(LocalOperator):
             span = sweeper.run(v_span)
             sums[:, chosen] = sweeper.measure(v_span, span)[:, : len(chosen)]
             if keep:
-                copy_to_columns(sweeper.lanes, sweeper.total, self.position, span, chosen, transposed)
+                copy_to_columns(sweeper.total, self.position, span, chosen, transposed)
         return transposed.T if keep else None, ColumnSums(*sums)
 
 

@@ -77,7 +77,7 @@ class ClusterRunner(Runner):
         workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
         return [worker["memory_limit"] or math.inf for worker in workers] or [math.inf]
 
-    def memory(self, wanted: float = 0) -> float:
+    def memory(self) -> float:
         return sum(self._memory_limits())
 
     def worker_memory(self) -> float:

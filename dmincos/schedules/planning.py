@@ -107,10 +107,18 @@ class Planner:
     maxiter: int
     on_step: Callable[[], None] | None = None
     for_identity: bool = True  # the program will run on identity columns, whose sizes are known
+    on_core: bool = False
 
     def plan(self, target: float, start: Plan | None = None) -> Plan:
         """Append rounds until fresh probes put the residual below `target`, or nothing helps."""
-        plan = start or Plan()
+        if start is None and self.matrix.core:
+            plan = replace(self, on_core=True)._rounds(Plan(), target)
+            if plan.status in ("", "maxiter") or plan.is_stuck:
+                return plan
+            start = replace(plan, status="")  # forming the core rounded it, so A itself may go further
+        return self._rounds(start or Plan(), target)
+
+    def _rounds(self, plan: Plan, target: float) -> Plan:
         rng = np.random.default_rng([self.seed, len(plan.program)])
         check = self._check(plan.program, rng)
         if self.for_identity and self.matrix.suits_single and not self.method.from_paper:
@@ -192,17 +200,21 @@ class Planner:
     def _pilot(self, check: Check, aim: float, maxiter: int, rng: np.random.Generator) -> Driver:
         block = check.residuals[:, : self.matrix.probe_width]
         block = block * (check.estimate / math.sqrt(np.einsum("ij,ij->", block, block)))
-        driver = Driver(self.method, rng, Accuracy(aim, math.inf), maxiter, check.estimate**2, self.matrix.defect)
+        matrix, size = self.matrix, check.estimate**2
+        if self.on_core and matrix.core:
+            matrix, block = matrix.core, matrix.to_core(block)
+            size = float(np.einsum("ij,ij->", block, block))
+        driver = Driver(self.method, rng, Accuracy(aim, math.inf), maxiter, size, matrix.defect)
         if self.method.from_paper:
             driver.diagnose = partial(diagnosis, self.matrix)
-        return pilot(self.matrix, driver, block, self.on_step)
+        return pilot(matrix, driver, block, self.on_step)
 
     def _extended(
         self, plan: Plan, check: Check, steps: list[Step], history: list[Accuracy], single_aim: float = 0.0
     ) -> Plan:
         """The plan with a pilot's steps as one more round: in float32, if the residual it aims for is given."""
         n = self.matrix.n
-        stage = Round(tuple(steps[1:]) or (Step(),), check.estimate / math.sqrt(n))
+        stage = Round(tuple(steps[1:]) or (Step(),), check.estimate / math.sqrt(n), on_core=self.on_core)
         if single_aim:
             # Probes cannot show what dropping rows does, but a round that survives float32 amplifies little.
             # These limits add up to half the aim, in quadrature. A first round that converges fast also damps
@@ -210,7 +222,7 @@ class Planner:
             last = 80 * single_aim / n
             first = last if plan.program else max(last, min(1e-3, 20 / len(steps) ** 3, single_aim))
             stage = stage._replace(single=True, negligible=(first, last))
-        if plan.program:  # the pilot's merit was relative to its own right-hand side
+        if plan.program or self.on_core:  # the pilot's merit was relative to its own right-hand side
             history = [Accuracy.of([entry.residual**2] * 2, n) for entry in history]
         return Plan((*plan.program, stage), plan.history + history)
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -18,6 +20,16 @@ from dmincos.graphs import Graph, tree_reduce, unique_name
 # Keys with their finished values or futures. Merged into a later graph, it supplies those keys.
 Held = dict[Any, Any]
 
+# distributed reads these too, but importing it takes as long as a medium-sized inverse.
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def _limit_in(path: str) -> float:
+    try:
+        return int(Path(path).read_text())
+    except (OSError, ValueError):  # absent, or "max"
+        return math.inf
+
 
 class Runner:
     """Runs each graph at once, on threads or whichever local scheduler is configured."""
@@ -28,14 +40,9 @@ class Runner:
         self._get = get
         self.threads = 1 if get is dask.local.get_sync else int(dask.config.get("num_workers", None) or CPU_COUNT)
 
-    def memory(self, wanted: float = 0) -> float:
-        """Bytes that all workers together can still use. Container limits are slow to read: see `wanted`."""
-        available = psutil.virtual_memory().available
-        if wanted < 2**28:
-            return available
-        from distributed.system import memory_limit
-
-        return min(available, memory_limit())
+    def memory(self) -> float:
+        """Bytes that all workers together can still use."""
+        return min(psutil.virtual_memory().available, *map(_limit_in, _CONTAINER_LIMITS))
 
     def worker_memory(self) -> float:
         return self.memory()
