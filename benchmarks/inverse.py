@@ -27,7 +27,7 @@ from threadpoolctl import threadpool_limits
 
 CORES = len(os.sched_getaffinity(0))
 PATIENCE = 25
-MATRICES = ("wathen:50", "poisson3d:25", "shuffled:25", "poisson2d:63", "dense:4000")
+MATRICES = ("wathen:50", "poisson3d:25", "shuffled:25", "trilinear:25", "poisson2d:63", "dense:4000")
 
 
 def timed(matrix: Any, invert: Callable[[], Any]) -> tuple[Any, harness.Report]:
@@ -81,7 +81,7 @@ def by_columns(matrix: Any, factorizations: dict[str, Callable[[], Any]]) -> har
             factoring = time.perf_counter() - started
             for width in (16, 32, 64, 128, 256):
                 rhs, times = np.eye(n, width, -n // 2, order="F"), []
-                for _ in range(3):
+                while len(times) < 3 and sum(times) < 0.5:
                     started = time.perf_counter()
                     solve(rhs)
                     times.append(time.perf_counter() - started)
@@ -195,7 +195,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("matrices", nargs="*", default=MATRICES)
     parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--limit", type=float, default=80, help="seconds allowed to one process")
+    parser.add_argument("--limit", type=float, default=120, help="seconds allowed to one process")
     parser.add_argument("--only", nargs="+", default=list(CONTENDERS), choices=list(CONTENDERS))
     parser.add_argument("--plot")
     arguments = parser.parse_args()

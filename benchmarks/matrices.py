@@ -24,12 +24,20 @@ def shuffled_diffusion(k: int, seed: int = 0) -> sp.csr_array:
     return matrix[order][:, order]
 
 
+def trilinear(k: int) -> sp.csr_array:
+    """The 3-D Laplacian by trilinear elements. Its rows are too long for any unknown to be worth eliminating."""
+    stiffness, mass = (sp.diags_array(row, offsets=(-1, 0, 1), shape=(k, k)) for row in ((-1.0, 2, -1), (1.0, 4, 1)))
+    terms = ([stiffness if axis == along else mass for axis in range(3)] for along in range(3))
+    return sp.csr_array(sum(sp.kron(sp.kron(x, y), z, format="csr") for x, y, z in terms)) / 36
+
+
 def load(name: str) -> Any:
-    """``poisson3d:25`` and the like, ``shuffled:25``, ``dense:4000``, or a file."""
+    """``poisson3d:25`` and the like, ``shuffled:25``, ``trilinear:25``, ``dense:4000``, or a file."""
     if Path(name).exists():
         return dmincos.read_matrix(name)
     kind, size = name.split(":")
     if kind == "dense":
         tall = gallery.normal(4 * int(size), int(size))
         return tall.T @ tall
-    return (shuffled_diffusion if kind == "shuffled" else getattr(gallery, kind))(int(size))
+    own = {"shuffled": shuffled_diffusion, "trilinear": trilinear}
+    return (own.get(kind) or getattr(gallery, kind))(int(size))

@@ -5,8 +5,8 @@ python benchmarks/scaling.py
 
 from __future__ import annotations
 
-import statistics
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -37,14 +37,10 @@ def workers(count: int) -> Iterator[Client]:
 
 def sampled(k: int) -> tuple[float, float]:
     """Seconds, and steps × nonzeros × n."""
-    matrix, times = gallery.poisson3d(k), []
-    for _ in range(3):
-        harness.warm_pages(10 * k**6)
-        result = dmincos.inverse(matrix)
-        times.append(result.seconds)
-        work = result.iterations * matrix.nnz * k**3
-        del result
-    return statistics.median(times), work
+    matrix = gallery.poisson3d(k)
+    harness.warm_pages(10 * k**6)
+    result = dmincos.inverse(matrix)
+    return result.seconds, result.iterations * matrix.nnz * k**3
 
 
 def exact(matrix: Any, steps: int = 30, **options: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -74,11 +70,15 @@ def large_graph(client: Client) -> tuple[int, float]:
 
 
 def main() -> None:
-    sweeps, steps = {}, {}
-    for count, sizes in ((1, (20, 22, 25)), (2, (20, 22, 25))):
+    sweep_runs, step_runs = defaultdict(list), defaultdict(list)
+    for count in (1, 2) * 5:  # in turns, since the machine's speed drifts
         with workers(count):
-            sweeps |= {(count, k): sampled(k) for k in sizes}
-            steps |= {(count, k): np.median(exact(gallery.wathen(k))[0]) for k in (42, 50)}
+            for k in (22, 25, 28):
+                sweep_runs[count, k].append(sampled(k))
+            for k in (42, 50):
+                step_runs[count, k].extend(exact(gallery.wathen(k), 10)[0])
+    sweeps = {key: np.median(runs, axis=0) for key, runs in sweep_runs.items()}
+    steps = {key: np.median(runs) for key, runs in step_runs.items()}
     rate = {key: work / seconds for key, (seconds, work) in sweeps.items()}
     step_rate = {key: gallery.wathen(key[1]).shape[0] ** 2 / seconds for key, seconds in steps.items()}
     harness.print_table(

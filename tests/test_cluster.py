@@ -104,8 +104,15 @@ def test_only_scalars_travel(client, options, monkeypatch):
     result = dmincos.inverse(big, chunks=200, **options)
     assert gathered and max(gathered) < 1000
     large = [key for entry in transfers(client) for key, size in entry["keys"].items() if size > 50_000]
-    assert [str(key)[:6] for key in large] == ["shared"], "A goes to the second worker once, and no block moves"
+    assert ["shared" in str(key) for key in large] == [True], "A goes to the second worker once, and no block moves"
     assert residual(big, result.X) == pytest.approx(result.residual)
+
+
+def test_sweep_blocks_wait_for_a_free_worker_however_many_runs_came_before(client):
+    results = [dmincos.inverse(A, chunks=16) for _ in range(4)]
+    queued = {entry.key for entry in client.cluster.scheduler.transition_log if entry.finish == "queued"}
+    for result in results:
+        assert queued & set(result.X.dask)
 
 
 def kill(client, count):

@@ -87,7 +87,9 @@ class ClusterRunner(Runner):
         return self.client.run(function, *arguments, on_error="ignore")
 
     def share(self, value: Any) -> Held:
-        key = unique_name("shared")
+        # A tuple is a task group of its own. Tasks that depend on a large group are not queued evenly by dask,
+        # but piled on the worker that has their input.
+        key = unique_name("shared"), 0
         return self.submit({key: Task(key, identity, value)}, [key])
 
     def submit(
