@@ -93,6 +93,7 @@ def main(folder: str) -> None:
         "lsq/well1850.mtx.gz"
     ]
     names = ["poisson2d:50", "wathen:20", *(str(Path(folder, file)) for file in files), "poisson3d:46", "poisson3d:100"]
+    harness.in_child(__file__, "preconditioner", "poisson3d:60")  # compiles the kernels that only large n uses
     runs = {name: {contender: harness.in_child(__file__, contender, name) for contender in BUILDERS} for name in names}
     rows = [[Path(name).name.split(".")[0], *map(cell, found.values())] for name, found in runs.items()]
     harness.print_table(["CG steps (set-up ms + solve ms)", *BUILDERS], rows)

@@ -19,6 +19,12 @@ NARROW_WIDTH = 8  # one cache line: enough probes for a large matrix
 _LARGE = 3e7  # n × nonzeros, from which a cheaper sweep repays a longer preparation
 
 
+def _positions(order: np.ndarray) -> np.ndarray:
+    position = np.empty_like(order)
+    position[order] = np.arange(len(order))
+    return position
+
+
 def _mean_reach(matrix: sp.csr_array, position: np.ndarray) -> float:
     """How far, on average, the rows up to a given one reach beyond it in this order."""
     furthest = np.zeros(len(position), position.dtype)
@@ -32,7 +38,7 @@ def banded_order(matrix: sp.csr_array) -> np.ndarray:
 
     given = np.arange(matrix.shape[0])
     order = reverse_cuthill_mckee(matrix, symmetric_mode=True).astype(np.int64)
-    return order if _mean_reach(matrix, np.argsort(order)) < _mean_reach(matrix, given) else given
+    return order if _mean_reach(matrix, _positions(order)) < _mean_reach(matrix, given) else given
 
 
 class SparseOperator(LocalOperator):
@@ -45,7 +51,7 @@ class SparseOperator(LocalOperator):
     def __init__(self, matrix: sp.csr_array, scaling: str, is_ordered: bool = False) -> None:
         super().__init__(matrix.diagonal(), scaling)
         self.order = np.arange(self.n) if is_ordered else banded_order(matrix)
-        self.position = np.argsort(self.order)
+        self.position = _positions(self.order)
         banded = matrix if (np.diff(self.order) == 1).all() else matrix[self.order][:, self.order]
         self.system = BandedSystem.build(
             banded if banded.has_sorted_indices else banded.sorted_indices(), self.m[self.order]
