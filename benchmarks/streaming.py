@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 import harness
+import numpy as np
 import zarr
 
 import dmincos
@@ -21,7 +22,7 @@ def child(size: str) -> None:
     with tempfile.TemporaryDirectory() as folder:  # dmincos checks the free space before it starts
         result = dmincos.inverse(matrix, out=Path(folder, "x.zarr"))
         peak, stored = harness.peak_bytes(), zarr.open(Path(folder, "x.zarr"), mode="r")
-        columns = range(7, n, n // 40)
+        columns = np.random.default_rng(0).choice(n, 40, replace=False).tolist()
         mean = sum(harness.squared_residual(matrix, stored[:, j : j + 1], j) for j in columns) / len(columns)
     work = result.iterations * matrix.nnz * n
     figures = [n, 8e-9 * n * n, result.iterations, result.seconds, 1e12 * result.seconds / work, peak / 1e9]
