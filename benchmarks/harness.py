@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import json
+import os
+import signal
 import statistics
 import subprocess
 import sys
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -36,17 +39,21 @@ def report(**figures: Any) -> None:
 def in_child(script: str, *arguments: Any, limit: float = 3600) -> Report:
     """What ``script --child ARGUMENTS`` reports, or how it failed."""
     command = [sys.executable, script, "--child", *map(str, arguments)]
-    try:
-        child = subprocess.run(command, capture_output=True, text=True, timeout=limit)
-    except subprocess.TimeoutExpired:
-        return {"failure": f"over {limit:g} s"}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, process_group=0) as child:
+        try:
+            output, errors = child.communicate(timeout=limit)
+        except subprocess.TimeoutExpired:
+            return {"failure": f"over {limit:g} s"}
+        finally:
+            with suppress(ProcessLookupError):  # what it forked would otherwise slow the next contender
+                os.killpg(child.pid, signal.SIGKILL)
     if child.returncode == 0:
-        return json.loads(child.stdout.splitlines()[-1])
-    if "ModuleNotFoundError" in child.stderr:
+        return json.loads(output.splitlines()[-1])
+    if "ModuleNotFoundError" in errors:
         return {"failure": "absent"}
-    if "MemoryError" in child.stderr or child.returncode == -9:
+    if "MemoryError" in errors or child.returncode == -9:
         return {"failure": "out of memory"}
-    print(child.stderr[-2000:], file=sys.stderr)
+    print(errors[-2000:], file=sys.stderr)
     return {"failure": f"crashed ({'signal ' + str(-child.returncode) if child.returncode < 0 else 'error'})"}
 
 

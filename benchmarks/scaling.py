@@ -50,6 +50,7 @@ def exact(matrix: Any, steps: int = 30, **options: Any) -> tuple[np.ndarray, np.
     def mark(_: Any) -> None:
         marks.append((time.perf_counter(), psutil.net_io_counters(pernic=True)["lo"].bytes_sent))
 
+    harness.warm_pages(24 * matrix.shape[0] ** 2)
     dmincos.inverse(matrix, method="mincos", maxiter=steps, check=False, callback=mark, **options)
     seconds, sent = np.diff(marks, axis=0).T
     return seconds, sent
@@ -71,12 +72,12 @@ def large_graph(client: Client) -> tuple[int, float]:
 
 def main() -> None:
     sweep_runs, step_runs = defaultdict(list), defaultdict(list)
-    for count in (1, 2) * 5:  # in turns, since the machine's speed drifts
+    for count in (1, 2) * 3:  # in turns, since the machine's speed drifts
         with workers(count):
             for k in (22, 25, 28):
                 sweep_runs[count, k].append(sampled(k))
             for k in (42, 50):
-                step_runs[count, k].extend(exact(gallery.wathen(k), 10)[0])
+                step_runs[count, k].extend(exact(gallery.wathen(k), 20)[0])
     sweeps = {key: np.median(runs, axis=0) for key, runs in sweep_runs.items()}
     steps = {key: np.median(runs) for key, runs in step_runs.items()}
     rate = {key: work / seconds for key, (seconds, work) in sweeps.items()}

@@ -131,8 +131,8 @@ class TiledOperator(Operator):
 
 
 def tile_size(n: int, worker_memory: float) -> int:
-    """Equal tiles of at most 2048, and small enough that a worker can hold some fifty of them."""
-    largest = max(64, min(2048, int(math.sqrt(worker_memory / 50 / 8))))
+    """Equal tiles of at most 2048, and small enough that a worker can hold a hundred of them."""
+    largest = max(64, min(2048, int(math.sqrt(worker_memory / 100 / 8))))
     return -(-n // -(-n // largest))
 
 
