@@ -202,6 +202,41 @@ def test_a_sweep_survives(client, disturb, out, tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("call", "options"), [(dmincos.inverse, {"out": "x.zarr"}), (dmincos.inverse_diagonal, {})], ids=["out", "diagonal"]
+)
+def test_finished_blocks_outlive_all_their_workers(client, call, options, tmp_path):
+    """Otherwise a run longer than its jobs' walltime would never end."""
+    matrix, driver, log, gate = A, os.getpid(), tmp_path / "log", tmp_path / "gate"
+    log.mkdir()
+
+    def multiply(block):
+        """Logs each worker's blocks, and holds any after the eighth until the gate opens."""
+        if os.getpid() != driver:
+            from distributed import get_worker
+
+            (log / f"{get_worker().get_current_task()}-{os.getpid()}").touch()
+            while len(list(log.iterdir())) > 8 and not gate.exists():
+                time.sleep(0.02)
+        return matrix @ block
+
+    def interfere():
+        try:
+            wait_until(lambda: len(list(log.iterdir())) >= 9)
+            time.sleep(2)
+            kill(client, 2)
+        finally:
+            gate.touch()
+
+    thread = threading.Thread(target=interfere)
+    thread.start()
+    result = call(LinearOperator(A.shape, multiply, matmat=multiply, dtype=float), chunks=16, **options)
+    thread.join()
+    assert 16 < len(list(log.iterdir())) <= 16 + 2, "only the blocks in flight are done twice"
+    found = result.X.compute().diagonal() if options else result.diagonal
+    np.testing.assert_allclose(found, np.linalg.inv(dense(A)).diagonal(), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
     ("steps", "options"), [(2000, {}), (600, {"checkpoint": "state"})], ids=["plain", "checkpointed"]
 )
 def test_the_scheduler_forgets_old_steps(client, steps, options):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import shutil
 import uuid
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -50,13 +51,18 @@ def read_receipts(folder: Path, record: dict[str, Any]) -> dict[int, np.ndarray]
 
 @dataclass(frozen=True)
 class BlockWriter:
-    """Writes a block and then its receipt. Doing so twice is harmless."""
+    """Writes a block and then its receipt, unless a worker that has since gone did so. Twice is harmless."""
 
     folder: Path
 
-    def __call__(self, columns: slice, block: np.ndarray, totals: np.ndarray) -> None:
-        BlockArray(self.folder / "X")[:, columns] = block
-        write_json(self.folder / "done" / str(columns.start), totals.tolist())
+    def __call__(self, columns: slice, compute: Callable[[], tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        array, receipt = BlockArray(self.folder / "X"), self.folder / "done" / str(columns.start)
+        if (recorded := read_json(receipt)) and array.has_columns(columns.start):
+            return np.array(recorded)
+        block, totals = compute()
+        array[:, columns] = block
+        write_json(receipt, totals.tolist())
+        return totals
 
 
 class ResultStore(Workspace):

@@ -108,6 +108,22 @@ class ClusterRunner(Runner):
         return dict(zip(keys, futures))
 
     def wait(self, futures: list[Any], on_done: Callable[[], None] | None = None) -> None:
+        for finished in self._as_finished(futures):
+            for _ in finished:
+                if on_done:
+                    on_done()
+
+    def collect(self, graph: Graph, keys: list[Any], on_done: Callable[[], None] | None) -> list[Any]:
+        values = {}
+        for finished in self._as_finished(list(self.submit(graph, keys).values())):
+            for future, value in zip(finished, self.gather(dict(enumerate(finished)))):
+                values[future.key] = value
+                future.release()
+                if on_done:
+                    on_done()
+        return [values[key] for key in keys]
+
+    def _as_finished(self, futures: list[Any]) -> Iterator[list[Any]]:
         checked_at = time.monotonic()
         while futures:
             try:
@@ -123,8 +139,8 @@ class ClusterRunner(Runner):
             for future, status in zip(futures, statuses):
                 if status == "error":
                     self._raise(future.exception())
-                if status == "finished" and on_done:
-                    on_done()
+            if "finished" in statuses:
+                yield [future for future, status in zip(futures, statuses) if status == "finished"]
             futures = [future for future, status in zip(futures, statuses) if status != "finished"]
             if futures and time.monotonic() - checked_at >= _POLL_SECONDS:
                 if not self._pinned <= self.workers().keys():

@@ -72,6 +72,10 @@ class Runner:
     def gather(self, held: Held) -> list[Any]:
         return [node.value for node in held.values()]
 
+    def collect(self, graph: Graph, keys: list[Any], on_done: Callable[[], None] | None) -> list[Any]:
+        """Bring small results to the driver as each finishes, so that they outlive their workers."""
+        return self.gather(self.submit(graph, keys, on_done=on_done))
+
     def reduce(self, held: Held, combine: Callable[..., Any], pick: Callable[[Any], Any] | None = None) -> Any:
         """Combine held values in a tree; or, so that large ones stay where they lie, a part picked from each."""
         name = unique_name("pick")

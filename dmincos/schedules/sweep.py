@@ -15,8 +15,8 @@ from dmincos.kernels.steps import ColumnSums, Program
 from dmincos.operators.local import LocalOperator
 from dmincos.schedules.runner import Runner
 
-# Takes a finished block: its columns, its entries, and its share of (‖E‖², trace E).
-Writer = Callable[[slice, np.ndarray, np.ndarray], None]
+# Given a block's columns and a way to compute it, sees it stored, and returns its share of (‖E‖², trace E).
+Writer = Callable[[slice, Callable[[], tuple[np.ndarray, np.ndarray]]], np.ndarray]
 Tick = Callable[[], None] | None
 
 
@@ -30,17 +30,11 @@ def _keep_block(matrix: LocalOperator, program: Program, columns: slice) -> tupl
 
 
 def _write_block(matrix: LocalOperator, program: Program, columns: slice, write: Writer) -> np.ndarray:
-    block, totals = _keep_block(matrix, program, columns)
-    write(columns, block, totals)
-    return totals
+    return write(columns, lambda: _keep_block(matrix, program, columns))
 
 
 def _measure_block(matrix: LocalOperator, program: Program, columns: slice) -> np.ndarray:
     return np.array(matrix.invert_columns(program, columns, keep=False)[1])
-
-
-def _join(*parts: np.ndarray) -> np.ndarray:
-    return np.concatenate(parts, axis=1)
 
 
 def sweep_graph(task: Callable[..., Any], spans: list[slice], *inputs: Any) -> Graph:
@@ -82,7 +76,10 @@ class Sweep:
 
     def measure(self, program: Program, tick: Tick) -> ColumnSums:
         """Keep nothing of X but a few numbers per column."""
-        return ColumnSums(*self.runner.reduce(self._run(_measure_block, self.spans, tick, program), _join))
+        inputs = self._inputs(program)
+        tasks = sweep_graph(_measure_block, self.spans, *inputs)
+        with self.runner.one_level_of_threads(self._parallel_blas):
+            return ColumnSums(*np.concatenate(self.runner.collect(inputs | tasks, list(tasks), tick), axis=1))
 
     def on_demand(self, program: Program, tick: Tick) -> tuple[da.Array, np.ndarray]:
         """Measure X now, and leave it to be computed again if anyone asks."""
