@@ -302,3 +302,16 @@ def test_the_same_command_resumes_after_the_driver_is_stopped(schedule, stop, cl
         gallery.poisson2d(size), **({"chunks": 32} if schedule == "sampled" else {"method": "random"})
     )
     np.testing.assert_array_equal(zarr.open("x.zarr")[:], expected.X.compute())
+
+
+def test_ctrl_c_in_a_terminal_stops_local_workers_quietly():
+    arguments = ["invert", "gallery:poisson2d:63", "-o", "x.zarr", "--chunks", "32", "--workers", "2"]
+    command = [sys.executable, "-m", "dmincos", *arguments]
+    driver = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, process_group=0)
+    try:
+        wait_until(lambda: (describe_store(Path("x.zarr")) or {}).get("blocks_written", 0) >= 3)
+        os.killpg(driver.pid, signal.SIGINT)
+        errors = driver.communicate(timeout=60)[1]  # ends only when every worker has closed the pipe
+    finally:
+        driver.kill()
+    assert driver.returncode == 130 and "Traceback" not in errors and "resumes" in errors

@@ -40,6 +40,8 @@ def local_cluster(workers: int, **settings: Any) -> Any:
         "dashboard_address": "127.0.0.1:0",
         "scheduler_kwargs": {"dashboard": False},
         "silence_logs": logging.ERROR,
+        # A terminal sends Ctrl-C to the workers too, which would each print a traceback. The driver stops them.
+        "preload": "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)",
     }
     return LocalCluster(n_workers=workers, processes=True, **defaults | settings)
 
