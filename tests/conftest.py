@@ -22,6 +22,7 @@ def own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with dask.config.set({"temporary-directory": str(tmp_path)}):
         yield
+    assert dask.config.get("scheduler", None) is None, "a client was left as dask's scheduler"
 
 
 @pytest.fixture

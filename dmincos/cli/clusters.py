@@ -69,7 +69,8 @@ def _connect(flags: Computing, patience: float) -> Any:
 
     address = _scheduler_address(flags, patience)
     try:
-        return Client(address, timeout=patience)
+        # As the default, a client that failed to connect would stay dask's scheduler.
+        return Client(address, timeout=patience, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise ClusterError(
             f"cannot reach a scheduler at {address} ({error}). Check that it is running, that the address is like "
@@ -96,6 +97,7 @@ def scheduler(flags: Computing) -> Iterator[None]:
             stack.enter_context(batch.submitted(config, patience))
         elif flags.scheduler or flags.scheduler_file:
             client = stack.enter_context(_connect(flags, flags.timeout or 10))
+            stack.enter_context(client.as_current())
             try:
                 if flags.workers:
                     client.wait_for_workers(flags.workers, patience)
