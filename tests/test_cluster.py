@@ -104,7 +104,7 @@ def test_only_scalars_travel(client, options, monkeypatch):
     result = dmincos.inverse(big, chunks=200, **options)
     assert gathered and max(gathered) < 1000
     large = [key for entry in transfers(client) for key, size in entry["keys"].items() if size > 50_000]
-    assert ["shared" in str(key) for key in large] == [True], "A goes to the second worker once, and no block moves"
+    assert [key[0][:6] for key in large] == ["shared"], "A goes to the second worker once, and no block moves"
     assert residual(big, result.X) == pytest.approx(result.residual)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import dask.array as da
 import numpy as np
@@ -18,6 +18,7 @@ from dmincos.schedules.runner import Runner
 # Given a block's columns and a way to compute it, sees it stored, and returns its share of (‖E‖², trace E).
 Writer = Callable[[slice, Callable[[], tuple[np.ndarray, np.ndarray]]], np.ndarray]
 Tick = Callable[[], None] | None
+T = TypeVar("T")
 
 
 def _totals(sums: ColumnSums) -> np.ndarray:
@@ -55,14 +56,15 @@ class Sweep:
     def _inputs(self, *values: Any) -> Graph:
         return self._shared | {key: node for value in values for key, node in self.runner.share(value).items()}
 
-    def _run(self, task: Callable[..., Any], spans: list[slice], tick: Tick, *values: Any) -> Graph:
+    def _run(self, run: Callable[..., T], task: Callable[..., Any], spans: list[slice], tick: Tick, *values: Any) -> T:
+        """`run` is the runner's `submit` or `collect`."""
         inputs = self._inputs(*values)
         tasks = sweep_graph(task, spans, *inputs)
         with self.runner.one_level_of_threads(self._parallel_blas):
-            return self.runner.submit(inputs | tasks, list(tasks), on_done=tick)
+            return run(inputs | tasks, list(tasks), on_done=tick)
 
     def to_memory(self, program: Program, tick: Tick) -> tuple[da.Array, np.ndarray]:
-        held = self._run(_keep_block, self.spans, tick, program)
+        held = self._run(self.runner.submit, _keep_block, self.spans, tick, program)
         x = column_array(self.n, self.width, [(operator.getitem, TaskRef(key), 0) for key in held], held)
         return x, self.runner.reduce(held, add_blocks, operator.itemgetter(1))
 
@@ -71,15 +73,14 @@ class Sweep:
         spans = [span for span in self.spans if span.start not in finished]
         totals = list(finished.values())
         if spans:
-            totals.append(self.runner.reduce(self._run(_write_block, spans, tick, program, write), add_blocks))
+            held = self._run(self.runner.submit, _write_block, spans, tick, program, write)
+            totals.append(self.runner.reduce(held, add_blocks))
         return add_blocks(*totals)
 
     def measure(self, program: Program, tick: Tick) -> ColumnSums:
         """Keep nothing of X but a few numbers per column."""
-        inputs = self._inputs(program)
-        tasks = sweep_graph(_measure_block, self.spans, *inputs)
-        with self.runner.one_level_of_threads(self._parallel_blas):
-            return ColumnSums(*np.concatenate(self.runner.collect(inputs | tasks, list(tasks), tick), axis=1))
+        parts = self._run(self.runner.collect, _measure_block, self.spans, tick, program)
+        return ColumnSums(*np.concatenate(parts, axis=1))
 
     def on_demand(self, program: Program, tick: Tick) -> tuple[da.Array, np.ndarray]:
         """Measure X now, and leave it to be computed again if anyone asks."""
