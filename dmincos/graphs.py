@@ -35,7 +35,15 @@ def unique_name(prefix: str) -> str:
 
 def from_tasks(name: str, graph: Graph, chunks: Any, *inputs: da.Array) -> da.Array:
     layers = HighLevelGraph.from_collections(name, graph, dependencies=inputs)
-    return da.Array(layers, name, chunks, meta=np.empty((0, 0)))
+    return da.core.Array(layers, name, chunks, meta=np.empty((0, 0)))
+
+
+def with_task_graph(array: Any) -> da.Array:
+    """Under the setting ``array.query-planning``, dask's arrays are expressions. Those of `da.core` never are."""
+    if isinstance(array, da.core.Array):
+        return array
+    array = array.optimize()
+    return da.core.Array(dict(array.__dask_graph__()), array.name, array.chunks, meta=array._meta)
 
 
 def add_blocks(*blocks: Any) -> Any:

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from dmincos.errors import InputError
-from dmincos.io.files import replacing
+from dmincos.files import replacing
 from dmincos.methods import METHODS
 
 SUFFIXES = (".png", ".svg", ".pdf")
+_STAMP = "dmincos convergence history"
 
 
 def require_matplotlib() -> None:
@@ -21,6 +22,10 @@ def require_matplotlib() -> None:
         raise InputError(
             "plots need Matplotlib: run `pip install matplotlib`, or install dmincos with its [plot] extra"
         )
+
+
+def is_own_picture(path: Path) -> bool:
+    return path.is_file() and path.stat().st_size < 10**8 and _STAMP.encode() in path.read_bytes()
 
 
 def draw(axes: Any, histories: Mapping[str, Any], quantity: str) -> None:
@@ -49,6 +54,6 @@ def save_convergence(path: Path, histories: Mapping[str, Any], title: str) -> No
     for axes, quantity in zip(figure.subplots(1, 2), ("merit", "residual")):
         draw(axes, histories, quantity)
     axes.legend()
-    figure.suptitle(title, parse_math=False)
+    figure.suptitle(title.encode(errors="replace").decode(), parse_math=False)
     with replacing(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=110, metadata={"Title": _STAMP})

@@ -22,7 +22,7 @@ from scipy.sparse.linalg import LinearOperator
 import dmincos
 from dmincos import gallery
 from dmincos.cli.clusters import local_cluster
-from dmincos.io.describing import describe_store
+from dmincos.stores.describing import describe_store
 
 A = gallery.poisson2d(16)
 

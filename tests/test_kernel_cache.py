@@ -51,3 +51,14 @@ def test_a_full_cache_disk_does_not_stop_a_run(fresh_kernel, monkeypatch):
 
     monkeypatch.setattr(os, "replace", full)
     assert fresh_kernel()(np.array([2.5])) == 2.5
+
+
+@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
+@pytest.mark.parametrize("length", [0, 40])
+def test_a_damaged_cache_is_compiled_again(fresh_kernel, tmp_path, pattern, length):
+    fresh_kernel()(np.ones(1))
+    for path in tmp_path.rglob(pattern):
+        path.write_bytes(path.read_bytes()[:length])
+    assert fresh_kernel()(np.array([2.5])) == 2.5
+    mended = fresh_kernel()
+    assert mended(np.array([2.5])) == 2.5 and not mended.stats.cache_misses

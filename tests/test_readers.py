@@ -345,7 +345,7 @@ def test_expansion_and_absurd_sizes_are_refused():
 
 def test_every_public_file(data):
     refused = {"lap_25.pse": "elemental", "m_05_05_cch.mtx": "complex"}
-    for path in data.glob("*/*"):
+    for path in (path for path in data.glob("*/*") if path.parent.name != "nist"):  # listed by their designs
         if message := refused.get(path.name) or (
             path.name.startswith(("sparse_v", "struct_v")) and "several variables"
         ):

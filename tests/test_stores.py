@@ -12,8 +12,8 @@ from oracles import dense, residual
 
 import dmincos
 from dmincos import InputError, gallery
-from dmincos.io import workspace
-from dmincos.io.describing import describe_store
+from dmincos.stores import workspace
+from dmincos.stores.describing import describe_store
 
 A = gallery.poisson2d(13)
 

@@ -15,6 +15,7 @@ from dmincos.calls.sampled import SampledRun
 from dmincos.operators.build import local_operator
 from dmincos.operators.validation import as_matrix
 from dmincos.schedules.runner import current_runner
+from dmincos.stores.workspace import stored_bytes
 
 _SCRATCH_PER_ROW = 1280  # bytes: five float64 panels
 
@@ -48,5 +49,5 @@ def estimate(matrix: Any, gram: bool, **options: Any) -> dict[str, Any]:
         "threads": threads,
         "memory_bytes": 8 * n * n + working,
         "memory_bytes_with_out": working,
-        "disk_bytes": 8 * n * n,
+        "disk_bytes": stored_bytes(n, (n, run.sweep.width)),
     }

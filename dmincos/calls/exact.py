@@ -12,8 +12,7 @@ import numpy as np
 from dmincos import progress
 from dmincos.calls.options import Options
 from dmincos.calls.results import History, Iteration
-from dmincos.io.checkpoint import Checkpoint
-from dmincos.kernels.steps import Iterate, Step
+from dmincos.kernels.steps import Iterate, Step, Sums
 from dmincos.methods.driver import Accuracy, Driver
 from dmincos.operators import tiled
 from dmincos.operators.local import LocalOperator
@@ -24,6 +23,7 @@ from dmincos.schedules.columns import ColumnEngine
 from dmincos.schedules.coupled import CoupledEngine
 from dmincos.schedules.engine import Engine
 from dmincos.schedules.runner import Runner
+from dmincos.stores.checkpoint import Checkpoint
 
 logger = logging.getLogger("dmincos")
 
@@ -38,7 +38,7 @@ class Outcome(NamedTuple):
 def _warm_start(x0: Any, chunks: tuple[int, int]) -> Iterate | None:
     if x0 is None:
         return None
-    blocks = x0 if is_dask(x0) else da.from_array(x0, chunks, asarray=False, name=False, meta=np.empty((0, 0)))
+    blocks = x0 if is_dask(x0) else da.core.from_array(x0, chunks, asarray=False, name=False, meta=np.empty((0, 0)))
     dense = tiled.retiled(tiled.checked(blocks, "x0"), chunks).map_blocks(tiled.to_dense, meta=np.empty((0, 0)))
     return Iterate(dense)
 
@@ -88,6 +88,8 @@ class ExactRun:
         if not (self.checkpoint and self.checkpoint.record):
             self.engine.start(self.start, [])
             return driver
+        if not self.checkpoint.is_whole():
+            return self._replay(self.checkpoint)
         saved = self.checkpoint.arrays()
         if _restored(driver, self.checkpoint):
             logger.info("resuming from step %d of %s", driver.iterations, self.checkpoint.folder)
@@ -96,6 +98,17 @@ class ExactRun:
         logger.warning("the method now takes other steps than the checkpoint's; restarting it from the saved iterate")
         self.engine.start(Iterate(saved.x), [])
         return self._new_driver()
+
+    def _replay(self, checkpoint: Checkpoint) -> Driver:
+        """The arrays are damaged, but the recorded steps make them again."""
+        driver = self._new_driver()
+        is_from_start = self.start is not None or Sums(*checkpoint.recorded()[0][1]).xx == 0
+        if not (is_from_start and _restored(driver, checkpoint)):
+            driver = self._new_driver()
+        message = "a chunk of the checkpoint %s is missing or short; rebuilding it from %d recorded steps"
+        logger.warning(message, checkpoint.folder, max(driver.iterations, 0))
+        self.engine.start(self.start, driver.steps)
+        return driver
 
     def _save(self, driver: Driver) -> None:
         if not (checkpoint := self.checkpoint) or not self.engine.steps or driver.status == "diverged":

@@ -17,8 +17,6 @@ from dmincos.calls.options import Options, parse_options
 from dmincos.calls.results import InverseResult, named_status
 from dmincos.calls.sampled import SampledRun
 from dmincos.errors import InputError
-from dmincos.io.checkpoint import Checkpoint
-from dmincos.io.store import ResultStore, require_replaceable
 from dmincos.methods.driver import Accuracy
 from dmincos.operators import validation
 from dmincos.operators.build import local_operator, spd_matrix
@@ -26,6 +24,8 @@ from dmincos.operators.local import LocalOperator
 from dmincos.operators.tiled import TiledOperator
 from dmincos.schedules import coupled
 from dmincos.schedules.runner import Runner, current_runner
+from dmincos.stores.checkpoint import Checkpoint
+from dmincos.stores.result import ResultStore, require_replaceable
 
 logger = logging.getLogger("dmincos")
 

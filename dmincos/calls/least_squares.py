@@ -125,7 +125,7 @@ def _column_data(values: Any, name: str, rows: int) -> np.ndarray:
     values = validation.as_array(values, name)
     if len(values.shape) not in (1, 2) or values.shape[0] != rows or 0 in values.shape:
         raise InputError(f"{name} must have one row for each of B's {rows}, but its shape is {values.shape}")
-    return validation.as_float(to_dense(values), name)
+    return to_dense(validation.as_float(values.compute() if validation.is_dask(values) else values, name))
 
 
 def _root_weights(weights: Any, rows: int) -> np.ndarray:

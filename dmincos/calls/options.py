@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from dmincos.errors import InputError, require_choice, require_integer, require_number
-from dmincos.io.files import local_path
+from dmincos.files import local_path
 from dmincos.methods import METHODS, Conjugate, Method
 from dmincos.methods.driver import Accuracy
 

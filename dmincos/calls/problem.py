@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from dask import delayed
 
 from dmincos.errors import ClusterError, InputError, format_bytes
+from dmincos.files import writing
 from dmincos.graphs import unique_name
-from dmincos.io.files import writing
 from dmincos.operators import tiled, validation
 from dmincos.operators.build import spd_matrix
 from dmincos.operators.tiled import TiledOperator
@@ -27,8 +27,10 @@ def tiled_operator(matrix: da.Array, gram: bool, scaling: str, size: int | None,
     size = size or tiled.tile_size(n, runner.worker_memory() / (1 if runner.is_cluster else runner.threads))
     blocks = tiled.checked(matrix, "B" if gram else "A")
     with runner.one_level_of_threads(matrix.npartitions > 1):
+        (is_sparse,) = runner.compute(delayed(sp.issparse)(blocks.blocks[0, 0].to_delayed()[0, 0]))
+        if not (is_sparse or runner.is_cluster):  # workers can spill to disk
+            require_memory(f"the dense {n} × {n} matrix takes", 8 * n * n, runner, "Use a cluster, or a sparse format")
         if gram:
-            (is_sparse,) = runner.compute(delayed(sp.issparse)(blocks.blocks[0, 0].to_delayed()[0, 0]))
             blocks = tiled.gram_tiles(blocks, n if is_sparse else size, lambda array: runner.persist(array)[0])
         (tiles,) = runner.persist(tiled.retiled(blocks, (size, size)))
     operator = TiledOperator(tiles, scaling, runner.compute)

@@ -13,13 +13,13 @@ from dmincos import progress
 from dmincos.calls.exact import Outcome
 from dmincos.calls.options import Options
 from dmincos.calls.results import History, Iteration
-from dmincos.io.store import ResultStore
 from dmincos.methods.driver import Accuracy
 from dmincos.operators.local import LocalOperator
 from dmincos.schedules import chunking
 from dmincos.schedules.planning import Plan, Planner
 from dmincos.schedules.runner import Runner
 from dmincos.schedules.sweep import Sweep
+from dmincos.stores.result import ResultStore
 
 logger = logging.getLogger("dmincos")
 T = TypeVar("T")

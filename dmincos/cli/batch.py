@@ -19,7 +19,7 @@ from typing import Any
 from dask.utils import parse_bytes, parse_timedelta
 
 from dmincos.errors import ClusterError, InputError, require_choice, require_integer
-from dmincos.io.files import writing
+from dmincos.files import expanded, writing
 
 _STATUS_COMMANDS = {"slurm": ["squeue", "--noheader", "--jobs"], "pbs": ["qstat"]}
 
@@ -91,7 +91,7 @@ def _quoted(value: str) -> str:
 
 def _job_settings(config: Config) -> dict[str, Any]:
     """dask-jobqueue pastes values into the script as they are, so each is quoted here."""
-    logs = str(Path(config.log_directory).expanduser().resolve())
+    logs = str(expanded(config.log_directory).resolve())
     log = logs.replace("%", "%%") + "/%j.log" if config.system == "slurm" else logs + "/"
     margin = min(300, config.wall_seconds // 5)  # to hand its blocks over before the job is killed
     arguments = ["--lifetime", f"{config.wall_seconds - 1.5 * margin:.0f}s", "--lifetime-stagger", f"{margin // 2}s"]
@@ -166,7 +166,7 @@ def submitted(config: Config, patience: float) -> Iterator[None]:
     if not shutil.which(job.submit_command):
         raise ClusterError(f"{job.submit_command} is not on the PATH. Run this on a login node of the cluster")
     with writing(config.log_directory):
-        Path(config.log_directory).expanduser().mkdir(parents=True, exist_ok=True)
+        expanded(config.log_directory).mkdir(parents=True, exist_ok=True)
     security = Security()
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0", "interface": config.interface or None}
     encryption = {"security": security, "protocol": "tls://"} if security.require_encryption else {}

@@ -47,7 +47,7 @@ def local_cluster(workers: int, **settings: Any) -> Any:
 
 
 def _scheduler_address(flags: Computing, patience: float) -> str:
-    from dmincos.io.files import read_json
+    from dmincos.files import read_json
 
     if flags.scheduler and not os.path.isfile(flags.scheduler):
         return flags.scheduler

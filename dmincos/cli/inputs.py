@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from typing import Any
 
@@ -52,7 +53,7 @@ def open_file(source: str, reading: Reading, expects_column: bool = False) -> An
 
 def load(source: str, reading: Reading) -> tuple[Any, Any]:
     """The matrix, and the file that it came from (None for the gallery)."""
-    if source.startswith("gallery:"):
+    if source.startswith("gallery:") and not os.path.exists(source):
         return _from_gallery(source), None
     file = open_file(source, reading)
     return file.array(reading.variable), file
@@ -63,8 +64,7 @@ def column_names(file: Any) -> list[str]:
 
 
 def observations(values: Any, rows: int) -> Any:
-    """A file's numbers as a NumPy array, and as a vector if they are one column or one row."""
+    """A file's numbers, as a vector if they are one column or one row."""
     from dmincos.operators.tiled import to_dense
 
-    values = to_dense(values)
-    return values.ravel() if values.shape in ((rows, 1), (1, rows)) else values
+    return to_dense(values).ravel() if values.shape in ((rows, 1), (1, rows)) else values

@@ -14,13 +14,14 @@ from dmincos.cli.flags import Computing, Reading, Reporting, Solving, Tuning, op
 from dmincos.errors import ConvergenceError
 
 
-def _plot_destination(path: Path | None) -> Path | None:
+def _plot_destination(path: Path | None, overwrite: bool) -> Path | None:
     if path is None:
         return None
     from dmincos import plot
+    from dmincos.files import expanded
 
     plot.require_matplotlib()
-    return flags.destination(path, plot.SUFFIXES, overwrite=True)
+    return flags.destination(path, plot.SUFFIXES, overwrite or plot.is_own_picture(expanded(path)))
 
 
 def _plot(path: Path | None, results: list[Any], title: str) -> None:
@@ -58,7 +59,7 @@ def invert(
     clusters.check_flags(computing)
     is_store = out is not None and out.suffix.lower() in (".zarr", "")
     npy = None if is_store else flags.destination(out, (".zarr", ".npy"), overwrite)
-    picture = _plot_destination(plot)
+    picture = _plot_destination(plot, overwrite)
     options = vars(solving) | {
         "method": tuning.methods([method])[0],
         "merit_tol": merit_tol,
@@ -103,6 +104,7 @@ def compare(
     merit_tol: flags.MeritTol = None,
     traces: flags.Traces = None,
     plot: Annotated[Path | None, option("Output", "Draw the histories: .png, .svg or .pdf.", "--plot", "-o")] = None,
+    overwrite: flags.Overwrite = False,
     gram: flags.Gram = False,
     reading: Reading,
     solving: Solving,
@@ -114,7 +116,7 @@ def compare(
     from dmincos.methods import METHODS
 
     clusters.check_flags(computing)
-    picture = _plot_destination(plot)
+    picture = _plot_destination(plot, overwrite)
     chosen = tuning.methods(
         list(dict.fromkeys(name.strip() for part in methods or METHODS for name in part.split(",")))
     )
@@ -149,10 +151,11 @@ def info(
 ) -> None:
     """Estimate what inverting a matrix would cost, or show a store's certificate or progress."""
     from dmincos.calls.estimate import estimate
-    from dmincos.io.describing import describe_store
+    from dmincos.files import expanded
+    from dmincos.stores.describing import describe_store
 
     clusters.check_flags(computing)
-    figures = describe_store(Path(matrix).expanduser().resolve())
+    figures = describe_store(expanded(matrix).resolve())
     if figures is None:
         array, _ = inputs.load(matrix, reading)
         gram = gram or (array.ndim == 2 and array.shape[0] > array.shape[1])

@@ -1,1 +1,1 @@
-"""Matrix files, result stores and checkpoints."""
+"""Matrix files, one module a format."""

@@ -48,7 +48,15 @@ class Contents:
         return cls({"A": lambda: array}, "A")
 
 
-def from_columns(values: Any, rows: Any, pointers: Any, shape: tuple[int, int]) -> sp.coo_array:
+def as_real(values: np.ndarray, request: Request) -> np.ndarray:
+    """float64, which whole numbers take only if the limit allows; but float32 stays, to show its precision."""
+    is_single = values.dtype.kind == "f" and values.dtype.itemsize <= 4
+    if values.dtype.itemsize < 8 and not is_single:
+        request.allow(8 * values.size, "the numbers, as float64,")
+    return values.astype(np.float32 if is_single else np.float64)
+
+
+def from_columns(values: np.ndarray, rows: Any, pointers: Any, shape: tuple[int, int]) -> sp.coo_array:
     """Compressed columns, checked first: SciPy's compiled routines trust their indices."""
     pointers, rows = np.asarray(pointers).astype(np.int64), np.asarray(rows).astype(np.int64)
     if pointers.shape != (shape[1] + 1,) or pointers[0] != 0 or (np.diff(pointers) < 0).any():
@@ -59,7 +67,7 @@ def from_columns(values: Any, rows: Any, pointers: Any, shape: tuple[int, int]) 
     if count and not 0 <= rows[:count].min() <= rows[:count].max() < shape[0]:
         raise InputError("an index of the sparse matrix is out of range")
     columns = np.repeat(np.arange(shape[1]), np.diff(pointers))
-    return sp.coo_array((np.asarray(values[:count], dtype=np.float64), (rows[:count], columns)), shape=shape)
+    return sp.coo_array((values[:count], (rows[:count], columns)), shape=shape)
 
 
 def mirrored(entries: sp.coo_array, sign: int, line_of: Callable[[int], int]) -> sp.coo_array:

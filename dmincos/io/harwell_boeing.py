@@ -5,36 +5,24 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dmincos.errors import InputError
 from dmincos.io.contents import Contents, Request, from_columns, mirrored
+from dmincos.io.fortran_formats import Field, fields_of, formats_in
 from dmincos.io.text import NUMBER, shown, to_float
 
 _TYPE_LINE = re.compile(r"\s*([rcpiq][suhzr][ae])((?:\s+[0-9]{1,30}){3,4})\s*", re.IGNORECASE)
 _RHS_LINE = re.compile(r"\s*([FM])[GXN ]{0,2}\s+([0-9]{1,9})(?:\s+([0-9]{1,18}))?\s*", re.IGNORECASE)
-_FORMAT = re.compile(
-    r"\((?:([+-]?[0-9]{1,2})P,?)?([0-9]{0,4})\(?([IDFG]|E[SN]?)([0-9]{1,3})[.0-9E]*\)?\)", re.IGNORECASE
-)
 _REAL, _INTEGER = re.compile(NUMBER), re.compile(r"\+?[0-9]{1,18}")
+_SCIPY_FIELD = re.compile(r"[ -][0-9]\.[0-9]+E[+-][0-9]{2,3}")
 # Fortran may print a blank for an exponent's plus sign, and leaves out the letter before three digits.
 _ODD_EXPONENT = re.compile(r"(?<=[0-9.])(?:[eEdD] +(?=[0-9])|(?=[+-][0-9]+$))")
 
 
-class _Format(NamedTuple):
-    per_line: int
-    width: int
-    divisor: float
-
-
-def _format(text: str, number: int) -> _Format:
-    match = _FORMAT.fullmatch(text.replace(" ", ""))
-    if not match or not int(match[4]) or not int(match[2] or 1):
-        raise InputError(f"line {number}: cannot understand the Fortran format {shown(text)}")
-    letter = match[3].upper()
-    return _Format(int(match[2] or 1), int(match[4]), 10.0 ** int(match[1] or 0) if letter == "F" else 1.0)
+_Format = list[Field]
 
 
 def _numbered(text: str) -> Iterator[tuple[int, str]]:
@@ -43,6 +31,13 @@ def _numbered(text: str) -> Iterator[tuple[int, str]]:
 
 def looks_like(text: str) -> bool:
     return any(_TYPE_LINE.fullmatch(line) for _, line in itertools.islice(_numbered(text), 3))
+
+
+def _scipy_fields(line: str, width: int) -> list[str]:
+    """SciPy's `hb_write` makes each field one character narrower than its format says."""
+    line, step = line.rstrip(), max(width - 1, 1)
+    fields = [line[start : start + step] for start in range(0, len(line), step)]
+    return fields if len(line) % step == 0 and all(map(_SCIPY_FIELD.fullmatch, fields)) else []
 
 
 class _Section:
@@ -57,30 +52,34 @@ class _Section:
             if not number:
                 raise InputError(f"the file is truncated: it ends after {len(tokens)} of the {count} {what}")
             self.line_numbers.append(number)
-            tokens += self._fields(line, min(form.per_line, count - len(tokens)), number)
+            tokens += self._fields(line, min(len(form), count - len(tokens)), number)
         self.values = np.array(list(map(int, tokens)), np.int64) if is_index else np.array(list(map(to_float, tokens)))
         if not np.isfinite(self.values).all():
             raise InputError(f"line {self.line_of(int(np.argmin(np.isfinite(self.values))))}: a value is too large")
-        if form.divisor != 1:
-            self.values /= form.divisor
+        if not is_index:
+            self.values /= np.resize([field.divisor for field in form], count)
 
     def _fields(self, line: str, count: int, number: int) -> list[str]:
-        words, width = line.split(), self.form.width
+        words, places = line.split(), self.form[:count]
+        width = places[0].stop - places[0].start
         if len(words) == count and all(map(self._pattern.fullmatch, words)):
             return words
-        fields = [line[start : start + width].strip() for start in range(0, count * width, width)]
+        if len(narrow := _scipy_fields(line, width)) == count:
+            return narrow
+        fields = [line[start:stop].strip() for start, stop, _ in places]
         if self._pattern is _REAL:
             fields = [_ODD_EXPONENT.sub("e", field) for field in fields]
         for field in fields:
             if not self._pattern.fullmatch(field):
                 found = shown(field) if field else "an empty field (is the file truncated?)"
                 raise InputError(f"line {number}: expected {count} {self.what} of width {width}, but found {found}")
-        if line[count * width : count * width + 1].strip():
+        skipped = (line[before.stop : field.start] for before, field in zip([Field(0, 0), *places], places))
+        if line[places[-1].stop :][:1].strip() or "".join(skipped).strip():
             raise InputError(f"line {number}: the {self.what} run past their fields of width {width}")
         return fields
 
     def line_of(self, index: int) -> int:
-        return self.line_numbers[index // self.form.per_line]
+        return self.line_numbers[index // len(self.form)]
 
     def require(self, is_valid: np.ndarray, problem: str) -> None:
         if not is_valid.all():
@@ -103,10 +102,13 @@ def _compressed(
     return from_columns(values, rows.values - 1, pointers.values - 1, shape), rows
 
 
-def _require_whole_last_field(text: str, width: int) -> None:
+def _require_whole_last_field(text: str, form: _Format) -> None:
     """A last line cut inside a number would still parse. Full lines show whether fields fill their width."""
     before, last = (line.rstrip() for line in ("\n" + text[-2000:]).split("\n")[-2:])
-    if len(last) % width and before and len(before) % width == 0:
+    ends = [field.stop for field in form]
+    if narrow := _scipy_fields(before, form[0].stop - form[0].start):
+        ends = [len(narrow[0]) * (k + 1) for k in range(len(form))]
+    if last and len(last) not in ends and len(before) in ends and len(last) < ends[-1]:
         raise InputError(f"line {text.count(chr(10)) + 1} stops in the middle of a number: the file is truncated")
 
 
@@ -124,10 +126,10 @@ def read(text: str, request: Request) -> Contents:
     request.allow_shape((rows, columns))
 
     number, line = next(lines, (number + 1, ""))
-    texts = re.findall(r"\((?:[^()]|\([^()]*\))*\)", line)
+    texts = formats_in(line)
     if len(texts) < (2 if field == "p" else 3):
         raise InputError(f"line {number}: expected the Fortran formats of the pointers, indices and values")
-    forms: list[_Format | None] = [_format(form, number) for form in texts[: 2 if field == "p" else 3]]
+    forms: list[_Format | None] = [fields_of(form, number) for form in texts[: 2 if field == "p" else 3]]
     forms += [None] * (3 - len(forms))
     rhs_format = texts[-1], number
 
@@ -137,13 +139,12 @@ def read(text: str, request: Request) -> Contents:
         lines = itertools.chain(following, lines)
     entries, row_section = _compressed(lines, (rows, columns), count, forms)
     if not rhs:
-        last = forms[2] or forms[1]
-        _require_whole_last_field(text, last.width if last else 1)
+        _require_whole_last_field(text, [form for form in forms if form][-1])
     sign = {"s": 1, "h": 1, "z": -1}.get(symmetry)
     contents = Contents.of((mirrored(entries, sign, row_section.line_of) if sign else entries).tocsr())
 
     if rhs:
-        shape, form = (rows, int(rhs[2])), _format(*rhs_format)
+        shape, form = (rows, int(rhs[2])), fields_of(*rhs_format)
         request.allow(8 * shape[0] * shape[1], "the right-hand sides")
         if rhs[1].upper() == "M":
             sides = _compressed(lines, shape, int(rhs[3] or 0), [*forms[:2], form])[0].toarray()
@@ -151,6 +152,6 @@ def read(text: str, request: Request) -> Contents:
             sides = _Section(lines, rows * shape[1], form, "right-hand side values", False).values.reshape(
                 shape, order="F"
             )
-        _require_whole_last_field(text, form.width)
+        _require_whole_last_field(text, form)
         contents.arrays["rhs"], contents.rhs = lambda: sides, "rhs"
     return contents

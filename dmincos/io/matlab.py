@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from dmincos.errors import InputError
-from dmincos.io.contents import Contents, Request, from_columns
+from dmincos.io.contents import Contents, Request, as_real, from_columns
 
 HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 
 _MATRIX, _COMPRESSED = 14, 15
 _NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
-_STRUCT, _SPARSE, _NUMERIC = 2, 5, range(6, 16)
+_STRUCT, _SPARSE, _SINGLE, _NUMERIC = 2, 5, 7, range(6, 16)
 _COMPLEX, _LOGICAL = 0x800, 0x200
 _NUMERIC_NAMES = {"double", "single", "logical"} | {f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)}
 _DEEPEST = 4
@@ -82,11 +82,13 @@ class _Version5:
 
     def _load(self, flags: int, shape: tuple[int, ...], parts: list[tuple[int, memoryview]]) -> Any:
         if flags & 0xFF != _SPARSE:
-            return self._numbers(parts[0]).astype(np.float64).reshape(shape, order="F")
+            values = as_real(self._numbers(parts[0]), self.request)  # MATLAB stores small whole numbers as bytes
+            return values.astype("f4" if flags & 0xFF == _SINGLE else "f8", copy=False).reshape(shape, order="F")
         self.request.allow_shape(shape)
         rows, pointers = self._numbers(parts[0]), self._numbers(parts[1])
+        self.request.allow(12 * len(rows), "the sparse variable")
         # MATLAB labels the bytes of a logical sparse matrix as doubles.
-        values = np.ones(len(rows)) if flags & _LOGICAL else self._numbers(parts[2])
+        values = np.ones(len(rows)) if flags & _LOGICAL else as_real(self._numbers(parts[2]), self.request)
         return from_columns(values, rows, pointers, (shape[0], shape[1])).tocsr()
 
 
@@ -105,7 +107,7 @@ def _dataset(group: Any, key: str, name: str, request: Request) -> np.ndarray:
 
 
 def _hdf5_dense(group: Any, key: str, name: str, request: Request) -> np.ndarray:
-    return _dataset(group, key, name, request).astype(np.float64).T
+    return as_real(_dataset(group, key, name, request), request).T
 
 
 def _hdf5_sparse(group: Any, shape: tuple[int, int], name: str, request: Request) -> Any:
@@ -113,7 +115,7 @@ def _hdf5_sparse(group: Any, shape: tuple[int, int], name: str, request: Request
     parts = (
         _dataset(group, key, name, request).ravel() if key in group else np.zeros(0) for key in ("data", "ir", "jc")
     )
-    return from_columns(next(parts), next(parts), next(parts), shape).tocsr()
+    return from_columns(as_real(next(parts), request), next(parts), next(parts), shape).tocsr()
 
 
 def _hdf5_variables(group: Any, prefix: str, request: Request) -> Iterator[Variable]:

@@ -41,7 +41,8 @@ def _banner(line: str, number: int) -> tuple[bool, str, int]:
     words = line.lower().split("matrixmarket", 1)[-1].split()
     if "complex" in words:
         raise InputError(f"line {number}: the matrix is complex; only real matrices are supported")
-    choices = ("matrix",), ("coordinate", "array"), ("real", "double", "integer", "pattern"), tuple(_MIRROR_SIGNS)
+    fields = "real", "double", "integer", "unsigned-integer", "pattern"
+    choices = ("matrix",), ("coordinate", "array"), fields, tuple(_MIRROR_SIGNS)
     for word, allowed in itertools.zip_longest(words[:4], choices, fillvalue=""):
         if word not in allowed:
             raise InputError(f"line {number}: the header has {shown(word)} where it needs {' or '.join(allowed)}")
@@ -174,11 +175,13 @@ def read(data: bytes, request: Request) -> Contents:
         raise InputError(
             f"line {entries.line_of(int(np.argmin(np.isfinite(values))))}: the value is too large for float64"
         )
-    if header.field == "integer" and (fractions := np.flatnonzero(values != np.round(values))).size:
+    if header.field.endswith("integer") and (fractions := np.flatnonzero(values != np.round(values))).size:
         where = entries.line_of(fractions[0])
         raise InputError(
-            f"line {where}: {values[fractions[0]]} is not an integer; change 'integer' to 'real' in the header"
+            f"line {where}: {values[fractions[0]]} is not an integer; change '{header.field}' to 'real' in the header"
         )
+    if header.field == "unsigned-integer" and values.min(initial=0) < 0:
+        raise InputError(f"line {entries.line_of(int(np.argmin(values)))}: an unsigned integer cannot be negative")
     if not header.is_sparse:
         return Contents.of(_dense(values, header))
 

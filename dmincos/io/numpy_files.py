@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmincos.errors import InputError
-from dmincos.io.contents import Contents, Request, from_columns
+from dmincos.io.contents import Contents, Request, as_real, from_columns
 
 NPY_MAGIC = b"\x93NUMPY"
 
@@ -42,7 +42,7 @@ def _sparse(parts: dict[str, np.ndarray], request: Request) -> sp.csr_array:
     if len(shape) != 2:
         raise InputError(f"the sparse array has shape {shape}, so it is not a matrix")
     request.allow_shape(shape)
-    values = parts["data"].astype(np.float64)
+    values = as_real(parts["data"], request)
     if layout == "csc":
         return from_columns(values, parts["indices"], parts["indptr"], shape).tocsr()
     if layout == "csr":

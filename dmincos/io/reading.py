@@ -13,16 +13,17 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
-from pathlib import Path, PurePosixPath
+from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
 
 from dmincos.errors import InputError, require_choice, require_integer
+from dmincos.files import expanded
 from dmincos.io import harwell_boeing, line_grammar, matlab, matrix_market, numpy_files, tables, text, zarr_input
-from dmincos.io.contents import Contents, Request
-from dmincos.io.store import partial_folder
+from dmincos.io.contents import Contents, Request, as_real
 from dmincos.operators.validation import require_real
+from dmincos.stores.result import partial_folder
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _LEAST_LIMIT, _EXPANSION = 256_000_000, 100
@@ -69,7 +70,8 @@ class MatrixFile:
             require_choice("decimal", hints["decimal"], (".", ","))
         if max_bytes is not None:
             require_integer("max_bytes", max_bytes, 1)
-        self.path = Path(path).expanduser()
+        self.path = expanded(path)
+        self._limit = max_bytes
         with self._explained():
             self.contents = self._open(max_bytes, hints)
 
@@ -86,7 +88,7 @@ class MatrixFile:
 
     def _open(self, max_bytes: int | None, hints: dict[str, Any]) -> Contents:
         if self.path.is_dir():
-            return zarr_input.read(self.path.resolve(), Request(max_bytes or _LEAST_LIMIT))
+            return zarr_input.read(self.path.resolve(), max_bytes, _LEAST_LIMIT)
         if not self.path.exists() and partial_folder(self.path).exists():
             raise InputError("the run that writes it is unfinished; repeat its command to resume")
         head, size = b"", self.path.stat().st_size
@@ -103,6 +105,7 @@ class MatrixFile:
         else:
             data = self.path.read_bytes()
         request = Request(max_bytes or max(_LEAST_LIMIT, _EXPANSION * len(data)), **hints)
+        self._limit = request.max_bytes
         return _parse(data, self.path.name, request)
 
     def array(self, variable: str | None = None) -> Any:
@@ -111,11 +114,9 @@ class MatrixFile:
             require_real("the matrix", array.dtype)
             if array.ndim not in (1, 2):
                 raise InputError(f"the array has shape {array.shape}, so it is not a matrix")
-            return (
-                np.asarray(array, dtype=np.float64)
-                if isinstance(array, np.ndarray) and array.dtype.kind != "f"
-                else array
-            )
+            if not isinstance(array, np.ndarray) or array.dtype.kind == "f":
+                return array
+            return as_real(array, Request(self._limit or 8 * array.size))
 
     def _choose(self, variable: str | None) -> str:
         contents = self.contents
@@ -126,14 +127,19 @@ class MatrixFile:
             if not contents.main and len(contents.arrays) > 1:
                 raise InputError(f"the file holds several variables ({names}); pick one with --variable (variable=)")
             return contents.main or next(iter(contents.arrays))
-        for name in (variable, f"Problem.{variable}", contents.rhs if variable == "rhs" else None):
+        for name in (
+            variable,
+            str(variable).strip("/"),
+            f"Problem.{variable}",
+            contents.rhs if variable == "rhs" else None,
+        ):
             if name in contents.arrays:
                 return str(name)
         wanted = "right-hand side" if variable == "rhs" else f"numeric variable {variable!r}"
         raise InputError(f"the file has no {wanted}; it holds {names}")
 
 
-def _expanded(data: bytes, opener: Any, request: Request) -> bytes:
+def _inflated(data: bytes, opener: Any, request: Request) -> bytes:
     pieces, size = [], 0
     with opener(io.BytesIO(data)) as stream:
         while piece := stream.read(2**24):
@@ -146,7 +152,7 @@ def _expanded(data: bytes, opener: Any, request: Request) -> bytes:
 def _parse(data: bytes, name: str, request: Request, in_archive: bool = False) -> Contents:
     for magic, opener in _COMPRESSIONS.items():
         if data.startswith(magic):
-            data = _expanded(data, opener, request)
+            data = _inflated(data, opener, request)
             break
     if data[257:262] == b"ustar" and not in_archive:
         return _tar(data, request)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dmincos.errors import InputError
-from dmincos.io.files import local_path, replacing
+from dmincos.files import local_path, replacing
 
 
 def output_path(path: Any, suffixes: Sequence[str], overwrite: bool) -> Path:

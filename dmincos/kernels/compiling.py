@@ -25,11 +25,16 @@ class _LabelledFiles:
         self.flush = files.flush
 
     def save(self, key: Any, code: Any) -> None:
-        with suppress(OSError):  # a full disk only costs the next process a compilation
+        with suppress(Exception):  # a full disk or a damaged index only costs the next process a compilation
             self._files.save(key, (_SOURCES, key, code))
 
     def load(self, key: Any) -> Any:
-        found = self._files.load(key)
+        try:
+            found = self._files.load(key)
+        except Exception:  # unpickling a damaged file can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
         return found[2] if found and found[:2] == (_SOURCES, key) else None
 
 

@@ -28,8 +28,8 @@ def weighted(tall: Any, root_weights: np.ndarray | None) -> Any:
         tall = tiled.retiled(tiled.checked(tall, "B"), (tall.chunks[0], tall.shape[1]))
         if root_weights is None:
             return tall
-        factors = da.from_array(root_weights[:, None], (tall.chunks[0], 1))
-        return da.map_blocks(_scale_rows, tall, factors, chunks=tall.chunks, meta=np.empty((0, 0)))
+        factors = da.core.from_array(root_weights[:, None], (tall.chunks[0], 1))
+        return da.core.map_blocks(_scale_rows, tall, factors, chunks=tall.chunks, meta=np.empty((0, 0)))
     if validation.is_linear_operator(tall):
         from scipy.sparse.linalg import aslinearoperator
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import sys
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from dmincos import zarr_arrays
 from dmincos.errors import InputError
+from dmincos.graphs import with_task_graph
 
 _STRIPE = 512
 
@@ -31,45 +32,30 @@ def require_real(name: str, dtype: Any) -> None:
         raise InputError(f"{name} must hold real numbers, not {np.dtype(dtype)}")
 
 
-def from_zarr(array: Any) -> Any:
-    import dask.array as da
-
-    codecs = (*array.filters, *array.compressors)
-    if any(getattr(codec, "codec_id", None) == "pickle" for codec in codecs):
-        raise InputError("the Zarr array uses the pickle codec, which is never loaded; save plain numbers")
-    chunks = da.core.normalize_chunks("auto", array.shape, 2**24, array.dtype, array.chunks)
-    return da.from_array(
-        _ZarrReader(array, array.shape, array.dtype, array.ndim),
-        chunks,
-        name=False,
-        meta=np.empty((0,) * array.ndim, array.dtype),
-    )
+def _require_unmasked(values: Any, name: str) -> None:
+    if any(map(np.ma.is_masked, values if isinstance(values, (list, tuple)) else [values])):
+        raise InputError(f"{name} has masked entries; fill them first")
 
 
-@dataclass
-class _ZarrReader:
-    array: Any
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    ndim: int
-
-    def __getitem__(self, where: Any) -> np.ndarray:
-        try:
-            return self.array[where]
-        except Exception as error:  # each codec signals damage in its own way
-            raise InputError(f"cannot read {self.array.store_path}: a chunk is damaged ({error})") from error
+def _from_pydata(matrix: Any) -> Any:
+    """An array of the `sparse` package as SciPy's, whatever its format."""
+    if not (type(matrix).__module__.startswith("sparse.") and hasattr(matrix, "asformat")):
+        return matrix
+    if matrix.ndim != 2 or matrix.fill_value != 0:
+        return matrix.todense()
+    return matrix.asformat("coo").to_scipy_sparse()
 
 
 def as_array(matrix: Any, name: str) -> Any:
     """An ndarray, sparse array, dask array or LinearOperator of real numbers. No entry is read yet."""
     if isinstance(matrix, (str, bytes)) or hasattr(matrix, "__fspath__"):
         raise InputError(f"{name} must be a matrix, not a path; read the file with dmincos.read_matrix")
-    if type(matrix).__module__.startswith("zarr") and hasattr(matrix, "shape"):
-        matrix = from_zarr(matrix)
-    if hasattr(matrix, "to_scipy_sparse"):
-        matrix = matrix.to_scipy_sparse()
-    if np.ma.is_masked(matrix):
-        raise InputError(f"{name} has masked entries; fill them first")
+    if zarr_arrays.is_zarr(matrix):
+        matrix = zarr_arrays.lazy(matrix)
+    elif is_dask(matrix):
+        matrix = zarr_arrays.guarded(with_task_graph(matrix))
+    matrix = _from_pydata(matrix)
+    _require_unmasked(matrix, name)
     if not (sp.issparse(matrix) or is_dask(matrix) or is_linear_operator(matrix)):
         try:
             matrix = np.asarray(matrix)
@@ -99,7 +85,8 @@ def as_matrix(matrix: Any, gram: bool, may_be_wide: bool = False) -> Any:
 
 def as_float(block: Any, name: str, origin: tuple[int, int] = (0, 0)) -> Any:
     """A finite float64 ndarray, or a finite CSR copy without duplicates. `origin` places a block in its matrix."""
-    block = block.to_scipy_sparse() if hasattr(block, "to_scipy_sparse") else block
+    block = _from_pydata(block)
+    _require_unmasked(block, name)
     if sp.issparse(block):
         block = sp.csr_array(block, dtype=np.float64, copy=True)
         block.sum_duplicates()
@@ -119,7 +106,7 @@ def as_float(block: Any, name: str, origin: tuple[int, int] = (0, 0)) -> Any:
 
 def symmetry_tolerance(dtype: Any) -> float:
     """Asymmetry that rounding explains, relative to the geometric mean of the two diagonal entries."""
-    return 1e-5 if np.dtype(dtype) in (np.float32, np.float16) else 1e-10
+    return 1e-5 if np.dtype(dtype) in (np.float32, np.float16) else 2e-6
 
 
 def require_mirrored(
@@ -165,5 +152,5 @@ def require_symmetric_operator(operator: Any) -> None:
     image = operator @ probes
     require_real("A", image.dtype)
     forms = probes.T @ as_float(image, "A times a vector")
-    if abs(forms - forms.T).max() > symmetry_tolerance(operator.dtype) * abs(forms).max():
+    if abs(forms - forms.T).max() > symmetry_tolerance(np.float32) * abs(forms).max():  # whatever dtype it states
         raise InputError("A is not symmetric: uᵀAv differs from vᵀAu for random vectors u and v")

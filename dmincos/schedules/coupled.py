@@ -66,8 +66,8 @@ def measure(runner: Any, matrix: LocalOperator | TiledOperator, x: da.Array, wid
     x = x.rechunk(matrix.tiles.chunks if isinstance(matrix, TiledOperator) else (-1, width), method="tasks")
     v = identity_like(x)
     e = v - multiplier(runner, matrix)(x)
-    square, trace = runner.compute((e * e).sum(), (e * v).sum())
-    return float(square), float(trace)
+    (sums,) = runner.compute(_reduced_sums(da.wrap.ones((len(x), 1), chunks=(x.chunks[0], 1)), v, x, v - e, e, e, None))
+    return float(sums[0]), float(sums[1])
 
 
 def _lost() -> None:
@@ -83,8 +83,8 @@ class CoupledEngine(Engine):
         self, runner: Any, matrix: LocalOperator | TiledOperator, chunks: tuple[int, int], symmetrize: bool
     ) -> None:
         super().__init__(runner)
-        self._zero = da.zeros((matrix.n, matrix.n), chunks=chunks)
-        self._m = da.from_array(matrix.m[:, None], chunks=(chunks[0], 1))
+        self._zero = da.wrap.zeros((matrix.n, matrix.n), chunks=chunks)
+        self._m = da.core.from_array(matrix.m[:, None], chunks=(chunks[0], 1))
         self._v = identity_like(self._zero)
         multiply = multiplier(runner, matrix)
         self._multiply = lambda x: x if x.name == self._zero.name else multiply(x)
@@ -94,7 +94,7 @@ class CoupledEngine(Engine):
     def _rebuild(self) -> None:
         self.runner.unpin()
         origin = self.origin or Iterate(self._zero)
-        self._state = origin.map(lambda a: a if is_dask(a) else da.from_array(a, self._zero.chunks, name=False))
+        self._state = origin.map(lambda a: a if is_dask(a) else da.core.from_array(a, self._zero.chunks, name=False))
         for count, step in enumerate(self.steps, 1):
             self._advance(step)
             if self.runner.is_cluster and count % self.steps_between_settling == 0:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -31,10 +32,10 @@ def writing(path: Path | str) -> Iterator[None]:
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` only once it is complete."""
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    temporary = path.with_name(f".dmincos.{uuid.uuid4().hex}")
     with writing(path):
         try:
-            with temporary.open("wb") as file:
+            with temporary.open("xb") as file:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
@@ -58,14 +59,43 @@ def read_json(path: Path) -> Any:
         raise InputError(f"cannot read {path}: {error}") from error
 
 
+def expanded(path: str | os.PathLike[str]) -> Path:
+    """A leading ~ means a home folder, unless the working folder has an entry of that very name."""
+    parts = Path(path).parts
+    return Path(path) if not parts or os.path.lexists(parts[0]) else Path(os.path.expanduser(path))
+
+
 def local_path(path: Any, name: str) -> Path:
     """An absolute path, since workers have other working folders."""
-    if not isinstance(path, (str, os.PathLike)) or "://" in str(path) or not str(path):
+    is_path = isinstance(path, (str, os.PathLike)) and os.fspath(path) and "\0" not in str(path)
+    if not is_path or ("://" in str(path) and not os.path.isdir(str(path).split("//")[0])):
         raise InputError(f"{name} must be a path on a local or shared file system, not {path!r}")
-    resolved = Path(path).expanduser().resolve()
+    resolved = expanded(path).resolve()
     if not resolved.parent.is_dir():
         raise InputError(f"cannot write {path}: the folder {resolved.parent} does not exist")
     return resolved
+
+
+def files_in(folder: Path) -> Iterator[str]:
+    """Every file and link below a folder, as a relative path with slashes. Links are not followed."""
+    for parent, folders, names in os.walk(folder):
+        prefix = "".join(part + "/" for part in Path(parent).relative_to(folder).parts)
+        links = [name for name in folders if os.path.islink(os.path.join(parent, name))]
+        yield from (prefix + name for name in names + links)
+
+
+def remove_matching(folder: Path, pattern: str) -> None:
+    """Delete the files whose relative paths match, and the folders that this empties. Anything else stays."""
+    if folder.is_symlink():
+        return
+    emptied = {folder}
+    for name in [name for name in files_in(folder) if re.fullmatch(pattern, name)]:
+        with suppress(OSError):
+            (folder / name).unlink()
+        emptied.update(folder / parent for parent in Path(name).parents)
+    for path in sorted(emptied, reverse=True):
+        with suppress(OSError):
+            path.rmdir()
 
 
 def require_space(path: Path, size: float) -> None:

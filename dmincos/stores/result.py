@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import shutil
+import re
 import uuid
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,22 +14,29 @@ import dask.array as da
 import numpy as np
 
 from dmincos.errors import InputError
-from dmincos.io.files import read_json, require_space, write_json, writing
-from dmincos.io.workspace import FORMAT_VERSION, BlockArray, Workspace, require_known_format
+from dmincos.files import files_in, read_json, remove_matching, require_space, write_json, writing
+from dmincos.stores.workspace import (
+    ARRAY_FILES,
+    FORMAT_VERSION,
+    HEX,
+    LOCK,
+    BlockArray,
+    Workspace,
+    require_known_format,
+    stored_bytes,
+)
+
+_SWEEP_FILES = rf"X/{ARRAY_FILES}|done/(\d+|\.\w+\.{HEX})"
 
 
 def partial_folder(path: Path) -> Path:
     return path.with_name(path.name + ".partial")
 
 
-def is_zarr_array(path: Path) -> bool:
-    metadata = read_json(path / "zarr.json")
-    return (path / ".zarray").is_file() or (isinstance(metadata, dict) and metadata.get("node_type") == "array")
-
-
 def read_certificate(path: Path) -> dict[str, Any] | None:
     metadata = read_json(path / "zarr.json")
-    certificate = metadata.get("attributes", {}).get("dmincos") if isinstance(metadata, dict) else None
+    attributes = metadata.get("attributes") if isinstance(metadata, dict) else None
+    certificate = attributes.get("dmincos") if isinstance(attributes, dict) else None
     if certificate is not None:
         require_known_format(certificate, path)
     return certificate
@@ -37,16 +45,30 @@ def read_certificate(path: Path) -> dict[str, Any] | None:
 def require_replaceable(path: Path, overwrite: bool) -> None:
     if not path.exists() or (path.is_dir() and not any(path.iterdir())):
         return
-    if not is_zarr_array(path):
-        raise InputError(f"{path} exists and is not a Zarr array, so it will not be replaced; choose another path")
+    if read_certificate(path) is None:
+        raise InputError(
+            f"{path} exists and is not a result of dmincos, so it will not be replaced; choose another path"
+        )
     if not overwrite:
         raise InputError(f"{path} already holds a result; pass --overwrite (overwrite=True) to replace it")
+    for name in files_in(path):
+        if not re.fullmatch(ARRAY_FILES, name):
+            raise InputError(f"{path} holds {name}, which dmincos did not write; move that, or choose another path")
+
+
+def _read_receipt(path: Path) -> np.ndarray | None:
+    """None if it is missing or damaged, so that its block is done again."""
+    with suppress(ValueError, TypeError):
+        totals = np.array(read_json(path), dtype=float)
+        return totals if totals.ndim == 1 and len(totals) >= 2 else None
+    return None
 
 
 def read_receipts(folder: Path, record: dict[str, Any]) -> dict[int, np.ndarray]:
     """The totals of each block written so far, by its first column."""
-    receipts = (folder / record["sweep"] / "done").glob("[0-9]*") if "sweep" in record else ()
-    return dict(sorted((int(receipt.name), np.array(read_json(receipt))) for receipt in receipts))
+    paths = (folder / record["sweep"] / "done").glob("[0-9]*") if "sweep" in record else ()
+    found = {int(path.name): _read_receipt(path) for path in paths if path.name.isdecimal()}
+    return {first: totals for first, totals in sorted(found.items()) if totals is not None}
 
 
 @dataclass(frozen=True)
@@ -57,8 +79,8 @@ class BlockWriter:
 
     def __call__(self, columns: slice, compute: Callable[[], tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
         array, receipt = BlockArray(self.folder / "X"), self.folder / "done" / str(columns.start)
-        if (recorded := read_json(receipt)) and array.has_columns(columns.start):
-            return np.array(recorded)
+        if (recorded := _read_receipt(receipt)) is not None and array.has_columns(columns.start):
+            return recorded
         block, totals = compute()
         array[:, columns] = block
         write_json(receipt, totals.tolist())
@@ -71,9 +93,11 @@ class ResultStore(Workspace):
     def __init__(self, path: Path, n: int, fingerprint: str) -> None:
         super().__init__(partial_folder(path), fingerprint)
         self.path, self.n = path, n
+        self._overwrite = self._is_open = False
 
     def open(self, overwrite: bool) -> None:
         super().open(overwrite)
+        self._overwrite, self._is_open = overwrite, True
         finished = self.finished_blocks()
         is_other = self.record.get("fingerprint") != self.fingerprint
         if is_other and finished and not (overwrite or self.record.get("failed")):
@@ -81,20 +105,29 @@ class ResultStore(Workspace):
                 f"{self.folder} holds an unfinished run on another matrix or with other options. Repeat that "
                 "command to resume it, or pass --overwrite (overwrite=True) to discard it"
             )
-        if is_other or not finished or not self._array.path.exists():
+        if is_other or not finished or not (self._array.path / "zarr.json").exists():
             self._discard()
         for first in self.finished_blocks():
             if not self._array.has_columns(first):  # a machine that lost power may have kept only the receipt
                 (self.writer().folder / "done" / str(first)).unlink()
-        written = len(self.finished_blocks()) * self.record.get("width", 0)
-        require_space(self.folder, 8 * self.n * (self.n - written))
+        width = self.record.get("width", self.n)
+        left = 1 - len(self.finished_blocks()) / -(-self.n // width)
+        require_space(self.folder, left * stored_bytes(self.n, (self.n, width)))
 
     def close(self) -> None:
         """Leave the folder only if it holds work."""
-        is_empty = self._lock and not self.finished_blocks() and not self.record.get("failed")
+        is_empty = self._is_open and not self.finished_blocks() and not self.record.get("failed")
         super().close()
         if is_empty and not (self.folder / "replaced").exists():
-            shutil.rmtree(self.folder, ignore_errors=True)
+            self._clear()
+
+    def _clear(self) -> None:
+        if self.folder.is_dir():
+            self._remove(f"sweep-{HEX}", _SWEEP_FILES)
+            self._remove("whole|replaced", ARRAY_FILES)
+            remove_matching(self.folder, rf"{re.escape(self.manifest)}|\.[\w.]+\.{HEX}")
+            if [path.name for path in self.folder.iterdir()] == [LOCK]:  # else it marks the folder as ours
+                remove_matching(self.folder, LOCK)
 
     @property
     def _array(self) -> BlockArray:
@@ -102,7 +135,7 @@ class ResultStore(Workspace):
 
     def _discard(self) -> None:
         self._commit(n=self.n)
-        self._remove("sweep-*")
+        self._remove(f"sweep-{HEX}", _SWEEP_FILES)
 
     def finished_blocks(self) -> dict[int, np.ndarray]:
         return read_receipts(self.folder, self.record)
@@ -110,6 +143,7 @@ class ResultStore(Workspace):
     def begin_sweep(self, plan: Any, width: int) -> None:
         """Start again, in a new subfolder that tasks left over from an earlier sweep cannot write to."""
         self._discard()
+        require_space(self.folder, stored_bytes(self.n, (self.n, width)))
         name = f"sweep-{uuid.uuid4().hex}"
         with writing(self.folder):
             (self.folder / name / "done").mkdir(parents=True)
@@ -124,8 +158,8 @@ class ResultStore(Workspace):
 
     def storing(self, x: da.Array) -> Any:
         """A dask collection that writes a whole X, to be published in place of any sweep."""
-        self._remove("whole")
-        require_space(self.folder, x.nbytes)
+        self._remove("whole", ARRAY_FILES)
+        require_space(self.folder, stored_bytes(self.n, x.chunksize))
         return BlockArray.storing(self.folder / "whole", x)
 
     def stored(self) -> da.Array:
@@ -141,10 +175,11 @@ class ResultStore(Workspace):
         with writing(self.path):
             stamp = {"format_version": FORMAT_VERSION, "fingerprint": self.fingerprint}
             complete.open("r+").attrs["dmincos"] = stamp | certificate
+            require_replaceable(self.path, self._overwrite)  # something may have appeared there since the start
             if self.path.exists():
-                self._remove("replaced")
+                self._remove("replaced", ARRAY_FILES)
                 self.path.rename(self.folder / "replaced")
             complete.path.rename(self.path)
         self.record = {}
-        shutil.rmtree(self.folder, ignore_errors=True)
+        self._clear()
         return BlockArray(self.path).lazy()

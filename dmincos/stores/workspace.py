@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import shutil
+import math
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,16 @@ import dask.array as da
 import locket
 import numpy as np
 
+from dmincos import zarr_arrays
 from dmincos.errors import InputError
-from dmincos.io.files import read_json, write_json, writing
+from dmincos.files import read_json, remove_matching, write_json, writing
 
 FORMAT_VERSION = 1
+LOCK = "dmincos.lock"
+
+# The names of all that dmincos writes, and so of all that it may delete. Zarr's temporary files end in .partial.
+HEX = "[0-9a-f]{32}"
+ARRAY_FILES = rf"(zarr\.json|c/\d+/\d+|(zarr|c/\d+/\d+)\.{HEX}\.partial)"
 
 
 def require_known_format(record: Any, path: Path) -> None:
@@ -42,13 +49,13 @@ class Workspace:
 
     def open(self, overwrite: bool) -> None:
         """Lock the folder and read its manifest. `overwrite` lets subclasses discard another problem's state."""
-        is_ours = (self.folder / self.manifest).exists() or (self.folder / "dmincos.lock").exists()
+        is_ours = (self.folder / LOCK).exists() or self._has_own_manifest()
         if self.folder.exists() and not is_ours and (self.folder.is_file() or any(self.folder.iterdir())):
             raise InputError(f"{self.folder} exists and was not written by dmincos; choose another path")
         with writing(self.folder):
             self.folder.mkdir(exist_ok=True)
-            (self.folder / "dmincos.lock").touch()
-        lock = locket.lock_file(self.folder / "dmincos.lock", timeout=0)
+            (self.folder / LOCK).touch()
+        lock = locket.lock_file(self.folder / LOCK, timeout=0)
         try:
             with suppress(OSError):  # some cluster file systems have no locks
                 lock.acquire()
@@ -56,6 +63,12 @@ class Workspace:
         except locket.LockError:
             raise InputError(f"another run is writing {self.folder}; wait for it or choose another path") from None
         self.record = self.read_record(self.folder) or {}
+
+    def _has_own_manifest(self) -> bool:
+        with suppress(InputError):
+            record = read_json(self.folder / self.manifest)
+            return isinstance(record, dict) and {"format_version", "fingerprint"} <= record.keys()
+        return False
 
     def close(self) -> None:
         if self._lock:
@@ -67,10 +80,23 @@ class Workspace:
         write_json(self.folder / self.manifest, record)
         self.record = record
 
-    def _remove(self, pattern: str, keep: str = "") -> None:
-        for path in self.folder.glob(pattern):
-            if path.name != keep:
-                shutil.rmtree(path, ignore_errors=True)
+    def _remove(self, folders: str, files: str, keep: str = "") -> None:
+        """Delete, in the subfolders whose names match, the files whose paths match."""
+        for path in list(self.folder.iterdir()):
+            if re.fullmatch(folders, path.name) and path.name != keep:
+                with suppress(OSError):
+                    (path / "done").rmdir()  # a sweep that wrote no block leaves it empty
+                remove_matching(path, files)
+
+
+def _chunk_shape(n: int, block: tuple[int, int]) -> tuple[int, int]:
+    rows, width = block
+    return min(n, width * max(1, (2048 if n < 2**17 else 8192) // width)) if rows == n else rows, width
+
+
+def stored_bytes(n: int, block: tuple[int, int]) -> int:
+    """The disk space of a `BlockArray`, whose chunks at the edges are as large as the others."""
+    return 8 * math.prod(side * math.ceil(n / side) for side in _chunk_shape(n, block))
 
 
 class BlockArray:
@@ -84,24 +110,25 @@ class BlockArray:
         """For writers of blocks of that shape: tiles, or whole columns, which are cut into shorter chunks."""
         import zarr
 
-        rows, width = block
-        if rows == n:
-            rows = min(n, width * max(1, (2048 if n < 2**17 else 8192) // width))
         with writing(path):
+            remove_matching(path, ARRAY_FILES)
             # Unwritten entries read as NaN. Chunks are column-major like the blocks, and inverses do not compress.
             zarr.create_array(
-                str(path), shape=(n, n), chunks=(rows, width), dtype="float64", fill_value=np.nan, zarr_format=3,
-                filters=[zarr.codecs.TransposeCodec(order=(1, 0))], compressors=None, overwrite=True,
+                zarr_arrays.local_store(path, read_only=False), shape=(n, n), chunks=_chunk_shape(n, block),
+                dtype="float64", fill_value=np.nan, zarr_format=3,
+                filters=[zarr.codecs.TransposeCodec(order=(1, 0))], compressors=None,
             )  # fmt: skip
         return cls(path)
 
     def open(self, mode: str = "r") -> Any:
         import zarr
 
-        return zarr.open_array(str(self.path), mode=mode)
+        return zarr.open_array(zarr_arrays.local_store(self.path, mode == "r"), mode=mode)
 
     def __setitem__(self, where: Any, block: np.ndarray) -> None:
         with writing(self.path):
+            if not self.path.is_dir():  # Zarr would create it
+                raise FileNotFoundError("the folder has gone")
             self.open("r+")[where] = block
 
     def has_columns(self, first: int) -> bool:
@@ -111,14 +138,20 @@ class BlockArray:
         files = (self.path / "c" / str(i) / str(first // width) for i in range(stored.cdata_shape[0]))
         return all(file.is_file() and file.stat().st_size == 8 * rows * width for file in files)
 
+    def is_whole(self) -> bool:
+        try:
+            stored = self.open()
+        except (OSError, ValueError):
+            return False
+        return all(map(self.has_columns, range(0, stored.shape[1], stored.chunks[1])))
+
     def lazy(self, square: bool = False) -> da.Array:
         stored = self.open()
         chunks = (stored.chunks[0],) * 2 if square else (stored.shape[0], stored.chunks[1])
-        # A new name each time: the path may have held other numbers, which a scheduler could remember.
-        return da.from_array(stored, chunks, name=False, meta=np.empty((0, 0)))
+        return zarr_arrays.lazy(stored, chunks)
 
     @classmethod
     def storing(cls, path: Path, array: da.Array) -> Any:
         """Create the array, and return the dask collection whose computing fills it."""
         target = cls.create(path, array.shape[0], array.chunksize)
-        return da.store(array, target, lock=False, compute=False)
+        return da.core.store(array, target, lock=False, compute=False)

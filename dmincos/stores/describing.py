@@ -5,8 +5,8 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from dmincos.io.checkpoint import Checkpoint
-from dmincos.io.store import ResultStore, partial_folder, read_certificate, read_receipts
+from dmincos.stores.checkpoint import Checkpoint
+from dmincos.stores.result import ResultStore, partial_folder, read_certificate, read_receipts
 
 
 def _progress(folder: Path) -> dict[str, Any] | None:

@@ -6,10 +6,11 @@ import uuid
 from collections.abc import Callable
 from typing import Any
 
+from dmincos import zarr_arrays
 from dmincos.errors import InputError
-from dmincos.io.files import require_space
-from dmincos.io.workspace import BlockArray, Workspace
+from dmincos.files import require_space
 from dmincos.kernels.steps import Iterate, Step, Sums
+from dmincos.stores.workspace import ARRAY_FILES, HEX, BlockArray, Workspace, stored_bytes
 
 
 class Checkpoint(Workspace):
@@ -29,10 +30,17 @@ class Checkpoint(Workspace):
         """Each step taken, with the sums measured after it."""
         return [(Step.from_json(step), sums) for step, sums in zip(self.record["steps"], self.record["sums"])]
 
+    def _names(self) -> list[str]:
+        *held, saved = self.record["arrays"]
+        return [name for name in (*held, *saved) if name]
+
+    def is_whole(self) -> bool:
+        return all(BlockArray(self.folder / name).is_whole() for name in self._names())
+
     def arrays(self) -> Iterate:
         """The saved iterate, as Zarr arrays."""
         x, direction, residual, saved = self.record["arrays"]
-        opened = {name: BlockArray(self.folder / name).open() for name in (x, direction, residual, *saved) if name}
+        opened = {name: zarr_arrays.Reader(BlockArray(self.folder / name).open()) for name in self._names()}
         return Iterate(opened[x], opened.get(direction), opened.get(residual), tuple(opened[name] for name in saved))
 
     def save(
@@ -40,7 +48,7 @@ class Checkpoint(Workspace):
     ) -> None:
         """Write dask arrays beside the last checkpoint, and switch to them in one rename."""
         self.remove_stale()
-        require_space(self.folder, sum(array.nbytes for array in iterate.arrays()))
+        require_space(self.folder, sum(stored_bytes(len(array), array.chunksize) for array in iterate.arrays()))
         state, writes = f"state-{uuid.uuid4().hex}", list[Any]()
 
         def write(array: Any) -> str:
@@ -53,4 +61,5 @@ class Checkpoint(Workspace):
         self._commit(state=state, arrays=names, steps=steps, sums=sums, **summary)
 
     def remove_stale(self) -> None:
-        self._remove("state-*", keep=(self.read_record(self.folder) or {}).get("state", ""))
+        current = (self.read_record(self.folder) or {}).get("state", "")
+        self._remove(f"state-{HEX}", rf"\d+/{ARRAY_FILES}", keep=current)

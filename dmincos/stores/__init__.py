@@ -1,0 +1,1 @@
+"""Results, checkpoints and the workspace that each is built in."""
