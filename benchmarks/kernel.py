@@ -18,9 +18,10 @@ from threadpoolctl import threadpool_limits
 
 from dmincos.kernels.panels import aligned, lanes_of
 from dmincos.kernels.simd import filled, lane_sum, load
-from dmincos.kernels.steps import Round, Step
 from dmincos.kernels.sweeper import Sweeper
-from dmincos.operators.sparse import SWEEP_WIDTH, SparseOperator
+from dmincos.operators.banded import SWEEP_WIDTH
+from dmincos.operators.local import SparseOperator
+from dmincos.steps import Round, Step
 
 STEPS = 96
 
@@ -55,7 +56,7 @@ def main() -> None:
     rows = []
     for name in ("wathen:50", "poisson3d:25"):
         matrix = matrices.load(name)
-        operator, n = SparseOperator(matrix, "jacobi"), matrix.shape[0]
+        operator, n = SparseOperator(matrix).system("jacobi"), matrix.shape[0]
         for dtype in (np.float64, np.float32):
             typed, size = matrix.astype(dtype), np.dtype(dtype).itemsize
             blocks = (np.ones((n, width), dtype) for width in (8, 16, 32, 64, 128))
@@ -63,7 +64,7 @@ def main() -> None:
             wide = np.ones((n, 4096), dtype)
             scipy_wide = 2 * matrix.nnz * 4096 / best_seconds(partial(typed.__matmul__, wide), 2)
             # Every row is active, so that skipping rows plays no part.
-            sweeper = Sweeper(operator.system, (Round((Step(length=0.3),) * STEPS, single=size == 4),), SWEEP_WIDTH)
+            sweeper = Sweeper(operator.banded, (Round((Step(length=0.3),) * STEPS, single=size == 4),), SWEEP_WIDTH)
             sweeper.v[:] = 1
             per_step = best_seconds(partial(sweeper.run, (0, n))) / STEPS
             rate = 2 * matrix.nnz * SWEEP_WIDTH / per_step

@@ -19,11 +19,11 @@ from distributed import Client
 
 import dmincos
 from dmincos import gallery
-from dmincos.calls.estimate import estimate
 from dmincos.cli.clusters import local_cluster
 from dmincos.graphs import add_blocks, column_spans
+from dmincos.routes.estimate import estimate
+from dmincos.runners.base import current_runner
 from dmincos.schedules.chunking import sweep_width
-from dmincos.schedules.runner import current_runner
 from dmincos.schedules.sweep import sweep_graph
 
 

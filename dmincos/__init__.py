@@ -9,14 +9,13 @@ from dmincos.errors import ClusterError, ConvergenceError, InputError
 
 if TYPE_CHECKING:
     from dmincos import gallery
-    from dmincos.calls.diagonal import inverse_diagonal
     from dmincos.calls.inverse import gram_inverse, inverse
     from dmincos.calls.least_squares import lstsq
-    from dmincos.calls.polynomial import preconditioner
-    from dmincos.calls.results import InverseResult
-    from dmincos.calls.sparse_inverse import sparse_inverse
+    from dmincos.calls.parts import inverse_diagonal
+    from dmincos.calls.preconditioners import preconditioner, sparse_inverse
     from dmincos.io.reading import read_matrix
     from dmincos.methods import ABBmin, Conjugate, MinCos, Random, Stea1, Stea2
+    from dmincos.routes.results import InverseResult
 
 __version__ = "0.1.0"
 __all__ = [
@@ -42,14 +41,14 @@ __all__ = [
 
 # Imported on first use, so that the command line starts quickly.
 _HOMES = {
-    "InverseResult": "calls.results",
+    "InverseResult": "routes.results",
     "gram_inverse": "calls.inverse",
     "inverse": "calls.inverse",
-    "inverse_diagonal": "calls.diagonal",
+    "inverse_diagonal": "calls.parts",
     "lstsq": "calls.least_squares",
-    "preconditioner": "calls.polynomial",
+    "preconditioner": "calls.preconditioners",
     "read_matrix": "io.reading",
-    "sparse_inverse": "calls.sparse_inverse",
+    "sparse_inverse": "calls.preconditioners",
 }
 
 if not TYPE_CHECKING:

@@ -10,17 +10,14 @@ REMEDIES = {
     "maxiter": "the step limit was reached. Raise maxiter, loosen the tolerance, or use method='conjugate'",
     "stalled": (
         "the residual stopped falling. The matrix may be singular, or too ill-conditioned for this method or "
-        "tolerance. Use method='conjugate' with Jacobi scaling, loosen the tolerance, or use a direct solver"
+        "tolerance. Use method='conjugate' with factor=True, or loosen the tolerance"
     ),
     "diverged": "the iteration left the range of float64. Use method='conjugate', or rescale the matrix",
     "singular": (
         "the matrix is singular to working precision (in least squares: rank-deficient). Remove the dependent "
         "unknowns, or add a small multiple of the identity (damp= in least squares)"
     ),
-    "indefinite": (
-        "the matrix is not positive definite. Check its signs, add a multiple of the identity, or use a solver "
-        "for indefinite matrices"
-    ),
+    "indefinite": ("the matrix is not positive definite. Check its signs, or add a multiple of the identity"),
 }
 
 
@@ -43,15 +40,16 @@ class WorkersChanged(ClusterError):
 class ConvergenceError(RuntimeError):
     """The tolerance was not met. ``status`` names the reason and ``result`` holds the best answer."""
 
-    def __init__(self, status: str, result: Any = None) -> None:
-        super().__init__(status, result)
+    def __init__(self, status: str, result: Any = None, cause: str = "") -> None:
+        super().__init__(status, result, cause)
         self.status = status
         self.result = result
+        self.cause = cause
 
     def __str__(self) -> str:
         residual = getattr(self.result, "residual", None)
         reached = "" if residual is None else f", residual {residual:.3g}"
-        return f"not converged ({self.status}{reached}): {REMEDIES[self.status]}."
+        return f"not converged ({self.status}{reached}): {self.cause or REMEDIES[self.status]}."
 
 
 def require_integer(name: str, value: object, least: int) -> None:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask.array as da
@@ -16,6 +17,11 @@ Graph = dict[Any, Any]
 
 def column_spans(n: int, width: int) -> list[slice]:
     return [slice(first, min(first + width, n)) for first in range(0, n, width)]
+
+
+def edges_of(sizes: Sequence[int]) -> list[slice]:
+    """The ranges that chunks of these sizes cover."""
+    return [slice(stop - size, stop) for size, stop in zip(sizes, itertools.accumulate(sizes))]
 
 
 def column_array(n: int, width: int, nodes: list[tuple[Any, ...]], inputs: Graph) -> da.Array:

@@ -7,8 +7,8 @@ from scipy.sparse.linalg import aslinearoperator, cg, minres
 
 import dmincos
 from dmincos import InputError, gallery
-from dmincos.calls import polynomial
 from dmincos.kernels.lanczos import least_eigenvalue_bound
+from dmincos.routes import polynomial
 
 WRAPS = [np.asarray, sp.csr_array, aslinearoperator, lambda matrix: da.from_array(matrix, (37, 11))]
 
@@ -69,7 +69,7 @@ def test_lstsq_with_weights_ridge_and_many_sides(wrap, weighted, damp):
 
 
 def test_lstsq_computes_errors_only_when_asked(monkeypatch):
-    monkeypatch.setattr("dmincos.calls.least_squares.diagonal_of", lambda *_: pytest.fail("computed"))
+    monkeypatch.setattr("dmincos.routes.least_squares.diagonal_of", lambda *_: pytest.fail("computed"))
     B = gallery.normal(30, 4)
     fit = dmincos.lstsq(B, B @ np.arange(4.0))
     np.testing.assert_allclose(fit.x, np.arange(4.0), atol=1e-13)

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import dmincos
 from dmincos import InputError, gallery
-from dmincos.schedules.runner import Runner
+from dmincos.runners.local import LocalRunner
 
 
 def spoiled(value):
@@ -123,8 +123,8 @@ def test_a_result_too_large_for_memory():
 
 def test_a_dask_matrix_too_large_for_a_worker_is_never_gathered(monkeypatch):
     A = da.from_array(np.eye(150) + gallery.lehmer(150) / 100, 40)
-    monkeypatch.setattr(Runner, "worker_memory", lambda self: 2e5)
-    monkeypatch.setattr("dmincos.calls.problem.gathered", lambda *_: pytest.fail("gathered"))
+    monkeypatch.setattr(LocalRunner, "worker_memory", lambda self: 2e5)
+    monkeypatch.setattr("dmincos.schedules.spread.TiledOperator.gathered", lambda *_: pytest.fail("gathered"))
     result = dmincos.inverse(A)
     assert result.traces == "exact" and result.X.numblocks == (3, 3)
     np.testing.assert_allclose(result.X.compute() @ A.compute(), np.eye(150), atol=1e-6)

@@ -134,7 +134,10 @@ def test_info(cli):
     cli("invert", GRID, "-o", "x.zarr")
     certificate = json.loads(cli("info", "x.zarr", "--json")[1])
     assert certificate["state"] == "finished" and certificate["iterations"] == estimate["steps"]
-    assert estimate["disk_bytes"] == 8 * 144**2 and estimate["seconds"] > 0
+    assert (
+        estimate["disk_bytes"] == sum(f.stat().st_size for f in Path("x.zarr").glob("c/*/*"))
+        and estimate["seconds"] > 0
+    )
     assert "memory with out" in cli("info", "gallery:normal:30x20")[1]
 
 

@@ -9,20 +9,21 @@ from oracles import dense, random_sparse_spd, residual
 
 import dmincos
 from dmincos import gallery
-from dmincos.kernels.steps import Round, Step
 from dmincos.methods import Conjugate
-from dmincos.operators import sparse
-from dmincos.operators.local import DenseOperator
-from dmincos.schedules.planning import Plan, Planner
+from dmincos.operators import banded
+from dmincos.operators.local import DenseOperator, SparseOperator
+from dmincos.routes.planning import StepPlanner
+from dmincos.routes.plans import Plan
+from dmincos.steps import Round, Step
 
 
 @pytest.fixture(autouse=True)
 def every_matrix_is_large(monkeypatch):
-    monkeypatch.setattr(sparse, "_LARGE", 0)
+    monkeypatch.setattr(banded, "_LARGE", 0)
 
 
 def with_core(A):
-    operator = sparse.SparseOperator(sp.csr_array(A), "jacobi")
+    operator = SparseOperator(A).system("jacobi")
     operator.find_core()
     return operator
 
@@ -70,8 +71,8 @@ def test_rounds_on_the_core_and_then_on_a_match_dense_algebra(name):
     expected, recover = np.zeros((n, n)), np.eye(n)[:, kept]
     expected[np.ix_(rest, rest)] = np.linalg.inv(A[np.ix_(rest, rest)])
     recover -= expected @ A[:, kept]
-    expected += recover @ DenseOperator(recover.T @ A @ recover, "jacobi").solve((Round(steps),) * 2, recover.T)
-    expected += DenseOperator(A, "jacobi").solve((Round(steps),), np.eye(n) - A @ expected)
+    expected += recover @ DenseOperator(recover.T @ A @ recover).system("jacobi").solve((Round(steps),) * 2, recover.T)
+    expected += DenseOperator(A).system("jacobi").solve((Round(steps),), np.eye(n) - A @ expected)
 
     program = (*[Round(steps, on_core=True)] * 2, Round(steps))
     for X in operator.invert_columns(program, slice(0, n), True)[0], operator.solve(program, np.eye(n)):
@@ -111,7 +112,7 @@ def test_failures_keep_their_names(A, options, status):
 
 
 def test_a_stored_plan_remembers_which_rounds_run_on_the_core():
-    planner = Planner(with_core(GRID), Conjugate(), 0, 1000)
+    planner = StepPlanner(with_core(GRID), Conjugate(), 0, 1000)
     plan = planner.tightened(planner.plan(1e-2), 1e3)
     assert plan.program[0].on_core and not plan.program[-1].on_core
     assert Plan.from_json(json.loads(json.dumps(plan.to_json()))) == plan

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import aslinearoperator
 import dmincos
 from dmincos import gallery
 from dmincos.methods import METHODS
-from dmincos.schedules import planning
+from dmincos.routes import planning
 
 
 def sparse_blocks(matrix, chunks):
@@ -95,9 +95,9 @@ def test_unconnected_unknowns_have_exact_zeros():
 
 
 def test_a_sweep_that_misses_is_followed_by_another(monkeypatch, caplog):
-    plan = planning.Planner.plan
+    plan = planning.StepPlanner.plan
     monkeypatch.setattr(
-        planning.Planner, "plan", lambda self, target, start=None: plan(self, target * (1 if start else 1e3), start)
+        planning.StepPlanner, "plan", lambda self, target, start=None: plan(self, target * (1 if start else 1e3), start)
     )
     with caplog.at_level(logging.INFO, "dmincos"):
         assert_certified(EASY, dmincos.inverse(EASY, out="x.zarr"))
@@ -105,10 +105,11 @@ def test_a_sweep_that_misses_is_followed_by_another(monkeypatch, caplog):
 
 
 def test_a_dense_row_of_b_is_not_multiplied_out():
-    from dmincos.operators.build import Product, spd_matrix
+    from dmincos.operators.build import local_operator
+    from dmincos.operators.local import ProductOperator
 
     B = sp.vstack([sp.eye_array(700) * 3, np.full((1, 700), 0.1)], format="csr")
-    assert isinstance(spd_matrix(B, True), Product)
+    assert isinstance(local_operator(B, True), ProductOperator)
     assert_certified(dense(B.T @ B), dmincos.gram_inverse(B))
 
 

@@ -9,12 +9,10 @@ from oracles import dense, random_sparse_spd
 
 import dmincos
 from dmincos import gallery
-from dmincos.calls.problem import tiled_operator
 from dmincos.kernels import sweeper
-from dmincos.kernels.steps import Iterate, Round, Step
-from dmincos.operators.local import DenseOperator
-from dmincos.operators.sparse import SparseOperator
-from dmincos.schedules.runner import current_runner
+from dmincos.operators.local import DenseOperator, SparseOperator
+from dmincos.routes.problem import Problem
+from dmincos.steps import Iterate, Round, Step
 
 STEPS = (
     Step(length=0.5, carry=True),
@@ -29,7 +27,7 @@ STEPS = (
 def pair(seed):
     A = random_sparse_spd(600 + seed, seed, 0.002) if seed % 2 else gallery.poisson2d(25 + seed)
     scaling = "jacobi" if seed % 4 < 2 else "none"
-    return SparseOperator(A, scaling), DenseOperator(dense(A), scaling)
+    return SparseOperator(A).system(scaling), DenseOperator(dense(A)).system(scaling)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -64,7 +62,7 @@ def test_wavefront_matches_array_arithmetic(seed, single, cache, monkeypatch):
 def test_tasks_of_a_tiled_product_skip_zero_tiles():
     A = da.from_array(dense(gallery.poisson2d(20)), 100).map_blocks(sp.csr_array, meta=np.empty((0, 0)))
     x = da.ones((400, 400), chunks=20)
-    product = tiled_operator(A, False, "none", 20, current_runner()).multiply(x)
+    product = Problem(A, False, 20).tiled.multiply(x)
     assert len(product.dask.layers[product.name]) == x.npartitions
     np.testing.assert_allclose(product.compute(), gallery.poisson2d(20) @ np.ones((400, 400)))
 

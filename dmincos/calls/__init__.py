@@ -1,1 +1,1 @@
-"""The public calls: validate, choose, run, report."""
+"""The public calls, and nothing else."""

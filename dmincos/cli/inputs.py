@@ -65,6 +65,6 @@ def column_names(file: Any) -> list[str]:
 
 def observations(values: Any, rows: int) -> Any:
     """A file's numbers, as a vector if they are one column or one row."""
-    from dmincos.operators.tiled import to_dense
+    from dmincos.operators.validation import to_dense
 
     return to_dense(values).ravel() if values.shape in ((rows, 1), (1, rows)) else values

@@ -150,8 +150,9 @@ def info(
     reporting: Reporting,
 ) -> None:
     """Estimate what inverting a matrix would cost, or show a store's certificate or progress."""
-    from dmincos.calls.estimate import estimate
     from dmincos.files import expanded
+    from dmincos.routes.estimate import estimate
+    from dmincos.routes.problem import pose
     from dmincos.stores.describing import describe_store
 
     clusters.check_flags(computing)
@@ -161,6 +162,6 @@ def info(
         gram = gram or (array.ndim == 2 and array.shape[0] > array.shape[1])
         with clusters.scheduler(computing):
             figures = {"gram": gram} | estimate(
-                array, gram, method=method, progress=reporting.progress, **vars(solving)
+                *pose(array, gram, vars(solving) | {"method": method, "progress": reporting.progress})
             )
     (reports.print_json if reporting.json else reports.print_summary)(figures)

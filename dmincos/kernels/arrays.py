@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dmincos.kernels.steps import ColumnSums, Iterate, Program, Step
+from dmincos.steps import ColumnSums, Iterate, Program, Step
 
 Multiply = Callable[[Any], Any]
 
@@ -53,8 +53,8 @@ def inner_products(m: Any, v: Any, x: Any, u: Any, r: Any, w: Any, q: Any) -> np
     return np.array([np.vdot(*pair) for pair in pairs])
 
 
-def run_program(multiply: Multiply, m: np.ndarray, program: Program, v: np.ndarray) -> np.ndarray:
-    """Apply a recorded program to the block `v`, at one product per step."""
+def run_program(multiply: Multiply, precondition: Multiply, program: Program, v: np.ndarray) -> np.ndarray:
+    """Apply a recorded program to the block `v`, at one product and one use of M per step."""
     total = np.zeros_like(v)
     for number, stage in enumerate(program):
         target = v - multiply(total) if number else v
@@ -63,14 +63,37 @@ def run_program(multiply: Multiply, m: np.ndarray, program: Program, v: np.ndarr
             x = state.mixed(step)
             p *= step.momentum
             if step.length:
-                p += (step.length * m) * (target - multiply(x) if count else target)
+                p += step.length * precondition(target - multiply(x) if count else target)
             state = state.followed_by(step, step.scale * x + p)
         total += state.x
     return total
 
 
-def column_sums(multiply: Multiply, x: np.ndarray, columns: slice) -> ColumnSums:
-    """Measure `x`, the given columns of an approximate inverse."""
-    e = identity_columns(len(x), columns) - multiply(x)
-    ee, xx, xe = (np.einsum("ij,ij->j", left, right) for left, right in ((e, e), (x, x), (x, e)))
-    return ColumnSums(ee, e[columns].diagonal().copy(), xx, xe, x[columns].diagonal().copy())
+def _pieces(x: np.ndarray) -> list[tuple[slice, slice]]:
+    """Contiguous parts of an array, small enough that temporaries stay in cache."""
+    by_columns = x.strides[0] < x.strides[1]
+    length, other = x.shape[::-1] if by_columns else x.shape
+    step = max(1, 2**15 // other)
+    cuts = (slice(first, first + step) for first in range(0, length, step))
+    return [(slice(None), cut) if by_columns else (cut, slice(None)) for cut in cuts]
+
+
+def column_sums(x: np.ndarray, image: np.ndarray, offset: int, s: np.ndarray, unit: float) -> ColumnSums:
+    """Measure a piece of an approximate inverse, from its `image` under A, which is overwritten.
+
+    The piece's first column meets the diagonal in row `offset`. `s` holds S for its rows, and `unit` is 1 / max S.
+    """
+    height, width = x.shape
+    columns = np.arange(max(0, -offset), max(0, min(width, height - offset)))
+    ev, xe, xv = np.zeros((3, width))
+    of_e, of_x = np.zeros((2, 2, width))
+    with np.errstate(all="ignore"):
+        image[columns + offset, columns] -= 1  # now −E
+        ev[columns], xv[columns] = -image[columns + offset, columns], x[columns + offset, columns]
+        weights = np.stack([np.ones(height), s * s, (s * unit) ** 2])
+        for rows, part in _pieces(x):
+            xe[part] -= np.einsum("ij,ij->j", x[rows, part], image[rows, part])
+            of_e[:, part] += weights[:2, rows] @ np.square(image[rows, part])
+            scaled = x[rows, part] / s[rows, None]
+            of_x[:, part] += weights[::2, rows] @ np.square(scaled, out=scaled)
+    return ColumnSums(of_e[0], ev, of_x[1], xe, xv, of_e[1], of_x[0])

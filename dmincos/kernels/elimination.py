@@ -14,9 +14,9 @@ import scipy.sparse as sp
 from dmincos.kernels.compiling import compiled
 from dmincos.kernels.panels import Lanes, Rows, load_within, multiply_panel, padded_rows, row_product
 from dmincos.kernels.simd import store
-from dmincos.kernels.steps import Program
-from dmincos.kernels.sweeper import BandedSystem, Sweeper
+from dmincos.kernels.sweeper import Banded, Sweeper
 from dmincos.kernels.wavefront import Span
+from dmincos.steps import Program
 
 _LONGEST_ROW = 16  # eliminating an unknown links all its neighbours
 _ROW_OVERHEAD = 6  # what a step spends on a row besides its product, in nonzeros
@@ -84,9 +84,7 @@ def _recover(
 class EliminatingSweeper(Sweeper):
     """Runs a program's leading rounds on the core, and any others on A."""
 
-    def __init__(
-        self, system: BandedSystem, elimination: Elimination, core: BandedSystem, program: Program, width: int
-    ) -> None:
+    def __init__(self, system: Banded, elimination: Elimination, core: Banded, program: Program, width: int) -> None:
         super().__init__(system, tuple(stage for stage in program if not stage.on_core), width)
         self._elimination = elimination
         self._core = Sweeper(core, tuple(stage for stage in program if stage.on_core), width)

@@ -23,6 +23,12 @@ def lanes_of(width: int) -> Lanes:
     return (0,) * width
 
 
+def positions_of(order: np.ndarray) -> np.ndarray:
+    position = np.empty_like(order)
+    position[order] = np.arange(len(order))
+    return position
+
+
 def aligned(shape: tuple[int, ...], dtype: Any = np.float64, allocate: Any = np.zeros) -> np.ndarray:
     """An array that starts on a cache line, so that no vector load straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize

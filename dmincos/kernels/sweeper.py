@@ -9,13 +9,13 @@ import scipy.sparse as sp
 
 from dmincos.kernels import wavefront
 from dmincos.kernels.panels import Rows, aligned, lanes_of, padded_rows
-from dmincos.kernels.steps import ColumnSums, Iterate, Program, Round, Step
 from dmincos.kernels.wavefront import Span
+from dmincos.steps import Iterate, Program, Round, Step
 
 CACHE_BYTES = 1_500_000  # most of a server core's L2; on smaller caches the passes fall back on L3
 
 
-class BandedSystem(NamedTuple):
+class Banded(NamedTuple):
     """A reordered sparse matrix in the forms that the kernels read. See `wavefront` for the notation."""
 
     rows: Rows
@@ -28,7 +28,7 @@ class BandedSystem(NamedTuple):
     tolerance: np.ndarray  # how large an entry of the scaled X moves the residual by 1
 
     @classmethod
-    def build(cls, matrix: sp.csr_array, m: np.ndarray) -> BandedSystem:
+    def build(cls, matrix: sp.csr_array, m: np.ndarray) -> Banded:
         n, s = len(m), np.sqrt(m)
         row = np.repeat(np.arange(n, dtype=matrix.indices.dtype), np.diff(matrix.indptr))
         remainder = matrix.copy()
@@ -73,7 +73,7 @@ def _segments(stage: Round, shift: float) -> list[_Segment]:
 class Sweeper:
     """One thread's scratch space. Fill `v`, call `run`, and read `total`."""
 
-    def __init__(self, system: BandedSystem, program: Program, width: int) -> None:
+    def __init__(self, system: Banded, program: Program, width: int) -> None:
         self.system = system
         self.lanes = lanes_of(width)
         self.rounds = [(stage, _segments(stage, system.shift)) for stage in program]
@@ -131,8 +131,3 @@ class Sweeper:
         wavefront.close_round(lanes, system.s, gain, x, previous, span, self.total, is_first)
         self.filled = span
         return span
-
-    def measure(self, v_span: Span, span: Span) -> np.ndarray:
-        sums = np.empty((len(ColumnSums._fields), len(self.lanes)))
-        wavefront.measure_columns(self.lanes, self.system.rows, self.v, v_span, self.total, span, sums)
-        return sums

@@ -155,19 +155,3 @@ def close_round(
         store(total, i, fma(s[i] / gain, load(x, i, lanes), before))
         store(x, i, zero)
         store(previous, i, zero)
-
-
-@compiled
-def measure_columns(
-    lanes: Lanes, rows: Rows, v: np.ndarray, v_span: Span, x: np.ndarray, span: Span, sums: np.ndarray
-) -> None:
-    """Fill the rows of `sums` with the fields of `ColumnSums`. `span` covers A·X as well as X."""
-    zero = filled(x, 0.0, lanes)
-    ee = ev = xx = xe = xv = zero
-    for i in range(span[0], span[1]):
-        x_row, v_row = load(x, i, lanes), load_within(lanes, v, i, v_span)
-        e = v_row - row_product(lanes, rows, i, x, zero)
-        ee, ev = fma(e, e, ee), fma(e, v_row, ev)
-        xx, xe, xv = fma(x_row, x_row, xx), fma(x_row, e, xe), fma(x_row, v_row, xv)
-    for field, row in enumerate((ee, ev, xx, xe, xv)):
-        store(sums, field, row)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmincos.errors import require_integer, require_number
-from dmincos.kernels.steps import Step, Sums
 from dmincos.methods.base import Method, Steps, cosine, opening_step, optimal_length, rescaled_step
+from dmincos.steps import Step, Sums
 
 
 def secant_products(old: Sums, step: Step, new: Sums) -> tuple[float, float, float]:

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Generator
-from typing import ClassVar
+from collections.abc import Callable, Generator
+from typing import Any, ClassVar
 
 import numpy as np
 
-from dmincos.kernels.steps import Step, Sums
+from dmincos.steps import Step, Sums
 
 Steps = Generator[Step, Sums, None]
 
@@ -22,7 +22,13 @@ class Method(ABC):
     """A frozen set of options, and the rule that turns inner products into steps."""
 
     name: ClassVar[str]
-    from_paper: ClassVar[bool] = True  # such methods default to exact traces and no scaling
+    # What "auto" means. The paper's methods run as it describes them.
+    defaults: ClassVar[dict[str, Any]] = {"traces": "exact", "scaling": "none", "factor": False}
+    takes_shortcuts: ClassVar[bool] = False  # its rounds may run in float32, or on fewer unknowns
+
+    def fault(self, diagnose: Callable[[], str]) -> str:
+        """What is wrong with the matrix. Descent merely slows down on a bad one, so it must ask."""
+        return diagnose()
 
     def iterates_held(self) -> int:
         """The most n × n arrays that the exact schedule holds at once."""

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from dmincos.kernels.steps import Step, Sums
 from dmincos.methods.base import Method, Steps, opening_step
+from dmincos.steps import Step, Sums
 
 _DRIFT = 0.05  # restart once the carried residual's square is this far below the true one's
 
@@ -21,7 +22,11 @@ class Conjugate(Method):
     """
 
     name = "conjugate"
-    from_paper = False
+    defaults = {"traces": "auto", "scaling": "jacobi", "factor": "auto"}
+    takes_shortcuts = True
+
+    def fault(self, diagnose: Callable[[], str]) -> str:
+        return ""  # its own sums show it
 
     def iterates_held(self) -> int:
         return 6

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmincos.kernels.steps import Step, Sums
 from dmincos.methods.base import Method
+from dmincos.steps import Step, Sums
 
 # Bounds on the residual's Rayleigh quotient, for a matrix scaled so that its largest diagonal entry is 1.
 _SINGULAR_BELOW = 2e-15
@@ -51,12 +52,18 @@ class Driver:
     """Take `step` on the arrays and `record` the sums, until `status` is set.
 
     `size` is ‖V‖², which is n for the identity. The first step only measures the start. A `defect` known
-    beforehand ends the run there. `diagnose` may name a fault of the matrix, or return nothing; descent methods
-    need it because they merely slow down on a singular or indefinite matrix.
+    beforehand ends the run there. `diagnose` may name a fault of the matrix, or return nothing.
     """
 
     def __init__(
-        self, method: Method, rng: np.random.Generator, goal: Accuracy, maxiter: int, size: float, defect: str = ""
+        self,
+        method: Method,
+        rng: np.random.Generator,
+        goal: Accuracy,
+        maxiter: int,
+        size: float,
+        defect: str = "",
+        diagnose: Callable[[], str] = str,
     ) -> None:
         self.method, self.rng, self.goal, self.maxiter, self.size = method, rng, goal, maxiter, size
         self.step = Step()
@@ -66,7 +73,7 @@ class Driver:
         self.history: list[Accuracy] = []
         self.best = Accuracy(math.inf, math.inf)
         self.best_steps = 1
-        self.diagnose: Callable[[], str] = str
+        self.diagnose = partial(method.fault, diagnose)
         self._defect = defect
         self._mark, self._marked_at = math.inf, 0
 
@@ -94,8 +101,12 @@ class Driver:
         is_blank = len(self.steps) == 1 and sums.xx == 0
         if self.history[-1].residual < self.best.residual and not is_blank:
             self.best, self.best_steps = self.history[-1], len(self.steps)
+        self.judge()
+
+    def judge(self) -> None:
+        """Set the status, or else the next step. Called again, it goes on towards a changed `goal`."""
         try:
-            sums = sums.normalized()
+            sums = self.sums[-1].normalized()
             self.status = self._verdict(sums) or self._choose_step(sums)
         except ArithmeticError:
             self.status = "diverged"

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmincos.kernels.steps import Sums
 from dmincos.methods.base import Method, Steps, opening_step, optimal_length, rescaled_step
+from dmincos.steps import Sums
 
 
 @dataclass(frozen=True)

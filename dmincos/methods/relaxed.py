@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmincos.errors import require_number
-from dmincos.kernels.steps import Sums
 from dmincos.methods.base import Method, Steps, opening_step, optimal_length, rescaled_step
+from dmincos.steps import Sums
 
 
 def break_even_length(sums: Sums) -> float:

@@ -10,8 +10,8 @@ from typing import ClassVar
 import numpy as np
 
 from dmincos.errors import InputError, require_integer
-from dmincos.kernels.steps import Step, Sums
 from dmincos.methods.base import Method, Steps, cosine, opening_step, optimal_length, rescaled_step
+from dmincos.steps import Step, Sums
 
 
 def extrapolation_weights(scalars: Sequence[float], variant: int) -> np.ndarray | None:

@@ -1,1 +1,1 @@
-"""A as something that multiplies a block."""
+"""A, as an operator, and A with its M, as a system: things that act on blocks."""

@@ -1,121 +1,174 @@
-"""Operators that fit one worker. This base class needs only a product; sparse matrices override the rest."""
+"""The forms of A that fit one worker: dense, sparse, or known only by its products."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from typing import Any
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from dmincos.kernels import arrays
-from dmincos.kernels.steps import ColumnSums, Iterate, Program, Step
+from dmincos.errors import InputError
+from dmincos.graphs import column_spans
+from dmincos.kernels.arrays import identity_columns
+from dmincos.operators import validation
+from dmincos.operators.base import ROUNDOFF, Operator, Rounding
+from dmincos.operators.system import DiagonalSystem
+
+ALWAYS_DENSE = 128  # BLAS finishes these before the compiled kernels have loaded
+DENSE_ABOVE = 0.15  # the share of nonzeros at which BLAS overtakes the sparse kernels
 
 
-class Operator:
-    """What follows from the diagonal: the scaling `m`, and a `defect` that rules out an inverse."""
-
-    def __init__(self, diagonal: np.ndarray, scaling: str) -> None:
-        self.n = len(diagonal)
-        self.diagonal = diagonal
-        self.defect = "indefinite" if (diagonal < 0).any() else "singular" if (diagonal == 0).any() else ""
-        # Even without scaling, M is a constant that brings A to unit size. No method's iterates notice.
-        size = np.where(diagonal == 0, 1.0, abs(diagonal))
-        self.m = 1 / size if scaling == "jacobi" else np.full(self.n, 2.0 ** -np.ceil(np.log2(size.max())))
-
-
-class LocalOperator(Operator, ABC):
-    """Iterates are held in a layout of the operator's choosing, between `pack` and `unpack`."""
-
-    uses_blas = True
-    suits_single = False  # whether float32 rounds are worth trying
-    probe_width = 32
-    core: LocalOperator | None = None  # see `find_core`
+class LocalOperator(Operator):
+    def system(self, scaling: str) -> DiagonalSystem:
+        """A with a diagonal M."""
+        return DiagonalSystem(self, self.diagonal_m(scaling))
 
     @abstractmethod
-    def multiply(self, block: np.ndarray) -> np.ndarray:
-        """A·block, for an n × k float64 array."""
+    def equilibrated(self) -> LocalOperator:
+        """S·A·S."""
 
-    def scaled_norm_bound(self) -> float:
-        """An estimate from above of the largest eigenvalue of M·A. Subclasses that see entries prove one."""
-        s = np.sqrt(self.m)[:, None]
-        vector = np.random.default_rng(0).standard_normal((self.n, 1))
-        for _ in range(60):
-            vector = s * self.multiply(s * vector / np.linalg.norm(vector))
-        return 1.25 * float(np.linalg.norm(vector))
+    @abstractmethod
+    def shifted(self, shift: float) -> LocalOperator:
+        """A + shift·I."""
 
-    def find_core(self) -> None:
-        """Set `core`, if a smaller system that has the same residuals would be quicker to solve."""
+    @abstractmethod
+    def symmetric_part(self) -> LocalOperator: ...
 
-    def to_core(self, block: np.ndarray) -> np.ndarray:
-        """The core's right-hand sides, for these of A."""
-        return block
-
-    def pack(self, block: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(block, dtype=np.float64)
-
-    def zeros(self, width: int) -> np.ndarray:
-        return np.zeros((self.n, width))
-
-    def unpack(self, packed: np.ndarray, width: int) -> np.ndarray:
-        return packed
-
-    def advance(self, v: np.ndarray | slice, old: Iterate, step: Step) -> tuple[Iterate, np.ndarray]:
-        """One step towards A⁻¹V, and its share of `Sums`. `v` is a packed block or a range of identity columns."""
-        block = arrays.identity_columns(self.n, v) if isinstance(v, slice) else v
-        with np.errstate(all="ignore"):  # the driver names a non-finite result
-            new, measured = arrays.advance(self.multiply, self.m[:, None], block, old, step)
-            return new, arrays.inner_products(*measured)
-
-    def solve(self, program: Program, block: np.ndarray) -> np.ndarray:
-        """The program's approximation of A⁻¹·block."""
-        with np.errstate(all="ignore"):
-            return arrays.run_program(self.multiply, self.m[:, None], program, block)
-
-    def invert_columns(self, program: Program, columns: slice, keep: bool) -> tuple[np.ndarray | None, ColumnSums]:
-        """Those columns of the program's inverse, if `keep`, and their measurements."""
-        x = self.solve(program, arrays.identity_columns(self.n, columns))
-        return x if keep else None, arrays.column_sums(self.multiply, x, columns)
-
-    def __sizeof__(self) -> int:
-        """Lets dask see what a transfer costs."""
-        return _array_bytes(tuple(vars(self).values()))
+    @abstractmethod
+    def entries(self) -> sp.csr_array: ...
 
 
-def _array_bytes(value: Any) -> int:
-    if isinstance(value, tuple):
-        return sum(map(_array_bytes, value))
-    if isinstance(value, LocalOperator):
-        return value.__sizeof__()
-    return 12 * value.nnz if sp.issparse(value) else getattr(value, "nbytes", 0)
-
-
-class DenseOperator(LocalOperator):
-    def __init__(self, matrix: np.ndarray, scaling: str) -> None:
-        super().__init__(matrix.diagonal().copy(), scaling)
-        self.matrix = matrix
+class _Explicit(LocalOperator):
+    def __init__(self, matrix: Any, skew: float = 0.0) -> None:
+        self.matrix, self.n, self.skew = matrix, matrix.shape[0], skew
 
     def multiply(self, block: np.ndarray) -> np.ndarray:
         return self.matrix @ block
 
-    def scaled_norm_bound(self) -> float:
-        return gershgorin_bound(self.matrix, self.m)
+    def _diagonal(self) -> np.ndarray:
+        return self.matrix.diagonal().copy()
+
+    def norm_bound(self, m: np.ndarray) -> float:
+        """Gershgorin's, after a diagonal similarity that tightens it."""
+        size, vector = abs(self.matrix), np.sqrt(m)
+        for _ in range(4):
+            vector = vector + m * (size @ vector)
+        return float((m * (size @ vector) / vector).max())
+
+    def equilibrated(self) -> Self:
+        scale = sp.diags_array(self.s, format="csr")
+        return type(self)(scale @ self.matrix @ scale, self.skew)
+
+    def shifted(self, shift: float) -> Self:
+        return type(self)(self.matrix + shift * sp.eye_array(self.n, format="csr"), self.skew)
+
+    def symmetric_part(self) -> Self:
+        return type(self)((self.matrix + self.matrix.T) / 2) if self.skew else self
+
+    def entries(self) -> sp.csr_array:
+        return sp.csr_array(self.matrix)
+
+
+class DenseOperator(_Explicit):
+    def __init__(self, matrix: np.ndarray, skew: float = 0.0) -> None:
+        super().__init__(matrix, skew)
+        self.nonzeros = self.n**2
+
+    def _rounding(self) -> Rounding:
+        rows = self.matrix.T if self.matrix.flags.f_contiguous else self.matrix
+        scaled = (rows[span] * self.s for span in column_spans(self.n, max(1, 2**15 // self.n)))
+        return Rounding.of(self.n, np.concatenate([np.vecdot(part, part) for part in scaled]) * self.s * self.s)
+
+
+class SparseOperator(_Explicit):
+    def __init__(self, matrix: Any, skew: float = 0.0) -> None:
+        super().__init__(sp.csr_array(matrix), skew)
+        self.nonzeros = self.matrix.nnz
+
+    def _rounding(self) -> Rounding:
+        matrix = self.matrix
+        squares = sp.csr_array(
+            ((matrix.data * self.s[matrix.indices]) ** 2, matrix.indices, matrix.indptr), matrix.shape
+        )
+        return Rounding.of(np.diff(matrix.indptr), squares @ np.ones(self.n) * self.s * self.s)
+
+    def system(self, scaling: str) -> DiagonalSystem:
+        from dmincos.operators.banded import BandedSystem  # importing Numba takes a noticeable time
+
+        return BandedSystem(self, self.matrix, scaling)
+
+
+def explicit_operator(matrix: Any, skew: float = 0.0) -> DenseOperator | SparseOperator:
+    """The quicker form for a checked ndarray or CSR array."""
+    n = matrix.shape[0]
+    enough = DENSE_ABOVE * n * n
+    if sp.issparse(matrix):
+        is_dense = n <= ALWAYS_DENSE or matrix.nnz > enough
+        return DenseOperator(matrix.toarray(), skew) if is_dense else SparseOperator(matrix, skew)
+    is_dense = n <= ALWAYS_DENSE or np.count_nonzero(matrix[::5]) > enough or np.count_nonzero(matrix) > enough
+    return DenseOperator(matrix, skew) if is_dense else SparseOperator(matrix, skew)
+
+
+Product = Callable[[np.ndarray], Any]
+
+
+def _scaled(product: Product, s: np.ndarray, block: np.ndarray) -> np.ndarray:
+    return s[:, None] * product(s[:, None] * block)
+
+
+def _shifted(product: Product, shift: float, block: np.ndarray) -> np.ndarray:
+    return product(block) + shift * block
 
 
 class ProductOperator(LocalOperator):
-    """A product of factors that is never formed: a LinearOperator, Bᵀ·B, or either between scalings."""
+    """A matrix that is never formed: a LinearOperator, or Bᵀ·B. `height` is that of the tallest array on the way."""
 
-    def __init__(self, product: Any, diagonal: np.ndarray, scaling: str) -> None:
-        super().__init__(diagonal, scaling)
-        self.product = product
+    def __init__(self, product: Product, n: int, height: int, diagonal: np.ndarray | None = None) -> None:
+        self.product, self.n, self.height, self.known_diagonal = product, n, height, diagonal
 
     def multiply(self, block: np.ndarray) -> np.ndarray:
-        return self.product @ block
+        return np.array(self.product(block), dtype=np.float64)  # a copy: the product may be the caller's own buffer
 
+    def _diagonal(self) -> np.ndarray:
+        if self.known_diagonal is not None:
+            return self.known_diagonal
+        spans = column_spans(self.n, max(1, min(256, 2**23 // self.height)))
+        parts = [self.multiply(identity_columns(self.n, span))[span].diagonal().copy() for span in spans]
+        return validation.as_float(np.concatenate(parts), "the diagonal")
 
-def gershgorin_bound(matrix: Any, m: np.ndarray) -> float:
-    """A bound on the spectrum of M·A: Gershgorin's, after a diagonal similarity that tightens it."""
-    size, vector = abs(matrix), np.sqrt(m)
-    for _ in range(4):
-        vector = vector + m * (size @ vector)
-    return float((m * (size @ vector) / vector).max())
+    def _rounding(self) -> Rounding:
+        """Measured, as the product's departure from linearity: it may compute in any precision."""
+        s = self.s[:, None]
+        x, y = np.random.default_rng(0).standard_normal((2, self.n, 4))
+        whole, first, second = (s * self.multiply(s * block) for block in (x + y, x, y))
+        noise = np.linalg.norm(whole - first - second, axis=1).max() + ROUNDOFF * abs(whole).max()
+        return Rounding(float(noise) * np.sqrt(self.n), float(noise))
+
+    def _like(self, product: Product, diagonal: np.ndarray) -> ProductOperator:
+        return ProductOperator(product, self.n, self.height, diagonal)
+
+    def system(self, scaling: str) -> DiagonalSystem:
+        if self.known_diagonal is not None or scaling == "jacobi":
+            return super().system(scaling)
+        # The diagonal would cost n products, and only its size is needed.
+        probe = np.random.default_rng(0).standard_normal((self.n, 1))
+        size = abs(self.multiply(probe)).max() / abs(probe).max()
+        return self._like(self.product, np.full(self.n, size)).system(scaling)
+
+    def equilibrated(self) -> ProductOperator:
+        return self._like(partial(_scaled, self.product, self.s), self.diagonal * self.s * self.s)
+
+    def shifted(self, shift: float) -> ProductOperator:
+        return self._like(partial(_shifted, self.product, shift), self.diagonal + shift)
+
+    def symmetric_part(self) -> ProductOperator:
+        return self
+
+    def entries(self) -> sp.csr_array:
+        raise InputError(
+            "this call needs the entries of a sparse matrix, which a LinearOperator, or a B with long rows, "
+            "does not give. Use preconditioner, which needs only products"
+        )

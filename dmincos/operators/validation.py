@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 import sys
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,9 +13,9 @@ import scipy.sparse as sp
 
 from dmincos import zarr_arrays
 from dmincos.errors import InputError
-from dmincos.graphs import with_task_graph
+from dmincos.graphs import column_spans, with_task_graph
 
-_STRIPE = 512
+_TILE = 200  # a tile and its mirror image stay in cache
 
 
 def is_linear_operator(matrix: Any) -> bool:
@@ -22,6 +25,10 @@ def is_linear_operator(matrix: Any) -> bool:
 
 def is_dask(matrix: Any) -> bool:
     return hasattr(matrix, "__dask_graph__") and hasattr(matrix, "numblocks")
+
+
+def to_dense(block: Any) -> np.ndarray:
+    return block.toarray() if sp.issparse(block) else np.asarray(block)
 
 
 def require_real(name: str, dtype: Any) -> None:
@@ -111,31 +118,48 @@ def symmetry_tolerance(dtype: Any) -> float:
 
 def require_mirrored(
     block: Any, mirror: Any, row_sizes: np.ndarray, column_sizes: np.ndarray, origin: tuple[int, int], tolerance: float
-) -> None:
-    """Refuse a block that differs from the transpose of its mirror image. Sizes are square roots of the diagonal."""
+) -> float:
+    """Refuse a block that differs from the transpose of its mirror image. Sizes are square roots of the diagonal.
+
+    Returns the sum of the squared differences, relative to those sizes.
+    """
     difference = block - mirror.T
-    if not sp.issparse(difference):
-        difference = np.where(abs(difference) > tolerance * np.outer(row_sizes, column_sizes), difference, 0)
-    entries = sp.coo_array(difference)
-    excess = np.flatnonzero(abs(entries.data) > tolerance * row_sizes[entries.row] * column_sizes[entries.col])
-    if len(excess):
-        i, j = entries.row[excess[0]], entries.col[excess[0]]
+    with np.errstate(all="ignore"):
+        if sp.issparse(difference):
+            entries = sp.coo_array(difference)
+            relative = entries.data / row_sizes[entries.row] / column_sizes[entries.col]
+        elif not difference.any():
+            return 0.0
+        else:
+            relative = (difference / np.outer(row_sizes, column_sizes)).ravel()
+    if len(excess := np.flatnonzero(abs(relative) > tolerance)):
+        k = excess[0]
+        i, j = (entries.row[k], entries.col[k]) if sp.issparse(difference) else divmod(k, len(column_sizes))
         row, column = i + origin[0], j + origin[1]
         raise InputError(
             f"A is not symmetric: A[{row}, {column}] = {block[i, j]:.12g} but A[{column}, {row}] = "
             f"{mirror[j, i]:.12g}. If that is rounding, pass (A + A.T) / 2; "
             "for (BᵀB)⁻¹ use gram_inverse or --gram"
         )
+    return float(np.nansum(relative * relative))
 
 
-def require_symmetric(matrix: Any, tolerance: float) -> None:
+def skew_bound(squares: Iterable[float]) -> float:
+    """`Operator.skew`, from what `require_mirrored` returned for the blocks of one triangle."""
+    return 2 * math.sqrt(2 * sum(squares))
+
+
+def require_symmetric(matrix: Any, tolerance: float) -> float:
+    """Returns `Operator.skew`."""
     sizes = np.sqrt(abs(matrix.diagonal()))
-    stripe = matrix.shape[0] if sp.issparse(matrix) else _STRIPE
     try:
-        for first in range(0, len(sizes), stripe):
-            rows = slice(first, first + stripe)
-            pair = (matrix, matrix) if sp.issparse(matrix) else (matrix[rows], matrix[:, rows])
-            require_mirrored(*pair, sizes[rows], sizes, (first, 0), tolerance)
+        if sp.issparse(matrix):
+            return skew_bound([require_mirrored(matrix, matrix, sizes, sizes, (0, 0), tolerance)])
+        pairs = itertools.combinations_with_replacement(column_spans(len(sizes), _TILE), 2)
+        return skew_bound(
+            require_mirrored(matrix[i, j], matrix[j, i], sizes[i], sizes[j], (i.start, j.start), tolerance)
+            for i, j in pairs
+        )
     except InputError:
         for side, other in (("lower", sp.triu(matrix, 1)), ("upper", sp.tril(matrix, -1))):
             if not other.count_nonzero():

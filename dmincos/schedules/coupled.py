@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
@@ -14,32 +11,10 @@ from dask.task_spec import Task, TaskRef
 from dmincos.errors import WorkersChanged
 from dmincos.graphs import Graph, add_blocks, from_tasks, identity, tree_reduce, unique_name
 from dmincos.kernels import arrays
-from dmincos.kernels.steps import Iterate, Step
-from dmincos.operators.local import LocalOperator
-from dmincos.operators.tiled import TiledOperator
 from dmincos.operators.validation import is_dask
 from dmincos.schedules.engine import Engine
-
-
-def symmetric_part(x: da.Array) -> da.Array:
-    """(X + Xᵀ)/2, exactly symmetric, in the chunks of X."""
-    return ((x + x.T) / 2).rechunk(x.chunks, method="tasks")
-
-
-def multiplier(runner: Any, matrix: LocalOperator | TiledOperator) -> Callable[[da.Array], da.Array]:
-    """A as a function on dask arrays: tiles for a tiled A, and otherwise blocks of whole columns."""
-    if isinstance(matrix, TiledOperator):
-        return matrix.multiply
-    shared, product = runner.share(matrix), type(matrix).multiply
-
-    def multiply(x: da.Array) -> da.Array:
-        name, source = unique_name("multiply"), TaskRef(next(iter(shared)))
-        tasks = {
-            (name, 0, j): Task((name, 0, j), product, source, TaskRef((x.name, 0, j))) for j in range(x.numblocks[1])
-        }
-        return from_tasks(name, shared | tasks, x.chunks, x)
-
-    return multiply
+from dmincos.schedules.spread import SpreadOperator, symmetric_part
+from dmincos.steps import Iterate, Step
 
 
 def identity_like(x: da.Array) -> da.Array:
@@ -61,15 +36,6 @@ def _reduced_sums(m: da.Array, *measured: da.Array | None) -> Delayed:
     return Delayed(name, HighLevelGraph.from_collections(name, graph, dependencies=[m, *present]))
 
 
-def measure(runner: Any, matrix: LocalOperator | TiledOperator, x: da.Array, width: int) -> tuple[float, float]:
-    """‖E‖² and trace E for any X."""
-    x = x.rechunk(matrix.tiles.chunks if isinstance(matrix, TiledOperator) else (-1, width), method="tasks")
-    v = identity_like(x)
-    e = v - multiplier(runner, matrix)(x)
-    (sums,) = runner.compute(_reduced_sums(da.wrap.ones((len(x), 1), chunks=(x.chunks[0], 1)), v, x, v - e, e, e, None))
-    return float(sums[0]), float(sums[1])
-
-
 def _lost() -> None:
     raise WorkersChanged("a block of X was lost with its worker. Run again with out= to keep the result on disk")
 
@@ -79,15 +45,13 @@ class CoupledEngine(Engine):
 
     steps_between_settling = 10
 
-    def __init__(
-        self, runner: Any, matrix: LocalOperator | TiledOperator, chunks: tuple[int, int], symmetrize: bool
-    ) -> None:
-        super().__init__(runner)
-        self._zero = da.wrap.zeros((matrix.n, matrix.n), chunks=chunks)
-        self._m = da.core.from_array(matrix.m[:, None], chunks=(chunks[0], 1))
+    def __init__(self, matrix: SpreadOperator, m: np.ndarray, symmetrize: bool) -> None:
+        super().__init__(matrix.runner)
+        self._matrix = matrix
+        self._zero = da.wrap.zeros((matrix.n, matrix.n), chunks=matrix.chunks)
+        self._m = da.core.from_array(m[:, None], chunks=(matrix.chunks[0], 1))
         self._v = identity_like(self._zero)
-        multiply = multiplier(runner, matrix)
-        self._multiply = lambda x: x if x.name == self._zero.name else multiply(x)
+        self._multiply = lambda x: x if x.name == self._zero.name else matrix.multiply(x)
         self._adjust = symmetric_part if symmetrize else None
         self._state = Iterate(self._zero)
 
@@ -97,7 +61,7 @@ class CoupledEngine(Engine):
         self._state = origin.map(lambda a: a if is_dask(a) else da.core.from_array(a, self._zero.chunks, name=False))
         for count, step in enumerate(self.steps, 1):
             self._advance(step)
-            if self.runner.is_cluster and count % self.steps_between_settling == 0:
+            if count % self.steps_between_settling == 0:
                 self._settle()
 
     _recover = _rebuild
@@ -121,8 +85,11 @@ class CoupledEngine(Engine):
     def _settle(self) -> None:
         self._state = self._state.map(self._settled)
 
+    def measure(self) -> np.ndarray:
+        return self._matrix.measure(self._state.x)
+
     def arrays(self) -> Iterate:
         return self._state
 
     def _export(self) -> da.Array:
-        return self._settled(self._state.x, is_final=True) if self.runner.is_cluster else self._state.x
+        return self._settled(self._state.x, is_final=True)

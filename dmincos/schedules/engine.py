@@ -5,13 +5,14 @@ from __future__ import annotations
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import dask.array as da
 import numpy as np
 
 from dmincos.errors import WorkersChanged
-from dmincos.kernels.steps import Iterate, Step
+from dmincos.runners.base import Runner
+from dmincos.steps import Iterate, Step
 
 logger = logging.getLogger("dmincos")
 T = TypeVar("T")
@@ -26,7 +27,7 @@ class Engine(ABC):
 
     steps_between_settling: int
 
-    def __init__(self, runner: Any) -> None:
+    def __init__(self, runner: Runner) -> None:
         self.runner = runner
         self.origin: Iterate | None = None
         self.steps: list[Step] = []
@@ -36,7 +37,7 @@ class Engine(ABC):
         self.surviving(self._rebuild)
 
     def take(self, step: Step) -> np.ndarray:
-        if self.runner.is_cluster and self.steps and len(self.steps) % self.steps_between_settling == 0:
+        if self.steps and len(self.steps) % self.steps_between_settling == 0:
             self.surviving(self._settle)
         sums = self.surviving(lambda: self._advance(step))
         self.steps.append(step)
@@ -45,8 +46,7 @@ class Engine(ABC):
     def saved_as(self, origin: Iterate) -> None:
         """Make a checkpoint of the present iterate the origin."""
         self.origin, self.steps = origin, []
-        if self.runner.is_cluster:
-            self.surviving(self._settle)
+        self.surviving(self._settle)
 
     def finish(self) -> da.Array:
         x = self.surviving(self._export)
@@ -67,6 +67,10 @@ class Engine(ABC):
     @abstractmethod
     def arrays(self) -> Iterate:
         """The present iterate, as n × n dask arrays."""
+
+    @abstractmethod
+    def measure(self) -> np.ndarray:
+        """The `Totals` of the present iterate."""
 
     @abstractmethod
     def _rebuild(self) -> None:

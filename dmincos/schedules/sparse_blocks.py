@@ -10,7 +10,7 @@ from dask.task_spec import Task, TaskRef
 
 from dmincos.graphs import Graph, add_blocks, column_spans, unique_name
 from dmincos.kernels import dropping
-from dmincos.schedules.runner import Held, Runner
+from dmincos.runners.base import Held, Runner
 
 
 def _parts(matrix: sp.csr_array) -> dropping.Csr:
@@ -59,7 +59,7 @@ class SparseBlocks:
         self.spans = column_spans(n, height)
 
     def share(self, matrix: sp.csr_array) -> Held:
-        return self.runner.share(_parts(matrix))
+        return self.runner.share(_parts(matrix)).held
 
     def _each(self, name: str, tasks: list[tuple[Any, ...]], inputs: Graph) -> Held:
         graph = {(name, j): Task((name, j), *task) for j, task in enumerate(tasks)}
@@ -86,7 +86,7 @@ class SparseBlocks:
 
     def scaled(self, x: Held, s: np.ndarray, scale: float, shift: float) -> Held:
         """S·(scale·X + shift·I)·S."""
-        shared = self.runner.share(s)
+        shared = self.runner.share(s).held
         tasks = [(_scaled, TaskRef(key), span, TaskRef(*shared), scale, shift) for key, span in zip(x, self.spans)]
         return self._each(unique_name("scale"), tasks, shared | x)
 

@@ -9,7 +9,7 @@ from typing import Any
 from dmincos import zarr_arrays
 from dmincos.errors import InputError
 from dmincos.files import require_space
-from dmincos.kernels.steps import Iterate, Step, Sums
+from dmincos.steps import Iterate, Step, Sums
 from dmincos.stores.workspace import ARRAY_FILES, HEX, BlockArray, Workspace, stored_bytes
 
 

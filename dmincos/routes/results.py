@@ -12,11 +12,11 @@ import numpy as np
 
 from dmincos.errors import ConvergenceError, format_bytes
 from dmincos.methods.driver import Accuracy
+from dmincos.schedules.spread import symmetric_part
 
 
-def named_status(status: str, gram: bool) -> str:
-    """BᵀB can look indefinite only through rounding."""
-    return "singular" if gram and status == "indefinite" else status
+def ending(status: str, iterations: int, seconds: float) -> str:
+    return f"{status} after {iterations} step{'s' * (iterations != 1)}, in {seconds:.3g} s"
 
 
 class Summarized:
@@ -41,6 +41,7 @@ class Judged(Summarized):
     """A result that has a tolerance to meet."""
 
     status: str
+    cause: str
 
     @property
     def converged(self) -> bool:
@@ -48,7 +49,7 @@ class Judged(Summarized):
 
     def _checked(self, check: bool) -> Self:
         if check and not self.converged:
-            raise ConvergenceError(self.status, self)
+            raise ConvergenceError(self.status, self, self.cause)
         return self
 
 
@@ -87,8 +88,12 @@ class InverseResult(Judged):
     residual, merit : float
         ‖I − A·X‖ in the Frobenius norm and 1 − cos(A·X, I), both measured on this X.
     error_bound : float
-        A bound on ‖X − A⁻¹‖ / ‖A⁻¹‖. It is the residual or, with ``symmetric=True``, the lesser of the
-        residuals before and after averaging.
+        A bound on ‖X − A⁻¹‖ / ‖A⁻¹‖, with an allowance for rounding. Where the unknowns have mixed units, it
+        can be far below the residual.
+    factored : bool
+        Whether M was a Cholesky factor, rather than a diagonal.
+    cause : str
+        What is known about a failure.
     """
 
     X: da.Array
@@ -102,24 +107,26 @@ class InverseResult(Judged):
     traces: str
     scaling: str
     seconds: float
+    factored: bool = False
+    cause: str = ""
 
     def symmetrized(self) -> da.Array:
-        """(X + Xᵀ)/2, lazily. `error_bound` still holds for it, though its residual can be larger."""
-        from dmincos.schedules.coupled import symmetric_part
-
+        """(X + Xᵀ)/2, lazily. If A is exactly symmetric, `error_bound` still holds, though the residual can grow."""
         return symmetric_part(self.X)
 
     def _certificate(self) -> dict[str, Any]:
-        names = "converged status iterations residual merit error_bound method traces scaling seconds"
+        names = "converged status iterations residual merit error_bound method traces scaling seconds factored"
         return {name: getattr(self, name) for name in names.split()} | {"n": self.X.shape[0]}
 
     def _summary(self) -> dict[str, str]:
         n = self.X.shape[0]
         bound = f"|X - inv(A)| <= {self.error_bound:.2e} |inv(A)|, in the Frobenius norm"
         return {
-            "status": f"{self.status} after {self.iterations} steps, in {self.seconds:.3g} s",
+            "status": ending(self.status, self.iterations, self.seconds),
             "X": f"{n} x {n}, {format_bytes(8 * n * n)}",
-            "method": f"{self.method}, {self.traces} traces, scaling {self.scaling}",
+            "method": "Cholesky factor"
+            if self.factored
+            else f"{self.method}, {self.traces} traces, scaling {self.scaling}",
             "residual": f"{self.residual:.2e}",
             "merit": f"{self.merit:.2e}",
             "error bound": bound if self.error_bound < 1 else "none: the residual is not below 1",

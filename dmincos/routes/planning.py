@@ -1,49 +1,41 @@
-"""Sampled traces: find a program on a few random probes, and check it on fresh ones."""
+"""Sampled traces with a diagonal M: find a program on a few random probes, and check it on fresh ones."""
 
 from __future__ import annotations
 
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dmincos.kernels.steps import Iterate, Program, Round, Step
 from dmincos.methods import Conjugate, Method
 from dmincos.methods.driver import Accuracy, Driver
-from dmincos.operators.local import LocalOperator
+from dmincos.operators.system import DiagonalSystem
+from dmincos.routes.plans import HOPELESS, PROBES, Plan, Planner, probes
+from dmincos.steps import Iterate, Program, Round, Step
 
 logger = logging.getLogger("dmincos")
-
-PROBES = 32
-HOPELESS = ("singular", "indefinite", "diverged")
 
 _AIM = 0.7  # of the target, leaving room for sampling error
 _SINGLE_GAIN = 4e5  # the most that one float32 round is asked to divide the residual by
 _SINGLE_STEPS = 300  # beyond this, a restart costs more than float32 saves
 _SETBACKS = 3
+_UNIT_FREE_MARGIN = 30
 _DIAGNOSIS_STEPS = 5000
 
 
-def probes(n: int, rng: np.random.Generator, count: int = PROBES) -> np.ndarray:
-    """Columns v over which ‖E·v‖² averages to ‖E‖²: exactly, if there are few enough unknowns."""
-    if n <= PROBES:
-        return math.sqrt(n) * np.eye(n)
-    return 2.0 * rng.integers(0, 2, (n, count), dtype=np.int8) - 1
-
-
 def pilot(
-    matrix: LocalOperator, driver: Driver, block: np.ndarray, on_step: Callable[[], None] | None = None
+    system: DiagonalSystem, driver: Driver, block: np.ndarray, on_step: Callable[[], None] | None = None
 ) -> Driver:
     """Run the driver on `block`, here and now."""
-    v, state = matrix.pack(block), Iterate(matrix.zeros(block.shape[1]))
+    v, state = system.pack(block), Iterate(system.zeros(block.shape[1]))
 
     def take(step: Step) -> np.ndarray:
         nonlocal state
-        state, sums = matrix.advance(v, state, step)
+        state, sums = system.advance(v, state, step)
         if on_step:
             on_step()
         return sums
@@ -51,12 +43,12 @@ def pilot(
     return driver.run(take)
 
 
-def diagnosis(matrix: LocalOperator) -> str:
+def diagnosis(system: DiagonalSystem) -> str:
     """What conjugate residuals find wrong with the matrix, if anything, on a few probes."""
     rng = np.random.default_rng(0)
-    block = probes(matrix.n, rng, matrix.probe_width)
-    driver = Driver(Conjugate(), rng, Accuracy(0.01, math.inf), _DIAGNOSIS_STEPS, matrix.n)
-    status = pilot(matrix, driver, block / math.sqrt(block.shape[1])).status
+    block = probes(system.n, rng, system.probe_width)
+    driver = Driver(Conjugate(), rng, Accuracy(0.01, math.inf), _DIAGNOSIS_STEPS, system.n)
+    status = pilot(system, driver, block / math.sqrt(block.shape[1])).status
     is_stuck = status == "stalled" and driver.best.residual > 0.99
     return status if is_stuck or status in ("singular", "indefinite") else ""
 
@@ -70,48 +62,27 @@ class Check(NamedTuple):
 
 
 @dataclass
-class Plan:
-    """A program with its estimated history. `status` is empty if the program is expected to meet the target."""
-
-    program: Program = ()
-    history: list[Accuracy] = field(default_factory=list)
-    status: str = ""
-
-    @property
-    def iterations(self) -> int:
-        return max(len(self.history) - 1, 0)
-
-    @property
-    def is_stuck(self) -> bool:
-        """No residual so far is below 1, where it would prove that A has an inverse."""
-        return not min((entry.residual for entry in self.history), default=1) < 0.99
-
-    @property
-    def is_hopeless(self) -> bool:
-        """The matrix, rather than the tolerance or the step limit, is at fault."""
-        return self.status in HOPELESS or (self.status == "stalled" and self.is_stuck)
-
-    def to_json(self) -> list[Any]:
-        return [self.program, self.history, self.status]
-
-    @classmethod
-    def from_json(cls, fields: list[Any]) -> Plan:
-        return cls(tuple(map(Round.from_json, fields[0])), [Accuracy(*entry) for entry in fields[1]], fields[2])
-
-
-@dataclass
-class Planner:
-    matrix: LocalOperator
+class StepPlanner(Planner):
+    system: DiagonalSystem
     method: Method
     seed: int
     maxiter: int
     on_step: Callable[[], None] | None = None
     for_identity: bool = True  # the program will run on identity columns, whose sizes are known
     on_core: bool = False
+    unit_free: Callable[[], DiagonalSystem] | None = None  # S·A·S, on which the same steps do the same
 
     def plan(self, target: float, start: Plan | None = None) -> Plan:
+        plan = self._plan(target, start)
+        if plan.status == "stalled" and self.unit_free and start is None:
+            # With mixed units, rounding can hold ‖E‖ far above the residual that has none.
+            scaled = replace(self, system=self.unit_free(), for_identity=False)._plan(target / _UNIT_FREE_MARGIN, None)
+            return plan if scaled.status else replace(scaled, status="stalled")
+        return plan
+
+    def _plan(self, target: float, start: Plan | None) -> Plan:
         """Append rounds until fresh probes put the residual below `target`, or nothing helps."""
-        if start is None and self.matrix.core:
+        if start is None and self.system.core:
             plan = replace(self, on_core=True)._rounds(Plan(), target)
             if plan.status in ("", "maxiter") or plan.is_stuck:
                 return plan
@@ -121,7 +92,7 @@ class Planner:
     def _rounds(self, plan: Plan, target: float) -> Plan:
         rng = np.random.default_rng([self.seed, len(plan.program)])
         check = self._check(plan.program, rng)
-        if self.for_identity and self.matrix.suits_single and not self.method.from_paper:
+        if self.for_identity and self.system.suits_single and self.method.takes_shortcuts:
             while check.upper > target and (longer := self._single_round(plan, check, target, rng)):
                 plan, check = longer
         return self._double_rounds(plan, check, target, rng)
@@ -187,33 +158,32 @@ class Planner:
         return self.plan(target, Plan(program, plan.history))
 
     def _check(self, program: Program, rng: np.random.Generator) -> Check:
-        residuals = probes(self.matrix.n, rng)
+        residuals = probes(self.system.n, rng)
         with np.errstate(all="ignore"):
             if program:
-                residuals -= self.matrix.multiply(self.matrix.solve(program, residuals))
+                residuals -= self.system.multiply(self.system.solve(program, residuals))
             squares = np.einsum("ij,ij->j", residuals, residuals)
-            error = squares.std() / math.sqrt(PROBES) if self.matrix.n > PROBES else 0
+            error = squares.std() / math.sqrt(PROBES) if self.system.n > PROBES else 0
             estimate, upper = np.nan_to_num(np.sqrt([squares.mean(), squares.mean() + 3 * error]), nan=math.inf)
         logger.debug("rounds of %s steps leave about %.2e", [len(stage.steps) for stage in program], estimate)
         return Check(residuals, float(estimate), float(upper))
 
     def _pilot(self, check: Check, aim: float, maxiter: int, rng: np.random.Generator) -> Driver:
-        block = check.residuals[:, : self.matrix.probe_width]
+        block = check.residuals[:, : self.system.probe_width]
         block = block * (check.estimate / math.sqrt(np.einsum("ij,ij->", block, block)))
-        matrix, size = self.matrix, check.estimate**2
-        if self.on_core and matrix.core:
-            matrix, block = matrix.core, matrix.to_core(block)
+        system, size = self.system, check.estimate**2
+        if self.on_core and system.core:
+            system, block = system.core, system.to_core(block)
             size = float(np.einsum("ij,ij->", block, block))
-        driver = Driver(self.method, rng, Accuracy(aim, math.inf), maxiter, size, matrix.defect)
-        if self.method.from_paper:
-            driver.diagnose = partial(diagnosis, self.matrix)
-        return pilot(matrix, driver, block, self.on_step)
+        diagnose = partial(diagnosis, self.system)
+        driver = Driver(self.method, rng, Accuracy(aim, math.inf), maxiter, size, system.matrix.defect, diagnose)
+        return pilot(system, driver, block, self.on_step)
 
     def _extended(
         self, plan: Plan, check: Check, steps: list[Step], history: list[Accuracy], single_aim: float = 0.0
     ) -> Plan:
         """The plan with a pilot's steps as one more round: in float32, if the residual it aims for is given."""
-        n = self.matrix.n
+        n = self.system.n
         stage = Round(tuple(steps[1:]) or (Step(),), check.estimate / math.sqrt(n), on_core=self.on_core)
         if single_aim:
             # Probes cannot show what dropping rows does, but a round that survives float32 amplifies little.

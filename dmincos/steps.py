@@ -1,6 +1,7 @@
 """The vocabulary between the driver and the blocks: a step goes down, sums come back.
 
-Throughout, X approximates A⁻¹V for a block V, and M is the diagonal scaling.
+Throughout, X approximates A⁻¹V for a block V, and M is a diagonal scaling or the inverse of a Cholesky
+factorisation. S is the diagonal matrix of powers of two that brings the diagonal of S·A·S near 1.
 """
 
 from __future__ import annotations
@@ -135,10 +136,44 @@ Program = tuple[Round, ...]
 
 
 class ColumnSums(NamedTuple):
-    """Plain inner products of each column x of X, its identity column v, and e = v − A·x."""
+    """Plain inner products of each column x of X, its identity column v, and e = v − A·x.
+
+    `se` is ‖S·e‖² and `sx` is ‖S⁻¹x‖². To stay in range, `xx` is ‖x‖² divided by the largest entry of S².
+    """
 
     ee: np.ndarray
     ev: np.ndarray
     xx: np.ndarray
     xe: np.ndarray
     xv: np.ndarray
+    se: np.ndarray
+    sx: np.ndarray
+
+    def totals(self, s: np.ndarray) -> np.ndarray:
+        """These columns' share of `Totals`, where `s` holds their entries of S."""
+        with np.errstate(all="ignore"):
+            xs, ses, sxs = (values / s / s for values in (self.xx, self.se, self.sx))
+            parts = self.ee, self.ev, self.xx, xs, self.se, ses, self.sx, sxs
+            return np.array([*(part.sum() for part in parts), xs.max()])
+
+
+class Totals(NamedTuple):
+    """trace E, and squared norms: of E, X, X·S⁻¹, S·E, S·E·S⁻¹, S⁻¹X, S⁻¹X·S⁻¹ and the longest column of X·S⁻¹."""
+
+    ee: float
+    ev: float
+    xx: float
+    xs: float
+    se: float
+    ses: float
+    sx: float
+    sxs: float
+    longest: float
+
+
+def add_totals(*parts: np.ndarray) -> np.ndarray:
+    """Receipts of format 1 hold only the first two totals, and then so does the sum."""
+    length = min(map(len, parts))
+    stacked = np.array([part[:length] for part in parts])
+    last = len(Totals._fields) - 1
+    return np.concatenate([stacked[:, :last].sum(axis=0), stacked[:, last:].max(axis=0)])

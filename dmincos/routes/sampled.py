@@ -1,24 +1,27 @@
-"""A run with sampled traces: plan, sweep, and sweep again in the rare case that the probes misled."""
+"""The route with sampled traces: plan, sweep, and sweep again in the rare case that the probes misled."""
 
 from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import dask.array as da
 import numpy as np
 
 from dmincos import progress
-from dmincos.calls.exact import Outcome
-from dmincos.calls.options import Options
-from dmincos.calls.results import History, Iteration
-from dmincos.methods.driver import Accuracy
-from dmincos.operators.local import LocalOperator
+from dmincos.operators.base import Operator
+from dmincos.routes.certificates import Certificate
+from dmincos.routes.options import Options
+from dmincos.routes.plans import Plan, Planner
+from dmincos.routes.results import History, Iteration
+from dmincos.routes.route import Outcome, Route
+from dmincos.runners.base import Runner, Shared
 from dmincos.schedules import chunking
-from dmincos.schedules.planning import Plan, Planner
-from dmincos.schedules.runner import Runner
+from dmincos.schedules.spread import Replicated
 from dmincos.schedules.sweep import Sweep
+from dmincos.steps import Totals
+from dmincos.stores.checkpoint import Checkpoint
 from dmincos.stores.result import ResultStore
 
 logger = logging.getLogger("dmincos")
@@ -27,14 +30,21 @@ T = TypeVar("T")
 _MOST_SWEEPS = 4
 
 
-class SampledRun:
-    def __init__(self, matrix: LocalOperator, options: Options, runner: Runner, width: int | None = None) -> None:
-        self.matrix, self.options = matrix, options
-        if not options.method.from_paper:
-            matrix.find_core()
-        self.planner = Planner(matrix, options.method, options.seed, options.maxiter)
+class SweepRoute(Route):
+    def __init__(
+        self,
+        runner: Runner,
+        matrix: Operator,
+        system: Shared[Any],
+        uses_blas: bool,
+        planner: Planner,
+        options: Options,
+        width: int | None = None,
+    ) -> None:
+        self.runner, self.matrix, self.system, self.planner, self.options = runner, matrix, system, planner, options
         width = width or options.chunks or chunking.sweep_width(matrix.n, runner.threads, runner.worker_memory())
-        self.sweep = Sweep(runner, matrix, width)
+        self.sweep = Sweep(runner, system, matrix.n, width, uses_blas)
+        self.spread = Replicated(runner, matrix, system, width)
 
     def plan(self, target: float) -> Plan:
         with progress.stage(self.options.progress, "planning") as self.planner.on_step:
@@ -66,21 +76,26 @@ class SampledRun:
             plan = tighter
             del outcome  # so that two inverses are never held at once
 
-    def invert(self, store: ResultStore | None) -> Outcome:
-        n, goal = self.matrix.n, self.options.goal
-        target = goal.sufficient_residual(n)
+    def invert(self, store: ResultStore | None, checkpoint: Checkpoint | None = None) -> Outcome:
+        goal = self.options.goal
+        target = goal.sufficient_residual(self.matrix.n)
         resumed = Plan.from_json(store.record["plan"]) if store and "plan" in store.record else None
 
-        def sweep(plan: Plan) -> tuple[tuple[da.Array, Accuracy], float]:
+        def sweep(plan: Plan) -> tuple[tuple[da.Array, Certificate], float]:
             if store and plan is not resumed and not plan.is_hopeless:
                 store.begin_sweep(plan.to_json(), self.sweep.width)
             x, totals = self._sweep_inverse(plan, store)
-            accuracy = Accuracy.of(totals, n)
-            return (x, accuracy), 0 if accuracy.meets(goal) else max(accuracy.residual / target, 1.01)
+            if len(totals) < len(Totals._fields):  # some receipts are of format 1
+                totals = self.spread.measure(x)
+            certificate = Certificate.of(totals, self.matrix, goal.residual)
+            shortfall = max(certificate.accuracy.residual / target, 1.01)
+            return (x, certificate), 0 if certificate.meets(goal) else shortfall
 
-        (x, accuracy), plan, status = self.until_met(resumed or self.plan(target), sweep)
-        history = [*plan.history[:-1], accuracy] if status == "converged" else plan.history
-        return Outcome(x, status, accuracy, History._of(history, True))
+        (x, certificate), plan, status = self.until_met(resumed or self.plan(target), sweep)
+        if status == "stalled" and certificate.meets(goal, at_floor=True):
+            status = "converged"
+        history = [*plan.history[:-1], certificate.accuracy] if status == "converged" else plan.history
+        return Outcome(x, status, certificate, History._of(history, True))
 
     def _sweep_inverse(self, plan: Plan, store: ResultStore | None) -> tuple[da.Array, np.ndarray]:
         finished = store.finished_blocks() if store else {}
@@ -88,7 +103,7 @@ class SampledRun:
             logger.info("resuming: %d of %d blocks are already written", len(finished), len(self.sweep.spans))
         with progress.stage(self.options.progress, "blocks", len(self.sweep.spans), len(finished)) as tick:
             if plan.is_hopeless:
-                return self.sweep.on_demand(plan.program, tick)
+                return self.sweep.on_demand(plan.program), self.sweep.measure(plan.program, tick).totals(self.matrix.s)
             if store is None:
                 return self.sweep.to_memory(plan.program, tick)
             totals = self.sweep.to_writer(plan.program, store.writer(), finished, tick)

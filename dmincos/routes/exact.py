@@ -1,45 +1,39 @@
-"""A run with exact traces, from its start or its checkpoint to the iterate that is returned."""
+"""The route with exact traces, from its start or its checkpoint to the iterate that is returned."""
 
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import dask.array as da
 import numpy as np
 
 from dmincos import progress
-from dmincos.calls.options import Options
-from dmincos.calls.results import History, Iteration
-from dmincos.kernels.steps import Iterate, Step, Sums
 from dmincos.methods.driver import Accuracy, Driver
-from dmincos.operators import tiled
-from dmincos.operators.local import LocalOperator
-from dmincos.operators.tiled import TiledOperator
-from dmincos.operators.validation import is_dask
-from dmincos.schedules import chunking, planning
-from dmincos.schedules.columns import ColumnEngine
-from dmincos.schedules.coupled import CoupledEngine
+from dmincos.operators.system import DiagonalSystem
+from dmincos.operators.validation import is_dask, to_dense
+from dmincos.routes import planning
+from dmincos.routes.certificates import Certificate
+from dmincos.routes.options import Options
+from dmincos.routes.results import History, Iteration
+from dmincos.routes.route import Outcome, Route
+from dmincos.schedules import tiles
 from dmincos.schedules.engine import Engine
-from dmincos.schedules.runner import Runner
+from dmincos.schedules.spread import SpreadOperator
+from dmincos.steps import Iterate, Step, Sums
 from dmincos.stores.checkpoint import Checkpoint
+from dmincos.stores.result import ResultStore
 
 logger = logging.getLogger("dmincos")
-
-
-class Outcome(NamedTuple):
-    x: da.Array
-    status: str
-    accuracy: Accuracy
-    history: History
 
 
 def _warm_start(x0: Any, chunks: tuple[int, int]) -> Iterate | None:
     if x0 is None:
         return None
     blocks = x0 if is_dask(x0) else da.core.from_array(x0, chunks, asarray=False, name=False, meta=np.empty((0, 0)))
-    dense = tiled.retiled(tiled.checked(blocks, "x0"), chunks).map_blocks(tiled.to_dense, meta=np.empty((0, 0)))
+    dense = tiles.retiled(tiles.checked(blocks, "x0"), chunks).map_blocks(to_dense, meta=np.empty((0, 0)))
     return Iterate(dense)
 
 
@@ -59,29 +53,21 @@ def _restored(driver: Driver, checkpoint: Checkpoint) -> bool:
     return True
 
 
-class ExactRun:
+class ExactRoute(Route):
+    """`system` is A in one piece, where it exists, for diagnosing a run that makes no progress."""
+
     def __init__(
-        self, matrix: LocalOperator | TiledOperator, options: Options, runner: Runner, checkpoint: Checkpoint | None
+        self, engine: Engine, spread: SpreadOperator, options: Options, system: DiagonalSystem | None = None
     ) -> None:
-        self.matrix, self.options, self.runner, self.checkpoint = matrix, options, runner, checkpoint
-        n = matrix.n
-        self.engine: Engine
-        if isinstance(matrix, TiledOperator):
-            self.chunks = matrix.tiles.chunksize
-        else:
-            self.chunks = n, options.chunks or chunking.step_width(n, runner.threads, runner.worker_memory())
-        if isinstance(matrix, LocalOperator) and not options.symmetrize:
-            self.engine = ColumnEngine(runner, matrix, self.chunks[1])
-        else:
-            self.engine = CoupledEngine(runner, matrix, self.chunks, options.symmetrize)
-        self.start = _warm_start(options.x0, self.chunks)
+        self.engine, self.spread, self.options, self.runner = engine, spread, options, engine.runner
+        self.diagnose: Callable[[], str] = partial(planning.diagnosis, system) if system else str
+        self.uses_blas = system is None or system.uses_blas
+        self.start = _warm_start(options.x0, spread.chunks)
+        self.checkpoint: Checkpoint | None = None
 
     def _new_driver(self) -> Driver:
-        options, rng = self.options, np.random.default_rng(self.options.seed)
-        driver = Driver(options.method, rng, options.goal, options.maxiter, self.matrix.n, self.matrix.defect)
-        if isinstance(self.matrix, LocalOperator) and options.method.from_paper:
-            driver.diagnose = partial(planning.diagnosis, self.matrix)
-        return driver
+        options, matrix, rng = self.options, self.spread, np.random.default_rng(self.options.seed)
+        return Driver(options.method, rng, options.goal, options.maxiter, matrix.n, matrix.defect, self.diagnose)
 
     def _resume(self) -> Driver:
         driver = self._new_driver()
@@ -113,7 +99,7 @@ class ExactRun:
     def _save(self, driver: Driver) -> None:
         if not (checkpoint := self.checkpoint) or not self.engine.steps or driver.status == "diverged":
             return
-        summary = {"n": self.matrix.n, "method": self.options.method.name, "iterations": driver.iterations}
+        summary = {"n": self.spread.n, "method": self.options.method.name, "iterations": driver.iterations}
         summary["residual"] = driver.history[-1].residual
         self.engine.surviving(
             lambda: checkpoint.save(self.engine.arrays(), driver.steps, driver.sums, self.runner.compute, **summary)
@@ -136,15 +122,28 @@ class ExactRun:
                     options.callback(Iteration(driver.iterations, *driver.history[-1], self.engine.arrays().x))
         self._save(driver)
 
-    def run(self) -> Outcome:
-        uses_blas = getattr(self.matrix, "uses_blas", True)
-        with self.runner.one_level_of_threads(uses_blas and self.chunks[1] < self.matrix.n):
+    def _certify(self, driver: Driver) -> Certificate:
+        accuracy = driver.history[-1]
+        if driver.status != "converged" and not accuracy.residual <= driver.best.residual * (1 + 1e-9):
+            # Going back to the best iterate costs time on failure only; holding it would always cost memory.
+            self.engine.start(self.start, driver.chosen_steps)
+            accuracy = Accuracy.of(self.engine.take(Step()), self.spread.n)
+        totals = self.engine.surviving(self.engine.measure)
+        return Certificate.of(totals, self.spread, self.options.goal.residual)._replace(accuracy=accuracy)
+
+    def invert(self, store: ResultStore | None, checkpoint: Checkpoint | None) -> Outcome:
+        self.checkpoint, goal = checkpoint, self.options.goal
+        with self.runner.one_level_of_threads(self.uses_blas and self.spread.chunks[1] < self.spread.n):
             driver = self._resume()
-            self._iterate(driver)
-            accuracy = driver.history[-1]
-            if driver.status != "converged" and not accuracy.residual <= driver.best.residual * (1 + 1e-9):
-                # Going back to the best iterate costs time on failure only; holding it would always cost memory.
-                self.engine.start(self.start, driver.chosen_steps)
-                accuracy = Accuracy.of(self.engine.take(Step()), self.matrix.n)
+            while True:
+                self._iterate(driver)
+                certificate = self._certify(driver)
+                allowance = certificate.bound - certificate.accuracy.residual
+                if driver.status != "converged" or certificate.meets(goal) or not allowance < goal.residual:
+                    break
+                driver.goal = goal._replace(residual=certificate.accuracy.residual / 2)  # room for the rounding
+                driver.judge()
             x = self.engine.finish()
-        return Outcome(x, driver.status, accuracy, History._of(driver.history, False))
+        failure = "stalled" if driver.status == "converged" else driver.status
+        is_met = failure == "stalled" and certificate.meets(goal, at_floor=True)
+        return Outcome(x, "converged" if is_met else failure, certificate, History._of(driver.history, False))

@@ -1,4 +1,4 @@
-"""A sparse matrix on the compiled kernels, reordered so that nearby rows are connected."""
+"""A sparse matrix with a diagonal M, on the compiled kernels, reordered so that nearby rows are connected."""
 
 from __future__ import annotations
 
@@ -7,22 +7,18 @@ import scipy.sparse as sp
 
 from dmincos.kernels import sparse_step
 from dmincos.kernels.elimination import EliminatingSweeper, Elimination, eliminate
-from dmincos.kernels.panels import aligned, copy_to_columns, lanes_of, multiply_panel, padded_matrix
-from dmincos.kernels.steps import ColumnSums, Iterate, Program, Step, Sums
-from dmincos.kernels.sweeper import BandedSystem, Sweeper
-from dmincos.operators.local import LocalOperator, gershgorin_bound
+from dmincos.kernels.measuring import Gauge
+from dmincos.kernels.panels import aligned, copy_to_columns, lanes_of, multiply_panel, padded_matrix, positions_of
+from dmincos.kernels.sweeper import Banded, Sweeper
+from dmincos.operators.base import Operator
+from dmincos.operators.system import DiagonalSystem
+from dmincos.steps import ColumnSums, Iterate, Program, Step, Sums
 
 SWEEP_WIDTH = 32
 STEP_WIDTH = 16
 NARROW_WIDTH = 8  # one cache line: enough probes for a large matrix
 
 _LARGE = 3e7  # n × nonzeros, from which a cheaper sweep repays a longer preparation
-
-
-def _positions(order: np.ndarray) -> np.ndarray:
-    position = np.empty_like(order)
-    position[order] = np.arange(len(order))
-    return position
 
 
 def _mean_reach(matrix: sp.csr_array, position: np.ndarray) -> float:
@@ -38,39 +34,35 @@ def banded_order(matrix: sp.csr_array) -> np.ndarray:
 
     given = np.arange(matrix.shape[0])
     order = reverse_cuthill_mckee(matrix, symmetric_mode=True).astype(np.int64)
-    return order if _mean_reach(matrix, _positions(order)) < _mean_reach(matrix, given) else given
+    return order if _mean_reach(matrix, positions_of(order)) < _mean_reach(matrix, given) else given
 
 
-class SparseOperator(LocalOperator):
+class BandedSystem(DiagonalSystem):
     """Packed blocks have the shape (panels, n, lanes), with rows in the banded order."""
 
     uses_blas = False
-    core: SparseOperator | None = None
+    core: BandedSystem | None = None
     _elimination: Elimination
 
-    def __init__(self, matrix: sp.csr_array, scaling: str, is_ordered: bool = False) -> None:
-        super().__init__(matrix.diagonal(), scaling)
+    def __init__(self, operator: Operator, matrix: sp.csr_array, scaling: str, is_ordered: bool = False) -> None:
+        super().__init__(operator, operator.diagonal_m(scaling))
         self.order = np.arange(self.n) if is_ordered else banded_order(matrix)
-        self.position = _positions(self.order)
+        self.position = positions_of(self.order)
         banded = matrix if (np.diff(self.order) == 1).all() else matrix[self.order][:, self.order]
-        self.system = BandedSystem.build(
-            banded if banded.has_sorted_indices else banded.sorted_indices(), self.m[self.order]
-        )
+        self.banded = Banded.build(banded if banded.has_sorted_indices else banded.sorted_indices(), self.m[self.order])
         is_large = self.n * matrix.nnz > _LARGE
         self.suits_single = is_large and self.m.max() < 1e10 * self.m.min()
-        self._may_have_core = is_large and scaling == "jacobi" and not self.defect
+        self._may_have_core = is_large and scaling == "jacobi" and not operator.defect
         self.probe_width = NARROW_WIDTH if self.n > 2000 else SWEEP_WIDTH
 
-    def scaled_norm_bound(self) -> float:
-        return gershgorin_bound(padded_matrix(self.system.rows, self.n), self.system.m)
-
     def find_core(self) -> None:
-        if not self._may_have_core:
+        if self.core or not self._may_have_core:
             return
-        banded = padded_matrix(self.system.rows, self.n)
+        banded = padded_matrix(self.banded.rows, self.n)
         banded.eliminate_zeros()
         if found := eliminate(banded):
-            self._elimination, self.core = found[0], SparseOperator(found[1], "jacobi", is_ordered=True)
+            self._elimination, core = found
+            self.core = BandedSystem(type(self.matrix)(core), core, "jacobi", is_ordered=True)  # type: ignore[call-arg]
 
     def to_core(self, block: np.ndarray) -> np.ndarray:
         return padded_matrix(self._elimination.restrict, self.n) @ block[self.order]
@@ -96,12 +88,12 @@ class SparseOperator(LocalOperator):
     def multiply(self, block: np.ndarray) -> np.ndarray:
         packed, product = self.pack(block), self.zeros(block.shape[1])
         for panel, out in zip(packed, product):
-            multiply_panel(lanes_of(panel.shape[1]), self.system.rows, panel, (0, self.n), out)
+            multiply_panel(lanes_of(panel.shape[1]), self.banded.rows, panel, (0, self.n), out)
         return self.unpack(product, block.shape[1])
 
     def advance(self, v: np.ndarray | slice, old: Iterate, step: Step) -> tuple[Iterate, np.ndarray]:
         x = old.mixed(step)
-        width, rows, m = x.shape[2], self.system.rows, self.system.m
+        width, rows, m = x.shape[2], self.banded.rows, self.banded.m
         lanes = lanes_of(width)
         was_carried = step.carry and old.residual is not None
         before = (x, old.direction, old.residual) if was_carried else (x, x, x)
@@ -121,8 +113,8 @@ class SparseOperator(LocalOperator):
 
     def _sweeper(self, program: Program, width: int) -> Sweeper:
         if self.core and program[0].on_core:
-            return EliminatingSweeper(self.system, self._elimination, self.core.system, program, width)
-        return Sweeper(self.system, program, width)
+            return EliminatingSweeper(self.banded, self._elimination, self.core.banded, program, width)
+        return Sweeper(self.banded, program, width)
 
     def solve(self, program: Program, block: np.ndarray) -> np.ndarray:
         width = 1 if block.shape[1] <= 6 else SWEEP_WIDTH
@@ -138,6 +130,7 @@ class SparseOperator(LocalOperator):
     def invert_columns(self, program: Program, columns: slice, keep: bool) -> tuple[np.ndarray | None, ColumnSums]:
         positions = self.position[columns]
         sweeper = self._sweeper(program, SWEEP_WIDTH)
+        gauge = Gauge(self.banded.rows, self.matrix.s[self.order], SWEEP_WIDTH)
         transposed = np.zeros((len(positions), self.n if keep else 0))
         sums = np.empty((len(ColumnSums._fields), len(positions)))
         neighbours = np.argsort(positions)  # columns that start close together reach the same rows
@@ -145,7 +138,7 @@ class SparseOperator(LocalOperator):
             chosen = neighbours[first : first + SWEEP_WIDTH]
             v_span = _write_identity(sweeper.v, positions[chosen].tolist())
             span = sweeper.run(v_span)
-            sums[:, chosen] = sweeper.measure(v_span, span)[:, : len(chosen)]
+            sums[:, chosen] = gauge.measure(sweeper.total, positions[chosen], span)
             if keep:
                 copy_to_columns(sweeper.total, self.position, span, chosen, transposed)
         return transposed.T if keep else None, ColumnSums(*sums)

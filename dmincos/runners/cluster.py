@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 import time
+import uuid
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -15,15 +17,12 @@ from dask.task_spec import Task, TaskRef
 from dask.utils import parse_timedelta
 
 from dmincos.errors import ClusterError, WorkersChanged
+from dmincos.files import writing
 from dmincos.graphs import Graph, identity, unique_name
-from dmincos.schedules.runner import Held, Runner
+from dmincos.runners.base import Finish, Held, Rebuild, Runner, Shared, T, Tick
+from dmincos.runners.local import machine_memory
 
 _POLL_SECONDS = 0.25
-
-# The inputs and the task that make block j anew on a given worker.
-Recipe = Callable[[int, str], tuple[Held, tuple[Any, ...]]]
-# A function and its first arguments, which take block j, on a given worker, to its final form.
-Finish = Callable[[int, str], tuple[Any, ...]]
 
 
 @contextmanager
@@ -42,14 +41,22 @@ def _adopt(key: Any, rebuild: Callable[..., Any], *arguments: Any) -> Any:
         return rebuild(*arguments)
 
 
+def _can_write(marker: str) -> bool:
+    try:
+        with open(marker, "r+b"):
+            return True
+    except OSError:
+        return False
+
+
 class ClusterRunner(Runner):
-    is_cluster = True
+    holder = "the workers have"
 
     def __init__(self, client: Any) -> None:
         self.client = client
-        self._get = client.get
         self._pinned: set[str] = set()
-        self.threads = sum(self.workers().values())
+        workers = self.workers()
+        self.threads, self.worker_threads = sum(workers.values()), min(workers.values())
 
     def workers(self) -> dict[str, int]:
         """Threads by worker address. Waits for the first worker, up to the setting ``dmincos.timeout``."""
@@ -81,16 +88,33 @@ class ClusterRunner(Runner):
         return sum(self._memory_limits())
 
     def worker_memory(self) -> float:
-        return min(*self._memory_limits(), super().memory())
+        return min(*self._memory_limits(), machine_memory())
 
-    def on_workers(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
-        return self.client.run(function, *arguments, on_error="ignore")
+    def thread_memory(self) -> float:
+        return self.worker_memory()
 
-    def share(self, value: Any) -> Held:
+    def require_working_memory(self, what: str, size: float, advice: str) -> None:
+        """Workers spill to disk."""
+
+    def require_visible(self, folder: Path) -> None:
+        marker = folder / f".probe.{uuid.uuid4().hex}"
+        with writing(folder):
+            marker.touch()
+        try:
+            answers = self.client.run(_can_write, str(marker), on_error="ignore")
+        finally:
+            marker.unlink()
+        if blind := [worker for worker, sees in answers.items() if not sees]:
+            raise ClusterError(
+                f"{len(blind)} worker(s), such as {blind[0]}, cannot see or write {folder}. Workers write the blocks "
+                "themselves: choose a path on a file system that all hosts share"
+            )
+
+    def share(self, value: T) -> Shared[T]:
         # A tuple is a task group of its own. Tasks that depend on a large group are not queued evenly by dask,
         # but piled on the worker that has their input.
         key = unique_name("shared"), 0
-        return self.submit({key: Task(key, identity, value)}, [key])
+        return Shared(self.submit({key: Task(key, identity, value)}, [key]))
 
     def submit(
         self,
@@ -113,7 +137,7 @@ class ClusterRunner(Runner):
                 if on_done:
                     on_done()
 
-    def collect(self, graph: Graph, keys: list[Any], on_done: Callable[[], None] | None) -> list[Any]:
+    def collect(self, graph: Graph, keys: list[Any], on_done: Tick = None) -> list[Any]:
         values = {}
         for finished in self._as_finished(list(self.submit(graph, keys).values())):
             for future, value in zip(finished, self.gather(dict(enumerate(finished)))):
@@ -173,7 +197,7 @@ class ClusterRunner(Runner):
 
     def persist(self, *collections: Any) -> tuple[Any, ...]:
         with _quiet_about_size():
-            persisted = super().persist(*collections)
+            persisted = dask.persist(*collections, optimize_graph=False, scheduler=self.client.get)
         self.wait(distributed.futures_of(persisted))
         return persisted
 
@@ -182,12 +206,10 @@ class ClusterRunner(Runner):
             futures = self.client.compute(list(collections), optimize_graph=False)
         return tuple(self.gather(dict(enumerate(futures))))
 
-    def settle(self, blocks: list[Any], recipe: Recipe, finish: Finish | None = None) -> list[str]:
-        """Replace each future in `blocks` by one with no history, spread evenly. Returns the block's workers.
+    def settle(self, blocks: list[Any], rebuild: Rebuild, finish: Finish | None = None) -> list[str | None]:
+        """Blocks are spread evenly. Each new task takes the old value from its worker's memory, or rebuilds it.
 
-        The new task takes the old value from its worker's memory, and falls back on the recipe if the block is
-        None or lost. Tasks are pinned, and `wait` reports the loss of any worker. With `finish`, block j is
-        brought to its final form and left for dask to recover.
+        Tasks are pinned, and `wait` reports the loss of any worker. Finished blocks are left for dask to recover.
         """
         workers = self.workers()
         self._pinned = set(workers)
@@ -203,10 +225,10 @@ class ClusterRunner(Runner):
             self.wait(list(fetched.values()))
             adopted = {}
             for j in wave:
-                inputs, rebuild = recipe(j, homes[j])
+                inputs, making = rebuild(j, homes[j])
                 hint = fetched[j].key if j in fetched else None
                 outer = finish(j, homes[j]) if finish else (identity,)
-                task = Task((name, j), *outer, Task(None, _adopt, hint, *rebuild))
+                task = Task((name, j), *outer, Task(None, _adopt, hint, *making))
                 adopted[j] = self.submit(inputs | {task.key: task}, [task.key], homes[j], loosely=bool(finish))[
                     task.key
                 ]
@@ -223,11 +245,13 @@ class ClusterRunner(Runner):
         graph = {future.key: future, key: Task(key, identity, TaskRef(future.key))}
         return self.submit(graph, [key], worker, loosely=loosely)[key]
 
-    def own_copy(self, shared: Held, worker: str) -> Held:
+    def own_copy(self, shared: Shared[T], worker: str | None) -> Shared[T]:
         """A shared value under a key of one worker's own. dask would drop a mere replica between steps."""
-        copy = self._copy_to(next(iter(shared.values())), worker, loosely=True)
+        if worker is None:
+            return shared
+        copy = self._copy_to(next(iter(shared.held.values())), worker, loosely=True)
         self.wait([copy])
-        return {copy.key: copy}
+        return Shared({copy.key: copy})
 
 
 def _share_out(places: list[Any], workers: dict[str, int]) -> dict[str, list[int]]:

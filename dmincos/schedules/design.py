@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,8 +12,8 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dmincos.graphs import Graph, add_blocks, identity, tree_reduce, unique_name
-from dmincos.operators import tiled, validation
-from dmincos.operators.build import Product
+from dmincos.operators import validation
+from dmincos.schedules import tiles
 
 
 def _scale_rows(block: Any, factors: np.ndarray) -> Any:
@@ -25,7 +25,7 @@ def weighted(tall: Any, root_weights: np.ndarray | None) -> Any:
     if validation.is_dask(tall):
         import dask.array as da
 
-        tall = tiled.retiled(tiled.checked(tall, "B"), (tall.chunks[0], tall.shape[1]))
+        tall = tiles.retiled(tiles.checked(tall, "B"), (tall.chunks[0], tall.shape[1]))
         if root_weights is None:
             return tall
         factors = da.core.from_array(root_weights[:, None], (tall.chunks[0], 1))
@@ -55,22 +55,3 @@ def misfit(tall: Any, y: np.ndarray, x: np.ndarray, compute: Callable[..., Any])
     else:
         both = _misfit(tall, y, x)
     return both[:-1], both[-1]
-
-
-class _Shifted(NamedTuple):
-    product: Product
-    shift: float
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.product.shape
-
-    def __matmul__(self, block: np.ndarray) -> np.ndarray:
-        return self.product @ block + self.shift * block
-
-
-def shifted(gram: Any, shift: float) -> Any:
-    """gram + shift·I."""
-    if isinstance(gram, Product):
-        return Product((_Shifted(gram, shift),), gram.diagonal() + shift)
-    return gram + shift * sp.eye_array(gram.shape[0], format="csr")

@@ -11,11 +11,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from dmincos.errors import InputError, require_choice, require_integer, require_number
 from dmincos.files import local_path
 from dmincos.methods import METHODS, Conjugate, Method
 from dmincos.methods.driver import Accuracy
+from dmincos.operators import validation
+from dmincos.routes.results import InverseResult
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,7 @@ class Options:
     merit_tol: float | None = None
     traces: str = "auto"
     scaling: str = "auto"
+    factor: bool | str = "auto"
     maxiter: int = 100_000
     seed: int = 0
     x0: Any = None
@@ -54,6 +58,19 @@ class Options:
             return "a sweep has no iterate to checkpoint (with out=, it resumes from the blocks already written)"
         return ""
 
+    def needs_steps(self) -> str:
+        """The option that asks for the iteration itself rather than a factor, if any does."""
+        asked = {
+            f"method={self.method.name!r}": not self.method.defaults["factor"],
+            f"scaling={self.scaling!r}": self.scaling != "auto",
+            "traces='exact'": self.traces == "exact",
+            "x0": self.x0 is not None,
+            "symmetrize": self.symmetrize,
+            "checkpoint": self.checkpoint,
+            "maxiter=0": not self.maxiter,
+        }
+        return next((name for name, is_asked in asked.items() if is_asked), "")
+
 
 NAMES = tuple(field.name for field in dataclasses.fields(Options))
 
@@ -70,6 +87,8 @@ def parse_options(given: dict[str, Any], n: int, allowed: Collection[str] = NAME
             values[name] = convert(values[name], name)
     if "chunks" in values:
         values["chunks"] = _width(values["chunks"], n)
+    if "x0" in values:
+        values["x0"] = _start(values["x0"], n)
     options = Options(**values)
 
     require_choice("traces", options.traces, ("auto", "exact", "sampled"))
@@ -83,17 +102,26 @@ def parse_options(given: dict[str, Any], n: int, allowed: Collection[str] = NAME
     if options.traces == "sampled" and options.needs_exact():
         raise InputError(f"traces='sampled' cannot work here: {options.needs_exact()}. Use traces='exact'")
 
-    paper = options.method.from_paper
-    return dataclasses.replace(
-        options,
-        traces="exact" if options.traces == "auto" and (paper or options.needs_exact()) else options.traces,
-        scaling=("none" if paper else "jacobi") if options.scaling == "auto" else options.scaling,
-    )
+    if options.factor is True and options.needs_steps():
+        raise InputError(f"factor=True cannot be combined with {options.needs_steps()}, which asks for the steps")
+
+    defaults = options.method.defaults | ({"traces": "exact"} if options.needs_exact() else {})
+    defaults |= {"factor": False} if options.needs_steps() else {}
+    settled: dict[str, Any] = {name: value for name, value in defaults.items() if getattr(options, name) == "auto"}
+    return dataclasses.replace(options, **settled)
 
 
 def _nested(out: Path, checkpoint: Path) -> bool:
     partial = out.with_name(out.name + ".partial")
     return out.is_relative_to(checkpoint) or checkpoint.is_relative_to(out) or checkpoint.is_relative_to(partial)
+
+
+def _start(x0: Any, n: int) -> Any:
+    x0 = validation.as_array(x0.X if isinstance(x0, InverseResult) else x0, "x0")
+    if x0.shape != (n, n) or validation.is_linear_operator(x0):
+        raise InputError(f"x0 must be an array of shape {(n, n)}, not a {type(x0).__name__} of shape {x0.shape}")
+    x0 = x0 if validation.is_dask(x0) else validation.as_float(x0, "x0")
+    return sp.csc_array(x0) if sp.issparse(x0) else x0
 
 
 def _method(value: Any, name: str) -> Method:
@@ -123,6 +151,12 @@ def _flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
+def _factor(value: Any, name: str) -> bool | str:
+    if not (isinstance(value, (bool, np.bool_)) or (isinstance(value, str) and value == "auto")):
+        raise InputError(f"{name} must be 'auto', True or False, not {value!r}")
+    return value if isinstance(value, str) else bool(value)
+
+
 def _width(chunks: Any, n: int) -> int | None:
     """Columns per block, from any of dask's ways to give chunks."""
     if isinstance(chunks, (tuple, list)) and len(chunks) == 2:
@@ -145,6 +179,7 @@ def _width(chunks: Any, n: int) -> int | None:
 _CONVERTERS: dict[str, Callable[[Any, str], Any]] = {
     "method": _method,
     "seed": _seed,
+    "factor": _factor,
     **dict.fromkeys(("rtol", "merit_tol"), _tolerance),
     **dict.fromkeys(("maxiter", "checkpoint_every"), _count),
     **dict.fromkeys(("out", "checkpoint"), local_path),

@@ -1,0 +1,103 @@
+"""A, whatever form it has: what every route may ask of it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dmincos.errors import InputError
+
+ROUNDOFF = 2.0**-53
+_SAFE_RANGE = 1e270
+
+
+class Rounding(NamedTuple):
+    """The error of a computed S·A·x, as a multiple of ‖S⁻¹x‖: at `worst`, and with errors that do not conspire."""
+
+    worst: float
+    likely: float
+
+    @classmethod
+    def of(cls, terms: Any, squares: Any) -> Rounding:
+        """From each row's number of nonzeros, and its squared norm in S·A·S.
+
+        The four extra terms cover the subtraction from I, and entries that were rounded when they were formed.
+        """
+        width = float(np.sqrt((terms * squares).max()))  # at least the 2-norm of |S·A·S|
+        return cls((float(np.max(terms)) + 4) * ROUNDOFF * width, 2 * ROUNDOFF * width)
+
+
+def require_safe_range(diagonal: np.ndarray) -> None:
+    sizes = abs(diagonal[diagonal != 0])
+    if len(sizes) and not 1 / _SAFE_RANGE < sizes.min() <= sizes.max() < _SAFE_RANGE:
+        raise InputError(
+            f"the diagonal spans {sizes.min():.1e} to {sizes.max():.1e}, too near the limits of float64; rescale"
+        )
+
+
+class Operator(ABC):
+    n: int
+    nonzeros: int | None = None
+    skew = 0.0  # at least ‖S·(A − Aᵀ)·S‖₂
+
+    @abstractmethod
+    def multiply(self, block: Any) -> Any:
+        """A·block, for n × k float64 numbers."""
+
+    @abstractmethod
+    def _diagonal(self) -> np.ndarray: ...
+
+    @abstractmethod
+    def _rounding(self) -> Rounding: ...
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        diagonal = self._diagonal()
+        require_safe_range(diagonal)
+        return diagonal
+
+    @cached_property
+    def rounding(self) -> Rounding:
+        return self._rounding()
+
+    @cached_property
+    def defect(self) -> str:
+        """What the diagonal alone rules out."""
+        return "indefinite" if (self.diagonal < 0).any() else "singular" if (self.diagonal == 0).any() else ""
+
+    @cached_property
+    def s(self) -> np.ndarray:
+        """The diagonal of S: powers of two, so that scaling by them rounds nothing."""
+        return 2.0 ** -np.round(np.log2(self._sizes()) / 2)
+
+    def diagonal_m(self, scaling: str) -> np.ndarray:
+        """Even without scaling, M is a constant that brings A to unit size. No method's iterates notice."""
+        sizes = self._sizes()
+        return 1 / sizes if scaling == "jacobi" else np.full(self.n, 2.0 ** -np.ceil(np.log2(sizes.max())))
+
+    def _sizes(self) -> np.ndarray:
+        return np.where(self.diagonal == 0, 1.0, abs(self.diagonal))
+
+    def norm_bound(self, m: np.ndarray) -> float:
+        """An estimate from above of the largest eigenvalue of M·A. Operators that have entries prove one."""
+        s = np.sqrt(m)[:, None]
+        vector = np.random.default_rng(0).standard_normal((self.n, 1))
+        for _ in range(60):
+            vector = s * self.multiply(s * vector / np.linalg.norm(vector))
+        return 1.25 * float(np.linalg.norm(vector))
+
+    def __sizeof__(self) -> int:
+        """Lets dask see what a transfer costs."""
+        return bytes_in(tuple(vars(self).values()))
+
+
+def bytes_in(value: Any) -> int:
+    if isinstance(value, (tuple, list)):
+        return sum(map(bytes_in, value))
+    if sp.issparse(value):
+        return 12 * value.nnz
+    return value.__sizeof__() if type(value).__module__.startswith("dmincos") else getattr(value, "nbytes", 0)

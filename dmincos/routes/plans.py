@@ -1,0 +1,67 @@
+"""A plan is a program with what probes say of it. Each kind of M has a planner."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dmincos.methods.driver import Accuracy
+from dmincos.steps import Program, Round
+
+PROBES = 32
+HOPELESS = ("singular", "indefinite", "diverged")
+
+
+def probes(n: int, rng: np.random.Generator, count: int = PROBES) -> np.ndarray:
+    """Columns v over which ‖E·v‖² averages to ‖E‖²: exactly, if there are few enough unknowns."""
+    if n <= PROBES:
+        return math.sqrt(n) * np.eye(n)
+    return 2.0 * rng.integers(0, 2, (n, count), dtype=np.int8) - 1
+
+
+@dataclass
+class Plan:
+    """A program with its estimated history. `status` is empty if the program is expected to meet the target."""
+
+    program: Program = ()
+    history: list[Accuracy] = field(default_factory=list)
+    status: str = ""
+    cause: str = ""
+
+    @property
+    def iterations(self) -> int:
+        return max(len(self.history) - 1, 0)
+
+    @property
+    def is_stuck(self) -> bool:
+        """No residual so far is below 1, where it would prove that A has an inverse."""
+        return not min((entry.residual for entry in self.history), default=1) < 0.99
+
+    @property
+    def is_hopeless(self) -> bool:
+        """The matrix, rather than the tolerance or the step limit, is at fault."""
+        return self.status in HOPELESS or (self.status == "stalled" and self.is_stuck)
+
+    def to_json(self) -> list[Any]:
+        return [self.program, self.history, self.status]
+
+    @classmethod
+    def from_json(cls, fields: list[Any]) -> Plan:
+        return cls(tuple(map(Round.from_json, fields[0])), [Accuracy(*entry) for entry in fields[1]], fields[2])
+
+
+class Planner(ABC):
+    on_step: Callable[[], None] | None = None
+
+    @abstractmethod
+    def plan(self, target: float) -> Plan:
+        """A program whose residual should be at most `target`."""
+
+    @abstractmethod
+    def tightened(self, plan: Plan, shortfall: float) -> Plan:
+        """A longer one, after a sweep missed by this factor."""

@@ -1,0 +1,121 @@
+"""The caller's matrix, checked once, and what is known of it: its size, its kind, where it lives, its digest."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Collection
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from dask import delayed
+
+from dmincos.errors import InputError, format_bytes
+from dmincos.operators import validation
+from dmincos.operators.build import local_operator
+from dmincos.operators.local import LocalOperator, explicit_operator
+from dmincos.routes.options import NAMES, Options, parse_options
+from dmincos.runners.base import Runner
+from dmincos.runners.current import current_runner
+from dmincos.schedules import tiles
+from dmincos.schedules.spread import TiledOperator
+
+_LARGEST_COPY = 2e9  # one message to the scheduler, and on to every worker
+
+
+class Problem:
+    """A, or BᵀB if `gram`, for a `source` of checked shape. No entry is read until something asks for it."""
+
+    def __init__(self, source: Any, gram: bool, tile: int | None = None) -> None:
+        self.source, self.gram, self.n, self._tile = source, gram, source.shape[1], tile
+
+    @classmethod
+    def of(cls, operator: LocalOperator, gram: bool) -> Problem:
+        """A problem whose operator is already built."""
+        problem = cls(sp.coo_array((operator.n, operator.n)), gram)
+        problem.operator = operator
+        return problem
+
+    @cached_property
+    def runner(self) -> Runner:
+        return current_runner()
+
+    @cached_property
+    def tiled(self) -> TiledOperator | None:
+        """The matrix on the workers, if it came as a dask array."""
+        if not validation.is_dask(self.source):
+            return None
+        n, runner = self.n, self.runner
+        size = self._tile or tiles.tile_size(n, runner.thread_memory())
+        blocks = tiles.checked(self.source, "B" if self.gram else "A")
+        with runner.one_level_of_threads(self.source.npartitions > 1):
+            (is_sparse,) = runner.compute(delayed(sp.issparse)(blocks.blocks[0, 0].to_delayed()[0, 0]))
+            if not is_sparse:
+                advice = "Use a cluster, or a sparse format"
+                runner.require_working_memory(f"the dense {n} × {n} matrix takes", 8 * n * n, advice)
+            if self.gram:
+                blocks = tiles.gram_tiles(blocks, n if is_sparse else size, lambda array: runner.persist(array)[0])
+            operator = TiledOperator(runner, *runner.persist(tiles.retiled(blocks, (size, size))))
+        if not self.gram:
+            operator.require_symmetric(validation.symmetry_tolerance(self.source.dtype))
+        return operator
+
+    @cached_property
+    def why_too_large(self) -> str:
+        """Nothing if every worker can comfortably hold a copy."""
+        if not self.tiled:
+            return ""
+        size = min(12 * self.tiled.counts.sum(), 8 * self.n**2)
+        if size <= (room := min(_LARGEST_COPY, self.runner.worker_memory() / 16)):
+            return ""
+        return (
+            f"every worker would need its own copy of A, which takes {format_bytes(size)} (limit: {format_bytes(room)})"
+        )
+
+    @cached_property
+    def operator(self) -> LocalOperator:
+        """The matrix in one piece."""
+        if not self.tiled:
+            return local_operator(self.source, self.gram)
+        if reason := self.why_too_large:
+            raise InputError(f"this call cannot work on so large a dask array: {reason}. inverse and gram_inverse can")
+        return explicit_operator(self.tiled.gathered(12 * self.tiled.counts.sum() < 8 * self.n**2), self.tiled.skew)
+
+    @cached_property
+    def digest(self) -> str:
+        return matrix_digest(self.source, self.runner)
+
+    def named(self, status: str) -> str:
+        """BᵀB can look indefinite only through rounding."""
+        return "singular" if self.gram and status == "indefinite" else status
+
+
+def pose(matrix: Any, gram: bool, given: dict[str, Any], allowed: Collection[str] = NAMES) -> tuple[Problem, Options]:
+    """The start of every call. It refuses bad shapes and options, and computes nothing."""
+    source = validation.as_matrix(matrix, gram)
+    options = parse_options(given, source.shape[1], allowed)
+    return Problem(source, gram, options.chunks), options
+
+
+def _digest(block: Any) -> bytes:
+    digest = hashlib.sha256(repr(tuple(map(int, block.shape))).encode())
+    if validation.is_linear_operator(block):  # rounded, since a product may not repeat to the last bit
+        image = np.asarray(block @ np.random.default_rng(0).standard_normal(block.shape[1]), dtype=float)
+        mantissas, exponents = np.frexp(image)
+        parts = [mantissas.astype(np.float32), exponents]
+    elif sp.issparse(block := validation.as_float(block, "the matrix")):
+        parts = [block.indptr.astype(np.int64), block.indices.astype(np.int64), block.data]
+    else:
+        parts = list(block)
+    for part in parts:
+        digest.update(np.ascontiguousarray(part).data)
+    return digest.digest()
+
+
+def matrix_digest(matrix: Any, runner: Runner) -> str:
+    """A hash of the entries, as stored: sparse or dense, and in these chunks."""
+    if validation.is_dask(matrix):
+        blocks = runner.compute(*map(delayed(_digest), matrix.to_delayed(optimize_graph=False).ravel()))
+        return hashlib.sha256(b"".join(blocks)).hexdigest()
+    return _digest(matrix).hex()

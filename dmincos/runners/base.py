@@ -1,0 +1,137 @@
+"""What a schedule may ask of the place where its graphs run."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import dask
+import dask.array as da
+from dask.task_spec import Task, TaskRef
+
+from dmincos.errors import InputError, format_bytes
+from dmincos.graphs import Graph, tree_reduce, unique_name
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+# Keys with their finished values or futures. Merged into a later graph, it supplies those keys.
+Held = dict[Any, Any]
+Tick = Callable[[], None] | None
+# The inputs and the task that make block j anew on a given worker.
+Rebuild = Callable[[int, str | None], tuple[Held, tuple[Any, ...]]]
+# A function and its first arguments, which take block j, on a given worker, to its final form.
+Finish = Callable[[int, str | None], tuple[Any, ...]]
+
+
+@dataclass(frozen=True)
+class Shared(Generic[T]):
+    """One value that many tasks use. Merge `held` into their graph, and pass them `ref`."""
+
+    held: Held
+
+    @property
+    def ref(self) -> TaskRef:
+        return TaskRef(next(iter(self.held)))
+
+
+class Runner(ABC):
+    threads: int  # of all workers
+    worker_threads: int  # that one task may use while it runs alone
+    holder: str  # whose memory it is, for messages
+
+    @abstractmethod
+    def memory(self) -> float:
+        """Bytes that all workers together can still use."""
+
+    @abstractmethod
+    def worker_memory(self) -> float: ...
+
+    @abstractmethod
+    def thread_memory(self) -> float:
+        """What the tiles in use by one thread may be sized for."""
+
+    @abstractmethod
+    def share(self, value: T) -> Shared[T]:
+        """Make a value available to tasks without copying it into each."""
+
+    @abstractmethod
+    def submit(self, graph: Graph, keys: list[Any], worker: str | None = None, on_done: Tick = None) -> Held:
+        """Compute `keys` and keep them. `on_done` is called as each finishes, and makes a cluster's call wait."""
+
+    @abstractmethod
+    def gather(self, held: Held) -> list[Any]: ...
+
+    @abstractmethod
+    def collect(self, graph: Graph, keys: list[Any], on_done: Tick = None) -> list[Any]:
+        """Bring small results to the driver as each finishes, so that they outlive their workers."""
+
+    @abstractmethod
+    def persist(self, *collections: Any) -> tuple[Any, ...]: ...
+
+    @abstractmethod
+    def compute(self, *collections: Any) -> tuple[Any, ...]: ...
+
+    @abstractmethod
+    def settle(self, blocks: list[Any], rebuild: Rebuild, finish: Finish | None = None) -> list[str | None]:
+        """Replace each entry of `blocks` by one with no history, making those that are None or lost.
+
+        Returns the blocks' workers. With `finish`, each is brought to its final form.
+        """
+
+    def wait(self, futures: list[Any], on_done: Tick = None) -> None:  # noqa: B027
+        """Return once these held values exist."""
+
+    def unpin(self) -> None:  # noqa: B027
+        """Stop treating the loss of a worker as the loss of blocks."""
+
+    def own_copy(self, shared: Shared[T], worker: str | None) -> Shared[T]:
+        return shared
+
+    def require_visible(self, folder: Path) -> None:  # noqa: B027
+        """Refuse a folder that some worker cannot write."""
+
+    def one_level_of_threads(self, parallel_blas: bool) -> AbstractContextManager[None]:
+        """Keep BLAS serial while blocks run side by side. dask's worker processes see to that themselves."""
+        return nullcontext()
+
+    def require_memory(self, what: str, size: float, advice: str) -> None:
+        if size > (room := self.memory()):
+            raise InputError(
+                f"{what} {format_bytes(size)}, and {self.holder} {format_bytes(room)} of memory available. {advice}"
+            )
+
+    def require_working_memory(self, what: str, size: float, advice: str) -> None:
+        """The same for data that a worker may spill to disk."""
+        self.require_memory(what, size, advice)
+
+    def make(self, prefix: str, function: Callable[..., T], *arguments: Any) -> Shared[T]:
+        """A value that a task computes, and computes again if it is lost. It never visits the driver."""
+        key = unique_name(prefix), 0
+        return Shared(self.submit(_graph_of(key, function, arguments), [key]))
+
+    def call(self, function: Callable[..., R], *arguments: Any) -> R:
+        """The small result of a function, run where its `Shared` arguments are."""
+        key = unique_name(function.__name__.strip("_")), 0
+        return self.collect(_graph_of(key, function, arguments), [key])[0]
+
+    def reduce(self, held: Held, combine: Callable[..., Any], pick: Callable[[Any], Any] | None = None) -> Any:
+        """Combine held values in a tree; or, so that large ones stay where they lie, a part picked from each."""
+        name = unique_name("pick")
+        graph = {(name, j): Task((name, j), pick, TaskRef(key)) for j, key in enumerate(held)} if pick else {}
+        root = tree_reduce(graph, list(graph or held), combine)
+        return self.gather(self.submit(held | graph, [root]))[0]
+
+    def hold(self, array: da.Array) -> Held:
+        """The array's blocks, in C order."""
+        keys = list(dask.core.flatten(array.__dask_keys__()))
+        return self.submit(dict(array.dask), keys)
+
+
+def _graph_of(key: Any, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Graph:
+    inputs = {key: node for each in arguments if isinstance(each, Shared) for key, node in each.held.items()}
+    return inputs | {key: Task(key, function, *(each.ref if isinstance(each, Shared) else each for each in arguments))}

@@ -1,0 +1,100 @@
+"""Threads, or whichever of dask's schedulers for one machine is configured."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import dask
+import psutil
+from dask.callbacks import Callback
+from dask.system import CPU_COUNT
+from dask.task_spec import DataNode, Task
+
+from dmincos.graphs import Graph, unique_name
+from dmincos.kernels.blas_threads import serial_blas
+from dmincos.runners.base import Finish, Held, Rebuild, Runner, Shared, T, Tick
+
+# distributed reads these too, but importing it takes as long as a medium-sized inverse.
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def _limit_in(path: str) -> float:
+    try:
+        return int(Path(path).read_text())
+    except (OSError, ValueError):  # absent, or "max"
+        return math.inf
+
+
+def machine_memory() -> float:
+    return min(psutil.virtual_memory().available, *map(_limit_in, _CONTAINER_LIMITS))
+
+
+class LocalRunner(Runner):
+    """Runs each graph at once."""
+
+    holder = "this machine has"
+
+    def __init__(self, get: Callable[..., Any]) -> None:
+        self._get = get
+        self.threads = 1 if get is dask.local.get_sync else int(dask.config.get("num_workers", None) or CPU_COUNT)
+        self.worker_threads = self.threads
+
+    def memory(self) -> float:
+        return machine_memory()
+
+    def worker_memory(self) -> float:
+        return self.memory()
+
+    def thread_memory(self) -> float:
+        return self.worker_memory() / self.threads
+
+    def share(self, value: T) -> Shared[T]:
+        key = unique_name("shared")
+        return Shared({key: DataNode(key, value)})
+
+    def submit(self, graph: Graph, keys: list[Any], worker: str | None = None, on_done: Tick = None) -> Held:
+        wanted = set(keys)
+
+        def after_task(key: Any, *_: Any) -> None:
+            if on_done and key in wanted:
+                on_done()
+
+        # Callbacks that are passed replace the active ones, which are the caller's progress bars and profilers.
+        hooks = {"callbacks": [*Callback.active, (None, None, None, after_task, None)]} if on_done else {}
+        return {key: DataNode(key, value) for key, value in zip(keys, self._get(graph, keys, **hooks))}
+
+    def gather(self, held: Held) -> list[Any]:
+        return [node.value for node in held.values()]
+
+    def collect(self, graph: Graph, keys: list[Any], on_done: Tick = None) -> list[Any]:
+        return self.gather(self.submit(graph, keys, on_done=on_done))
+
+    def persist(self, *collections: Any) -> tuple[Any, ...]:
+        return dask.persist(*collections, optimize_graph=False, scheduler=self._get)
+
+    def compute(self, *collections: Any) -> tuple[Any, ...]:
+        return dask.compute(*collections, optimize_graph=False, scheduler=self._get)
+
+    def settle(self, blocks: list[Any], rebuild: Rebuild, finish: Finish | None = None) -> list[str | None]:
+        name, graph, keys = unique_name("settled"), Graph(), {}
+        for j, block in enumerate(blocks):
+            if block is None:
+                inputs, task = rebuild(j, None)
+                graph |= inputs | {(name, j): Task((name, j), *task)}
+                keys[j] = name, j
+            elif finish:
+                graph |= rebuild(j, None)[0] | {
+                    block.key: block,
+                    (name, j): Task((name, j), *finish(j, None), block.ref()),
+                }
+                keys[j] = name, j
+        for j, node in zip(keys, self.submit(graph, list(keys.values())).values() if keys else ()):
+            blocks[j] = node
+        return [None] * len(blocks)
+
+    def one_level_of_threads(self, parallel_blas: bool) -> AbstractContextManager[None]:
+        return serial_blas() if parallel_blas and self.threads > 1 else nullcontext()

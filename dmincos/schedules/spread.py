@@ -1,0 +1,178 @@
+"""A as an operator on dask arrays: held in tiles and never gathered, or copied to every worker."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import scipy.sparse as sp
+from dask.task_spec import Task, TaskRef
+
+from dmincos.graphs import Graph, add_blocks, edges_of, from_tasks, identity, tree_reduce, unique_name
+from dmincos.kernels.arrays import column_sums
+from dmincos.operators import validation
+from dmincos.operators.base import Operator, Rounding
+from dmincos.operators.system import System
+from dmincos.runners.base import Runner, Shared
+from dmincos.schedules.tiles import assemble, retiled
+from dmincos.steps import ColumnSums, add_totals
+
+_TERMS_PER_TASK = 4
+
+
+def symmetric_part(x: da.Array) -> da.Array:
+    """(X + Xᵀ)/2, exactly symmetric, in the chunks of X."""
+    return ((x + x.T) / 2).rechunk(x.chunks, method="tasks")
+
+
+def _tile_sums(x: np.ndarray, image: np.ndarray, offset: int, s: np.ndarray, rows: slice) -> np.ndarray:
+    return np.array(column_sums(x, image.copy(), offset, s[rows], 1 / s.max()))
+
+
+def _totals(sums: np.ndarray, s: np.ndarray, columns: slice) -> np.ndarray:
+    return ColumnSums(*sums).totals(s[columns])
+
+
+class SpreadOperator(Operator):
+    """`multiply` takes and gives dask arrays in these `chunks`."""
+
+    runner: Runner
+    chunks: tuple[int, int]
+
+    @abstractmethod
+    def multiply(self, block: da.Array) -> da.Array: ...
+
+    def measure(self, x: da.Array) -> np.ndarray:
+        """The `Totals` of any X."""
+        x = retiled(x, self.chunks)
+        image, name, s = self.multiply(x), unique_name("measure"), self.runner.share(self.s)
+        graph, (rows, columns) = dict(image.dask) | s.held, map(edges_of, x.chunks)
+        for j, span in enumerate(columns):
+            keys = [("tile-" + name, i, j) for i in range(len(rows))]
+            for i, key in enumerate(keys):
+                pair = TaskRef((x.name, i, j)), TaskRef((image.name, i, j))
+                graph[key] = Task(key, _tile_sums, *pair, span.start - rows[i].start, s.ref, rows[i])
+            graph[name, j] = Task((name, j), _totals, TaskRef(tree_reduce(graph, keys, add_blocks)), s.ref, span)
+        root = tree_reduce(graph, [(name, j) for j in range(len(columns))], add_totals)
+        with self.runner.one_level_of_threads(x.npartitions > 1):
+            return self.runner.collect(graph, [root])[0]
+
+
+class Replicated(SpreadOperator):
+    """A system that every worker can hold, on blocks of whole columns."""
+
+    def __init__(self, runner: Runner, matrix: Operator, system: Shared[Any], width: int) -> None:
+        self.runner, self.matrix, self.system = runner, matrix, system
+        self.n, self.skew, self.chunks = matrix.n, matrix.skew, (matrix.n, width)
+
+    def _diagonal(self) -> np.ndarray:
+        return self.matrix.diagonal
+
+    def _rounding(self) -> Rounding:
+        return self.matrix.rounding
+
+    def multiply(self, block: da.Array) -> da.Array:
+        name = unique_name("multiply")
+        tasks = {
+            (name, 0, j): Task((name, 0, j), _multiply, self.system.ref, TaskRef((block.name, 0, j)))
+            for j in range(block.numblocks[1])
+        }
+        return from_tasks(name, self.system.held | tasks, block.chunks, block)
+
+
+def _multiply(system: System, block: np.ndarray) -> np.ndarray:
+    return system.multiply(block)
+
+
+def _add_products(total: np.ndarray | None, *factors: Any) -> np.ndarray:
+    for left, right in zip(factors[::2], factors[1::2]):
+        product = left @ right
+        total = product if total is None else np.add(total, product, out=product)
+    assert total is not None
+    return total
+
+
+def _survey(tile: Any, on_diagonal: bool) -> tuple[int, bool, np.ndarray | None]:
+    """A tile's nonzeros, whether it is held sparse, and its part of the matrix's diagonal."""
+    is_sparse = sp.issparse(tile)
+    return (
+        tile.nnz if is_sparse else int(np.count_nonzero(tile)),
+        is_sparse,
+        tile.diagonal().copy() if on_diagonal else None,
+    )
+
+
+def _row_sums(tile: Any, s: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
+    scaled = tile * s[columns]
+    return np.stack([(tile != 0).sum(axis=1), (scaled * scaled).sum(axis=1) * s[rows] * s[rows]])
+
+
+class TiledOperator(SpreadOperator):
+    """`tiles` must be checked, square-tiled and persisted."""
+
+    def __init__(self, runner: Runner, tiles: da.Array) -> None:
+        self.runner, self.tiles, self.n, self.chunks = runner, tiles, len(tiles), tiles.chunksize
+        self.spans = edges_of(tiles.chunks[0])
+        count = len(self.spans)
+        found = self.on_tiles([(_survey, self.tile(i, j), i == j) for i, j in np.ndindex(count, count)])
+        self.counts = np.array([nonzeros for nonzeros, _, _ in found]).reshape(count, count)
+        self.nonzeros, self.is_sparse = int(self.counts.sum()), any(is_sparse for _, is_sparse, _ in found)
+        self._found_diagonal = np.concatenate([part for _, _, part in found if part is not None])
+
+    def tile(self, i: int, j: int) -> TaskRef:
+        return TaskRef((self.tiles.name, i, j))
+
+    def on_tiles(self, calls: list[tuple[Any, ...]], inputs: Graph | None = None) -> list[Any]:
+        """The small results of calls, each a function and its arguments."""
+        name = unique_name("survey")
+        tasks = {(name, k): Task((name, k), *call) for k, call in enumerate(calls)}
+        return self.runner.collect(dict(self.tiles.dask) | (inputs or {}) | tasks, list(tasks))
+
+    def _diagonal(self) -> np.ndarray:
+        return self._found_diagonal
+
+    def _rounding(self) -> Rounding:
+        s, name, roots = self.runner.share(self.s), unique_name("rows"), []
+        graph = dict(self.tiles.dask) | s.held
+        for i, rows in enumerate(self.spans):
+            tasks = {
+                (name, i, j): Task((name, i, j), _row_sums, self.tile(i, j), s.ref, rows, columns)
+                for j, columns in enumerate(self.spans)
+            }
+            graph |= tasks
+            roots.append(tree_reduce(graph, list(tasks), add_blocks))
+        return Rounding.of(*np.hstack(self.runner.collect(graph, roots)))
+
+    def require_symmetric(self, tolerance: float) -> None:
+        spans, sizes = self.spans, [np.sqrt(abs(self.diagonal[span])) for span in self.spans]
+        pairs = np.argwhere(np.triu(self.counts + self.counts.T)).tolist()
+        check = validation.require_mirrored
+        calls = [
+            (check, self.tile(i, j), self.tile(j, i), sizes[i], sizes[j], (spans[i].start, spans[j].start), tolerance)
+            for i, j in pairs
+        ]
+        self.skew = validation.skew_bound(self.on_tiles(calls))
+
+    def gathered(self, as_sparse: bool) -> Any:
+        """A small matrix as one ndarray or CSR array."""
+        count = len(self.spans)
+        convert = sp.csr_array if as_sparse else identity
+        tiles = iter(self.on_tiles([(convert, self.tile(i, j)) for i, j in np.ndindex(count, count)]))
+        return assemble([[next(tiles) for _ in self.spans] for _ in self.spans])
+
+    def multiply(self, block: da.Array) -> da.Array:
+        """Zero tiles cost nothing, and no task holds more than a few tiles."""
+        name, graph = unique_name("multiply"), Graph()
+        for i, counts in enumerate(self.counts):
+            terms = np.flatnonzero(counts).tolist() or [i]
+            batches = [terms[first : first + _TERMS_PER_TASK] for first in range(0, len(terms), _TERMS_PER_TASK)]
+            for j in range(block.numblocks[1]):
+                total = None
+                for batch in batches:
+                    key = (name, i, j) if batch is batches[-1] else ("partial-" + name, i, j, batch[0])
+                    factors = [tile for k in batch for tile in (self.tile(i, k), TaskRef((block.name, k, j)))]
+                    graph[key] = Task(key, _add_products, total, *factors)
+                    total = TaskRef(key)
+        return from_tasks(name, graph, block.chunks, self.tiles, block)
