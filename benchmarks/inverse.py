@@ -1,57 +1,59 @@
-"""The whole inverse: dmincos against direct solvers, each on all cores and in its own process.
+"""The whole inverse of sparse matrices: dmincos against CHOLMOD, each on all cores and in its own process.
 
-    python benchmarks/inverse.py [MATRIX ...] [--repeats 5] [--plot docs/images/inverse.png]
+    DMINCOS_DATA=FOLDER python benchmarks/inverse.py [MATRIX ...] [--repeats 3] [--plot docs/images/inverse.png]
 
-Times run from the matrix in memory to the inverse in memory. Every contender first inverts a small matrix,
-so that no import, library load or read of the kernel cache is timed.
+Times run from the matrix in memory to the inverse in memory, ordering and factoring included. Every contender
+first inverts a small matrix, so that no import, library load or read of the kernel cache is timed. "writing" only
+fills fresh memory of the result's size. Each inverse is checked by SciPy on a sample of its columns.
 """
 
 from __future__ import annotations
 
 import argparse
+import importlib.util
 import itertools
 import multiprocessing
 import os
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import harness
 import matrices
 import numpy as np
-import plain
-import psutil
 import scipy.sparse as sp
 from threadpoolctl import threadpool_limits
 
 CORES = len(os.sched_getaffinity(0))
-PATIENCE = 25
-MATRICES = ("wathen:50", "poisson3d:25", "shuffled:25", "trilinear:25", "poisson2d:63", "dense:4000")
+OTHERS = "bcsstk18 s3rmt3m3 wathen:50 poisson3d:25 shuffled:25 trilinear:25 poisson2d:63 graph:15000"
+SAMPLE = 64
 
 
 def timed(matrix: Any, invert: Callable[[], Any]) -> tuple[Any, harness.Report]:
-    harness.warm_pages(10 * matrix.shape[0] ** 2)
+    harness.warm_pages(10 * matrix.shape[1] ** 2)
     started = time.perf_counter()
     result = invert()
     return result, {"seconds": time.perf_counter() - started, "peak": harness.peak_bytes()}
 
 
-def whole(matrix: Any, invert: Callable[[], np.ndarray]) -> harness.Report:
-    x, figures = timed(matrix, invert)
-    return figures | {"residual": harness.squared_residual(matrix, x) ** 0.5}
-
-
-def run_dmincos(matrix: Any) -> harness.Report:
+def run_dmincos(matrix: Any, rtol: float | None, factor: Any = "auto") -> harness.Report:
     import dmincos
 
-    result, figures = timed(matrix, lambda: dmincos.inverse(matrix))
-    firsts = np.cumsum([0, *result.X.chunks[1]])
-    total = sum(
-        harness.squared_residual(matrix, block.compute(), first)
-        for block, first in zip(result.X.blocks.ravel(), firsts)
-    )
-    return figures | {"residual": total**0.5, "note": f"{result.iterations} steps"}
+    n = matrix.shape[1]
+    call = dmincos.inverse if matrix.shape[0] == n else dmincos.gram_inverse
+    result, figures = timed(matrix, lambda: call(matrix, rtol=rtol, factor=factor))
+    square = harness.squared_residual(matrices.squared(matrix), result.X[:, n // 2 :][:, :SAMPLE].compute(), n // 2)
+    assert square**0.5 <= 2 * (rtol or 1e-6)
+    return figures | {"residual": result.residual, "note": "factor" if result.factored else "steps"}
+
+
+def run_writing(matrix: Any, rtol: float | None) -> harness.Report:
+    n = matrix.shape[1]
+    with ThreadPoolExecutor(CORES) as pool:
+        return timed(matrix, lambda: list(pool.map(lambda _: np.ones((n // 16, n)), range(16))))[1]
 
 
 def _solve_share(matrix: Any, solve: Any, width: int, columns: np.ndarray, pipe: Any) -> None:
@@ -64,7 +66,7 @@ def _solve_share(matrix: Any, solve: Any, width: int, columns: np.ndarray, pipe:
         rhs[ones] = 0
     pipe.send(harness.peak_bytes())
     pipe.recv()
-    pipe.send(harness.squared_residual(sp.csr_array(matrix), x, columns[0]))
+    pipe.send(harness.squared_residual(sp.csr_array(matrix), x[:, :SAMPLE], columns[0]))
 
 
 def by_columns(matrix: Any, factorizations: dict[str, Callable[[], Any]]) -> harness.Report:
@@ -105,122 +107,84 @@ def by_columns(matrix: Any, factorizations: dict[str, Callable[[], Any]]) -> har
     return figures | {"peak": sum(peaks), "residual": residual, "note": f"{name}, {width} columns"}
 
 
-def run_cholmod(matrix: Any) -> harness.Report:
+def run_cholmod(matrix: Any, rtol: float | None) -> harness.Report:
+    """For a design, BᵀB is formed outside the time."""
     from sksparse.cholmod import cholesky
 
-    csc = sp.csc_matrix(matrix)
+    csc = sp.csc_matrix(matrices.squared(matrix))
     choices = itertools.product(("simplicial", "supernodal"), ("amd", "nesdis"))
+    if csc.shape[0] > 1000 and cholesky(csc).L().nnz > 1000 * csc.shape[0]:
+        choices = itertools.product(("supernodal",), ("amd", "nesdis"))  # the other would take minutes
     return by_columns(csc, {f"{m}, {o}": lambda m=m, o=o: cholesky(csc, mode=m, ordering_method=o) for m, o in choices})
 
 
-def run_splu(matrix: Any) -> harness.Report:
-    from scipy.sparse.linalg import splu
-
-    csc, symmetric = sp.csc_array(matrix), {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-    return by_columns(csc, {"symmetric mode": lambda: splu(csc, "MMD_AT_PLUS_A", **symmetric).solve})
-
-
-def _dense(matrix: Any) -> np.ndarray:
-    return matrix.toarray(order="F") if sp.issparse(matrix) else np.array(matrix, order="F")
-
-
-def run_lapack(matrix: Any) -> harness.Report:
-    from scipy.linalg.lapack import dpotrf, dpotri
-
-    dense = _dense(matrix)
-    upper, figures = timed(matrix, lambda: dpotri(dpotrf(dense, overwrite_a=True)[0], overwrite_c=True)[0])
-    return figures | {"residual": harness.squared_residual(matrix, upper + np.triu(upper, 1).T) ** 0.5}
-
-
-def run_dask(matrix: Any) -> harness.Report:
-    import dask.array as da
-
-    n = matrix.shape[0]
-    size = -(-n // 4)  # its chunks must be equal, so pad with the identity
-    padded = np.eye(4 * size)
-    padded[:n, :n] = _dense(matrix)
-    blocks = da.from_array(padded, size, name=False)
-    with threadpool_limits(1):
-        return whole(matrix, lambda: da.linalg.inv(blocks).compute()[:n, :n])
-
-
-def run_paper(matrix: Any) -> harness.Report:
-    """Random MinCos, the paper's choice for large problems. It would take hours, so it is stopped early."""
-    n = matrix.shape[0]
-    if 80 * n * n > 0.7 * psutil.virtual_memory().available:
-        return {"failure": f"not run: needs {80e-9 * n * n:.0f} GB"}
-    started = time.perf_counter()
-    for step, (_, residual) in enumerate(plain.iterates(matrix.__matmul__, n, relaxed=True)):  # noqa: B007
-        seconds = time.perf_counter() - started
-        if residual <= 1e-6 or seconds > PATIENCE:
-            break
-    if residual > 1e-6:
-        return {"failure": f"stopped at {seconds:.0f} s: step {step}, residual {residual:.2g}"}
-    return {"seconds": seconds, "residual": residual}
-
-
 CONTENDERS = {
-    "dmincos": run_dmincos,
+    "auto": run_dmincos,
+    "factor": partial(run_dmincos, factor=True),
+    "steps": partial(run_dmincos, factor=False),
     "CHOLMOD": run_cholmod,
-    "LAPACK": run_lapack,
-    "splu": run_splu,
-    "dask inv": run_dask,
-    "paper in NumPy": run_paper,
+    "writing": run_writing,
 }
 
 
 def child(contender: str, name: str) -> None:
-    for small in ("wathen:27", "poisson2d:15") if contender == "dmincos" else ("poisson2d:8",):
-        CONTENDERS[contender](matrices.load(small))
-    harness.report(**CONTENDERS[contender](matrices.load(name)))
+    if contender in ("auto", "factor", "steps"):
+        import dmincos
+
+        for small, factor in itertools.product(("wathen:27", "poisson2d:15"), (True, False)):
+            dmincos.inverse(matrices.load(small), factor=factor)
+        importlib.util.find_spec("pymetis") and importlib.import_module("pymetis")
+    else:
+        CONTENDERS[contender](matrices.load("poisson2d:8"), None)
+    harness.report(**CONTENDERS[contender](matrices.load(name), matrices.RTOL.get(name)))
 
 
-def plot(results: dict[str, dict[str, harness.Report]], path: str) -> None:
+def plot(seconds: dict[str, dict[str, float]], path: str) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(8, 4.2), layout="constrained")
+    figure = Figure(figsize=(9, 4.2), layout="constrained")
     axes = figure.subplots()
-    shown = [c for c in CONTENDERS if any("seconds" in runs.get(c, {}) for runs in results.values())]
-    for k, contender in enumerate(shown):
-        seconds = [runs.get(contender, {}).get("seconds", np.nan) for runs in results.values()]
-        bars = axes.bar(np.arange(len(results)) + (k - (len(shown) - 1) / 2) * 0.17, seconds, 0.16, label=contender)
-        axes.bar_label(bars, ["" if np.isnan(s) else f"{s:.2g}" if s < 99 else f"{s:.0f}" for s in seconds], fontsize=7)
-    axes.set_xticks(range(len(results)), [os.path.basename(name) for name in results])
+    labels = {"CHOLMOD": "CHOLMOD", "auto": "dmincos", "writing": "only writing the result to memory"}
+    for k, (contender, label) in enumerate(labels.items()):
+        heights = [times[contender] for times in seconds.values()]
+        axes.bar(np.arange(len(seconds)) + (k - 1) * 0.28, heights, 0.26, label=label, color=("C1", "C0", "0.7")[k])
+    axes.set_xticks(range(len(seconds)), list(seconds), rotation=40, ha="right")
     axes.set(yscale="log", ylabel="seconds (lower is better)", title=f"The whole inverse on {CORES} cores")
-    figure.legend(loc="outside lower center", ncols=len(shown), frameon=False)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(path, dpi=110)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("matrices", nargs="*", default=MATRICES)
-    parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--limit", type=float, default=120, help="seconds allowed to one process")
+    parser.add_argument("matrices", nargs="*", default=[*matrices.public("field"), *OTHERS.split()])
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--only", nargs="+", default=list(CONTENDERS), choices=list(CONTENDERS))
     parser.add_argument("--plot")
     arguments = parser.parse_args()
-    results = {}
-    for name in arguments.matrices:
-        is_dense = name.startswith("dense")
-        contenders = [each for each in arguments.only if not (is_dense and each in ("CHOLMOD", "splu"))]
-        runs = harness.interleaved(__file__, contenders, name, repeats=arguments.repeats, limit=arguments.limit)
-        results[name], ours = runs, runs.get("dmincos", {}).get("seconds", np.nan)
-        rows = [
-            [contender, run["failure"], "", "", "", ""]
-            if "failure" in run
-            else [
-                contender,
-                run["seconds"],
-                run["seconds"] / ours,
-                run["peak"] / 1e9,
-                run["residual"],
-                run.get("note", ""),
-            ]
-            for contender, run in runs.items()
+    seconds = {}
+
+    def row(name: str) -> list[Any]:
+        quick = [each for each in arguments.only if each != "steps"]
+        runs = harness.interleaved(__file__, quick, name, repeats=arguments.repeats, limit=150)
+        if "steps" in arguments.only:  # stopped once they have clearly lost
+            limit = 4 + 2 * runs.get("auto", {}).get("seconds", 60)
+            runs |= harness.interleaved(__file__, ["steps"], name, repeats=arguments.repeats, limit=limit)
+        times = seconds[name] = {each: runs.get(each, {}).get("seconds", np.inf) for each in CONTENDERS}
+        ours, ours_best = runs.get("auto", {}), min(times["factor"], times["steps"])
+        ratios = times["CHOLMOD"] / times["auto"], times["auto"] / times["writing"], times["auto"] / ours_best
+        shown = [
+            times[each] if np.isfinite(times[each]) else "stopped" for each in ("auto", "factor", "steps", "CHOLMOD")
         ]
-        harness.print_table([name, "seconds", "÷ dmincos", "peak GB", "residual", ""], rows)
+        return [name, matrices.load(name).shape[1], ours.get("note"), ours.get("residual"), *shown, *ratios]
+
+    header = "matrix,n,route,residual,auto,factor,steps,CHOLMOD,CHOLMOD ÷ auto,auto ÷ writing,auto ÷ better route"
+    harness.print_table(header.split(","), map(row, arguments.matrices))
+    gains = [times["CHOLMOD"] / times["auto"] for name, times in seconds.items() if not name.startswith("graph")]
+    print(
+        f"Without the random graph: {np.exp(np.log(gains).mean()):.2f} in the geometric mean, {min(gains):.2f} at least"
+    )
     if arguments.plot:
-        plot(results, arguments.plot)
+        plot(seconds, arguments.plot)
 
 
 if __name__ == "__main__":

@@ -12,8 +12,8 @@ from dmincos.routes.results import InverseResult
 def inverse(A: Any, **options: Any) -> InverseResult:
     """An approximate inverse X of a symmetric positive definite matrix, with a measured error bound.
 
-    In the Frobenius norm, ‖X − A⁻¹‖ / ‖A⁻¹‖ ≤ ‖I − A·X‖ = ``result.residual``. The work runs on dask's
-    current scheduler: the active client, or else threads.
+    In the Frobenius norm, ‖X − A⁻¹‖ / ‖A⁻¹‖ ≤ ``result.error_bound``, which comes from the measured
+    ``result.residual`` = ‖I − A·X‖. The work runs on dask's current scheduler: the active client, or else threads.
 
     Parameters
     ----------
@@ -26,6 +26,9 @@ def inverse(A: Any, **options: Any) -> InverseResult:
         Stop once 1 − cos(A·X, I) is at most this. Alone it replaces `rtol`; together, both must hold.
     traces : {"auto", "exact", "sampled"}
         Whether steps are chosen from the whole iterate or, much faster, from random probes.
+    factor : {"auto", True, False}
+        Whether M is a Cholesky factor, so that one step is usually enough, or a diagonal. "auto" takes the cheaper,
+        unless a method of the paper, `scaling`, exact traces, `x0`, `symmetrize` or `checkpoint` asks for the steps.
     scaling : {"auto", "none", "jacobi"}
     maxiter : int, default 100000
     seed : int or Generator, default 0

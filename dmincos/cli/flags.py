@@ -57,6 +57,10 @@ class Reading:
 class Solving:
     rtol: Annotated[float | None, option("Method", "The relative error to certify. Default: 1e-6.")] = None
     scaling: Annotated[str | None, option("Method", "auto, none or jacobi.")] = None
+    factor: Annotated[
+        bool | None,
+        option("Method", "Use a Cholesky factor, or the steps. Default: the cheaper.", "--factor/--no-factor"),
+    ] = None
     maxiter: Annotated[int | None, option("Method", "The most steps. Default: 100000.")] = None
     seed: Annotated[int | None, option("Method", "For the probes and the random method. Default: 0.")] = None
     chunks: Annotated[int | None, option("Method", "Columns per block.")] = None

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -10,7 +12,14 @@ from typing import Any
 
 import numba
 
-_SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).digest()
+_FILES = sorted(path for folder in ("kernels", "factors") for path in (Path(__file__).parents[1] / folder).glob("*.py"))
+_SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, _FILES))).digest()
+
+
+@functools.cache
+def _announce() -> None:
+    if sys.stderr and sys.stderr.isatty():
+        print("dmincos: compiling kernels for this machine, which takes some seconds, once", file=sys.stderr)
 
 
 class _LabelledFiles:
@@ -34,13 +43,16 @@ class _LabelledFiles:
         except Exception:  # unpickling a damaged file can raise anything
             with suppress(OSError):
                 self.flush()
-            return None
-        return found[2] if found and found[:2] == (_SOURCES, key) else None
+            found = None
+        if found and found[:2] == (_SOURCES, key):
+            return found[2]
+        _announce()
+        return None
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     try:
-        kernel = numba.njit(nogil=True, cache=True, error_model="numpy")(function)
+        kernel = numba.njit(nogil=True, cache=True, no_cfunc_wrapper=True, error_model="numpy")(function)
     except RuntimeError:  # neither the install folder nor the user's cache folder is writable
         return numba.njit(nogil=True, error_model="numpy")(function)
     with suppress(AttributeError):  # these names are Numba's own, and a later one may do without them
@@ -50,4 +62,6 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 def inlined(function: Callable[..., Any]) -> Any:
     """For helpers called once per row, where a call and its reference counting would dominate."""
-    return numba.njit(forceinline=True, _nrt=False, error_model="numpy")(function)
+    return numba.njit(
+        forceinline=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy"
+    )(function)

@@ -1,7 +1,6 @@
 """One row of a panel as a Numba value: an LLVM vector, which LLVM maps to whatever the CPU has.
 
 A panel is a C-ordered n × W array. Kernels learn W at compile time from the length of a tuple, ``lanes``.
-Numba's cache does not watch this file: after editing it, delete the cached kernels in ``__pycache__``.
 """
 
 from __future__ import annotations

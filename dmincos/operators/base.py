@@ -82,6 +82,12 @@ class Operator(ABC):
     def _sizes(self) -> np.ndarray:
         return np.where(self.diagonal == 0, 1.0, abs(self.diagonal))
 
+    def entries(self) -> sp.csr_array:
+        raise InputError(
+            "this call needs the entries of a sparse matrix, which a LinearOperator, or a B with long rows, "
+            "does not give. Use preconditioner, which needs only products"
+        )
+
     def norm_bound(self, m: np.ndarray) -> float:
         """An estimate from above of the largest eigenvalue of M·A. Operators that have entries prove one."""
         s = np.sqrt(m)[:, None]

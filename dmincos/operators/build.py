@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from dmincos.errors import InputError
 from dmincos.kernels.splitting import cross_product
 from dmincos.operators import validation
-from dmincos.operators.local import DENSE_ABOVE, LocalOperator, ProductOperator, explicit_operator
+from dmincos.operators.local import DENSE_ABOVE, ExplicitOperator, LocalOperator, ProductOperator, explicit_operator
 
 
 def local_operator(matrix: Any, gram: bool) -> LocalOperator:
@@ -50,11 +50,28 @@ def checked_cross_product(left: Any, right: Any) -> Any:
         return validation.as_float(cross_product(left, right), "BᵀB (rescale B if it overflows)")
 
 
+class _LongRows(ProductOperator):
+    """BᵀB + ridge·I, left as a product because a few long rows would make it much denser than the sparse B."""
+
+    def __init__(self, tall: sp.csr_array, most_nonzeros: float, ridge: float = 0.0) -> None:
+        self.tall, self.turned, self.most_nonzeros, self.ridge = tall, sp.csr_array(tall.T), most_nonzeros, ridge
+        super().__init__(self._product, *tall.shape[::-1], (tall * tall).sum(axis=0) + ridge)
+
+    def _product(self, block: np.ndarray) -> np.ndarray:
+        return self.turned @ (self.tall @ block) + self.ridge * block
+
+    def shifted(self, shift: float) -> ProductOperator:
+        return _LongRows(self.tall, self.most_nonzeros, self.ridge + shift)
+
+    def formed(self, largest: float) -> ExplicitOperator | None:
+        if 12 * self.most_nonzeros > largest:
+            return None
+        return explicit_operator(checked_cross_product(self.tall, self.tall)).shifted(self.ridge)
+
+
 def _gram(tall: Any) -> LocalOperator:
-    """BᵀB, left as a product where a few long rows would make it much denser than B."""
-    height, n = tall.shape
     if sp.issparse(tall):
-        lengths = np.diff(tall.indptr).astype(float)
+        n, lengths = tall.shape[1], np.diff(tall.indptr).astype(float)
         if min(lengths @ lengths, DENSE_ABOVE * n * n) > 40 * tall.nnz:
-            return ProductOperator(partial(_both, sp.csr_array(tall.T), tall), n, height, (tall * tall).sum(axis=0))
+            return _LongRows(tall, min(lengths @ lengths, n * n))
     return explicit_operator(checked_cross_product(tall, tall))

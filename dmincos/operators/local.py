@@ -10,15 +10,18 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from dmincos.errors import InputError
+from dmincos.factors.base import Recipe
+from dmincos.factors.dense import DenseRecipe
 from dmincos.graphs import column_spans
 from dmincos.kernels.arrays import identity_columns
 from dmincos.operators import validation
 from dmincos.operators.base import ROUNDOFF, Operator, Rounding
+from dmincos.operators.factored import DenseFactorSystem, LocalFactorSystem
 from dmincos.operators.system import DiagonalSystem
 
 ALWAYS_DENSE = 128  # BLAS finishes these before the compiled kernels have loaded
 DENSE_ABOVE = 0.15  # the share of nonzeros at which BLAS overtakes the sparse kernels
+_NOTHING_COMPILED = 500  # LAPACK factors these in a millisecond or two
 
 
 class LocalOperator(Operator):
@@ -38,10 +41,11 @@ class LocalOperator(Operator):
     def symmetric_part(self) -> LocalOperator: ...
 
     @abstractmethod
-    def entries(self) -> sp.csr_array: ...
+    def formed(self, largest: float) -> ExplicitOperator | None:
+        """The same matrix with its entries at hand, unless that is impossible or takes more than `largest` bytes."""
 
 
-class _Explicit(LocalOperator):
+class ExplicitOperator(LocalOperator):
     def __init__(self, matrix: Any, skew: float = 0.0) -> None:
         self.matrix, self.n, self.skew = matrix, matrix.shape[0], skew
 
@@ -71,11 +75,25 @@ class _Explicit(LocalOperator):
     def entries(self) -> sp.csr_array:
         return sp.csr_array(self.matrix)
 
+    def formed(self, largest: float) -> Self:
+        return self
 
-class DenseOperator(_Explicit):
+    def recipe(self) -> Recipe:
+        """How to factor the symmetric part. The diagonal must be positive."""
+        return DenseRecipe(validation.to_dense(self.symmetric_part().matrix))
+
+    def factored(self, recipe: Recipe, threads: int) -> LocalFactorSystem:
+        """A with its factor as M."""
+        return DenseFactorSystem(self, recipe, threads)
+
+
+class DenseOperator(ExplicitOperator):
     def __init__(self, matrix: np.ndarray, skew: float = 0.0) -> None:
         super().__init__(matrix, skew)
         self.nonzeros = self.n**2
+
+    def multiply(self, block: np.ndarray) -> np.ndarray:
+        return (block.T @ self.matrix.T).T if block.flags.f_contiguous else self.matrix @ block  # in the block's order
 
     def _rounding(self) -> Rounding:
         rows = self.matrix.T if self.matrix.flags.f_contiguous else self.matrix
@@ -83,7 +101,7 @@ class DenseOperator(_Explicit):
         return Rounding.of(self.n, np.concatenate([np.vecdot(part, part) for part in scaled]) * self.s * self.s)
 
 
-class SparseOperator(_Explicit):
+class SparseOperator(ExplicitOperator):
     def __init__(self, matrix: Any, skew: float = 0.0) -> None:
         super().__init__(sp.csr_array(matrix), skew)
         self.nonzeros = self.matrix.nnz
@@ -100,8 +118,22 @@ class SparseOperator(_Explicit):
 
         return BandedSystem(self, self.matrix, scaling)
 
+    def recipe(self) -> Recipe:
+        if self.n <= _NOTHING_COMPILED:
+            return super().recipe()
+        from dmincos.factors.ordering import sparse_recipe
 
-def explicit_operator(matrix: Any, skew: float = 0.0) -> DenseOperator | SparseOperator:
+        return sparse_recipe(self.symmetric_part().matrix)
+
+    def factored(self, recipe: Recipe, threads: int) -> LocalFactorSystem:
+        if self.n <= _NOTHING_COMPILED:
+            return super().factored(recipe, threads)
+        from dmincos.operators.supernodal import SupernodalSystem
+
+        return SupernodalSystem(self, recipe, threads)
+
+
+def explicit_operator(matrix: Any, skew: float = 0.0) -> ExplicitOperator:
     """The quicker form for a checked ndarray or CSR array."""
     n = matrix.shape[0]
     enough = DENSE_ABOVE * n * n
@@ -167,8 +199,5 @@ class ProductOperator(LocalOperator):
     def symmetric_part(self) -> ProductOperator:
         return self
 
-    def entries(self) -> sp.csr_array:
-        raise InputError(
-            "this call needs the entries of a sparse matrix, which a LinearOperator, or a B with long rows, "
-            "does not give. Use preconditioner, which needs only products"
-        )
+    def formed(self, largest: float) -> ExplicitOperator | None:
+        return None

@@ -141,7 +141,7 @@ def require_mirrored(
             f"{mirror[j, i]:.12g}. If that is rounding, pass (A + A.T) / 2; "
             "for (BᵀB)⁻¹ use gram_inverse or --gram"
         )
-    return float(np.nansum(relative * relative))
+    return float(np.nansum(relative * relative)) + (1e-300 if len(relative) else 0.0)  # 0 means exactly symmetric
 
 
 def skew_bound(squares: Iterable[float]) -> float:

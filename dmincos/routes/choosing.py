@@ -4,22 +4,43 @@ from __future__ import annotations
 
 import dataclasses
 import logging
-from typing import Any
+import math
+from functools import partial
+from typing import Any, NamedTuple
 
-from dmincos.errors import InputError
-from dmincos.operators.local import LocalOperator
+from dmincos import progress
+from dmincos.errors import InputError, format_bytes
+from dmincos.factors.base import Recipe
+from dmincos.operators.factored import LocalFactorSystem
+from dmincos.operators.local import ExplicitOperator, LocalOperator
+from dmincos.routes import diagnosis
+from dmincos.routes.correcting import FactorPlanner
+from dmincos.routes.costs import Work, steps_needed
 from dmincos.routes.exact import ExactRoute
 from dmincos.routes.options import Options
 from dmincos.routes.planning import StepPlanner
+from dmincos.routes.plans import Foregone
 from dmincos.routes.problem import Problem
 from dmincos.routes.route import Route
 from dmincos.routes.sampled import SweepRoute
+from dmincos.runners.base import Shared
 from dmincos.schedules import chunking
 from dmincos.schedules.columns import ColumnEngine
 from dmincos.schedules.coupled import CoupledEngine
 from dmincos.schedules.spread import Replicated
 
 logger = logging.getLogger("dmincos")
+
+_LARGEST_GRAM = 6e8  # bytes: beyond this, BᵀB for a B with long rows is formed only on request
+_LONGEST_PILOT = 3000
+
+
+class Choice(NamedTuple):
+    """The factor's recipe, if one was made, and whether it won."""
+
+    factored: bool
+    matrix: ExplicitOperator | None = None
+    recipe: Recipe | None = None
 
 
 def with_settled_traces(problem: Problem, options: Options) -> Options:
@@ -32,36 +53,101 @@ def with_settled_traces(problem: Problem, options: Options) -> Options:
 
 
 def _require_iterates(problem: Problem, options: Options) -> None:
-    held, advice = (
-        options.method.iterates_held(),
-        "Use traces='sampled' with out=, which holds no iterate, or a cluster",
-    )
+    held = options.method.iterates_held()
+    advice = "Use traces='sampled' with out=, which holds no iterate, or a cluster"
     problem.runner.require_working_memory(
         f"exact traces hold {held} iterates, which take", 8 * problem.n**2 * held, advice
     )
 
 
+def whole_inverse(problem: Problem, options: Options) -> Work:
+    gain = math.sqrt(problem.n) / options.goal.sufficient_residual(problem.n)
+    return Work(problem.n, gain, problem.runner.threads)
+
+
 def choose(problem: Problem, options: Options, recorded: dict[str, Any]) -> Route:
     """The route to the whole inverse. `recorded` is what an unfinished store says of the route that it took."""
-    logger.info("n = %d: %s, %s traces", problem.n, options.method.name, options.traces)
+    if "plan" in recorded:
+        options = dataclasses.replace(options, factor=recorded.get("factored", False))
     if options.traces == "exact":
         return _exact_route(problem, options)
-    return steps_route(problem, problem.operator, options, recorded.get("width"))
+    return sweep_route(problem, options, whole_inverse(problem, options), recorded.get("width"))
 
 
-def _exact_route(problem: Problem, options: Options) -> ExactRoute:
-    _require_iterates(problem, options)
-    runner, n = problem.runner, problem.n
-    if tiled := problem.tiled:
-        return ExactRoute(CoupledEngine(tiled, tiled.diagonal_m(options.scaling), options.symmetrize), tiled, options)
-    system = problem.operator.system(options.scaling)
-    width = options.chunks or chunking.step_width(n, runner.threads, runner.worker_memory())
-    spread = Replicated(runner, system.matrix, shared := runner.share(system), width)
-    engine = CoupledEngine(spread, system.m, True) if options.symmetrize else ColumnEngine(runner, shared, n, width)
-    return ExactRoute(engine, spread, options, system)
+def weigh(problem: Problem, options: Options, work: Work) -> Choice:
+    """Factor or steps, by their costs. The pilot stops once the steps would cost more than the factor."""
+    if options.factor is False:
+        return Choice(False)
+    room, is_forced = problem.runner.worker_memory(), options.factor is True
+    matrix = problem.operator.formed(room / 4 if is_forced else min(room / 8, _LARGEST_GRAM))
+    if matrix is None and is_forced:
+        raise InputError("a factor needs the matrix's entries: a LinearOperator has none, and BᵀB must fit in memory")
+    if matrix is None or matrix.defect:
+        return Choice(matrix is not None, matrix)
+    recipe = matrix.recipe()
+    limit = 0 if is_forced else min(work.affordable_steps(matrix, work.with_factor(recipe)), _LONGEST_PILOT)
+    steps = steps_needed(matrix, work.gain, min(limit, options.maxiter))
+    by_steps = work.with_steps(matrix, steps) if math.isfinite(steps) else math.inf
+    if by_steps > work.with_factor(recipe) / 3:  # else no ordering could close the gap
+        recipe = recipe.refined(work.with_factor)
+    needed = recipe.nbytes + 8 * recipe.nonzeros * work.selects
+    if needed > 0.7 * room and is_forced:
+        sizes = f"{format_bytes(needed)}, and a worker has {format_bytes(room)}"
+        raise InputError(f"the factor does not fit: it takes about {sizes}. Use factor=False")
+    logger.info("estimates: %.3g s with a factor, %.3g s with the steps", work.with_factor(recipe), by_steps)
+    return Choice(needed <= 0.7 * room and work.with_factor(recipe) <= by_steps, matrix, recipe)
 
 
-def steps_route(problem: Problem, matrix: LocalOperator, options: Options, width: int | None = None) -> SweepRoute:
+def sweep_route(
+    problem: Problem, options: Options, work: Work, width: int | None = None, equilibrated: bool = False
+) -> SweepRoute:
+    """A route on which every worker holds A and M. The steps may be asked to run on S·A·S."""
+    runner = problem.runner
+    if problem.factored and options.factor is not False:
+        system = problem.factored
+        return _factor_route(problem, options, system.matrix, runner.share(system), system.recipe, work, width)
+    with progress.stage(options.progress and options.factor is not False, "factoring") as tick:
+        factored, matrix, recipe = weigh(problem, options, work)
+        logger.info("n = %d: %s", problem.n, "a Cholesky factor" if factored else f"{options.method.name} steps")
+        if factored and matrix:
+            shared = runner.share(matrix) if recipe is None else _factor(problem, matrix, recipe, tick)
+            return _factor_route(problem, options, matrix, shared, recipe, work, width)
+    return _steps_route(problem, problem.operator.equilibrated() if equilibrated else problem.operator, options, width)
+
+
+def _factored(inputs: tuple[ExplicitOperator, Recipe], threads: int) -> LocalFactorSystem:
+    return inputs[0].factored(inputs[1], threads)
+
+
+def _factor(problem: Problem, matrix: ExplicitOperator, recipe: Recipe, tick: Any) -> Shared[LocalFactorSystem]:
+    runner = problem.runner
+    _ = matrix.rounding  # found once, before the workers get their copies
+    system = runner.make("factor", _factored, runner.share((matrix, recipe)), runner.worker_threads)
+    runner.wait(list(system.held.values()), tick)
+    return system
+
+
+def _factor_route(
+    problem: Problem,
+    options: Options,
+    matrix: Any,
+    system: Shared[Any],
+    recipe: Recipe | None,
+    work: Work,
+    width: int | None,
+) -> SweepRoute:
+    runner, subject = problem.runner, diagnosis.Subject(problem.gram, problem.names, options.goal.residual)
+    planner = (
+        FactorPlanner(partial(runner.call_on, system), subject, options.seed, options.maxiter)
+        if recipe
+        else Foregone(diagnosis.from_diagonal(matrix, subject))
+    )
+    route = SweepRoute(runner, matrix, system, not recipe or recipe.uses_blas, planner, options, width)
+    route.factored, route.seconds = True, work.with_factor(recipe) if recipe else 0.0
+    return route
+
+
+def _steps_route(problem: Problem, matrix: LocalOperator, options: Options, width: int | None) -> SweepRoute:
     system, runner = matrix.system(options.scaling), problem.runner
     planner = StepPlanner(system, options.method, options.seed, options.maxiter)
     if options.scaling == "jacobi" and matrix.s.max() > 16 * matrix.s.min():
@@ -69,3 +155,16 @@ def steps_route(problem: Problem, matrix: LocalOperator, options: Options, width
     if options.method.takes_shortcuts:
         system.find_core()
     return SweepRoute(runner, system.matrix, runner.share(system), system.uses_blas, planner, options, width)
+
+
+def _exact_route(problem: Problem, options: Options) -> ExactRoute:
+    _require_iterates(problem, options)
+    runner, n = problem.runner, problem.n
+    logger.info("n = %d: %s steps with exact traces", n, options.method.name)
+    if tiled := problem.tiled:
+        return ExactRoute(CoupledEngine(tiled, tiled.diagonal_m(options.scaling), options.symmetrize), tiled, options)
+    system = problem.operator.system(options.scaling)
+    width = options.chunks or chunking.step_width(n, runner.threads, runner.worker_memory())
+    spread = Replicated(runner, system.matrix, shared := runner.share(system), width)
+    engine = CoupledEngine(spread, system.m, True) if options.symmetrize else ColumnEngine(runner, shared, n, width)
+    return ExactRoute(engine, spread, options, system)

@@ -14,7 +14,7 @@ from dmincos.methods.driver import Accuracy, Driver
 from dmincos.operators.base import Operator
 from dmincos.operators.system import DiagonalSystem
 from dmincos.routes import planning
-from dmincos.routes.choosing import steps_route
+from dmincos.routes.choosing import _steps_route as steps_route
 from dmincos.routes.options import Options
 from dmincos.routes.plans import Plan, probes
 from dmincos.routes.problem import Problem
@@ -48,7 +48,7 @@ def diagonal_of(problem: Problem, options: Options) -> DiagonalResult:
     started = time.perf_counter()
     # Entrywise relative errors are the same for S·A·S, and the steps are planned better on it.
     matrix, s, rtol = problem.operator.equilibrated(), problem.operator.s, options.goal.residual
-    route = steps_route(problem, matrix, options)
+    route = steps_route(problem, matrix, options, None)
 
     def sweep(plan: Plan) -> tuple[tuple[np.ndarray, float], float]:
         with progress.stage(options.progress, "blocks", len(route.sweep.spans)) as tick:

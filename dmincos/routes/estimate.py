@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dmincos.routes.choosing import steps_route
+from dmincos.routes.choosing import _steps_route as steps_route
 from dmincos.routes.options import Options
 from dmincos.routes.problem import Problem
 from dmincos.stores.workspace import stored_bytes
@@ -18,7 +18,7 @@ _SCRATCH_PER_ROW = 1280  # bytes: five float64 panels
 def estimate(problem: Problem, options: Options) -> dict[str, Any]:
     """Figures for sampled traces on the current scheduler, if its threads are as fast as this one."""
     n, runner = problem.n, problem.runner
-    run = steps_route(problem, problem.operator, options)
+    run = steps_route(problem, problem.operator, options, None)
     operator = problem.operator.system(options.scaling)
     plan = run.plan(options.goal.sufficient_residual(n))
 

@@ -74,7 +74,7 @@ def _open_folders(stack: ExitStack, problem: Problem, options: Options) -> tuple
     store = checkpoint = None
     if options.out:
         whole = _fingerprint(path, options.traces, tuple(options.goal), options.maxiter, options.symmetric)
-        store = stack.enter_context(closing(ResultStore(options.out, problem.n, whole)))
+        store = stack.enter_context(closing(ResultStore(options.out, problem.n, whole, options.factor)))
     if options.checkpoint:
         checkpoint = stack.enter_context(closing(Checkpoint(options.checkpoint, path)))
     for workspace in filter(None, (store, checkpoint)):

@@ -24,7 +24,7 @@ from dmincos.routes.results import Judged
 from dmincos.runners.base import Runner
 from dmincos.schedules import design
 
-OPTIONS = ("method", "rtol", "scaling", "maxiter", "seed", "chunks", "progress", "check")
+OPTIONS = ("method", "rtol", "scaling", "factor", "maxiter", "seed", "chunks", "progress", "check")
 
 _CONTRACTION = 1e-3  # of the error, by each refinement
 _MOST_REFINEMENTS = 40

@@ -31,6 +31,7 @@ class Plan:
     program: Program = ()
     history: list[Accuracy] = field(default_factory=list)
     status: str = ""
+    attainable: float = math.inf  # the least rtol that probes say it could be certified to, where they were asked
     cause: str = ""
 
     @property
@@ -40,7 +41,7 @@ class Plan:
     @property
     def is_stuck(self) -> bool:
         """No residual so far is below 1, where it would prove that A has an inverse."""
-        return not min((entry.residual for entry in self.history), default=1) < 0.99
+        return not min([self.attainable, *(entry.residual for entry in self.history)]) < 0.99
 
     @property
     def is_hopeless(self) -> bool:
@@ -48,11 +49,11 @@ class Plan:
         return self.status in HOPELESS or (self.status == "stalled" and self.is_stuck)
 
     def to_json(self) -> list[Any]:
-        return [self.program, self.history, self.status]
+        return [self.program, self.history, self.status, min(self.attainable, 1)]
 
     @classmethod
     def from_json(cls, fields: list[Any]) -> Plan:
-        return cls(tuple(map(Round.from_json, fields[0])), [Accuracy(*entry) for entry in fields[1]], fields[2])
+        return cls(tuple(map(Round.from_json, fields[0])), [Accuracy(*entry) for entry in fields[1]], *fields[2:])
 
 
 class Planner(ABC):
@@ -65,3 +66,16 @@ class Planner(ABC):
     @abstractmethod
     def tightened(self, plan: Plan, shortfall: float) -> Plan:
         """A longer one, after a sweep missed by this factor."""
+
+
+@dataclass
+class Foregone(Planner):
+    """For a matrix whose diagonal already rules out an inverse."""
+
+    verdict: Plan
+
+    def plan(self, target: float) -> Plan:
+        return self.verdict
+
+    def tightened(self, plan: Plan, shortfall: float) -> Plan:
+        return self.verdict

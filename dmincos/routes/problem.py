@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from dask import delayed
 from dmincos.errors import InputError, format_bytes
 from dmincos.operators import validation
 from dmincos.operators.build import local_operator
+from dmincos.operators.factored import LocalFactorSystem
 from dmincos.operators.local import LocalOperator, explicit_operator
 from dmincos.routes.options import NAMES, Options, parse_options
 from dmincos.runners.base import Runner
@@ -29,6 +30,8 @@ class Problem:
 
     def __init__(self, source: Any, gram: bool, tile: int | None = None) -> None:
         self.source, self.gram, self.n, self._tile = source, gram, source.shape[1], tile
+        self.names: Sequence[str] = ()
+        self.factored: LocalFactorSystem | None = None  # from `factorize`
 
     @classmethod
     def of(cls, operator: LocalOperator, gram: bool) -> Problem:

@@ -14,8 +14,8 @@ from dmincos.operators.base import Operator
 from dmincos.routes.certificates import Certificate
 from dmincos.routes.options import Options
 from dmincos.routes.plans import Plan, Planner
-from dmincos.routes.results import History, Iteration
-from dmincos.routes.route import Outcome, Route
+from dmincos.routes.results import Iteration
+from dmincos.routes.route import Outcome, Route, unmeasured, without_inverse
 from dmincos.runners.base import Runner, Shared
 from dmincos.schedules import chunking
 from dmincos.schedules.spread import Replicated
@@ -28,6 +28,7 @@ logger = logging.getLogger("dmincos")
 T = TypeVar("T")
 
 _MOST_SWEEPS = 4
+_PROMPT = 2  # seconds. A longer sweep is not run only to measure a failure that the probes have shown
 
 
 class SweepRoute(Route):
@@ -42,7 +43,9 @@ class SweepRoute(Route):
         width: int | None = None,
     ) -> None:
         self.runner, self.matrix, self.system, self.planner, self.options = runner, matrix, system, planner, options
-        width = width or options.chunks or chunking.sweep_width(matrix.n, runner.threads, runner.worker_memory())
+        width = (
+            width or options.chunks or chunking.sweep_width(matrix.n, runner.threads, runner.worker_memory(), uses_blas)
+        )
         self.sweep = Sweep(runner, system, matrix.n, width, uses_blas)
         self.spread = Replicated(runner, matrix, system, width)
 
@@ -54,7 +57,7 @@ class SweepRoute(Route):
         if self.options.callback:
             for number, entry in enumerate(plan.history[1:], 1):
                 self.options.callback(Iteration(number, *entry, None))
-        if plan.is_hopeless:  # the sweep only serves to measure a failure, and must be prompt
+        if plan.is_hopeless and plan.program:  # the sweep only serves to measure a failure, and must be prompt
             steps = plan.program[0].steps[: max(1, 10**9 // self.matrix.n**2)]
             plan.program = (plan.program[0]._replace(steps=steps),)
         return plan
@@ -83,7 +86,7 @@ class SweepRoute(Route):
 
         def sweep(plan: Plan) -> tuple[tuple[da.Array, Certificate], float]:
             if store and plan is not resumed and not plan.is_hopeless:
-                store.begin_sweep(plan.to_json(), self.sweep.width)
+                store.begin_sweep(plan.to_json(), self.sweep.width, self.factored)
             x, totals = self._sweep_inverse(plan, store)
             if len(totals) < len(Totals._fields):  # some receipts are of format 1
                 totals = self.spread.measure(x)
@@ -91,11 +94,13 @@ class SweepRoute(Route):
             shortfall = max(certificate.accuracy.residual / target, 1.01)
             return (x, certificate), 0 if certificate.meets(goal) else shortfall
 
-        (x, certificate), plan, status = self.until_met(resumed or self.plan(target), sweep)
-        if status == "stalled" and certificate.meets(goal, at_floor=True):
-            status = "converged"
-        history = [*plan.history[:-1], certificate.accuracy] if status == "converged" else plan.history
-        return Outcome(x, status, certificate, History._of(history, True))
+        plan = resumed or self.plan(target)
+        if not plan.program:
+            return without_inverse(plan, self.spread)
+        if self.options.check and self.seconds > _PROMPT and 3 * goal.residual < plan.attainable < 1 and plan.cause:
+            return unmeasured(plan, self.sweep.on_demand(plan.program))
+        (x, certificate), plan, status = self.until_met(plan, sweep)
+        return self.outcome(x, status, certificate, plan, goal)
 
     def _sweep_inverse(self, plan: Plan, store: ResultStore | None) -> tuple[da.Array, np.ndarray]:
         finished = store.finished_blocks() if store else {}

@@ -11,7 +11,7 @@ from typing import Any, Generic, TypeVar
 
 import dask
 import dask.array as da
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import DataNode, Task, TaskRef
 
 from dmincos.errors import InputError, format_bytes
 from dmincos.graphs import Graph, tree_reduce, unique_name
@@ -114,10 +114,10 @@ class Runner(ABC):
         key = unique_name(prefix), 0
         return Shared(self.submit(_graph_of(key, function, arguments), [key]))
 
-    def call(self, function: Callable[..., R], *arguments: Any) -> R:
-        """The small result of a function, run where its `Shared` arguments are."""
+    def call_on(self, shared: Shared[Any], function: Callable[..., R], *arguments: Any) -> R:
+        """The result of a function of a shared value, computed where that value is."""
         key = unique_name(function.__name__.strip("_")), 0
-        return self.collect(_graph_of(key, function, arguments), [key])[0]
+        return self.collect(_graph_of(key, function, (shared, *arguments)), [key])[0]
 
     def reduce(self, held: Held, combine: Callable[..., Any], pick: Callable[[Any], Any] | None = None) -> Any:
         """Combine held values in a tree; or, so that large ones stay where they lie, a part picked from each."""
@@ -134,4 +134,5 @@ class Runner(ABC):
 
 def _graph_of(key: Any, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Graph:
     inputs = {key: node for each in arguments if isinstance(each, Shared) for key, node in each.held.items()}
-    return inputs | {key: Task(key, function, *(each.ref if isinstance(each, Shared) else each for each in arguments))}
+    nodes = (each.ref if isinstance(each, Shared) else DataNode(None, each) for each in arguments)
+    return inputs | {key: Task(key, function, *nodes)}

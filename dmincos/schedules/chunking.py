@@ -19,8 +19,11 @@ def block_width(n: int, threads: int, worker_memory: float, blocks_per_thread: i
     return min(widths, key=lambda width: width * math.ceil(n / width / threads))  # the busiest thread's columns
 
 
-def sweep_width(n: int, threads: int, worker_memory: float) -> int:
-    """Many blocks, since some finish sooner than others and each is a unit of resuming."""
+def sweep_width(n: int, threads: int, worker_memory: float, uses_blas: bool = False) -> int:
+    """Many blocks, since some finish sooner than others and each is a unit of resuming. BLAS wants wide ones."""
+    if uses_blas:
+        width = block_width(n, threads, worker_memory, 2 if n > 1000 else 1)
+        return math.ceil(n / math.ceil(n / width))
     return block_width(n, threads, worker_memory, 8 if n > 2000 else 2)
 
 

@@ -15,6 +15,7 @@ from dmincos.stores.workspace import ARRAY_FILES, HEX, BlockArray, Workspace, st
 
 class Checkpoint(Workspace):
     manifest = "checkpoint.json"
+    version = 1
 
     def open(self, overwrite: bool) -> None:
         super().open(overwrite)

@@ -17,7 +17,6 @@ from dmincos.errors import InputError
 from dmincos.files import files_in, read_json, remove_matching, require_space, write_json, writing
 from dmincos.stores.workspace import (
     ARRAY_FILES,
-    FORMAT_VERSION,
     HEX,
     LOCK,
     BlockArray,
@@ -26,6 +25,7 @@ from dmincos.stores.workspace import (
     stored_bytes,
 )
 
+_FINISHED_VERSION = 1
 _SWEEP_FILES = rf"X/{ARRAY_FILES}|done/(\d+|\.\w+\.{HEX})"
 
 
@@ -89,10 +89,11 @@ class BlockWriter:
 
 class ResultStore(Workspace):
     manifest = "progress.json"
+    version = 2
 
-    def __init__(self, path: Path, n: int, fingerprint: str) -> None:
+    def __init__(self, path: Path, n: int, fingerprint: str, factor: bool | str) -> None:
         super().__init__(partial_folder(path), fingerprint)
-        self.path, self.n = path, n
+        self.path, self.n, self._factor = path, n, factor
         self._overwrite = self._is_open = False
 
     def open(self, overwrite: bool) -> None:
@@ -100,12 +101,13 @@ class ResultStore(Workspace):
         self._overwrite, self._is_open = overwrite, True
         finished = self.finished_blocks()
         is_other = self.record.get("fingerprint") != self.fingerprint
+        is_other |= self._factor not in ("auto", self.record.get("factored", False))
         if is_other and finished and not (overwrite or self.record.get("failed")):
             raise InputError(
                 f"{self.folder} holds an unfinished run on another matrix or with other options. Repeat that "
                 "command to resume it, or pass --overwrite (overwrite=True) to discard it"
             )
-        if is_other or not finished or not (self._array.path / "zarr.json").exists():
+        if is_other or not finished or self.record.get("failed") or not (self._array.path / "zarr.json").exists():
             self._discard()
         for first in self.finished_blocks():
             if not self._array.has_columns(first):  # a machine that lost power may have kept only the receipt
@@ -140,7 +142,7 @@ class ResultStore(Workspace):
     def finished_blocks(self) -> dict[int, np.ndarray]:
         return read_receipts(self.folder, self.record)
 
-    def begin_sweep(self, plan: Any, width: int) -> None:
+    def begin_sweep(self, plan: Any, width: int, factored: bool) -> None:
         """Start again, in a new subfolder that tasks left over from an earlier sweep cannot write to."""
         self._discard()
         require_space(self.folder, stored_bytes(self.n, (self.n, width)))
@@ -148,7 +150,7 @@ class ResultStore(Workspace):
         with writing(self.folder):
             (self.folder / name / "done").mkdir(parents=True)
         BlockArray.create(self.folder / name / "X", self.n, (self.n, width))
-        self._commit(n=self.n, sweep=name, width=width, plan=plan)
+        self._commit(n=self.n, sweep=name, width=width, plan=plan, factored=factored)
 
     def writer(self) -> BlockWriter:
         return BlockWriter(self.folder / self.record["sweep"])
@@ -173,7 +175,7 @@ class ResultStore(Workspace):
     def publish(self, certificate: dict[str, Any], whole: bool) -> da.Array:
         complete = BlockArray(self.folder / "whole") if whole else self._array
         with writing(self.path):
-            stamp = {"format_version": FORMAT_VERSION, "fingerprint": self.fingerprint}
+            stamp = {"format_version": _FINISHED_VERSION, "fingerprint": self.fingerprint}
             complete.open("r+").attrs["dmincos"] = stamp | certificate
             require_replaceable(self.path, self._overwrite)  # something may have appeared there since the start
             if self.path.exists():

@@ -16,7 +16,7 @@ from dmincos import zarr_arrays
 from dmincos.errors import InputError
 from dmincos.files import read_json, remove_matching, write_json, writing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest. Each kind of store is stamped with the oldest version that can read it
 LOCK = "dmincos.lock"
 
 # The names of all that dmincos writes, and so of all that it may delete. Zarr's temporary files end in .partial.
@@ -26,7 +26,7 @@ ARRAY_FILES = rf"(zarr\.json|c/\d+/\d+|(zarr|c/\d+/\d+)\.{HEX}\.partial)"
 
 def require_known_format(record: Any, path: Path) -> None:
     version = record.get("format_version") if isinstance(record, dict) else None
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"{path} has format version {version}, which this dmincos cannot read; upgrade dmincos")
 
 
@@ -34,6 +34,7 @@ class Workspace:
     """`record` is the folder's manifest. Nothing in the folder counts until the manifest names it."""
 
     manifest: str
+    version: int
 
     def __init__(self, folder: Path, fingerprint: str) -> None:
         self.folder, self.fingerprint = folder, fingerprint
@@ -76,7 +77,7 @@ class Workspace:
             self._lock = None
 
     def _commit(self, **record: Any) -> None:
-        record = {"format_version": FORMAT_VERSION, "fingerprint": self.fingerprint, **record}
+        record = {"format_version": self.version, "fingerprint": self.fingerprint, **record}
         write_json(self.folder / self.manifest, record)
         self.record = record
 

@@ -1,0 +1,1 @@
+"""Cholesky factors: ordering, analysis, the numbers, and selected inversion. Nothing here knows of dask."""

@@ -1,0 +1,67 @@
+"""A Cholesky factor, and the recipe that says what it will cost before any arithmetic is done."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+# Nominal seconds on one core. Choices rest on these and on counts, never on clocks, so that a run repeats.
+SECONDS_PER_FLOP = 1.6e-11
+
+
+class NotPositive(Exception):
+    """The pivot at this position of the elimination order was not positive."""
+
+    def __init__(self, position: int, order: np.ndarray) -> None:
+        super().__init__(position, order)
+        self.position, self.order = position, order
+
+
+class Factor(ABC):
+    """M = KᵀK, where K is the inverse of the triangular factor, with its permutation."""
+
+    logdet: float
+    nonzeros: int
+
+    @abstractmethod
+    def half(self, block: np.ndarray) -> np.ndarray:
+        """K·block."""
+
+    @abstractmethod
+    def half_transposed(self, block: np.ndarray) -> np.ndarray:
+        """Kᵀ·block."""
+
+    def solve(self, block: np.ndarray) -> np.ndarray:
+        return self.half_transposed(self.half(block))
+
+    def __sizeof__(self) -> int:
+        return 8 * self.nonzeros
+
+
+class Recipe(ABC):
+    """How to factor one symmetric matrix."""
+
+    nonzeros: float
+    flops: float
+    nbytes: float  # at the peak of factoring
+    ordering: str
+    uses_blas: bool  # to apply the factor
+
+    @abstractmethod
+    def factor(self, boost: np.ndarray, threads: int) -> Factor:
+        """The factor, with `boost` added to the matrix's diagonal. Raises `NotPositive`."""
+
+    def refined(self, seconds: Callable[[Recipe], float]) -> Recipe:
+        """A recipe that took longer to find, if that should pay in the work that `seconds` estimates."""
+        return self
+
+    @property
+    @abstractmethod
+    def factoring_seconds(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def column_seconds(self) -> float:
+        """To apply M to one column of the identity. Any other column takes about half as long again."""

@@ -1,0 +1,126 @@
+"""A sparse Cholesky factor: made front by front, applied panel by panel."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dmincos.factors import multifrontal, passes, selected
+from dmincos.factors.base import Factor, NotPositive
+from dmincos.factors.elimination_tree import Tree
+from dmincos.factors.supernodes import fronts_of, grouped, supernodes_of
+from dmincos.kernels.blas_threads import serial_blas
+from dmincos.kernels.fortran import routines
+from dmincos.kernels.panels import aligned, lanes_of, positions_of
+
+WIDTH = 32
+_NARROW = 8
+_THREADED_ABOVE = 2e9  # operations. BLAS's idle threads spin for a while, which would slow what comes next
+
+
+def reordered(matrix: sp.csr_array, order: np.ndarray, position: np.ndarray) -> sp.csr_array:
+    """Rows and columns in the given order. The indices are left unsorted."""
+    rows = matrix[order]
+    return sp.csr_array((rows.data, position.astype(rows.indices.dtype)[rows.indices], rows.indptr), matrix.shape)
+
+
+class SupernodalFactor(Factor):
+    def __init__(self, tree: Tree, matrix: sp.csr_array, boost: np.ndarray, threads: int) -> None:
+        self.order, first, parent = grouped(tree)
+        self.n, self.position, self.threads = len(self.order), positions_of(self.order), threads
+        ordered = reordered(matrix, self.order, self.position)
+        self.nodes = nodes = supernodes_of(ordered, first, parent)
+        self.nonzeros = int(np.diff(first) @ np.diff(nodes.pointers))
+        self.values = np.zeros(self.nonzeros)
+        entries = ordered.indptr.astype(np.int64), ordered.indices.astype(np.int32, copy=False), ordered.data
+        self._on_fronts(multifrontal.factor_fronts, (entries, boost[self.order], self.values), upwards=True)
+
+        pivots = self.values[self._diagonal_places()]
+        if len(unusable := np.flatnonzero(~(np.isfinite(pivots) & (pivots > 0)))):
+            raise NotPositive(int(unusable[0]), self.order)
+        self.logdet = -2 * float(np.log(pivots).sum())
+        flush = 1e-100 * min(1.0, float(pivots.min())) ** 2
+        self._flush = flush if flush > 1e-290 else 0.0
+        self._edges = np.concatenate([[0], first[1:][parent < 0]])  # of the connected parts
+
+    def _diagonal_places(self) -> np.ndarray:
+        nodes = self.nodes
+        node, heights = nodes.of_column, np.diff(nodes.pointers)
+        return nodes.offsets[node] + (np.arange(self.n) - nodes.first[node]) * (heights[node] + 1)
+
+    def _on_fronts(self, kernel: Callable[..., Any], arguments: tuple[Any, ...], upwards: bool) -> None:
+        """Run a kernel on the subtrees, side by side, and on the top of the tree after or before them."""
+        fronts, length, top_work = fronts_of(self.nodes, self.threads)
+        blas, arena = routines(), np.empty(length)
+
+        def run(owner: int) -> None:
+            chosen, scratch = np.flatnonzero(fronts.owner == owner), np.empty((2, self.n), np.int32)
+            failed = kernel(blas, self.nodes, fronts, chosen, *arguments, arena, scratch)
+            if failed is not None and failed >= 0:
+                raise NotPositive(failed, self.order)
+
+        def subtrees() -> None:
+            with serial_blas(), ThreadPoolExecutor(self.threads) as pool:
+                others = pool.map(run, range(1, self.threads))
+                run(0)
+                list(others)
+
+        def top() -> None:
+            with nullcontext() if top_work > _THREADED_ABOVE else serial_blas():
+                run(self.threads)
+
+        for stage in (subtrees, top) if upwards else (top, subtrees):
+            stage()
+
+    def panel(self, columns: int = WIDTH) -> np.ndarray:
+        """Narrow panels need kernels of their own, which only a large matrix repays."""
+        return aligned((self.n, _NARROW if columns <= _NARROW and self.n > 50_000 else WIDTH))
+
+    def solve_panel(self, panel: np.ndarray, forward: bool = True, backward: bool = True) -> None:
+        """Apply K, Kᵀ or both, in place, to a panel in the elimination order."""
+        factor = lanes_of(panel.shape[1]), self.nodes, self.values, self._flush, np.ones(len(self.nodes.parent), bool)
+        if forward:
+            passes.forward(*factor, panel)
+        if backward:
+            passes.backward(*factor, (0, self.n), panel)
+
+    def identity_panel(self, positions: np.ndarray, panel: np.ndarray) -> tuple[int, int]:
+        """Columns of M, at ascending positions. Returns the rows that were written; M is zero in the others."""
+        low, high = self._edges.searchsorted(positions[[0, -1]], "right")
+        span = int(self._edges[low - 1]), int(self._edges[high])
+        lanes, loaded = lanes_of(panel.shape[1]), np.zeros(len(self.nodes.parent), bool)
+        passes.load_identity(lanes, self.nodes, positions, loaded, panel)
+        passes.forward(lanes, self.nodes, self.values, self._flush, loaded, panel)
+        passes.backward(lanes, self.nodes, self.values, self._flush, loaded, span, panel)
+        return span
+
+    def _applied(self, block: np.ndarray, forward: bool, backward: bool) -> np.ndarray:
+        panel, result = self.panel(block.shape[1]), np.empty(block.shape)
+        for first in range(0, block.shape[1], panel.shape[1]):
+            part = block[:, first : first + panel.shape[1]]
+            used = panel[:, : part.shape[1]]
+            used[self.position if forward else slice(None)] = part
+            self.solve_panel(panel, forward, backward)
+            result[self.order if backward else slice(None), first : first + part.shape[1]] = used
+        return result
+
+    def half(self, block: np.ndarray) -> np.ndarray:
+        return self._applied(block, True, False)
+
+    def half_transposed(self, block: np.ndarray) -> np.ndarray:
+        return self._applied(block, False, True)
+
+    def solve(self, block: np.ndarray) -> np.ndarray:
+        return self._applied(block, True, True)
+
+    def selected(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Those entries of M, or NaN where they lie outside the factor's pattern."""
+        z, found = np.zeros(self.nonzeros), np.empty(len(rows))
+        self._on_fronts(selected.invert_fronts, (self.values, z), upwards=False)
+        selected.look_up(self.nodes, z, self.position[rows], self.position[columns], found)
+        return found

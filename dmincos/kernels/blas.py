@@ -1,0 +1,71 @@
+"""SciPy's BLAS and LAPACK, by address: in place on parts of arrays, and without the GIL, unlike its wrappers."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+from typing import Any
+
+import numpy as np
+
+_capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+_capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+    ("PyCapsule_GetPointer", ctypes.pythonapi)
+)
+
+
+@functools.cache
+def address(name: str) -> int:
+    from scipy.linalg import cython_blas, cython_lapack
+
+    capsule = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[name]  # type: ignore[attr-defined]
+    return _capsule_pointer(capsule, _capsule_name(capsule))
+
+
+def _call(name: str, *arguments: Any) -> int:
+    """An array stands for its address and its leading dimension. Returns the last argument, which may be `info`.
+
+    Whole numbers are held in 64 bits, which a library that expects 32 reads alike on a little-endian machine.
+    """
+    passed: list[Any] = []
+    for argument in arguments:
+        if isinstance(argument, np.ndarray):
+            height, width = argument.shape
+            assert argument.dtype == np.float64 and (argument.strides[0] == 8 or height <= 1)
+            passed.append(ctypes.c_void_p(argument.ctypes.data))
+            argument = argument.strides[1] // 8 if width > 1 else height
+        argument = ord(argument) if isinstance(argument, str) else argument
+        last = ctypes.c_double(argument) if isinstance(argument, float) else ctypes.c_int64(argument)
+        passed.append(ctypes.byref(last))
+    ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(passed))(address(name))(*passed)
+    return int(last.value)
+
+
+def _oriented(matrix: np.ndarray) -> tuple[str, np.ndarray]:
+    return ("N", matrix) if matrix.strides[0] == 8 and matrix.strides[1] >= 8 * len(matrix) else ("T", matrix.T)
+
+
+def add_product(target: np.ndarray, sign: float, left: np.ndarray, right: np.ndarray, keep: bool = True) -> None:
+    """target += sign·left·right, for a column-major target. Without `keep`, it is overwritten."""
+    if target.size and left.size:
+        (left_form, a), (right_form, b) = _oriented(left), _oriented(right)
+        _call("dgemm", left_form, right_form, *target.shape, left.shape[1], float(sign), a, b, float(keep), target)
+
+
+def subtract_square(target: np.ndarray, left: np.ndarray) -> None:
+    """The lower triangle of target −= left·leftᵀ."""
+    form, a = _oriented(left)
+    _call("dsyrk", "L", form, *left.shape, -1.0, a, 1.0, target)
+
+
+def cholesky(square: np.ndarray) -> int:
+    """Factor the lower triangle in place. Returns the position of a pivot that is not positive, or else -1."""
+    info = _call("dpotrf", "L", len(square), square, 0)
+    unusable = np.flatnonzero(~np.isfinite(square.diagonal()))
+    return info - 1 if info or not len(unusable) else int(unusable[0])
+
+
+def divide(lower: np.ndarray, block: np.ndarray, side: str = "L", transposed: bool = False) -> None:
+    """Apply the inverse of a lower triangle, or of its transpose, to the block's left or right side, in place."""
+    if block.size:
+        _call("dtrsm", side, "L", "T" if transposed else "N", "N", *block.shape, 1.0, lower, block)

@@ -1,0 +1,59 @@
+"""What each kind of M should cost, in nominal seconds. Only counts go in, so the same call makes the same choice."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dmincos.factors.base import SECONDS_PER_FLOP, Recipe
+from dmincos.operators.local import DENSE_ABOVE, LocalOperator
+
+_FEWEST_STEPS = 4  # that are worth planning for: a factor cheaper than these needs no pilot
+
+
+class Work(NamedTuple):
+    """What a call will ask of M."""
+
+    columns: float  # to solve for
+    gain: float  # by which the steps would have to divide a residual
+    threads: int
+    selects: bool = False  # with a factor, selected inversion replaces the columns
+
+    def _shared(self, seconds_per_column: float) -> float:
+        return seconds_per_column * max(self.columns / self.threads, min(self.columns, 32))
+
+    def with_factor(self, recipe: Recipe) -> float:
+        factoring = recipe.factoring_seconds / min(self.threads, 2)
+        return 3 * factoring if self.selects else factoring + self._shared(recipe.column_seconds)
+
+    def with_steps(self, matrix: LocalOperator, steps: float) -> float:
+        n, nonzeros = matrix.n, matrix.nonzeros or 0
+        if nonzeros > DENSE_ABOVE * n * n:  # the first step needs no product, but a pilot reads A thrice a step
+            return (steps - 1) * self._shared(2 * SECONDS_PER_FLOP * nonzeros) + steps * (2e-4 + 4e-9 * nonzeros)
+        return 0.01 + 4e-8 * nonzeros + steps * (self._shared(2.2e-11 * nonzeros + 1e-10 * n) + 1e-4 + 6e-9 * nonzeros)
+
+    def affordable_steps(self, matrix: LocalOperator, seconds: float) -> int:
+        """How many steps take that long; or none, if too few to be worth a pilot."""
+        fixed = self.with_steps(matrix, 0)
+        steps = int((seconds - fixed) / (self.with_steps(matrix, 1) - fixed))
+        return steps if steps >= _FEWEST_STEPS else 0
+
+
+def steps_needed(matrix: LocalOperator, gain: float, limit: int) -> float:
+    """Conjugate gradients' steps on one probe, with Jacobi scaling; infinite if over `limit`. Nothing is compiled."""
+    m = matrix.diagonal_m("jacobi")[:, None]
+    residual = np.random.default_rng(0).standard_normal((matrix.n, 1)) / np.sqrt(m)
+    direction = m * residual
+    first = size = float(np.vdot(residual, direction))
+    for count in range(1, limit + 1):
+        image = matrix.multiply(direction)
+        if not (curvature := float(np.vdot(direction, image))) > 0:
+            break
+        residual -= size / curvature * image
+        previous, size = size, float(np.vdot(residual, scaled := m * residual))
+        if size * gain * gain <= first:
+            return count
+        direction = scaled + size / previous * direction
+    return math.inf
