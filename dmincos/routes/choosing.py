@@ -23,11 +23,13 @@ from dmincos.routes.plans import Foregone
 from dmincos.routes.problem import Problem
 from dmincos.routes.route import Route
 from dmincos.routes.sampled import SweepRoute
+from dmincos.routes.tiled import TiledRoute
 from dmincos.runners.base import Shared
 from dmincos.schedules import chunking
 from dmincos.schedules.columns import ColumnEngine
 from dmincos.schedules.coupled import CoupledEngine
 from dmincos.schedules.spread import Replicated
+from dmincos.schedules.tiled_factor import nominal_seconds
 
 logger = logging.getLogger("dmincos")
 
@@ -45,7 +47,7 @@ class Choice(NamedTuple):
 
 def with_settled_traces(problem: Problem, options: Options) -> Options:
     if options.traces == "exact":
-        _require_iterates(problem, options)
+        _require_iterates(problem, options)  # before any of a large matrix is read
         return options
     if (reason := problem.why_too_large) and options.traces == "sampled":
         raise InputError(f"traces='sampled' cannot work here: {reason}. Use traces='exact'")
@@ -69,9 +71,18 @@ def choose(problem: Problem, options: Options, recorded: dict[str, Any]) -> Rout
     """The route to the whole inverse. `recorded` is what an unfinished store says of the route that it took."""
     if "plan" in recorded:
         options = dataclasses.replace(options, factor=recorded.get("factored", False))
+    work = whole_inverse(problem, options)
+    if "plan" not in recorded and options.factor is not False and (tiled := problem.dense_tiles):
+        seconds = nominal_seconds(tiled) / work.threads
+        if options.factor is True or seconds <= work.with_tiled_steps(tiled, seconds):
+            logger.info("n = %d: a Cholesky factor in tiles of %d", problem.n, tiled.chunks[0])
+            route = TiledRoute(tiled, problem.subject(options), options)
+            route.seconds = 3 * seconds
+            return route
+        options = dataclasses.replace(options, factor=False)
     if options.traces == "exact":
         return _exact_route(problem, options)
-    return sweep_route(problem, options, whole_inverse(problem, options), recorded.get("width"))
+    return sweep_route(problem, options, work, recorded.get("width"))
 
 
 def weigh(problem: Problem, options: Options, work: Work) -> Choice:
@@ -86,7 +97,7 @@ def weigh(problem: Problem, options: Options, work: Work) -> Choice:
         return Choice(matrix is not None, matrix)
     recipe = matrix.recipe()
     limit = 0 if is_forced else min(work.affordable_steps(matrix, work.with_factor(recipe)), _LONGEST_PILOT)
-    steps = steps_needed(matrix, work.gain, min(limit, options.maxiter))
+    steps = steps_needed(matrix, matrix.multiply, work.gain, min(limit, options.maxiter))
     by_steps = work.with_steps(matrix, steps) if math.isfinite(steps) else math.inf
     if by_steps > work.with_factor(recipe) / 3:  # else no ordering could close the gap
         recipe = recipe.refined(work.with_factor)
@@ -136,7 +147,7 @@ def _factor_route(
     work: Work,
     width: int | None,
 ) -> SweepRoute:
-    runner, subject = problem.runner, diagnosis.Subject(problem.gram, problem.names, options.goal.residual)
+    runner, subject = problem.runner, problem.subject(options)
     planner = (
         FactorPlanner(partial(runner.call_on, system), subject, options.seed, options.maxiter)
         if recipe

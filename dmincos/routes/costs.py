@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dmincos.factors.base import SECONDS_PER_FLOP, Recipe
+from dmincos.operators.base import Operator
 from dmincos.operators.local import DENSE_ABOVE, LocalOperator
+from dmincos.schedules.spread import TiledOperator
 
 _FEWEST_STEPS = 4  # that are worth planning for: a factor cheaper than these needs no pilot
+_LONGEST_TILED_PILOT = 300
 
 
 class Work(NamedTuple):
@@ -34,6 +39,14 @@ class Work(NamedTuple):
             return (steps - 1) * self._shared(2 * SECONDS_PER_FLOP * nonzeros) + steps * (2e-4 + 4e-9 * nonzeros)
         return 0.01 + 4e-8 * nonzeros + steps * (self._shared(2.2e-11 * nonzeros + 1e-10 * n) + 1e-4 + 6e-9 * nonzeros)
 
+    def with_tiled_steps(self, matrix: TiledOperator, limit: float) -> float:
+        """Infinite if over `limit`. A step takes three products, and some forty passes over the iterate."""
+        dense_tiles = 2 * SECONDS_PER_FLOP * np.count_nonzero(matrix.counts) * matrix.chunks[0] ** 2
+        product = 5e-10 * matrix.counts.sum() if matrix.is_sparse else dense_tiles
+        step = self._shared(3 * product + 6e-8 * matrix.n)
+        most = min(int(limit / step), _LONGEST_TILED_PILOT)
+        return step * steps_needed(matrix, partial(matrix.on_driver, matrix.multiply), self.gain, most)
+
     def affordable_steps(self, matrix: LocalOperator, seconds: float) -> int:
         """How many steps take that long; or none, if too few to be worth a pilot."""
         fixed = self.with_steps(matrix, 0)
@@ -41,14 +54,14 @@ class Work(NamedTuple):
         return steps if steps >= _FEWEST_STEPS else 0
 
 
-def steps_needed(matrix: LocalOperator, gain: float, limit: int) -> float:
+def steps_needed(matrix: Operator, multiply: Callable[[np.ndarray], np.ndarray], gain: float, limit: int) -> float:
     """Conjugate gradients' steps on one probe, with Jacobi scaling; infinite if over `limit`. Nothing is compiled."""
     m = matrix.diagonal_m("jacobi")[:, None]
     residual = np.random.default_rng(0).standard_normal((matrix.n, 1)) / np.sqrt(m)
     direction = m * residual
     first = size = float(np.vdot(residual, direction))
     for count in range(1, limit + 1):
-        image = matrix.multiply(direction)
+        image = multiply(direction)
         if not (curvature := float(np.vdot(direction, image))) > 0:
             break
         residual -= size / curvature * image

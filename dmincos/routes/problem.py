@@ -15,7 +15,8 @@ from dmincos.errors import InputError, format_bytes
 from dmincos.operators import validation
 from dmincos.operators.build import local_operator
 from dmincos.operators.factored import LocalFactorSystem
-from dmincos.operators.local import LocalOperator, explicit_operator
+from dmincos.operators.local import DENSE_ABOVE, LocalOperator, explicit_operator
+from dmincos.routes.diagnosis import Subject
 from dmincos.routes.options import NAMES, Options, parse_options
 from dmincos.runners.base import Runner
 from dmincos.runners.current import current_runner
@@ -23,6 +24,8 @@ from dmincos.schedules import tiles
 from dmincos.schedules.spread import TiledOperator
 
 _LARGEST_COPY = 2e9  # one message to the scheduler, and on to every worker
+_ONE_TILE = 256
+_LEAST_SHARED = 500  # tiles are not made smaller than this only to keep threads busy
 
 
 class Problem:
@@ -50,7 +53,8 @@ class Problem:
         if not validation.is_dask(self.source):
             return None
         n, runner = self.n, self.runner
-        size = self._tile or tiles.tile_size(n, runner.thread_memory())
+        widest = self._tile or tiles.tile_size(n, runner.thread_memory())
+        size = self._tile or tiles.tile_size(n, runner.thread_memory(), max(_LEAST_SHARED, n / 8))
         blocks = tiles.checked(self.source, "B" if self.gram else "A")
         with runner.one_level_of_threads(self.source.npartitions > 1):
             (is_sparse,) = runner.compute(delayed(sp.issparse)(blocks.blocks[0, 0].to_delayed()[0, 0]))
@@ -58,7 +62,7 @@ class Problem:
                 advice = "Use a cluster, or a sparse format"
                 runner.require_working_memory(f"the dense {n} × {n} matrix takes", 8 * n * n, advice)
             if self.gram:
-                blocks = tiles.gram_tiles(blocks, n if is_sparse else size, lambda array: runner.persist(array)[0])
+                blocks = tiles.gram_tiles(blocks, n if is_sparse else widest, lambda array: runner.persist(array)[0])
             operator = TiledOperator(runner, *runner.persist(tiles.retiled(blocks, (size, size))))
         if not self.gram:
             operator.require_symmetric(validation.symmetry_tolerance(self.source.dtype))
@@ -76,6 +80,13 @@ class Problem:
             f"every worker would need its own copy of A, which takes {format_bytes(size)} (limit: {format_bytes(room)})"
         )
 
+    @property
+    def dense_tiles(self) -> TiledOperator | None:
+        """The tiles, unless the matrix is small, or sparse enough to be better off in one piece."""
+        if not self.tiled or self.why_too_large:
+            return self.tiled
+        return self.tiled if self.n > _ONE_TILE and self.tiled.counts.sum() > DENSE_ABOVE * self.n**2 else None
+
     @cached_property
     def operator(self) -> LocalOperator:
         """The matrix in one piece."""
@@ -88,6 +99,9 @@ class Problem:
     @cached_property
     def digest(self) -> str:
         return matrix_digest(self.source, self.runner)
+
+    def subject(self, options: Options) -> Subject:
+        return Subject(self.gram, self.names, options.goal.residual)
 
     def named(self, status: str) -> str:
         """BᵀB can look indefinite only through rounding."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import dask.array as da
@@ -16,10 +17,9 @@ from dmincos.operators import validation
 from dmincos.operators.base import Operator, Rounding
 from dmincos.operators.system import System
 from dmincos.runners.base import Runner, Shared
+from dmincos.schedules.products import tile_of, tiled_product
 from dmincos.schedules.tiles import assemble, retiled
 from dmincos.steps import ColumnSums, add_totals
-
-_TERMS_PER_TASK = 4
 
 
 def symmetric_part(x: da.Array) -> da.Array:
@@ -52,7 +52,7 @@ class SpreadOperator(Operator):
         for j, span in enumerate(columns):
             keys = [("tile-" + name, i, j) for i in range(len(rows))]
             for i, key in enumerate(keys):
-                pair = TaskRef((x.name, i, j)), TaskRef((image.name, i, j))
+                pair = tile_of(x, i, j), TaskRef((image.name, i, j))
                 graph[key] = Task(key, _tile_sums, *pair, span.start - rows[i].start, s.ref, rows[i])
             graph[name, j] = Task((name, j), _totals, TaskRef(tree_reduce(graph, keys, add_blocks)), s.ref, span)
         root = tree_reduce(graph, [(name, j) for j in range(len(columns))], add_totals)
@@ -84,14 +84,6 @@ class Replicated(SpreadOperator):
 
 def _multiply(system: System, block: np.ndarray) -> np.ndarray:
     return system.multiply(block)
-
-
-def _add_products(total: np.ndarray | None, *factors: Any) -> np.ndarray:
-    for left, right in zip(factors[::2], factors[1::2]):
-        product = left @ right
-        total = product if total is None else np.add(total, product, out=product)
-    assert total is not None
-    return total
 
 
 def _survey(tile: Any, on_diagonal: bool) -> tuple[int, bool, np.ndarray | None]:
@@ -163,16 +155,10 @@ class TiledOperator(SpreadOperator):
         return assemble([[next(tiles) for _ in self.spans] for _ in self.spans])
 
     def multiply(self, block: da.Array) -> da.Array:
-        """Zero tiles cost nothing, and no task holds more than a few tiles."""
-        name, graph = unique_name("multiply"), Graph()
-        for i, counts in enumerate(self.counts):
-            terms = np.flatnonzero(counts).tolist() or [i]
-            batches = [terms[first : first + _TERMS_PER_TASK] for first in range(0, len(terms), _TERMS_PER_TASK)]
-            for j in range(block.numblocks[1]):
-                total = None
-                for batch in batches:
-                    key = (name, i, j) if batch is batches[-1] else ("partial-" + name, i, j, batch[0])
-                    factors = [tile for k in batch for tile in (self.tile(i, k), TaskRef((block.name, k, j)))]
-                    graph[key] = Task(key, _add_products, total, *factors)
-                    total = TaskRef(key)
-        return from_tasks(name, graph, block.chunks, self.tiles, block)
+        return tiled_product(dict(self.tiles.dask), self.tile, self.counts > 0, block)
+
+    def on_driver(self, operation: Callable[[da.Array], da.Array], block: np.ndarray) -> np.ndarray:
+        """An operation on dask arrays, applied to a few columns that the driver holds."""
+        result = operation(da.core.from_array(block, (self.chunks[0], -1), name=False))
+        with self.runner.one_level_of_threads(True):
+            return np.vstack(self.runner.gather(self.runner.hold(result)))

@@ -68,9 +68,9 @@ def retiled(matrix: da.Array, chunks: tuple[int, int]) -> da.Array:
     return from_tasks(name, graph, sizes, matrix)
 
 
-def tile_size(n: int, worker_memory: float) -> int:
+def tile_size(n: int, worker_memory: float, most: float = math.inf) -> int:
     """Equal tiles of at most 2048, and small enough that a worker can hold a hundred of them."""
-    largest = max(64, min(2048, int(math.sqrt(worker_memory / 100 / 8))))
+    largest = max(64, int(min(2048, most, math.sqrt(worker_memory / 100 / 8))))
     return -(-n // -(-n // largest))
 
 
