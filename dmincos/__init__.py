@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from dmincos import gallery
     from dmincos.calls.inverse import gram_inverse, inverse
     from dmincos.calls.least_squares import lstsq
-    from dmincos.calls.parts import inverse_diagonal
+    from dmincos.calls.parts import factorize, inverse_block, inverse_diagonal, inverse_entries, solve
     from dmincos.calls.preconditioners import preconditioner, sparse_inverse
     from dmincos.io.reading import read_matrix
     from dmincos.methods import ABBmin, Conjugate, MinCos, Random, Stea1, Stea2
@@ -29,13 +29,17 @@ __all__ = [
     "Random",
     "Stea1",
     "Stea2",
+    "factorize",
     "gallery",
     "gram_inverse",
     "inverse",
+    "inverse_block",
     "inverse_diagonal",
+    "inverse_entries",
     "lstsq",
     "preconditioner",
     "read_matrix",
+    "solve",
     "sparse_inverse",
 ]
 
@@ -44,7 +48,7 @@ _HOMES = {
     "InverseResult": "routes.results",
     "gram_inverse": "calls.inverse",
     "inverse": "calls.inverse",
-    "inverse_diagonal": "calls.parts",
+    **dict.fromkeys(("factorize", "inverse_block", "inverse_diagonal", "inverse_entries", "solve"), "calls.parts"),
     "lstsq": "calls.least_squares",
     "preconditioner": "calls.preconditioners",
     "read_matrix": "io.reading",

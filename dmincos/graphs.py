@@ -13,6 +13,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
 Graph = dict[Any, Any]
+FAN_IN = 8
 
 
 def column_spans(n: int, width: int) -> list[slice]:
@@ -56,7 +57,7 @@ def add_blocks(*blocks: Any) -> Any:
     return sum(blocks[1:], blocks[0])
 
 
-def tree_reduce(graph: Graph, keys: list[Any], combine: Callable[..., Any], fan_in: int = 8) -> Any:
+def tree_reduce(graph: Graph, keys: list[Any], combine: Callable[..., Any], fan_in: int = FAN_IN) -> Any:
     """Add tasks that combine `keys`, in order and a few at a time. Returns the root's key."""
     name, depth = unique_name("reduce"), 0
     while len(keys) > 1:

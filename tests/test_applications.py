@@ -69,7 +69,7 @@ def test_lstsq_with_weights_ridge_and_many_sides(wrap, weighted, damp):
 
 
 def test_lstsq_computes_errors_only_when_asked(monkeypatch):
-    monkeypatch.setattr("dmincos.routes.least_squares.diagonal_of", lambda *_: pytest.fail("computed"))
+    monkeypatch.setattr("dmincos.routes.fit_results.diagonal_of", lambda *_: pytest.fail("computed"))
     B = gallery.normal(30, 4)
     fit = dmincos.lstsq(B, B @ np.arange(4.0))
     np.testing.assert_allclose(fit.x, np.arange(4.0), atol=1e-13)

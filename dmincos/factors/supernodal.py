@@ -118,9 +118,14 @@ class SupernodalFactor(Factor):
     def solve(self, block: np.ndarray) -> np.ndarray:
         return self._applied(block, True, True)
 
-    def selected(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Those entries of M, or NaN where they lie outside the factor's pattern."""
-        z, found = np.zeros(self.nonzeros), np.empty(len(rows))
+    def selected(self) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        """A function from rows and columns to those entries of M, or NaN where they lie outside the pattern."""
+        z = np.zeros(self.nonzeros)
         self._on_fronts(selected.invert_fronts, (self.values, z), upwards=False)
-        selected.look_up(self.nodes, z, self.position[rows], self.position[columns], found)
-        return found
+
+        def look_up(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+            found = np.empty(len(rows))
+            selected.look_up(self.nodes, z, self.position[rows], self.position[columns], found)
+            return found
+
+        return look_up

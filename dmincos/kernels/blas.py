@@ -18,7 +18,7 @@ _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c
 def address(name: str) -> int:
     from scipy.linalg import cython_blas, cython_lapack
 
-    capsule = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[name]  # type: ignore[attr-defined]
+    capsule = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[name]
     return _capsule_pointer(capsule, _capsule_name(capsule))
 
 

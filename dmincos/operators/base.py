@@ -25,7 +25,7 @@ class Rounding(NamedTuple):
     def of(cls, terms: Any, squares: Any) -> Rounding:
         """From each row's number of nonzeros, and its squared norm in S·A·S.
 
-        The four extra terms cover the subtraction from I, and entries that were rounded when they were formed.
+        The four extra terms cover the subtraction from I, and entries that were rounded to float64.
         """
         width = float(np.sqrt((terms * squares).max()))  # at least the 2-norm of |S·A·S|
         return cls((float(np.max(terms)) + 4) * ROUNDOFF * width, 2 * ROUNDOFF * width)
@@ -42,6 +42,7 @@ def require_safe_range(diagonal: np.ndarray) -> None:
 class Operator(ABC):
     n: int
     nonzeros: int | None = None
+    entry_error = 0.0  # at least ‖S·(A − Â)·S‖₂, where Â is what is held: BᵀB is rounded when it is formed
     skew = 0.0  # at least ‖S·(A − Aᵀ)·S‖₂
 
     @abstractmethod

@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmincos.errors import InputError
-from dmincos.kernels.splitting import cross_product
+from dmincos.kernels.splitting import cross_product, cross_terms
 from dmincos.operators import validation
+from dmincos.operators.base import ROUNDOFF
 from dmincos.operators.local import DENSE_ABOVE, ExplicitOperator, LocalOperator, ProductOperator, explicit_operator
 
 
@@ -45,9 +46,29 @@ def _implicit_gram(operator: Any) -> ProductOperator:
     return ProductOperator(partial(_both, operator.T, operator), *operator.shape[::-1])
 
 
+_GRAM = "BᵀB (rescale B if it overflows)"
+
+
 def checked_cross_product(left: Any, right: Any) -> Any:
     with np.errstate(over="ignore", invalid="ignore"):
-        return validation.as_float(cross_product(left, right), "BᵀB (rescale B if it overflows)")
+        return validation.as_float(cross_product(left, right), _GRAM)
+
+
+def rounded_gram(matrix: Any, additions: int = 0) -> ExplicitOperator:
+    """BᵀB from a sum of its blocks' shares, each rounded once, in a tree this deep."""
+    operator = explicit_operator(validation.as_float(matrix, _GRAM))
+    operator.entry_error = (1 + additions) * ROUNDOFF * operator.norm_bound(operator.s**2)
+    return operator
+
+
+def formed_gram(tall: Any) -> ExplicitOperator:
+    with np.errstate(over="ignore", invalid="ignore"):
+        leading, small = cross_terms(tall, tall)
+        total = leading + small if np.ndim(small) else leading
+    operator = explicit_operator(validation.as_float(total, _GRAM))
+    if np.ndim(small):  # the last addition's error is known, and dwarfs that of the small term
+        operator.entry_error = 1.01 * float((abs((leading - total) + small) @ operator.s * operator.s).max())
+    return operator
 
 
 class _LongRows(ProductOperator):
@@ -55,7 +76,7 @@ class _LongRows(ProductOperator):
 
     def __init__(self, tall: sp.csr_array, most_nonzeros: float, ridge: float = 0.0) -> None:
         self.tall, self.turned, self.most_nonzeros, self.ridge = tall, sp.csr_array(tall.T), most_nonzeros, ridge
-        super().__init__(self._product, *tall.shape[::-1], (tall * tall).sum(axis=0) + ridge)
+        super().__init__(self._product, tall.shape[1], tall.shape[0], (tall * tall).sum(axis=0) + ridge)
 
     def _product(self, block: np.ndarray) -> np.ndarray:
         return self.turned @ (self.tall @ block) + self.ridge * block
@@ -66,7 +87,7 @@ class _LongRows(ProductOperator):
     def formed(self, largest: float) -> ExplicitOperator | None:
         if 12 * self.most_nonzeros > largest:
             return None
-        return explicit_operator(checked_cross_product(self.tall, self.tall)).shifted(self.ridge)
+        return formed_gram(self.tall).shifted(self.ridge)
 
 
 def _gram(tall: Any) -> LocalOperator:
@@ -74,4 +95,4 @@ def _gram(tall: Any) -> LocalOperator:
         n, lengths = tall.shape[1], np.diff(tall.indptr).astype(float)
         if min(lengths @ lengths, DENSE_ABOVE * n * n) > 40 * tall.nnz:
             return _LongRows(tall, min(lengths @ lengths, n * n))
-    return explicit_operator(checked_cross_product(tall, tall))
+    return formed_gram(tall)

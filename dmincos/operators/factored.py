@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -13,6 +13,12 @@ from dmincos.kernels.arrays import identity_columns
 from dmincos.operators.base import Operator
 from dmincos.operators.system import System
 from dmincos.steps import ColumnSums, Program
+
+
+class Selected(NamedTuple):
+    values: np.ndarray
+    diagonal: np.ndarray
+    defects: np.ndarray  # how far the diagonal of A·M is from 1, which shows the rounding of a recurrence
 
 
 class FactorSystem(System):
@@ -51,7 +57,7 @@ class LocalFactorSystem(FactorSystem):
         return type(self)(self.matrix, self.recipe, self.threads, boost)
 
     @abstractmethod
-    def selected(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def selected(self, rows: np.ndarray, columns: np.ndarray) -> Selected:
         """Those entries of M, or NaN for any that would need a solve."""
 
 
@@ -64,5 +70,7 @@ class DenseFactorSystem(LocalFactorSystem):
             self.corrected(program, identity_columns(self.n, columns), x)
         return x if keep else None, self.measure(x, columns)
 
-    def selected(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        return self.factor.lower_inverse()[np.maximum(rows, columns), np.minimum(rows, columns)]
+    def selected(self, rows: np.ndarray, columns: np.ndarray) -> Selected:
+        lower = self.factor.lower_inverse()
+        values = lower[np.maximum(rows, columns), np.minimum(rows, columns)]
+        return Selected(values, lower.diagonal().copy(), np.zeros(self.n))  # solves, not a recurrence

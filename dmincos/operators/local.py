@@ -62,12 +62,21 @@ class ExplicitOperator(LocalOperator):
             vector = vector + m * (size @ vector)
         return float((m * (size @ vector) / vector).max())
 
+    def _like(self, matrix: Any) -> Self:
+        other = type(self)(matrix, self.skew)
+        other.entry_error = self.entry_error
+        return other
+
     def equilibrated(self) -> Self:
         scale = sp.diags_array(self.s, format="csr")
-        return type(self)(scale @ self.matrix @ scale, self.skew)
+        return self._like(scale @ self.matrix @ scale)
 
     def shifted(self, shift: float) -> Self:
-        return type(self)(self.matrix + shift * sp.eye_array(self.n, format="csr"), self.skew)
+        if not shift:
+            return self
+        shifted = self._like(self.matrix + shift * sp.eye_array(self.n, format="csr"))
+        shifted.entry_error += 2 * ROUNDOFF
+        return shifted
 
     def symmetric_part(self) -> Self:
         return type(self)((self.matrix + self.matrix.T) / 2) if self.skew else self
@@ -78,8 +87,8 @@ class ExplicitOperator(LocalOperator):
     def formed(self, largest: float) -> Self:
         return self
 
-    def recipe(self) -> Recipe:
-        """How to factor the symmetric part. The diagonal must be positive."""
+    def recipe(self, extra: tuple[np.ndarray, np.ndarray] | None = None) -> Recipe:
+        """How to factor the symmetric part, whose diagonal must be positive, with `extra` places in its pattern."""
         return DenseRecipe(validation.to_dense(self.symmetric_part().matrix))
 
     def factored(self, recipe: Recipe, threads: int) -> LocalFactorSystem:
@@ -118,12 +127,17 @@ class SparseOperator(ExplicitOperator):
 
         return BandedSystem(self, self.matrix, scaling)
 
-    def recipe(self) -> Recipe:
+    def recipe(self, extra: tuple[np.ndarray, np.ndarray] | None = None) -> Recipe:
         if self.n <= _NOTHING_COMPILED:
             return super().recipe()
         from dmincos.factors.ordering import sparse_recipe
 
-        return sparse_recipe(self.symmetric_part().matrix)
+        matrix = self.symmetric_part().matrix
+        if extra:
+            given, zeros = matrix.tocoo(), np.zeros(2 * len(extra[0]))
+            places = np.concatenate([given.row, *extra]), np.concatenate([given.col, *extra[::-1]])
+            matrix = sp.csr_array((np.append(given.data, zeros), places), matrix.shape)
+        return sparse_recipe(matrix)
 
     def factored(self, recipe: Recipe, threads: int) -> LocalFactorSystem:
         if self.n <= _NOTHING_COMPILED:

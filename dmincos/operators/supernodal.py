@@ -9,7 +9,7 @@ from dmincos.factors.supernodal import WIDTH, SupernodalFactor, reordered
 from dmincos.kernels.measuring import Gauge
 from dmincos.kernels.panels import copy_to_columns, padded_rows
 from dmincos.operators.base import Operator
-from dmincos.operators.factored import LocalFactorSystem
+from dmincos.operators.factored import LocalFactorSystem, Selected
 from dmincos.steps import ColumnSums, Program
 
 
@@ -22,8 +22,12 @@ class SupernodalSystem(LocalFactorSystem):
         if not self.failure:
             self.rows = padded_rows(reordered(matrix.entries(), self.factor.order, self.factor.position))
 
-    def selected(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        return self.factor.selected(rows, columns)
+    def selected(self, rows: np.ndarray, columns: np.ndarray) -> Selected:
+        look_up, entries = self.factor.selected(), self.matrix.entries()
+        own_rows = np.repeat(np.arange(self.n, dtype=entries.indices.dtype), np.diff(entries.indptr))
+        products = np.nan_to_num(look_up(own_rows, entries.indices), copy=False) * entries.data
+        defects = np.zeros(self.n) if self.matrix.skew > 1e-14 else np.add.reduceat(products, entries.indptr[:-1]) - 1
+        return Selected(look_up(rows, columns), look_up(*[np.arange(self.n)] * 2), defects)
 
     def invert_columns(self, program: Program, columns: slice, keep: bool) -> tuple[np.ndarray | None, ColumnSums]:
         factor = self.factor

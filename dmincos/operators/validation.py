@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from dmincos import zarr_arrays
 from dmincos.errors import InputError
 from dmincos.graphs import column_spans, with_task_graph
+from dmincos.operators import labels
 
 _TILE = 200  # a tile and its mirror image stay in cache
 
@@ -53,10 +54,22 @@ def _from_pydata(matrix: Any) -> Any:
     return matrix.asformat("coo").to_scipy_sparse()
 
 
+def _lazy_numbers(table: Any, name: str) -> Any:
+    """The dask array behind an xarray array or a dask DataFrame, which NumPy would load whole."""
+    if type(table).__module__.startswith("xarray") and hasattr(table, "variable"):
+        is_on_disk = table.chunks is None and not getattr(table.variable, "_in_memory", True)
+        return (table.chunk("auto") if is_on_disk else table).data
+    if hasattr(table, "to_dask_array"):
+        labels.require_numeric_columns(table if table.ndim == 2 else table.to_frame(), name)
+        return table.astype(np.float64).to_dask_array()
+    return table
+
+
 def as_array(matrix: Any, name: str) -> Any:
-    """An ndarray, sparse array, dask array or LinearOperator of real numbers. No entry is read yet."""
+    """An ndarray, sparse array, dask array or LinearOperator of real numbers. Only unknown chunk sizes are computed."""
     if isinstance(matrix, (str, bytes)) or hasattr(matrix, "__fspath__"):
         raise InputError(f"{name} must be a matrix, not a path; read the file with dmincos.read_matrix")
+    matrix = _lazy_numbers(labels.values_of(matrix, name), name)
     if zarr_arrays.is_zarr(matrix):
         matrix = zarr_arrays.lazy(matrix)
     elif is_dask(matrix):
@@ -69,9 +82,7 @@ def as_array(matrix: Any, name: str) -> Any:
         except (TypeError, ValueError) as error:
             raise InputError(f"{name} is not a rectangular array of numbers: {error}") from error
     require_real(name, matrix.dtype)
-    if np.isnan(sum(matrix.shape)):
-        raise InputError(f"{name} has unknown chunk sizes; call compute_chunk_sizes() first")
-    return matrix
+    return matrix.copy().compute_chunk_sizes() if np.isnan(sum(matrix.shape)) else matrix
 
 
 def as_matrix(matrix: Any, gram: bool, may_be_wide: bool = False) -> Any:

@@ -25,9 +25,12 @@ class Certificate(NamedTuple):
         norms = Totals(*np.sqrt(abs(np.nan_to_num(totals, nan=math.inf, posinf=math.inf))))
         worst, likely = matrix.rounding
         with np.errstate(all="ignore"):
-            bound, unit_free = _bounds(norms, matrix.s, worst * norms.sx, worst * norms.sxs)
+            certain = matrix.entry_error * np.array([norms.sx, norms.sxs])
+            bound, unit_free = _bounds(norms, matrix.s, *certain + worst * np.array([norms.sx, norms.sxs]))
             if not (bound <= rtol and min(unit_free, accuracy.residual) <= rtol):
-                bound, unit_free = _bounds(norms, matrix.s, likely * norms.longest * matrix.s.max(), likely * norms.sxs)
+                bound, unit_free = _bounds(
+                    norms, matrix.s, *certain + likely * np.array([norms.longest * matrix.s.max(), norms.sxs])
+                )
         return cls(accuracy, bound, unit_free, norms)
 
     @classmethod

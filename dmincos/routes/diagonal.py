@@ -1,77 +1,88 @@
-"""The diagonal of the inverse, without storing the inverse."""
+"""The diagonal of the inverse: by selected inversion, or else by a sweep that keeps a few numbers per column."""
 
 from __future__ import annotations
 
 import math
 import time
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dmincos import progress
 from dmincos.methods import Conjugate
 from dmincos.methods.driver import Accuracy, Driver
-from dmincos.operators.base import Operator
+from dmincos.operators.base import ROUNDOFF, Operator
 from dmincos.operators.system import DiagonalSystem
-from dmincos.routes import planning
-from dmincos.routes.choosing import _steps_route as steps_route
+from dmincos.routes import planning, rotating
+from dmincos.routes.certificates import limit_of_float64
+from dmincos.routes.choosing import sweep_route
+from dmincos.routes.columns import quadratic_forms
+from dmincos.routes.costs import Work
+from dmincos.routes.entries import by_selection
 from dmincos.routes.options import Options
+from dmincos.routes.part_results import DiagonalResult
 from dmincos.routes.plans import Plan, probes
 from dmincos.routes.problem import Problem
-from dmincos.routes.results import Judged
+from dmincos.routes.sampled import SweepRoute
 from dmincos.steps import ColumnSums
 
 _LARGEST_RESIDUAL = 0.5  # the bound needs ‖I − A·X‖ < 1
 _UNEVENNESS = 6  # how far the worst column's squared residual is expected to exceed the mean
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class DiagonalResult(Judged):
-    """`residual` bounds the relative error of every entry of `diagonal`; it comes from measured residuals."""
-
-    diagonal: np.ndarray
-    residual: float
-    status: str
-    iterations: int
-    seconds: float
-    cause: str = ""
-
-    def _summary(self) -> dict[str, str]:
-        return {
-            "status": f"{self.status} after {self.iterations} steps, in {self.seconds:.3g} s",
-            "diagonal": f"{len(self.diagonal)} entries, from {self.diagonal.min():.6g} to {self.diagonal.max():.6g}",
-            "error bound": f"{self.residual:.2e} relative, for every entry",
-        }
+def diagonal_of(problem: Problem, options: Options, rows: Any = None) -> DiagonalResult:
+    """Of A⁻¹, or of C·A⁻¹·Cᵀ for the `rows` of C."""
+    started, rtol = time.perf_counter(), options.goal.residual
+    result = _whole(problem, options) if rows is None else quadratic_forms(problem, options, rows)
+    if not result.converged and result.factored and (rotation := rotating.rescue(problem, options)):
+        (status, cause), seconds = rotation.verdict(rtol), time.perf_counter() - started
+        result = DiagonalResult(rotation.bound, status, rotation.passes, seconds, True, cause, rotation.forms(rows))
+    return result._checked(options.check)
 
 
-def diagonal_of(problem: Problem, options: Options) -> DiagonalResult:
-    started = time.perf_counter()
-    # Entrywise relative errors are the same for S·A·S, and the steps are planned better on it.
-    matrix, s, rtol = problem.operator.equilibrated(), problem.operator.s, options.goal.residual
-    route = steps_route(problem, matrix, options, None)
+def _whole(problem: Problem, options: Options) -> DiagonalResult:
+    started, n, rtol = time.perf_counter(), problem.n, options.goal.residual
+    route = sweep_route(
+        problem, options, Work(n, 30 / math.sqrt(rtol), problem.runner.threads, True), equilibrated=True
+    )
+    diagonal, bound = by_selection(problem, route, np.arange(n), np.arange(n))
+    if bound <= rtol:
+        plan, status = Plan(history=[Accuracy(math.sqrt(n), 1.0), Accuracy(bound, 0.0)]), "converged"
+        route.report(plan)
+    else:
+        (diagonal, bound), plan, status = _swept(problem, route, options)
+    is_limit = route.factored and status == "stalled"
+    cause = limit_of_float64(bound, route.matrix.skew) if is_limit else plan.cause if plan.is_hopeless else ""
+    seconds = time.perf_counter() - started
+    return DiagonalResult(bound, problem.named(status), plan.iterations, seconds, route.factored, cause, diagonal)
+
+
+def _swept(problem: Problem, route: SweepRoute, options: Options) -> tuple[tuple[np.ndarray, float], Plan, str]:
+    """The steps run on S·A·S, whose diagonal has the same relative errors."""
+    rtol, s = options.goal.residual, 1 if route.factored else problem.operator.s
 
     def sweep(plan: Plan) -> tuple[tuple[np.ndarray, float], float]:
         with progress.stage(options.progress, "blocks", len(route.sweep.spans)) as tick:
             sums = route.sweep.measure(plan.program, tick)
-        estimate, bound = _certified(sums, matrix)
+        estimate, bound = _certified(sums, route.matrix)
         shortfall = math.sqrt(bound / rtol) if math.isfinite(bound) else math.sqrt(sums.ee.sum()) / _LARGEST_RESIDUAL
-        return (estimate, bound), 0 if bound <= rtol else max(shortfall, 1.01)
+        return (estimate * s * s, bound), 0 if bound <= rtol else max(shortfall, 1.01)
 
-    target = _residual_target(matrix.system(options.scaling), options)
-    (estimate, bound), plan, status = route.until_met(route.plan(target), sweep)
-    seconds = time.perf_counter() - started
-    result = DiagonalResult(estimate * s * s, bound, problem.named(status), plan.iterations, seconds)
-    return result._checked(options.check)
+    plan = route.plan(0.01 if route.factored else _residual_target(route.planner.system, options))  # type: ignore[attr-defined]
+    return route.until_met(plan, sweep) if plan.program else ((np.zeros(problem.n), math.inf), plan, plan.status)
 
 
 def _certified(sums: ColumnSums, matrix: Operator) -> tuple[np.ndarray, float]:
-    """The diagonal, and a bound on its relative errors from eᵀA⁻¹e ≤ ‖e‖²·‖X‖ / (1 − ‖E‖)."""
-    estimate, residual = sums.xv + sums.xe, math.sqrt(sums.ee.sum())
-    if not residual < 1:
-        return estimate, math.inf
-    norm = math.sqrt(sums.xx.sum()) / (1 - residual)
-    errors = norm * (sums.ee + 2 * matrix.skew * np.sqrt(sums.ee * sums.xx)) + 2 * matrix.rounding.likely * sums.xx
-    return estimate, float((errors / (estimate - errors)).max()) if (estimate > errors).all() else math.inf
+    """The diagonal, and a bound on its relative errors from eᵀA⁻¹e ≤ ‖e‖²·‖X‖ / (1 − ‖E‖), all without units."""
+    estimate = sums.xv + sums.xe
+    with np.errstate(all="ignore"):
+        scaled, ee, xx = (values / matrix.s / matrix.s for values in (estimate, sums.se, sums.sx))
+        if not (residual := math.sqrt(ee.sum()) + matrix.rounding.likely * math.sqrt(xx.sum())) < 1:
+            return estimate, math.inf
+        largest = np.sqrt(np.minimum(xx, abs(scaled) * scaled.max()))  # of the entries in each column
+        errors = math.sqrt(xx.sum()) / (1 - residual) * (ee + 2 * matrix.skew * np.sqrt(ee * xx))
+        errors += 3 * matrix.rounding.likely * np.sqrt(xx) * largest + matrix.entry_error * xx + 2 * ROUNDOFF * scaled
+    return estimate, float((errors / (scaled - errors)).max()) if (scaled > errors).all() else math.inf
 
 
 def _residual_target(operator: DiagonalSystem, options: Options) -> float:

@@ -15,6 +15,7 @@ from dmincos.routes.choosing import choose, with_settled_traces
 from dmincos.routes.options import Options
 from dmincos.routes.problem import Problem, matrix_digest
 from dmincos.routes.results import InverseResult
+from dmincos.routes.rotating import rescued_inverse
 from dmincos.routes.route import Outcome, Route
 from dmincos.schedules.spread import symmetric_part
 from dmincos.stores.checkpoint import Checkpoint
@@ -32,6 +33,14 @@ def invert(problem: Problem, options: Options) -> InverseResult:
         store, checkpoint = _open_folders(stack, problem, options)
         route = choose(problem, options, recorded=store.record if store else {})
         outcome = route.invert(store, checkpoint)
+        if (
+            route.factored
+            and outcome.status in ("singular", "stalled")
+            and (other := rescued_inverse(problem, options, route))
+        ):
+            outcome = other
+            if store:
+                store.discard()
         swept = bool(store and "sweep" in store.record)
         x = plain = outcome.x
         if options.symmetric:

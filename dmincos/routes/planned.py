@@ -43,13 +43,15 @@ class PlannedRoute(Route):
             plan = self.planner.plan(target)
         self.planner.on_step = None
         logger.info("planned %d step(s) in %d round(s)", plan.iterations, len(plan.program))
-        if self.options.callback:
-            for number, entry in enumerate(plan.history[1:], 1):
-                self.options.callback(Iteration(number, *entry, None))
+        self.report(plan)
         if plan.is_hopeless and plan.program:  # the sweep only serves to measure a failure, and must be prompt
             steps = plan.program[0].steps[: max(1, 10**9 // self.matrix.n**2)]
             plan.program = (plan.program[0]._replace(steps=steps),)
         return plan
+
+    def report(self, plan: Plan) -> None:
+        for number, entry in enumerate(plan.history[1:] if self.options.callback else (), 1):
+            self.options.callback(Iteration(number, *entry, None))  # type: ignore[misc]
 
     def until_met(self, plan: Plan, sweep: Callable[[Plan], tuple[T, float]]) -> tuple[T, Plan, str]:
         """`sweep` returns its outcome, and the factor by which its residual must still fall."""

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
-from collections.abc import Collection, Sequence
+import math
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,15 +14,17 @@ import scipy.sparse as sp
 from dask import delayed
 
 from dmincos.errors import InputError, format_bytes
-from dmincos.operators import validation
+from dmincos.operators import labels, validation
 from dmincos.operators.build import local_operator
 from dmincos.operators.factored import LocalFactorSystem
 from dmincos.operators.local import DENSE_ABOVE, LocalOperator, explicit_operator
 from dmincos.routes.diagnosis import Subject
 from dmincos.routes.options import NAMES, Options, parse_options
+from dmincos.routes.plans import Plan
 from dmincos.runners.base import Runner
 from dmincos.runners.current import current_runner
 from dmincos.schedules import tiles
+from dmincos.schedules.design import Design
 from dmincos.schedules.spread import TiledOperator
 
 _LARGEST_COPY = 2e9  # one message to the scheduler, and on to every worker
@@ -32,16 +36,11 @@ class Problem:
     """A, or BᵀB if `gram`, for a `source` of checked shape. No entry is read until something asks for it."""
 
     def __init__(self, source: Any, gram: bool, tile: int | None = None) -> None:
-        self.source, self.gram, self.n, self._tile = source, gram, source.shape[1], tile
+        self.source, self.gram, self.n, self.tile = source, gram, source.shape[1], tile
         self.names: Sequence[str] = ()
         self.factored: LocalFactorSystem | None = None  # from `factorize`
-
-    @classmethod
-    def of(cls, operator: LocalOperator, gram: bool) -> Problem:
-        """A problem whose operator is already built."""
-        problem = cls(sp.coo_array((operator.n, operator.n)), gram)
-        problem.operator = operator
-        return problem
+        self.solving: tuple[Plan, float] | None = None  # and its plan, with a bound on the inverse's norm
+        self.design: Design | None = None  # B with the weights and ridge of a fit
 
     @cached_property
     def runner(self) -> Runner:
@@ -53,8 +52,8 @@ class Problem:
         if not validation.is_dask(self.source):
             return None
         n, runner = self.n, self.runner
-        widest = self._tile or tiles.tile_size(n, runner.thread_memory())
-        size = self._tile or tiles.tile_size(n, runner.thread_memory(), max(_LEAST_SHARED, n / 8))
+        widest = self.tile or tiles.tile_size(n, runner.thread_memory())
+        size = self.tile or tiles.tile_size(n, runner.thread_memory(), max(_LEAST_SHARED, n / 8))
         blocks = tiles.checked(self.source, "B" if self.gram else "A")
         with runner.one_level_of_threads(self.source.npartitions > 1):
             (is_sparse,) = runner.compute(delayed(sp.issparse)(blocks.blocks[0, 0].to_delayed()[0, 0]))
@@ -64,9 +63,15 @@ class Problem:
             if self.gram:
                 blocks = tiles.gram_tiles(blocks, n if is_sparse else widest, lambda array: runner.persist(array)[0])
             operator = TiledOperator(runner, *runner.persist(tiles.retiled(blocks, (size, size))))
-        if not self.gram:
+        if self.gram:  # each block's share is rounded once, and so is each sum in the tree
+            operator.entry_error = (1 + math.log2(self.source.numblocks[0])) * operator.rounding.likely / 2
+        else:
             operator.require_symmetric(validation.symmetry_tolerance(self.source.dtype))
         return operator
+
+    @property
+    def largest_copy(self) -> float:
+        return min(_LARGEST_COPY, self.runner.worker_memory() / 16)
 
     @cached_property
     def why_too_large(self) -> str:
@@ -74,7 +79,7 @@ class Problem:
         if not self.tiled:
             return ""
         size = min(12 * self.tiled.counts.sum(), 8 * self.n**2)
-        if size <= (room := min(_LARGEST_COPY, self.runner.worker_memory() / 16)):
+        if size <= (room := self.largest_copy):
             return ""
         return (
             f"every worker would need its own copy of A, which takes {format_bytes(size)} (limit: {format_bytes(room)})"
@@ -94,7 +99,23 @@ class Problem:
             return local_operator(self.source, self.gram)
         if reason := self.why_too_large:
             raise InputError(f"this call cannot work on so large a dask array: {reason}. inverse and gram_inverse can")
-        return explicit_operator(self.tiled.gathered(12 * self.tiled.counts.sum() < 8 * self.n**2), self.tiled.skew)
+        whole = explicit_operator(self.tiled.gathered(12 * self.tiled.counts.sum() < 8 * self.n**2), self.tiled.skew)
+        whole.entry_error = self.tiled.entry_error
+        return whole
+
+    @cached_property
+    def exact_product(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        """A way to multiply by BᵀB that does not rest on its rounded entries, where B is in memory."""
+        if not (self.gram and self.operator.entry_error) or validation.is_dask(self.source):
+            return None
+        return (self.design or Design.of(self.source)).product
+
+    def detached(self) -> Problem:
+        """A copy that outlives the scheduler, and can be pickled."""
+        other = copy.copy(self)
+        other.operator, other.tiled, other.why_too_large = self.operator, None, ""
+        vars(other).pop("runner", None)
+        return other
 
     @cached_property
     def digest(self) -> str:
@@ -108,11 +129,29 @@ class Problem:
         return "singular" if self.gram and status == "indefinite" else status
 
 
+class Posed:
+    """Something that stands in for a matrix, with the work already done on it."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem.detached()
+
+
+def problem_of(matrix: Any, gram: bool, may_be_wide: bool = False) -> Problem:
+    if isinstance(matrix, Posed):
+        if gram and not matrix._problem.gram:
+            raise InputError("this call is for BᵀB, but the factorisation is of A itself; use factorize(B, gram=True)")
+        return copy.copy(matrix._problem)
+    problem = Problem(validation.as_matrix(matrix, gram, may_be_wide), gram)
+    problem.names = labels.column_names(matrix)
+    return problem
+
+
 def pose(matrix: Any, gram: bool, given: dict[str, Any], allowed: Collection[str] = NAMES) -> tuple[Problem, Options]:
-    """The start of every call. It refuses bad shapes and options, and computes nothing."""
-    source = validation.as_matrix(matrix, gram)
-    options = parse_options(given, source.shape[1], allowed)
-    return Problem(source, gram, options.chunks), options
+    """The start of every call. It refuses bad shapes and options, and reads no entry."""
+    problem = problem_of(matrix, gram)
+    options = parse_options(given, problem.n, allowed)
+    problem.tile = options.chunks
+    return problem, options
 
 
 def _digest(block: Any) -> bytes:

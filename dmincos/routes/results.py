@@ -25,14 +25,21 @@ class Summarized:
     def _summary(self) -> dict[str, str]:
         raise NotImplementedError
 
+    def _table(self) -> list[list[str]]:
+        return []
+
     def __repr__(self) -> str:
-        return "\n".join([type(self).__name__, *(f"  {name:<14}{text}" for name, text in self._summary().items())])
+        lines, table = [f"  {name:<14}{text}" for name, text in self._summary().items()], self._table()
+        widths = [max(map(len, column)) for column in zip(*table)]
+        for name, *cells in table:
+            lines.append("  ".join(["", name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip())
+        return "\n".join([type(self).__name__, *lines])
 
     def _repr_html_(self) -> str:
         left = 'style="text-align:left"'
         rows = (
-            f"<tr><th {left}>{name}</th><td {left}>{html.escape(text)}</td></tr>"
-            for name, text in self._summary().items()
+            f"<tr><th {left}>{html.escape(name)}</th>{''.join(f'<td {left}>{html.escape(c)}</td>' for c in cells)}</tr>"
+            for name, *cells in (*self._summary().items(), *self._table())
         )
         return f"<table><caption>{type(self).__name__}</caption>{''.join(rows)}</table>"
 

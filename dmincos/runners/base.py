@@ -126,6 +126,12 @@ class Runner(ABC):
         root = tree_reduce(graph, list(graph or held), combine)
         return self.gather(self.submit(held | graph, [root]))[0]
 
+    def picked(self, held: Held, pick: Callable[[Any], Any]) -> list[Any]:
+        """A part of each held value, on the driver."""
+        name = unique_name("pick")
+        graph = {(name, j): Task((name, j), pick, TaskRef(key)) for j, key in enumerate(held)}
+        return self.collect(held | graph, list(graph))
+
     def hold(self, array: da.Array) -> Held:
         """The array's blocks, in C order."""
         keys = list(dask.core.flatten(array.__dask_keys__()))

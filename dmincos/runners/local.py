@@ -14,7 +14,7 @@ from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task
 
-from dmincos.graphs import Graph, unique_name
+from dmincos.graphs import FAN_IN, Graph, identity, unique_name
 from dmincos.kernels.blas_threads import serial_blas
 from dmincos.runners.base import Finish, Held, Rebuild, Runner, Shared, T, Tick
 
@@ -72,6 +72,16 @@ class LocalRunner(Runner):
 
     def collect(self, graph: Graph, keys: list[Any], on_done: Tick = None) -> list[Any]:
         return self.gather(self.submit(graph, keys, on_done=on_done))
+
+    def picked(self, held: Held, pick: Callable[[Any], Any]) -> list[Any]:
+        return [pick(value) for value in self.gather(held)]
+
+    def reduce(self, held: Held, combine: Callable[..., Any], pick: Callable[[Any], Any] | None = None) -> Any:
+        """The values are already here. They are combined in the order of a cluster's tree."""
+        values = self.picked(held, pick or identity)
+        while len(values) > 1:
+            values = [combine(*values[first : first + FAN_IN]) for first in range(0, len(values), FAN_IN)]
+        return values[0]
 
     def persist(self, *collections: Any) -> tuple[Any, ...]:
         return dask.persist(*collections, optimize_graph=False, scheduler=self._get)

@@ -1,57 +1,90 @@
-"""The tall matrix of a least-squares problem, with its weights and ridge term."""
+"""The rows of a least-squares problem, and passes over them that keep only sums."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
+import dask.array as da
 import numpy as np
-import scipy.sparse as sp
-from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import Task, TaskRef
 
-from dmincos.graphs import Graph, add_blocks, identity, tree_reduce, unique_name
+from dmincos.errors import InputError
+from dmincos.graphs import edges_of, tree_reduce, unique_name
+from dmincos.kernels.fitting import weighted
 from dmincos.operators import validation
+from dmincos.runners.base import Runner
 from dmincos.schedules import tiles
 
 
-def _scale_rows(block: Any, factors: np.ndarray) -> Any:
-    return sp.diags_array(factors.ravel(), format="csr") @ block
+def _add(*parts: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(sum(terms[1:], terms[0]) for terms in zip(*parts))
 
 
-def weighted(tall: Any, root_weights: np.ndarray | None) -> Any:
-    """B with checked entries and scaled rows. A dask B comes back in blocks of whole rows."""
-    if validation.is_dask(tall):
-        import dask.array as da
-
-        tall = tiles.retiled(tiles.checked(tall, "B"), (tall.chunks[0], tall.shape[1]))
-        if root_weights is None:
-            return tall
-        factors = da.core.from_array(root_weights[:, None], (tall.chunks[0], 1))
-        return da.core.map_blocks(_scale_rows, tall, factors, chunks=tall.chunks, meta=np.empty((0, 0)))
-    if validation.is_linear_operator(tall):
-        from scipy.sparse.linalg import aslinearoperator
-
-        return tall if root_weights is None else aslinearoperator(sp.diags_array(root_weights)) @ tall
-    tall = validation.as_float(tall, "B")
-    return tall if root_weights is None else _scale_rows(tall, root_weights)
+def _roots(weights: Any) -> np.ndarray | None:
+    if weights is None:
+        return None
+    if (weights := validation.to_dense(weights)).min(initial=0) < 0:
+        raise InputError("weights must be a single column of numbers that are not negative")
+    return np.sqrt(weights.ravel())
 
 
-def _misfit(rows: Any, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    residual = y - rows @ x
-    return np.vstack([rows.T @ residual, np.einsum("ij,ij->j", residual, residual)])
+def _on_rows(function: Callable[..., Any], tall: Any, y: Any, weights: Any, shared: tuple[Any, ...]) -> Any:
+    sizes, *arguments = shared
+    return function(tall, validation.to_dense(y) / sizes, _roots(weights), *arguments)
 
 
-def misfit(tall: Any, y: np.ndarray, x: np.ndarray, compute: Callable[..., Any]) -> tuple[np.ndarray, np.ndarray]:
-    """Bᵀ(y − B·x), and ‖y − B·x‖² for each column."""
-    if validation.is_dask(tall):
-        name, graph = unique_name("misfit"), Graph()
-        for k, part in enumerate(np.split(y, np.cumsum(tall.chunks[0])[:-1])):
-            graph[name, k] = Task((name, k), _misfit, TaskRef((tall.name, k, 0)), part, TaskRef("x-" + name))
-        root = tree_reduce(graph, list(graph), add_blocks)
-        graph |= {"x-" + name: DataNode("x-" + name, x), name: Task(name, identity, TaskRef(root))}
-        (both,) = compute(Delayed(name, HighLevelGraph.from_collections(name, graph, dependencies=[tall])))
-    else:
-        both = _misfit(tall, y, x)
-    return both[:-1], both[-1]
+@dataclass
+class Design:
+    """B, y and the weights, with checked entries. A dask B is in blocks of whole rows, and the others may be too."""
+
+    tall: Any
+    y: Any
+    weights: Any = None
+    ridge: float = 0.0
+    sizes: Any = 1.0  # that the columns of y are divided by, so that no square leaves the range
+
+    @classmethod
+    def of(cls, tall: Any, y: Any = None, weights: Any = None, ridge: float = 0.0) -> Design:
+        """`y` and `weights` must be checked, and have two axes."""
+        y = np.empty((tall.shape[0], 0)) if y is None else y
+        if validation.is_dask(tall):
+            tall = tiles.retiled(tiles.checked(tall, "B"), (tall.chunks[0], tall.shape[1]))
+            y, weights = (
+                tiles.retiled(each, (tall.chunks[0], each.shape[1])) if validation.is_dask(each) else each
+                for each in (y, weights)
+            )
+            return cls(tall, y, weights, ridge)
+        y, weights = (each.compute() if validation.is_dask(each) else each for each in (y, weights))
+        return cls(tall if validation.is_linear_operator(tall) else validation.as_float(tall, "B"), y, weights, ridge)
+
+    @property
+    def roots(self) -> np.ndarray | None:
+        return _roots(self.weights)
+
+    def product(self, block: np.ndarray) -> np.ndarray:
+        """(BᵀW·B + ridge·I)·block, for a B in memory."""
+        roots = self.roots
+        return self.tall.T @ weighted(weighted(self.tall @ block, roots), roots) + self.ridge * block
+
+    def reduce(self, runner: Runner, function: Callable[..., tuple[Any, ...]], *arguments: Any) -> tuple[Any, ...]:
+        """The sum over blocks of ``function(tall, y, roots of the weights, *arguments)``, in a binary tree."""
+        if not validation.is_dask(self.tall):
+            return _on_rows(function, self.tall, self.y, self.weights, (self.sizes, *arguments))
+        name, shared, keys = unique_name(function.__name__.strip("_")), runner.share((self.sizes, *arguments)), []
+        arrays = [self.tall, self.y, self.weights]
+        graph = shared.held | {
+            key: task for each in arrays if validation.is_dask(each) for key, task in each.dask.items()
+        }
+        for k, rows in enumerate(edges_of(self.tall.chunks[0])):
+            blocks = [_block(each, k, rows) for each in arrays]
+            graph[name, k] = Task((name, k), _on_rows, function, *blocks, shared.ref)
+            keys.append((name, k))
+        root = tree_reduce(graph, keys, _add, fan_in=2)
+        with runner.one_level_of_threads(len(keys) > 1):
+            return runner.collect(graph, [root])[0]
+
+
+def _block(array: da.Array | np.ndarray | None, k: int, rows: slice) -> Any:
+    return None if array is None else TaskRef((array.name, k, 0)) if validation.is_dask(array) else array[rows]  # type: ignore[union-attr]

@@ -65,7 +65,8 @@ class Replicated(SpreadOperator):
 
     def __init__(self, runner: Runner, matrix: Operator, system: Shared[Any], width: int) -> None:
         self.runner, self.matrix, self.system = runner, matrix, system
-        self.n, self.skew, self.chunks = matrix.n, matrix.skew, (matrix.n, width)
+        self.n, self.skew, self.entry_error = matrix.n, matrix.skew, matrix.entry_error
+        self.chunks = matrix.n, width
 
     def _diagonal(self) -> np.ndarray:
         return self.matrix.diagonal

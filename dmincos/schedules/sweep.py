@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import dask.array as da
 import numpy as np
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import DataNode, List, Task, TaskRef
 
 from dmincos.graphs import Graph, column_array, column_spans, unique_name
 from dmincos.operators.system import System
-from dmincos.runners.base import Runner, Shared, Tick
+from dmincos.runners.base import Held, Runner, Shared, Tick
 from dmincos.steps import ColumnSums, Program, add_totals
 
 # Given a block's columns and a way to compute it, sees it stored, and returns its share of the `Totals`.
@@ -31,6 +32,10 @@ def _write_block(system: System, program: Program, columns: slice, write: Writer
 
 def _measure_block(system: System, program: Program, columns: slice) -> np.ndarray:
     return np.array(system.invert_columns(program, columns, keep=False)[1])
+
+
+def _largest(*figures: Any) -> np.ndarray:
+    return np.max(figures, axis=0)
 
 
 class Sweep:
@@ -72,6 +77,29 @@ class Sweep:
         """Keep nothing of X but a few numbers per column."""
         parts = self._run(self.runner.collect, _measure_block, self.spans, tick, program)
         return ColumnSums(*np.concatenate(parts, axis=1))
+
+    def spans_for(self, columns: int, width: int | None) -> list[slice]:
+        """Blocks for that many columns of the caller's: whole panels, and no wider than the identity's."""
+        share = 32 * math.ceil(columns / self.runner.threads / 32)
+        return column_spans(columns, width or min(share, max(self.width, 256 if self.n < 10_000 else 32)))
+
+    def on_parts(
+        self,
+        task: Callable[..., Any],
+        program: Program,
+        parts: list[tuple[Any, Any]],
+        job: Any,
+        inputs: Graph,
+        tick: Tick,
+    ) -> tuple[Held, np.ndarray]:
+        """Each task gives a pair. The pairs are held, and the largest of their second halves is returned."""
+        nodes = [
+            List(*(each if isinstance(each, TaskRef) else DataNode(None, each) for each in part)) for part in parts
+        ]
+        shared, tasks = self._graph(task, nodes, program, job)
+        with self.runner.one_level_of_threads(self.uses_blas and len(parts) > 1):
+            held = self.runner.submit(inputs | shared | tasks, list(tasks), on_done=tick)
+        return held, self.runner.reduce(held, _largest, operator.itemgetter(1))
 
     def on_demand(self, program: Program) -> da.Array:
         """X, to be computed only if someone asks."""

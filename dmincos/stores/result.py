@@ -108,7 +108,7 @@ class ResultStore(Workspace):
                 "command to resume it, or pass --overwrite (overwrite=True) to discard it"
             )
         if is_other or not finished or self.record.get("failed") or not (self._array.path / "zarr.json").exists():
-            self._discard()
+            self.discard()
         for first in self.finished_blocks():
             if not self._array.has_columns(first):  # a machine that lost power may have kept only the receipt
                 (self.writer().folder / "done" / str(first)).unlink()
@@ -135,7 +135,7 @@ class ResultStore(Workspace):
     def _array(self) -> BlockArray:
         return BlockArray(self.folder / self.record["sweep"] / "X")
 
-    def _discard(self) -> None:
+    def discard(self) -> None:
         self._commit(n=self.n)
         self._remove(f"sweep-{HEX}", _SWEEP_FILES)
 
@@ -144,7 +144,7 @@ class ResultStore(Workspace):
 
     def begin_sweep(self, plan: Any, width: int, factored: bool) -> None:
         """Start again, in a new subfolder that tasks left over from an earlier sweep cannot write to."""
-        self._discard()
+        self.discard()
         require_space(self.folder, stored_bytes(self.n, (self.n, width)))
         name = f"sweep-{uuid.uuid4().hex}"
         with writing(self.folder):
