@@ -16,7 +16,8 @@ import numba
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from dmincos.kernels.panels import aligned, lanes_of
+from dmincos.kernels.memory import aligned
+from dmincos.kernels.panels import lanes_of
 from dmincos.kernels.simd import filled, lane_sum, load
 from dmincos.kernels.sweeper import Sweeper
 from dmincos.operators.banded import SWEEP_WIDTH

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import signal
 import sys
+import warnings
 
 from dmincos.errors import ClusterError, ConvergenceError, InputError
 
@@ -21,7 +22,9 @@ def run(arguments: list[str]) -> int:
     try:
         from dmincos.cli.commands import app
 
-        app(arguments, prog_name="dmincos")
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _fail(f"warning: {message}", 0)  # type: ignore[assignment]
+            app(arguments, prog_name="dmincos")
     except SystemExit as stop:
         if stop.code == INTERRUPTED:
             return _fail("interrupted. With -o FILE.zarr or --checkpoint, the same command resumes", INTERRUPTED)

@@ -8,7 +8,7 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 import dmincos
-from dmincos.cli import applications, inverses
+from dmincos.cli import fitting, inverses, parts, preconditioning
 
 
 class _PlainSwitches:
@@ -55,9 +55,12 @@ def _top(
 
 for _command in (
     inverses.invert,
-    applications.diagonal,
-    applications.lstsq,
-    applications.precondition,
+    parts.diagonal,
+    parts.entries,
+    parts.solve,
+    parts.logdet,
+    fitting.lstsq,
+    preconditioning.precondition,
     inverses.compare,
     inverses.info,
 ):

@@ -39,16 +39,20 @@ def _from_gallery(source: str) -> Any:
     return getattr(gallery, name)(*sizes)
 
 
-def open_file(source: str, reading: Reading, expects_column: bool = False) -> Any:
+def size_limit(reading: Reading) -> int | None:
     from dask.utils import parse_bytes
 
-    from dmincos.io.reading import MatrixFile
-
     try:
-        limit = None if reading.max_bytes is None else parse_bytes(reading.max_bytes)
+        return None if reading.max_bytes is None else parse_bytes(reading.max_bytes)
     except ValueError:
         raise InputError(f"--max-bytes must be a size such as 4GB, not {reading.max_bytes!r}") from None
-    return MatrixFile(source, limit, header=reading.header, decimal=reading.decimal, expects_column=expects_column)
+
+
+def open_file(source: str, reading: Reading, expects_column: bool = False) -> Any:
+    from dmincos.io.reading import MatrixFile
+
+    hints = {"header": reading.header, "decimal": reading.decimal, "expects_column": expects_column}
+    return MatrixFile(source, size_limit(reading), **hints)
 
 
 def load(source: str, reading: Reading) -> tuple[Any, Any]:
@@ -63,8 +67,28 @@ def column_names(file: Any) -> list[str]:
     return file.contents.column_names if file else []
 
 
-def observations(values: Any, rows: int) -> Any:
-    """A file's numbers, as a vector if they are one column or one row."""
+def labelled(array: Any, file: Any) -> Any:
+    """The array with the row labels and column names that its file had."""
+    from dmincos.operators.labels import Labelled
+
+    return Labelled(array, file.contents.row_labels if file else None, column_names(file))
+
+
+def observations(file: Any, variable: str | None, rows: int) -> Any:
+    """A file's labelled numbers, as a vector if they are one column or one row."""
+    from dmincos.operators.labels import Labelled
     from dmincos.operators.validation import to_dense
 
-    return to_dense(values).ravel() if values.shape in ((rows, 1), (1, rows)) else values
+    values = file.array(variable)
+    labels = file.contents.row_labels if values.shape[0] == rows else None
+    return Labelled(to_dense(values).ravel() if values.shape in ((rows, 1), (1, rows)) else values, labels)
+
+
+def right_hand_side(matrix: str, file: Any, rhs: str | None, variable: str | None, rows: int, reading: Reading) -> Any:
+    if rhs is not None:
+        return observations(open_file(rhs, reading, True), variable, rows)
+    if not (file and (variable or file.contents.rhs)):
+        raise InputError(
+            f"{matrix} has no right-hand side of its own; give a file with one after it, or --rhs-variable"
+        )
+    return observations(file, variable or "rhs", rows)

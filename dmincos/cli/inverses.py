@@ -73,7 +73,7 @@ def invert(
         "checkpoint_every": checkpoint_every,
         "progress": reporting.progress,
     }
-    array, _ = inputs.load(matrix, reading)
+    array = inputs.labelled(*inputs.load(matrix, reading))
 
     def report(result: Any) -> None:
         _plot(picture, [result], matrix)

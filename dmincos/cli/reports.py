@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 from dmincos.errors import ConvergenceError, format_bytes
@@ -49,3 +51,18 @@ def reporting_failure(call: Callable[[], T], report: Callable[[T], None]) -> T:
         if error.result is not None:
             report(error.result)
         raise
+
+
+def deliver_table(
+    path: Path | None, names: Sequence[str], columns: dict[str, Any], summary: dict[str, str] | None
+) -> None:
+    """The CSV goes to the file, or else to standard output, which sends the summary to standard error."""
+    from dmincos.io.writing import table_text, write_text
+
+    text = table_text(names, columns)
+    if path:
+        write_text(path, text)
+    elif summary:
+        sys.stdout.write(text)
+    if summary:
+        print_summary(summary | {"saved to": path}, None if path else sys.stderr)

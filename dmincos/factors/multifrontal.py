@@ -15,7 +15,7 @@ from dmincos.factors.supernodes import Fronts, Supernodes
 from dmincos.kernels.compiling import compiled, inlined
 from dmincos.kernels.fortran import GEMM, LOWER, PLAIN, POTRF, RIGHT, SYRK, TRANSPOSED, TRMM, TRSM, TRTRI, at, call
 
-SMALL = 2500  # operations, below which loops beat the overhead of calling BLAS
+SMALL = 8000  # operations, below which loops beat the overhead of calling BLAS
 _STRIP = 2048  # OpenBLAS's threaded syrk can crash on very large squares
 
 

@@ -7,28 +7,16 @@ only the paths to the root, and the rest of the panel need not even be cleared.
 from __future__ import annotations
 
 import numpy as np
+from numpy import uint64
 
 from dmincos.factors.supernodes import Supernodes
-from dmincos.kernels.compiling import compiled
+from dmincos.kernels.compiling import compiled, inlined
+from dmincos.kernels.measuring import LIVE, UNREACHED, ZERO
 from dmincos.kernels.panels import Lanes
-from dmincos.kernels.simd import filled, store
+from dmincos.kernels.simd import filled, lane_sum, load, store
 from dmincos.kernels.strips import HEIGHT, combine
 
 _STREAMS = 24  # columns that the forward pass reads side by side
-
-
-@compiled
-def load_identity(
-    lanes: Lanes, nodes: Supernodes, positions: np.ndarray, loaded: np.ndarray, panel: np.ndarray
-) -> None:
-    for lane in range(len(positions)):
-        s = np.int64(nodes.of_column[positions[lane]])
-        while s >= 0 and not loaded[s]:
-            loaded[s] = True
-            for i in range(nodes.first[s], nodes.first[s + 1]):
-                store(panel, i, filled(panel, 0.0, lanes))
-            s = nodes.parent[s]
-        panel[positions[lane], lane] = 1
 
 
 @compiled
@@ -47,8 +35,18 @@ def forward(
             while i > j:
                 low = max(i - HEIGHT, last if i > last else j)
                 targets, sources = (p + low, p + i), (p + j, p + min(last, i))
-                combine(lanes, panel, nodes.rows, targets, sources, values, (o + j * m + low, 1, m), i > last, flush)
+                combine(
+                    lanes, panel, nodes.rows, targets, sources, values, (o + j * m + low, 1, m, -16), i > last, flush
+                )
                 i = low
+
+
+@inlined
+def _is_reached(nodes: Supernodes, s: int, state: np.ndarray) -> bool:
+    for k in range(nodes.pointers[s] + nodes.first[s + 1] - nodes.first[s], nodes.pointers[s + 1]):  # noqa: SIM110
+        if state[uint64(nodes.rows[uint64(k)])] == LIVE:
+            return True
+    return False
 
 
 @compiled
@@ -58,15 +56,37 @@ def backward(
     values: np.ndarray,
     flush: float,
     loaded: np.ndarray,
-    span: tuple[int, int],
+    state: np.ndarray,
+    gains: np.ndarray,
     panel: np.ndarray,
-) -> None:
-    """X_C = Tᵀ·Y_C + Wᵀ·X_R, from the root down, for the rows in `span`. It clears `loaded`."""
-    for s in range(nodes.of_column[span[1] - 1], nodes.of_column[span[0]] - 1, -1):
-        p, o = nodes.pointers[s], nodes.offsets[s]
-        c, m = nodes.first[s + 1] - nodes.first[s], nodes.pointers[s + 1] - p
+) -> int:
+    """X_C = Tᵀ·Y_C + Wᵀ·X_R, from the root down. It clears `loaded`, and returns the rows that it skipped or dropped.
+
+    A row is dropped, as zero, if its entry of `gains`, where there are any, leaves it shorter than 1. A subtree that
+    only zeros feed is zero, and so is its residual. `state` records both, and must be true of the panel on entry.
+    """
+    zero, s, spared = filled(panel, 0.0, lanes), len(loaded) - 1, 0
+    while s >= 0:
+        p, o, first = nodes.pointers[s], nodes.offsets[s], nodes.first[s]
+        c, m = nodes.first[s + 1] - first, nodes.pointers[s + 1] - p
+        if not (loaded[s] or _is_reached(nodes, s, state)):
+            s = nodes.lowest[s] - 1
+            for row in range(uint64(nodes.first[s + 1]), uint64(first + c)):
+                if state[row] == LIVE:
+                    store(panel, row, zero)
+                state[row] = UNREACHED
+            spared += first + c - nodes.first[s + 1]
+            continue
         for j in range(0, c, HEIGHT):
             i = j if loaded[s] else c
             targets = p + j, p + min(j + HEIGHT, c)
             combine(lanes, panel, nodes.rows, targets, (p + i, p + m), values, (o + j * m + i, m, 1), False, flush)
-        loaded[s] = False
+        for row in range(uint64(first), uint64(first + c)):
+            state[row] = LIVE
+            if len(gains):
+                scaled = load(panel, row, lanes) * gains[row]
+                if lane_sum(scaled * scaled) < 1:
+                    store(panel, row, zero)
+                    state[row], spared = ZERO, spared + 1
+        loaded[s], s = False, s - 1
+    return spared

@@ -16,7 +16,8 @@ from dmincos.factors.elimination_tree import Tree
 from dmincos.factors.supernodes import fronts_of, grouped, supernodes_of
 from dmincos.kernels.blas_threads import serial_blas
 from dmincos.kernels.fortran import routines
-from dmincos.kernels.panels import aligned, lanes_of, positions_of
+from dmincos.kernels.memory import fresh_zeros
+from dmincos.kernels.panels import lanes_of, positions_of
 
 WIDTH = 32
 _NARROW = 8
@@ -36,7 +37,7 @@ class SupernodalFactor(Factor):
         ordered = reordered(matrix, self.order, self.position)
         self.nodes = nodes = supernodes_of(ordered, first, parent)
         self.nonzeros = int(np.diff(first) @ np.diff(nodes.pointers))
-        self.values = np.zeros(self.nonzeros)
+        self.values = fresh_zeros((self.nonzeros,))
         entries = ordered.indptr.astype(np.int64), ordered.indices.astype(np.int32, copy=False), ordered.data
         self._on_fronts(multifrontal.factor_fronts, (entries, boost[self.order], self.values), upwards=True)
 
@@ -45,8 +46,7 @@ class SupernodalFactor(Factor):
             raise NotPositive(int(unusable[0]), self.order)
         self.logdet = -2 * float(np.log(pivots).sum())
         flush = 1e-100 * min(1.0, float(pivots.min())) ** 2
-        self._flush = flush if flush > 1e-290 else 0.0
-        self._edges = np.concatenate([[0], first[1:][parent < 0]])  # of the connected parts
+        self.flush = flush if flush > 1e-290 else 0.0
 
     def _diagonal_places(self) -> np.ndarray:
         nodes = self.nodes
@@ -56,7 +56,7 @@ class SupernodalFactor(Factor):
     def _on_fronts(self, kernel: Callable[..., Any], arguments: tuple[Any, ...], upwards: bool) -> None:
         """Run a kernel on the subtrees, side by side, and on the top of the tree after or before them."""
         fronts, length, top_work = fronts_of(self.nodes, self.threads)
-        blas, arena = routines(), np.empty(length)
+        blas, arena = routines(), fresh_zeros((length,))
 
         def run(owner: int) -> None:
             chosen, scratch = np.flatnonzero(fronts.owner == owner), np.empty((2, self.n), np.int32)
@@ -79,25 +79,15 @@ class SupernodalFactor(Factor):
 
     def panel(self, columns: int = WIDTH) -> np.ndarray:
         """Narrow panels need kernels of their own, which only a large matrix repays."""
-        return aligned((self.n, _NARROW if columns <= _NARROW and self.n > 50_000 else WIDTH))
+        return fresh_zeros((self.n, _NARROW if columns <= _NARROW and self.n > 50_000 else WIDTH))
 
     def solve_panel(self, panel: np.ndarray, forward: bool = True, backward: bool = True) -> None:
         """Apply K, Kᵀ or both, in place, to a panel in the elimination order."""
-        factor = lanes_of(panel.shape[1]), self.nodes, self.values, self._flush, np.ones(len(self.nodes.parent), bool)
+        factor = lanes_of(panel.shape[1]), self.nodes, self.values, self.flush, np.ones(len(self.nodes.parent), bool)
         if forward:
             passes.forward(*factor, panel)
         if backward:
-            passes.backward(*factor, (0, self.n), panel)
-
-    def identity_panel(self, positions: np.ndarray, panel: np.ndarray) -> tuple[int, int]:
-        """Columns of M, at ascending positions. Returns the rows that were written; M is zero in the others."""
-        low, high = self._edges.searchsorted(positions[[0, -1]], "right")
-        span = int(self._edges[low - 1]), int(self._edges[high])
-        lanes, loaded = lanes_of(panel.shape[1]), np.zeros(len(self.nodes.parent), bool)
-        passes.load_identity(lanes, self.nodes, positions, loaded, panel)
-        passes.forward(lanes, self.nodes, self.values, self._flush, loaded, panel)
-        passes.backward(lanes, self.nodes, self.values, self._flush, loaded, span, panel)
-        return span
+            passes.backward(*factor, np.empty(self.n, np.int8), np.empty(0), panel)
 
     def _applied(self, block: np.ndarray, forward: bool, backward: bool) -> np.ndarray:
         panel, result = self.panel(block.shape[1]), np.empty(block.shape)
@@ -120,7 +110,7 @@ class SupernodalFactor(Factor):
 
     def selected(self) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
         """A function from rows and columns to those entries of M, or NaN where they lie outside the pattern."""
-        z = np.zeros(self.nonzeros)
+        z = fresh_zeros((self.nonzeros,))
         self._on_fronts(selected.invert_fronts, (self.values, z), upwards=False)
 
         def look_up(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -26,6 +26,7 @@ class Supernodes(NamedTuple):
     rows: np.ndarray
     offsets: np.ndarray
     parent: np.ndarray
+    lowest: np.ndarray  # the first supernode of its subtree
     of_column: np.ndarray
 
 
@@ -111,7 +112,11 @@ def supernodes_of(ordered: sp.csr_array, first: np.ndarray, parent: np.ndarray) 
     rows = np.empty(pointers[-1], np.int32)
     _list_rows(*pattern, np.full(count, -1), pointers[:-1].copy(), rows)
     ends = np.cumsum(heights * widths)
-    return Supernodes(first, pointers, rows, ends[-1] - ends, parent, of_column)
+    lowest = np.arange(count)
+    np.minimum.at(lowest, parent[parent >= 0], np.flatnonzero(parent >= 0))
+    while not np.array_equal(lowest, deeper := lowest[lowest]):  # from the first child, by doubling
+        lowest = deeper
+    return Supernodes(first, pointers, rows, ends[-1] - ends, parent, lowest, of_column)
 
 
 @compiled

@@ -42,6 +42,7 @@ class Contents:
     main: str | None = None
     rhs: str | None = None
     column_names: list[str] = field(default_factory=list)
+    row_labels: list[Any] | None = None
 
     @classmethod
     def of(cls, array: Any) -> Contents:

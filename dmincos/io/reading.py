@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from dmincos.errors import InputError, require_choice, require_integer
 from dmincos.files import expanded
 from dmincos.io import harwell_boeing, line_grammar, matlab, matrix_market, numpy_files, tables, text, zarr_input
 from dmincos.io.contents import Contents, Request, as_real
+from dmincos.io.records import Records
 from dmincos.operators.validation import require_real
 from dmincos.stores.result import partial_folder
 
@@ -62,6 +63,26 @@ def read_matrix(
     return MatrixFile(path, header=header, decimal=decimal, max_bytes=max_bytes).array(variable)
 
 
+@contextmanager
+def explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except Exception as error:  # decompressors, NumPy and HDF5 signal damage with exceptions of every kind
+        raise InputError(f"{path} is damaged or truncated ({type(error).__name__}: {error})") from error
+
+
+def read_records(path: Path, anchor: str, max_bytes: int | None, decimal: str | None) -> Records:
+    if decimal is not None:
+        require_choice("decimal", decimal, (".", ","))
+    data = path.read_bytes()
+    request = Request(max_bytes or max(_LEAST_LIMIT, _EXPANSION * len(data)), decimal=decimal)
+    return Records(text.decoded(text.narrowed(_uncompressed(data, request))), anchor, request)
+
+
 class MatrixFile:
     def __init__(self, path: Any, max_bytes: int | None = None, **hints: Any) -> None:
         if not isinstance(path, (str, os.PathLike)):
@@ -72,19 +93,8 @@ class MatrixFile:
             require_integer("max_bytes", max_bytes, 1)
         self.path = expanded(path)
         self._limit = max_bytes
-        with self._explained():
+        with explained(self.path):
             self.contents = self._open(max_bytes, hints)
-
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            raise InputError(f"{self.path}: {error}") from None
-        except (FileNotFoundError, PermissionError) as error:
-            raise InputError(f"cannot read {self.path}: {error.strerror}") from None
-        except Exception as error:  # decompressors, NumPy and HDF5 signal damage with exceptions of every kind
-            raise InputError(f"{self.path} is damaged or truncated ({type(error).__name__}: {error})") from error
 
     def _open(self, max_bytes: int | None, hints: dict[str, Any]) -> Contents:
         if self.path.is_dir():
@@ -109,7 +119,7 @@ class MatrixFile:
         return _parse(data, self.path.name, request)
 
     def array(self, variable: str | None = None) -> Any:
-        with self._explained():
+        with explained(self.path):
             array = self.contents.arrays[self._choose(variable)]()
             require_real("the matrix", array.dtype)
             if array.ndim not in (1, 2):
@@ -149,11 +159,13 @@ def _inflated(data: bytes, opener: Any, request: Request) -> bytes:
     return b"".join(pieces)
 
 
+def _uncompressed(data: bytes, request: Request) -> bytes:
+    opener = next((opener for magic, opener in _COMPRESSIONS.items() if data.startswith(magic)), None)
+    return _inflated(data, opener, request) if opener else data
+
+
 def _parse(data: bytes, name: str, request: Request, in_archive: bool = False) -> Contents:
-    for magic, opener in _COMPRESSIONS.items():
-        if data.startswith(magic):
-            data = _inflated(data, opener, request)
-            break
+    data = _uncompressed(data, request)
     if data[257:262] == b"ustar" and not in_archive:
         return _tar(data, request)
     if data.startswith(numpy_files.NPY_MAGIC):

@@ -25,12 +25,12 @@ _GROUPED = {
 _ASK_DECIMAL = "say which with --decimal . or --decimal , (decimal=)"
 
 
-class _Row(NamedTuple):
+class Row(NamedTuple):
     line: int
     cells: list[str]
 
 
-def _split(lines: list[tuple[int, str]], delimiter: str) -> list[_Row]:
+def _split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
     """One row for each line that has content. A space stands for any run of blanks."""
     rows = []
     for number, line in lines:
@@ -44,7 +44,7 @@ def _split(lines: list[tuple[int, str]], delimiter: str) -> list[_Row]:
             cells = line.split(None if delimiter == " " else delimiter)
         cells = [cell.strip() for cell in cells]
         if any(cells):
-            rows.append(_Row(number, cells))
+            rows.append(Row(number, cells))
     return rows
 
 
@@ -84,31 +84,31 @@ def _is_comma_column(lines: list[tuple[int, str]], request: Request) -> bool:
     return False
 
 
-def _is_word(cell: str) -> bool:
+def is_word(cell: str) -> bool:
     return bool(cell) and not _NUMERIC.fullmatch(cell)
 
 
-def _width(row: _Row) -> int:
+def _width(row: Row) -> int:
     return max(k for k, cell in enumerate(row.cells, 1) if cell)
 
 
-def _data_start(rows: list[_Row], width: int, has_labels: bool) -> int:
+def _data_start(rows: list[Row], width: int, has_labels: bool) -> int:
     """The first row that is no title or header. A damaged first row of data must not pass for one."""
     for index, row in enumerate(rows):
         cells = [cell for cell in row.cells[has_labels:] if cell]
-        words = sum(map(_is_word, cells))
-        is_title = _width(row) != width and any(map(_is_word, row.cells[:1] if has_labels else row.cells))
+        words = sum(map(is_word, cells))
+        is_title = _width(row) != width and any(map(is_word, row.cells[:1] if has_labels else row.cells))
         is_header = words == len(cells) > 0 or (index + 1 < len(rows) and not row.cells[0] and len(row.cells) > 1)
         is_spoiled_number = width == 1 and re.search("[0-9][.,][0-9]", " ".join(row.cells))
-        if is_spoiled_number and not any(map(_is_word, (later.cells[0] for later in rows[index + 1 : index + 2]))):
+        if is_spoiled_number and not any(map(is_word, (later.cells[0] for later in rows[index + 1 : index + 2]))):
             return index
         if not (is_header or (is_title and (words or _width(row) == 1 or not has_labels))):
             return index
     raise InputError("the file holds no matrix: it is in no known format, and has no row of numbers")
 
 
-def _decimal_mark(rows: list[_Row], delimiter: str) -> str:
-    commas = [(row.line, cell) for row in rows for cell in row.cells if "," in cell and not _is_word(cell)]
+def decimal_mark(rows: list[Row], delimiter: str) -> str:
+    commas = [(row.line, cell) for row in rows for cell in row.cells if "," in cell and not is_word(cell)]
     if not commas:
         return "."
     for _, cell in commas:
@@ -122,7 +122,7 @@ def _decimal_mark(rows: list[_Row], delimiter: str) -> str:
     raise InputError(f"line {line}: the comma in {shown(cell)} could mark decimals or thousands; {_ASK_DECIMAL}")
 
 
-def _number(cell: str, decimal: str, line: int, column: int) -> float:
+def cell_number(cell: str, decimal: str, line: int, column: int) -> float:
     plain = re.sub(r"[^-+0-9" + decimal + "]", "", cell) if re.fullmatch(_GROUPED[decimal], cell) else cell
     if decimal == ",":
         plain = "" if "." in plain else plain.replace(",", ".")
@@ -135,7 +135,7 @@ def _number(cell: str, decimal: str, line: int, column: int) -> float:
     raise InputError(f"{where}: {shown(cell)} is not a finite number with {decimal!r} as its decimal mark{hint}")
 
 
-def _values(row: _Row, width: int, skipped: int, decimal: str) -> np.ndarray:
+def _values(row: Row, width: int, skipped: int, decimal: str) -> np.ndarray:
     if len(row.cells) < width or _width(row) > width:
         raise InputError(f"line {row.line} has {_width(row)} cell(s), but the other rows have {width}")
     cells = row.cells[skipped:width]
@@ -145,10 +145,10 @@ def _values(row: _Row, width: int, skipped: int, decimal: str) -> np.ndarray:
                 return values
         except ValueError:
             pass
-    return np.array([_number(cell, decimal, row.line, k) for k, cell in enumerate(cells, skipped + 1)])
+    return np.array([cell_number(cell, decimal, row.line, k) for k, cell in enumerate(cells, skipped + 1)])
 
 
-def _require_unambiguous_start(rows: list[_Row]) -> None:
+def _require_unambiguous_start(rows: list[Row]) -> None:
     """pandas names columns 0, 1, 2 … by default."""
     first, rest = rows[0].cells, [cell for row in rows[1:4] for cell in row.cells if cell]
     if (
@@ -162,7 +162,8 @@ def _require_unambiguous_start(rows: list[_Row]) -> None:
         )
 
 
-def read(text: str, request: Request) -> Contents:
+def _cells(text: str, request: Request) -> tuple[list[Row], str]:
+    """The lines with content, as cells, and the delimiter."""
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
     lines = [(number, line) for number, line in lines if not re.match(r"\s*(%|#(?![A-Z/0-9]+[!?]|N/A))", line)]
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0][1].strip(" ")) if lines else None
@@ -170,14 +171,19 @@ def read(text: str, request: Request) -> Contents:
     rows = _split(lines[bool(declared) :], delimiter)
     if not rows:
         raise InputError("the file is empty")
+    return rows, delimiter
+
+
+def read(text: str, request: Request) -> Contents:
+    rows, delimiter = _cells(text, request)
     while all(not row.cells[0] for row in rows):
-        rows = [_Row(row.line, row.cells[1:]) for row in rows]
+        rows = [Row(row.line, row.cells[1:]) for row in rows]
 
     later = rows[len(rows) // 2 :]
     width = max(Counter(map(_width, later)).items(), key=lambda item: item[::-1])[0]
     if all(len(row.cells) >= max(map(_width, later)) for row in later):  # short only by empty cells
         width = max(map(_width, later))
-    has_labels = width > 1 and all(_is_word(row.cells[0]) for row in later)
+    has_labels = width > 1 and all(is_word(row.cells[0]) for row in later)
     start = 0 if request.header is False else _data_start(rows, width, has_labels)
     if request.header and start == 0:
         start = 1
@@ -189,7 +195,7 @@ def read(text: str, request: Request) -> Contents:
     # pandas and R number the rows under an empty or missing first name.
     is_numbered = all(row.cells[0] == str(int(data[0].cells[0] == "1") + k) for k, row in enumerate(data))
     if names and width > 1 and not has_labels and (not names[0] or len(names) == width - 1):
-        has_labels = is_numbered or (not names[0] and all(map(_is_word, names[1:width])))
+        has_labels = is_numbered or (not names[0] and all(map(is_word, names[1:width])))
         if not names[0] and not has_labels:
             raise InputError(f"line {rows[start - 1].line}, column 1: the cell is empty; write 0 for a zero")
     if has_labels and not is_numbered:
@@ -200,15 +206,20 @@ def read(text: str, request: Request) -> Contents:
     if names and len(names) == len(data[0].cells):  # a named column counts even if all its cells are empty
         width = max(width, _width(rows[start - 1]))
 
-    decimal = request.decimal or _decimal_mark([_Row(row.line, row.cells[has_labels:]) for row in data], delimiter)
+    decimal = request.decimal or decimal_mark([Row(row.line, row.cells[has_labels:]) for row in data], delimiter)
     contents = Contents.of(np.array([_values(row, width, has_labels, decimal) for row in data]))
     if len(names) >= width - has_labels:
         contents.column_names = names[:width][-(width - has_labels) :]
+    if has_labels:
+        labels = [row.cells[0] for row in data]
+        contents.row_labels = (
+            list(map(int, labels)) if all(re.fullmatch("[0-9]{1,18}", each) for each in labels) else labels
+        )
     return contents
 
 
-def _require_labels(rows: list[_Row]) -> None:
+def _require_labels(rows: list[Row]) -> None:
     """A damaged cell must not turn a column of numbers into labels."""
-    words = [row for row in rows if _is_word(row.cells[0])]
+    words = [row for row in rows if is_word(row.cells[0])]
     if words and (len(words) < len(rows) or len(rows) == 1):
         raise InputError(f"line {words[0].line}, column 1: {shown(words[0].cells[0])} is not a finite number")

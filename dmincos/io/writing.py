@@ -7,7 +7,7 @@ import io
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -40,16 +40,29 @@ def write_npy(path: Path, array: Any) -> None:
             file.write(np.ascontiguousarray(array.blocks[:, j].compute().T, "<f8").data)
 
 
-def write_sparse(path: Path, matrix: Any) -> None:
-    """A symmetric matrix, as .npz or .mtx."""
+def _write_matrix_market(file: IO[bytes], matrix: Any) -> None:
     import scipy.io
+
+    stored = matrix.copy()
+    stored.data[:] = 1  # a stored zero is an entry too
+    is_symmetric = not (matrix != matrix.T).nnz and not (stored != stored.T).nnz
+    scipy.io.mmwrite(file, matrix, symmetry="symmetric" if is_symmetric else "general")
+
+
+def matrix_market_text(matrix: Any) -> str:
+    _write_matrix_market(file := io.BytesIO(), matrix)
+    return file.getvalue().decode()
+
+
+def write_sparse(path: Path, matrix: Any) -> None:
+    """A square matrix, as .npz or .mtx."""
     import scipy.sparse
 
     with replacing(path) as file:
         if path.suffix.lower() == ".npz":
             scipy.sparse.save_npz(file, matrix, compressed=False)
         else:
-            scipy.io.mmwrite(file, matrix, symmetry="symmetric")
+            _write_matrix_market(file, matrix)
 
 
 def _as_text(name: str) -> str:

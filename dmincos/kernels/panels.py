@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,6 @@ from numpy import uint64
 
 from dmincos.kernels.compiling import compiled, inlined
 from dmincos.kernels.simd import OFFSET_UNIT, SQUARE, filled, fma, load, load_offset, store, transpose_square
-
-CACHE_LINE = 64
 
 # Row pointers, columns (as offsets for `load_offset`) and values. Every row has an even length.
 Rows = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -27,14 +24,6 @@ def positions_of(order: np.ndarray) -> np.ndarray:
     position = np.empty_like(order)
     position[order] = np.arange(len(order))
     return position
-
-
-def aligned(shape: tuple[int, ...], dtype: Any = np.float64, allocate: Any = np.zeros) -> np.ndarray:
-    """An array that starts on a cache line, so that no vector load straddles two."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = allocate(size + CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % CACHE_LINE
-    return raw[start : start + size].view(dtype).reshape(shape)
 
 
 def padded_rows(matrix: Any) -> Rows:

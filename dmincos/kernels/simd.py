@@ -95,36 +95,45 @@ def store(typing: Any, panel: Any, index: Any, value: Any) -> Any:
     return (types.void(panel, index, value), emit) if panel.layout == "C" else None
 
 
-@intrinsic
-def transpose_square(typing: Any, source: Any, rows: Any, i: Any, target: Any, columns: Any, k: Any) -> Any:
-    """target[columns[k + b], i + a] = source[rows[i + a], k + b] for a, b < SQUARE, by shuffles in registers."""
+def _transposer(is_streaming: bool) -> Any:
+    @intrinsic
+    def transpose_square(typing: Any, source: Any, rows: Any, i: Any, target: Any, columns: Any, k: Any) -> Any:
+        """target[columns[k + b], i + a] = source[rows[i + a], k + b] for a, b < SQUARE, by shuffles in registers."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        def array(number: int) -> Any:
-            return context.make_array(signature.args[number])(context, builder, arguments[number])
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            def array(number: int) -> Any:
+                return context.make_array(signature.args[number])(context, builder, arguments[number])
 
-        def addresses(matrix: Any, indices: Any, first: Any, start: Any) -> Iterator[Any]:
-            for offset in range(SQUARE):
-                index = builder.load(builder.gep(indices.data, [builder.add(first, first.type(offset))]))
-                entry = builder.add(builder.mul(index, builder.extract_value(matrix.shape, 1)), start)
-                yield builder.bitcast(
-                    builder.gep(matrix.data, [entry]), _vector(Row(types.float64, SQUARE)).as_pointer()
-                )
+            def addresses(matrix: Any, indices: Any, first: Any, start: Any) -> Iterator[Any]:
+                for offset in range(SQUARE):
+                    index = builder.load(builder.gep(indices.data, [builder.add(first, first.type(offset))]))
+                    entry = builder.add(builder.mul(index, builder.extract_value(matrix.shape, 1)), start)
+                    yield builder.bitcast(
+                        builder.gep(matrix.data, [entry]), _vector(Row(types.float64, SQUARE)).as_pointer()
+                    )
 
-        square = [builder.load(at, align=8) for at in addresses(array(0), array(1), arguments[2], arguments[5])]
-        mask = ir.VectorType(_INT32, SQUARE)
-        for bit in (1, 2, 4):  # swap this bit of the row's number with that of the lane's
-            low = mask([j + SQUARE - bit if j & bit else j for j in range(SQUARE)])
-            high = mask([j + SQUARE if j & bit else j + bit for j in range(SQUARE)])
-            square = [
-                builder.shuffle_vector(square[a & ~bit], square[a | bit], high if a & bit else low)
-                for a in range(SQUARE)
-            ]
-        for row, at in zip(square, addresses(array(3), array(4), arguments[5], arguments[2])):
-            builder.store(row, at, align=8)
+            square = [builder.load(at, align=8) for at in addresses(array(0), array(1), arguments[2], arguments[5])]
+            mask = ir.VectorType(_INT32, SQUARE)
+            for bit in (1, 2, 4):  # swap this bit of the row's number with that of the lane's
+                low = mask([j + SQUARE - bit if j & bit else j for j in range(SQUARE)])
+                high = mask([j + SQUARE if j & bit else j + bit for j in range(SQUARE)])
+                square = [
+                    builder.shuffle_vector(square[a & ~bit], square[a | bit], high if a & bit else low)
+                    for a in range(SQUARE)
+                ]
+            for row, at in zip(square, addresses(array(3), array(4), arguments[5], arguments[2])):
+                stored = builder.store(row, at, align=64 if is_streaming else 8)
+                if is_streaming:
+                    stored.set_metadata("nontemporal", builder.module.add_metadata([_INT32(1)]))
 
-    matrix, indices = types.float64[:, ::1], types.int64[::1]
-    return types.void(matrix, indices, types.int64, matrix, indices, types.int64), emit
+        matrix, indices = types.float64[:, ::1], types.int64[::1]
+        return types.void(matrix, indices, types.int64, matrix, indices, types.int64), emit
+
+    return transpose_square
+
+
+transpose_square = _transposer(False)
+stream_square = _transposer(True)  # to whole cache lines, which it writes without first reading them
 
 
 @intrinsic

@@ -10,7 +10,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 HEIGHT = 6
-_INDEX = ir.IntType(64)
+_INDEX, _BYTES = ir.IntType(64), ir.IntType(8).as_pointer()
 
 
 @intrinsic
@@ -29,6 +29,7 @@ def combine(
     """panel[rows[t]] = Σ values[at[0] + a·at[1] + b·at[2]]·panel[rows[s]], plus its old value if `keep`.
 
     t is the a-th of the range `targets`, which is at most HEIGHT long, and s the b-th of the range `sources`.
+    If there is an at[3], the values that far on are prefetched.
     Adding and subtracting `flush` rounds a fading column to zero before it turns subnormal, and slow.
     """
     width = len(lanes)
@@ -40,10 +41,12 @@ def combine(
         fused = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(vector, [vector] * 3), f"llvm.fmuladd.v{chunk}f64"
         )
+        hints = ir.FunctionType(ir.VoidType(), [_BYTES, *[ir.IntType(32)] * 3])
+        prefetch = cgutils.get_or_insert_function(builder.module, hints, "llvm.prefetch.p0")
         data, indices, numbers = (
             context.make_array(signature.args[k])(context, builder, arguments[k]).data for k in (1, 2, 5)
         )
-        (first_target, last_target), (first_source, last_source), (start, across, along) = (
+        (first_target, last_target), (first_source, last_source), (start, across, along, *ahead) = (
             cgutils.unpack_tuple(builder, arguments[k]) for k in (3, 4, 6)
         )
 
@@ -61,6 +64,9 @@ def combine(
             with cgutils.for_range(builder, builder.sub(last_source, first_source)) as loop:
                 source = builder.load(row(builder.add(first_source, loop.index), lane), align=8)
                 column = builder.gep(numbers, [builder.add(start, builder.mul(loop.index, along))])
+                for offset in () if lane else ahead:
+                    wanted = builder.bitcast(builder.gep(column, [offset]), _BYTES)
+                    builder.call(prefetch, [wanted, *map(ir.IntType(32), (0, 3, 1))])
                 for a, total in enumerate(totals):
                     factor = spread(builder.load(builder.gep(column, [builder.mul(across, _INDEX(a))])))
                     builder.store(builder.call(fused, [factor, source, builder.load(total)]), total)
@@ -80,6 +86,6 @@ def combine(
             builder.branch(after)
         builder.position_at_end(after)
 
-    pair, triple = types.UniTuple(types.int64, 2), types.UniTuple(types.int64, 3)
-    signature = types.void(lanes, panel, types.int32[::1], pair, pair, values, triple, types.boolean, types.float64)
+    pair, steps = types.UniTuple(types.int64, 2), types.UniTuple(types.int64, len(at))
+    signature = types.void(lanes, panel, types.int32[::1], pair, pair, values, steps, types.boolean, types.float64)
     return signature, emit

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmincos.kernels import wavefront
-from dmincos.kernels.panels import Rows, aligned, lanes_of, padded_rows
+from dmincos.kernels.memory import aligned
+from dmincos.kernels.panels import Rows, lanes_of, padded_rows
 from dmincos.kernels.wavefront import Span
 from dmincos.steps import Iterate, Program, Round, Step
 

@@ -7,8 +7,9 @@ import scipy.sparse as sp
 
 from dmincos.kernels import sparse_step
 from dmincos.kernels.elimination import EliminatingSweeper, Elimination, eliminate
-from dmincos.kernels.measuring import Gauge
-from dmincos.kernels.panels import aligned, copy_to_columns, lanes_of, multiply_panel, padded_matrix, positions_of
+from dmincos.kernels.measuring import Gauge, measure
+from dmincos.kernels.memory import aligned, fresh_zeros
+from dmincos.kernels.panels import copy_to_columns, lanes_of, multiply_panel, padded_matrix, positions_of
 from dmincos.kernels.sweeper import Banded, Sweeper
 from dmincos.operators.base import Operator
 from dmincos.operators.system import DiagonalSystem
@@ -130,15 +131,16 @@ class BandedSystem(DiagonalSystem):
     def invert_columns(self, program: Program, columns: slice, keep: bool) -> tuple[np.ndarray | None, ColumnSums]:
         positions = self.position[columns]
         sweeper = self._sweeper(program, SWEEP_WIDTH)
-        gauge = Gauge(self.banded.rows, self.matrix.s[self.order], SWEEP_WIDTH)
-        transposed = np.zeros((len(positions), self.n if keep else 0))
+        gauge = Gauge.of(self.banded.rows, self.matrix.s[self.order], SWEEP_WIDTH, False)
+        transposed = fresh_zeros((len(positions), self.n if keep else 0))
         sums = np.empty((len(ColumnSums._fields), len(positions)))
         neighbours = np.argsort(positions)  # columns that start close together reach the same rows
         for first in range(0, len(positions), SWEEP_WIDTH):
             chosen = neighbours[first : first + SWEEP_WIDTH]
             v_span = _write_identity(sweeper.v, positions[chosen].tolist())
             span = sweeper.run(v_span)
-            sums[:, chosen] = gauge.measure(sweeper.total, positions[chosen], span)
+            measure(sweeper.lanes, gauge, sweeper.total, positions[chosen], span, sweeper.total[:0])
+            sums[:, chosen] = gauge.sums[:, : len(chosen)]
             if keep:
                 copy_to_columns(sweeper.total, self.position, span, chosen, transposed)
         return transposed.T if keep else None, ColumnSums(*sums)

@@ -70,11 +70,19 @@ def _counts_rows(labels: np.ndarray | None, first: int, in_order: bool) -> bool:
     return np.array_equal(labels if in_order else np.sort(labels), np.arange(first, first + len(labels)))
 
 
+def _first_numbers(table: Any) -> tuple[int, ...]:
+    return (0, 1) if isinstance(table, Labelled) else (0,)  # R numbers the rows of its files from 1
+
+
+def has_own_labels(table: Any) -> bool:
+    labels = _row_labels(table)
+    return labels is not None and not any(_counts_rows(labels, first, True) for first in _first_numbers(table))
+
+
 def matched(reference: Any, reference_name: str, table: Any, name: str) -> Any:
     """The table's numbers, with its rows in the reference's order if both have labels of their own."""
     values, ours, theirs = values_of(table, name), _row_labels(reference), _row_labels(table)
-    firsts = (0, 1) if isinstance(reference, Labelled) else (0,)  # R numbers the rows of its files from 1
-    numbered = [labels is None or any(_counts_rows(labels, k, True) for k in firsts) for labels in (ours, theirs)]
+    firsts, numbered = _first_numbers(reference), [not has_own_labels(each) for each in (reference, table)]
     if ours is None or theirs is None or any(numbered):
         has_numbers = isinstance(reference, Labelled) or (ours is not None and theirs is not None)
         other, which = (theirs, name) if numbered[0] else (ours, reference_name)

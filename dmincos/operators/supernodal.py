@@ -5,9 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from dmincos.factors.base import Recipe
+from dmincos.factors.inverse_block import invert_block
 from dmincos.factors.supernodal import WIDTH, SupernodalFactor, reordered
 from dmincos.kernels.measuring import Gauge
-from dmincos.kernels.panels import copy_to_columns, padded_rows
+from dmincos.kernels.memory import fresh_zeros
+from dmincos.kernels.panels import lanes_of, padded_rows
+from dmincos.kernels.simd import SQUARE
 from dmincos.operators.base import Operator
 from dmincos.operators.factored import LocalFactorSystem, Selected
 from dmincos.steps import ColumnSums, Program
@@ -21,6 +24,8 @@ class SupernodalSystem(LocalFactorSystem):
         super().__init__(matrix, recipe, threads, boost)
         if not self.failure:
             self.rows = padded_rows(reordered(matrix.entries(), self.factor.order, self.factor.position))
+            self._s = matrix.s[self.factor.order]
+            self._padded_position = np.append(self.factor.position, np.zeros(-self.n % SQUARE, np.int64))
 
     def selected(self, rows: np.ndarray, columns: np.ndarray) -> Selected:
         look_up, entries = self.factor.selected(), self.matrix.entries()
@@ -30,24 +35,17 @@ class SupernodalSystem(LocalFactorSystem):
         return Selected(look_up(rows, columns), look_up(*[np.arange(self.n)] * 2), defects)
 
     def invert_columns(self, program: Program, columns: slice, keep: bool) -> tuple[np.ndarray | None, ColumnSums]:
-        factor = self.factor
-        positions, gauge = factor.position[columns], Gauge(self.rows, self.matrix.s[factor.order], WIDTH)
-        transposed = np.zeros((len(positions), self.n if keep else 0))
-        sums = np.empty((len(ColumnSums._fields), len(positions)))
-        x, negated, span = factor.panel(), factor.panel() if len(program) > 1 else None, (0, 0)
+        factor, s, (first, *corrections) = self.factor, self._s, program
+        positions = factor.position[columns]
         neighbours = np.argsort(positions)  # columns that are eliminated together share their paths to the root
-        for first in range(0, len(positions), WIDTH):
-            chosen = neighbours[first : first + WIDTH]
-            before, span = span, factor.identity_panel(positions[chosen], x)
-            x[before[0] : span[0]] = x[span[1] : before[1]] = 0
-            measured = (0, self.n) if self.matrix.skew else span  # A may link parts that its symmetric part does not
-            for stage in program[1:]:
-                assert negated is not None
-                gauge.measure(x, positions[chosen], span := (0, self.n), negated)
-                factor.solve_panel(negated)
-                negated *= stage.steps[0].length
-                x -= negated
-            sums[:, chosen] = gauge.measure(x, positions[chosen], measured)
-            if keep:
-                copy_to_columns(x, factor.position, span, chosen, transposed)
-        return transposed.T if keep else None, ColumnSums(*sums)
+        transposed = fresh_zeros((len(positions), len(self._padded_position) if keep else 0))
+        sums, x = np.empty((len(ColumnSums._fields), len(positions))), factor.panel()
+        # Dropping an entry of row i moves the residual by at most 1 / (sᵢ·min s) times its size.
+        gains = 1 / (first.negligible[0] * s.min() * s) if first.negligible and not corrections else np.empty(0)
+        invert_block(
+            lanes_of(WIDTH), (factor.nodes, factor.values, factor.flush), Gauge.of(self.rows, s, WIDTH, keep),
+            bool(self.matrix.skew), np.array([stage.steps[0].length for stage in corrections], float), gains,
+            self._padded_position, neighbours, positions[neighbours], np.zeros(len(factor.nodes.parent), bool),
+            (x, factor.panel() if corrections else x), sums, transposed,
+        )  # fmt: skip
+        return transposed[:, : self.n].T if keep else None, ColumnSums(*sums)

@@ -14,9 +14,9 @@ from dmincos.operators.factored import FactorSystem
 from dmincos.routes.certificates import Certificate, limit_of_float64
 from dmincos.routes.diagnosis import Subject, diagnosed
 from dmincos.routes.plans import Plan, Planner, probes
-from dmincos.steps import Program, Round, Step
+from dmincos.steps import Round, Step
 
-FIRST_STEP: Program = (Round((Step(length=1.0),)),)
+_DROPS_ABOVE = 3000  # unknowns, from which skipping where the inverse has faded saves time
 _MOST_ROUNDS = 30
 _LEAST_GAIN = 0.8
 
@@ -27,7 +27,7 @@ def _mean_square(block: np.ndarray) -> float:
 
 def _rounds(system: FactorSystem, rng: np.random.Generator, rtol: float) -> Iterator[tuple[float, Certificate]]:
     """Each step's length, and the certificate that probes expect after it."""
-    s, plain = system.matrix.s[:, None], probes(system.n, rng)
+    s, plain = system.matrix.s[:, None], probes(system.n, rng, 16)
     v, count, unit = np.hstack([plain, plain / s]), plain.shape[1], 1 / s.max()
     x, length = system.precondition(v), 1.0
     while True:
@@ -53,8 +53,13 @@ def plan_corrections(
         if fewest == 1:  # the usual case needs only a glance
             v = probes(system.n, rng, 8)
             square = _mean_square(v - system.multiply(system.precondition(v)))
-            if math.sqrt(square) <= min(target, 0.1) / 5:
-                return Plan(FIRST_STEP, [start, Accuracy.of((square, square), system.n)])
+            if math.sqrt(square) <= min(target, 0.1) / 2.5:
+                limit = min(target, 1e-6) / (10 * system.n)  # all that is dropped comes to under a fiftieth of it
+                negligible = (limit, limit) if system.n > _DROPS_ABOVE else None
+                return Plan(
+                    (Round((Step(length=1.0),), negligible=negligible),),
+                    [start, Accuracy.of((square, square), system.n)],
+                )
         lengths, found, status = list[float](), list[Certificate](), "stalled"
         for length, certificate in _rounds(system, rng, subject.rtol):
             lengths, found = [*lengths, length], [*found, certificate]
@@ -72,7 +77,7 @@ def plan_corrections(
     count = len(found)
     if status == "stalled":  # the shortest program that is about as good as any
         count = 1 + int(np.argmin(np.maximum(np.nan_to_num(figures / figures.min(axis=0), nan=1).max(axis=1), 1.15)))
-    attainable = found[count - 1].attainable
+    attainable = min(found[count - 1].attainable, 1.0)
     program = tuple(Round((Step(length=length),)) for length in lengths[:count])
     cause = limit_of_float64(attainable, system.matrix.skew) if status == "stalled" else ""
     return Plan(program, [start, *(each.accuracy for each in found[:count])], status, attainable, cause)

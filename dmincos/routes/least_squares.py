@@ -39,7 +39,7 @@ def posed_fit(B: Any, y: Any, weights: Any, damp: float, given: dict[str, Any]) 
     options, rows = parse_options(given, problem.n, OPTIONS), problem.source.shape[0]
     observed, is_vector = _column_data(labels.matched(B, "B", y, "y"), "y", rows)
     if weights is not None:
-        is_ordered_by_y = not hasattr(B, "columns")
+        is_ordered_by_y = not labels.has_own_labels(B)
         weights, _ = _column_data(
             labels.matched(*((y, "y") if is_ordered_by_y else (B, "B")), weights, "weights"), "weights", rows
         )

@@ -31,7 +31,7 @@ class Plan:
     program: Program = ()
     history: list[Accuracy] = field(default_factory=list)
     status: str = ""
-    attainable: float = math.inf  # the least rtol that probes say it could be certified to, where they were asked
+    attainable: float = 1.0  # if below 1, the least rtol that probes say it could be certified to
     cause: str = ""
 
     @property
@@ -49,7 +49,7 @@ class Plan:
         return self.status in HOPELESS or (self.status == "stalled" and self.is_stuck)
 
     def to_json(self) -> list[Any]:
-        return [self.program, self.history, self.status, min(self.attainable, 1)]
+        return [self.program, self.history, self.status, self.attainable]
 
     @classmethod
     def from_json(cls, fields: list[Any]) -> Plan:

@@ -24,7 +24,7 @@ def sweep_width(n: int, threads: int, worker_memory: float, uses_blas: bool = Fa
     if uses_blas:
         width = block_width(n, threads, worker_memory, 2 if n > 1000 else 1)
         return math.ceil(n / math.ceil(n / width))
-    return block_width(n, threads, worker_memory, 8 if n > 2000 else 2)
+    return block_width(n, threads, worker_memory, max(2, min(8, n // 1500)))
 
 
 def step_width(n: int, threads: int, worker_memory: float) -> int:

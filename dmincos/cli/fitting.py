@@ -1,0 +1,111 @@
+"""The lstsq command, for a matrix with a right-hand side, or for one table with named columns."""
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import dmincos
+from dmincos.cli import clusters, flags, inputs, reports
+from dmincos.cli.flags import Computing, Reading, Reporting, Solving, option, with_groups
+from dmincos.errors import ConvergenceError, InputError
+
+
+def _from_table(source: str, y: str, x: list[str], weights: str | None, reading: Reading) -> tuple[Any, Any, Any]:
+    """B, y, and the weights if they are a column too."""
+    from dmincos.files import expanded
+    from dmincos.io.reading import explained, read_records
+    from dmincos.operators.labels import Labelled
+
+    with explained(path := expanded(source)):
+        records = read_records(path, y, inputs.size_limit(reading), reading.decimal)
+        extra = [weights] if weights and (weights in records.names or not expanded(weights).exists()) else []
+        names = [name for each in x for name in ([each] if each in records.names else each.split(","))]
+        if not names:
+            names = [name for name in records.numeric_names() if name not in (y, *extra)]
+            print(f"dmincos: fitting {y} to the numeric columns {', '.join(names) or '(none)'}", file=sys.stderr)
+        values = records.columns([*names, y, *extra])
+    return Labelled(values[:, : len(names)], None, names), values[:, len(names)], values[:, -1] if extra else None
+
+
+def _with_intercept(design: Any) -> Any:
+    import numpy as np
+    import scipy.sparse as sp
+
+    tall = design.values
+    ones = np.ones((tall.shape[0], 1))
+    names = ["intercept", *(design.columns or map(str, range(1, tall.shape[-1] + 1)))]
+    stacked = sp.hstack([ones, tall], format="csr") if sp.issparse(tall) else np.concatenate([ones, tall], axis=1)
+    return design._replace(values=stacked, columns=names)
+
+
+@with_groups
+def lstsq(
+    matrix: Annotated[str, typer.Argument(help="A matrix file with B, or a table with a header, for --y.")],
+    rhs: Annotated[str | None, typer.Argument(help="A file with y. Default: the one stored with the matrix.")] = None,
+    *,
+    y: Annotated[str | None, option("Input", "The table's column to explain.", "--y", metavar="NAME")] = None,
+    x: Annotated[
+        list[str] | None,
+        option("Input", "A column to explain it by; repeat it. Default: all numeric ones.", "--x", metavar="NAME"),
+    ] = None,
+    intercept: Annotated[bool, option("Input", "Add a column of ones, first.", "--intercept")] = False,
+    out: Annotated[Path | None, flags.output("A .csv file. Default: standard output.")] = None,
+    overwrite: flags.Overwrite = False,
+    stderr: Annotated[bool, option("Output", "Compute standard errors. Default: yes.", "--stderr/--no-stderr")] = True,
+    rhs_variable: Annotated[str | None, option("Input", "Which array is y, where its file holds several.")] = None,
+    weights: Annotated[
+        str | None, option("Input", "A file with one weight for each row, or a column of the table.", metavar="PATH")
+    ] = None,
+    damp: Annotated[float, option("Method", "Add damp² |x|² to the objective.")] = 0.0,
+    sigma: Annotated[float | None, option("Method", "The noise level, if known. Default: estimated.")] = None,
+    method: flags.Method = "conjugate",
+    reading: Reading,
+    solving: Solving,
+    computing: Computing,
+    reporting: Reporting,
+) -> None:
+    """Solve a least-squares problem, with standard errors."""
+    clusters.check_flags(computing)
+    path = flags.destination(out, (".csv",), overwrite)
+    if (y and rhs) or (x and not y):
+        raise InputError("give either a file with y after the matrix, or one table with --y NAME and any --x NAME")
+    if y:
+        design, observed, weighing = _from_table(matrix, y, x or [], weights, reading)
+    else:
+        array, file = inputs.load(matrix, reading)
+        design, weighing = inputs.labelled(array, file), None
+        observed = inputs.right_hand_side(matrix, file, rhs, rhs_variable, array.shape[0], reading)
+    if weights and weighing is None:
+        weighing = inputs.observations(inputs.open_file(weights, reading, True), None, design.values.shape[0])
+    design = _with_intercept(design) if intercept else design
+    options: dict[str, Any] = vars(solving) | {"method": method, "progress": reporting.progress, "damp": damp}
+
+    def report_json(result: Any, **arrays: Any) -> None:
+        if reporting.json:
+            names = "converged", "status", "residual_norm", "degrees_of_freedom", "factored", "names"
+            reports.print_json({name: getattr(result, name) for name in names} | arrays)
+
+    failure = None
+    with clusters.scheduler(computing):
+        fit = reports.reporting_failure(
+            lambda: dmincos.lstsq(design, observed, weights=weighing, sigma=sigma, **options), report_json
+        )
+        arrays = {"x": fit.x}
+        try:
+            arrays |= {"stderr": fit.stderr} if stderr and (sigma or fit.degrees_of_freedom > 0) else {}
+        except ConvergenceError as error:  # the estimates are still good
+            failure = error
+    if stderr and "stderr" not in arrays:
+        reason = "as the next message explains" if failure else "since there are no more rows than columns"
+        print(f"dmincos: no standard errors, {reason}", file=sys.stderr)
+    labelled = {"estimate" if name == "x" else name: values for name, values in arrays.items()}
+    if fit.x.ndim == 2:
+        labelled = {f"{name}_{k + 1}": each[:, k] for k in range(fit.x.shape[1]) for name, each in labelled.items()}
+    reports.deliver_table(path, design.columns, labelled, None if reporting.json else fit._summary())
+    report_json(fit, **({} if path else arrays))
+    if failure:
+        raise failure

@@ -1,0 +1,102 @@
+"""A table of records under a header, from which columns are taken by name. The others may hold anything."""
+
+from __future__ import annotations
+
+import csv
+import difflib
+import io
+import re
+
+import numpy as np
+
+from dmincos.errors import InputError
+from dmincos.io.contents import Request
+from dmincos.io.tables import Row, cell_number, decimal_mark
+from dmincos.io.text import NUMBER, shown
+
+_TRUTH = {"true": 1.0, "false": 0.0}
+_NUMBER_LIKE = re.compile(rf"{NUMBER}|[+-]?[0-9][0-9.,' ]*(?:[eE][+-]?[0-9]+)?|true|false", re.IGNORECASE)
+_GAPS = ("", "na", "n/a", "nan", "null", "none", ".", "-", "#n/a")
+
+
+def _parsed(text: str, delimiter: str) -> list[Row]:
+    """Quoted cells may hold delimiters and line breaks. A row is known by the line on which it starts."""
+    lines = io.StringIO(re.sub(r"(?m)[ \t]+$", "", text).replace("\t", " ") if delimiter == " " else text)
+    reader, rows, ended = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), [], 0
+    try:
+        for cells in reader:
+            if any(cells := [cell.strip() for cell in cells]):
+                rows.append(Row(ended + 1, cells))
+            ended = reader.line_num
+    except csv.Error as error:
+        raise InputError(f"line {ended + 1}: {error}") from None
+    return rows
+
+
+class Records:
+    """The header is the first line that, under some delimiter, has a cell named `anchor`."""
+
+    def __init__(self, text: str, anchor: str, request: Request) -> None:
+        self.request, first_lines = request, "\n".join(text.split("\n", 100)[:100])
+        found = [
+            (row.line, -len(row.cells), delimiter)
+            for delimiter in ",;\t|"
+            for row in _parsed(first_lines, delimiter)
+            if anchor in row.cells and len(row.cells) > 1
+        ]
+        found = found or [(row.line, 0, " ") for row in _parsed(first_lines, " ") if anchor in row.cells]
+        if not found:
+            heads = [row.cells for each in ",;\t| " for row in _parsed(first_lines, each)[:1]]
+            raise _no_such_column(anchor, next((cells for cells in heads if len(cells) > 1), heads[0] if heads else []))
+        line, _, self.delimiter = min(found)
+        header, *rows = (row for row in _parsed(text, self.delimiter) if row.line >= line)
+        self.rows = [row for row in rows if not (row.cells[0].startswith("#") and len(row.cells) < len(header.cells))]
+        if not self.rows:
+            raise InputError("the file has a header but no rows")
+        is_numbered = all(len(row.cells) == len(header.cells) + 1 and row.cells[-1] for row in self.rows)  # as R writes
+        self.names = [""] * is_numbered + header.cells
+        for row in self.rows:
+            is_short = len(row.cells) < len(self.names) and self.delimiter == " "
+            if is_short or any(row.cells[len(self.names) :]):
+                raise InputError(f"line {row.line} has {len(row.cells)} cell(s), but the header has {len(self.names)}")
+            row.cells.extend([""] * (len(self.names) - len(row.cells)))
+
+    def numeric_names(self) -> list[str]:
+        """The named columns that hold mostly numbers. A stray word or gap is then an error, not a reason to skip."""
+
+        def is_numeric(k: int) -> bool:
+            filled = [row.cells[k] for row in self.rows if row.cells[k].lower() not in _GAPS]
+            return 2 * sum(bool(_NUMBER_LIKE.fullmatch(cell)) for cell in filled) > len(filled)
+
+        return [name for k, name in enumerate(self.names) if not re.fullmatch(r"(Unnamed: 0)?", name) and is_numeric(k)]
+
+    def columns(self, names: list[str]) -> np.ndarray:
+        for name in names:
+            if name not in self.names:
+                raise _no_such_column(name, self.names)
+            if self.names.count(name) > 1:
+                raise InputError(f"{self.names.count(name)} columns are named {name!r}; rename all but one")
+        places = [self.names.index(name) for name in names]
+        used = [Row(row.line, [row.cells[k] for k in places]) for row in self.rows]
+        decimal = self.request.decimal or decimal_mark(used, self.delimiter)
+        return np.array(
+            [[_value(cell, decimal, row.line, name) for name, cell in zip(names, row.cells)] for row in used]
+        )
+
+
+def _value(cell: str, decimal: str, line: int, name: str) -> float:
+    if cell.lower() in _TRUTH:
+        return _TRUTH[cell.lower()]
+    try:
+        return cell_number(cell, decimal, line, 0)
+    except InputError:
+        fault = (
+            "has a gap; fill it, or delete the row" if cell.lower() in _GAPS else f"holds {shown(cell)}, not a number"
+        )
+        raise InputError(f"line {line}: the column {name!r} {fault}") from None
+
+
+def _no_such_column(name: str, names: list[str]) -> InputError:
+    close = difflib.get_close_matches(name, names, 1)
+    hint = f"did you mean {close[0]!r}?" if close else f"the header has {', '.join(map(shown, names[:20]))}"
+    return InputError(f"there is no column named {name!r}; {hint}")
