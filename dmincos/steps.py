@@ -177,3 +177,14 @@ def add_totals(*parts: np.ndarray) -> np.ndarray:
     stacked = np.array([part[:length] for part in parts])
     last = len(Totals._fields) - 1
     return np.concatenate([stacked[:, :last].sum(axis=0), stacked[:, last:].max(axis=0)])
+
+
+class SolveSums(NamedTuple):
+    """For each of the caller's columns v: the squared norms of v, S·v, e, S·e, x / max S and S⁻¹x."""
+
+    vv: np.ndarray
+    sv: np.ndarray
+    ee: np.ndarray
+    se: np.ndarray
+    xx: np.ndarray
+    sx: np.ndarray

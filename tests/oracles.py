@@ -75,3 +75,54 @@ def poisson3d_inverse_diagonal(k):
     squares = 2 / (k + 1) * np.sin(np.outer(index, index) * np.pi / (k + 1)) ** 2
     reciprocals = 1 / (values[:, None, None] + values[:, None] + values)
     return np.einsum("ia,jb,kc,abc->ijk", squares, squares, squares, reciprocals, optimize=True).ravel()
+
+
+def refined_columns(A, columns):
+    """Those columns of the inverse, by LU and refinement in extended precision."""
+    from scipy.sparse.linalg import splu
+
+    matrix = sp.csr_array(A).astype(np.longdouble)
+    s = 2.0 ** -np.round(np.log2(matrix.diagonal().astype(float)) / 2)
+    solve = splu(
+        sp.csc_array(sp.diags_array(s) @ matrix.astype(float) @ sp.diags_array(s)), "MMD_AT_PLUS_A", 0.01
+    ).solve
+    v = np.zeros((len(s), len(columns)), np.longdouble)
+    v[columns, range(len(columns))] = 1
+    x = np.zeros_like(v)
+    for _ in range(6):
+        x += s[:, None] * solve(s[:, None] * (v - matrix @ x).astype(float))
+    return x
+
+
+def true_error(A, X):
+    exact = refined_columns(A, np.arange(A.shape[0]))
+    return float(np.sqrt(np.square(np.asarray(X) - exact).sum() / np.square(exact).sum()))
+
+
+def matern(points, others, nugget=0.0):
+    distance = np.sqrt(3) / 0.2 * np.linalg.norm(points[:, None] - others, axis=2)
+    return (1 + distance) * np.exp(-distance) + nugget * np.eye(*distance.shape)
+
+
+def patterned(kind, n, seed=0):
+    """An SPD matrix with a named pattern, in shuffled order and with mildly mixed units."""
+    rng = np.random.default_rng(seed)
+    index = np.arange(n)
+    rows, columns = {
+        "diagonal": lambda: (index[:0], index[:0]),
+        "disconnected": lambda: (
+            np.tile(index, 2),
+            np.minimum(np.tile(index // 37 * 37, 2) + rng.integers(0, 37, 2 * n), n - 1),
+        ),
+        "arrow": lambda: (np.tile(index, 2), np.repeat([0, 1 % n], n)),
+        "banded": lambda: (np.repeat(index, 9), np.minimum(np.add.outer(index, range(9)).ravel(), n - 1)),
+        "nearly dense": lambda: rng.integers(0, n, (2, n * n // 16)),
+        "random": lambda: rng.integers(0, n, (2, 2 * n)),
+    }[kind]()
+    links = sp.csr_array((rng.normal(size=len(rows)), (rows, columns)), (n, n))
+    links = links + links.T
+    scale, order = sp.diags_array(2.0 ** rng.integers(-3, 4, n)), rng.permutation(n)
+    return sp.csr_array(scale @ (links + sp.diags_array(abs(links).sum(axis=1) + 0.01)) @ scale)[order][:, order]
+
+
+PATTERNS = "diagonal", "disconnected", "arrow", "banded", "nearly dense", "random"

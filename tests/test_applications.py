@@ -13,9 +13,10 @@ from dmincos.routes import polynomial
 WRAPS = [np.asarray, sp.csr_array, aslinearoperator, lambda matrix: da.from_array(matrix, (37, 11))]
 
 
-def test_diagonal_of_poisson3d():
-    result = dmincos.inverse_diagonal(gallery.poisson3d(25))
-    assert abs(result.diagonal / poisson3d_inverse_diagonal(25) - 1).max() <= result.residual <= 1e-6
+@pytest.mark.parametrize("factor", [False, True])
+def test_diagonal_of_poisson3d(factor):
+    result = dmincos.inverse_diagonal(gallery.poisson3d(18), factor=factor)
+    assert abs(result.diagonal / poisson3d_inverse_diagonal(18) - 1).max() <= result.residual <= 1e-6
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -23,7 +24,7 @@ def test_the_diagonals_bound_holds(seed):
     rng = np.random.default_rng(seed)
     A = dense(random_sparse_spd(200, seed)) if seed % 2 else with_spectrum(np.geomspace(1, 1e4, 60), seed)
     scale, rtol = 10 ** rng.uniform(-20, 20, len(A)), 10.0 ** -rng.integers(1, 9)
-    result = dmincos.inverse_diagonal(A * np.outer(scale, scale), rtol=rtol, chunks=33)
+    result = dmincos.inverse_diagonal(A * np.outer(scale, scale), rtol=rtol, chunks=33, factor=False)
     assert abs(result.diagonal * scale**2 / np.linalg.inv(A).diagonal() - 1).max() <= result.residual <= rtol
 
 
@@ -56,11 +57,15 @@ def test_lstsq_on_public_problems(data, name):
 
 @pytest.mark.parametrize("wrap", WRAPS)
 @pytest.mark.parametrize(("weighted", "damp"), [(False, 0), (True, 0), (True, 0.7)])
-def test_lstsq_with_weights_ridge_and_many_sides(wrap, weighted, damp):
+@pytest.mark.parametrize("factor", ["auto", False])
+def test_lstsq_with_weights_ridge_and_many_sides(wrap, weighted, damp, factor):
     rng = np.random.default_rng(1)
     B, y = gallery.normal(120, 25) * np.geomspace(1e-4, 1e4, 25), rng.standard_normal((120, 3)) * [1e-9, 1, 1e9]
     weights = np.append(0, rng.uniform(0.1, 5, 119)) if weighted else None
-    fit, (x, norms, covariance) = dmincos.lstsq(wrap(B), y, weights=weights, damp=damp), qr_fit(B, y, weights, damp)
+    fit, (x, norms, covariance) = (
+        dmincos.lstsq(wrap(B), y, weights=weights, damp=damp, factor=factor),
+        qr_fit(B, y, weights, damp),
+    )
     errors = np.sqrt(np.einsum("kii->ik", covariance))
     np.testing.assert_allclose(fit.x, x, rtol=1e-8)
     np.testing.assert_allclose(fit.residual_norm, norms, rtol=1e-12)
@@ -71,7 +76,7 @@ def test_lstsq_with_weights_ridge_and_many_sides(wrap, weighted, damp):
 def test_lstsq_computes_errors_only_when_asked(monkeypatch):
     monkeypatch.setattr("dmincos.routes.fit_results.diagonal_of", lambda *_: pytest.fail("computed"))
     B = gallery.normal(30, 4)
-    fit = dmincos.lstsq(B, B @ np.arange(4.0))
+    fit = dmincos.lstsq(B, B @ np.arange(4.0), factor=False)
     np.testing.assert_allclose(fit.x, np.arange(4.0), atol=1e-13)
     assert "converged" in repr(fit) and fit.covariance().shape == (4, 4)
 

@@ -37,7 +37,7 @@ def test_invert(cli, flags, name, load):
 
 
 def test_not_converged(cli):
-    code, out, err = cli("invert", GRID, "--maxiter", 2, "--json", "-o", "x.npy", "--plot", "p.svg")
+    code, out, err = cli("invert", GRID, "--no-factor", "--maxiter", 2, "--json", "-o", "x.npy", "--plot", "p.svg")
     assert code == 3 and json.loads(out)["status"] == "maxiter" and "Raise maxiter" in err
     assert [path.name for path in Path().iterdir()] == ["p.svg"]
 

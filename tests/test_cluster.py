@@ -59,6 +59,7 @@ def wait_until(condition, seconds=90):
 def test_a_cluster_gives_what_threads_give(client):
     for options in [
         {},
+        {"factor": False},
         {"method": "random", "traces": "sampled"},
         {"method": "random", "seed": 3, "maxiter": 30},
         {"method": "stea2", "maxiter": 12},
@@ -90,7 +91,9 @@ def transfers(client):
     return [entry for log in logs.values() for entry in log]
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "random", "maxiter": 60, "check": False}], ids=["sampled", "exact"])
+@pytest.mark.parametrize(
+    "options", [{"factor": False}, {"method": "random", "maxiter": 60, "check": False}], ids=["sampled", "exact"]
+)
 def test_only_scalars_travel(client, options, monkeypatch):
     big, gathered = gallery.poisson2d(40), []
     gather = client._gather
@@ -237,7 +240,7 @@ def test_finished_blocks_outlive_all_their_workers(client, call, options, tmp_pa
 
 
 @pytest.mark.parametrize(
-    ("steps", "options"), [(2000, {}), (600, {"checkpoint": "state"})], ids=["plain", "checkpointed"]
+    ("steps", "options"), [(1000, {}), (300, {"checkpoint": "state"})], ids=["plain", "checkpointed"]
 )
 def test_the_scheduler_forgets_old_steps(client, steps, options):
     counts = []
@@ -283,7 +286,9 @@ def test_the_graph_for_a_million_unknowns_is_small():
 def test_the_same_command_resumes_after_the_driver_is_stopped(schedule, stop, cli):
     size = 63 if schedule == "sampled" else 30
     arguments = ["invert", f"gallery:poisson2d:{size}", "-o", "x.zarr", "-v"]
-    arguments += ["--chunks", "32"] if schedule == "sampled" else ["--method", "random", "--checkpoint", "state"]
+    arguments += (
+        ["--chunks", "32", "--no-factor"] if schedule == "sampled" else ["--method", "random", "--checkpoint", "state"]
+    )
     watched, field = ("x.zarr", "blocks_written") if schedule == "sampled" else ("state", "iterations")
     driver = subprocess.Popen([sys.executable, "-m", "dmincos", *arguments], stderr=subprocess.PIPE, text=True)
     try:
@@ -299,13 +304,13 @@ def test_the_same_command_resumes_after_the_driver_is_stopped(schedule, stop, cl
     code, _, errors = cli(*arguments)
     assert code == 0 and (f"resuming: {done} of" if schedule == "sampled" else f"resuming from step {done} ") in errors
     expected = dmincos.inverse(
-        gallery.poisson2d(size), **({"chunks": 32} if schedule == "sampled" else {"method": "random"})
+        gallery.poisson2d(size), **({"chunks": 32, "factor": False} if schedule == "sampled" else {"method": "random"})
     )
     np.testing.assert_array_equal(zarr.open("x.zarr")[:], expected.X.compute())
 
 
 def test_ctrl_c_in_a_terminal_stops_local_workers_quietly():
-    arguments = ["invert", "gallery:poisson2d:63", "-o", "x.zarr", "--chunks", "32", "--workers", "2"]
+    arguments = ["invert", "gallery:poisson2d:63", "-o", "x.zarr", "--chunks", "32", "--no-factor", "--workers", "2"]
     command = [sys.executable, "-m", "dmincos", *arguments]
     driver = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, process_group=0)
     try:

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import dmincos.calls.inverse
+import dmincos.calls.parts
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -28,6 +29,7 @@ def test_examples_run_and_links_lead_somewhere(page, cli):
         assert (page.parent / link).exists()
 
 
-def test_docstring_examples():
-    outcome = doctest.testmod(dmincos.calls.inverse)
+@pytest.mark.parametrize("module", [dmincos.calls.inverse, dmincos.calls.parts])
+def test_docstring_examples(module):
+    outcome = doctest.testmod(module)
     assert outcome.attempted and not outcome.failed

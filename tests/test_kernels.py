@@ -63,7 +63,7 @@ def test_tasks_of_a_tiled_product_skip_zero_tiles():
     A = da.from_array(dense(gallery.poisson2d(20)), 100).map_blocks(sp.csr_array, meta=np.empty((0, 0)))
     x = da.ones((400, 400), chunks=20)
     product = Problem(A, False, 20).tiled.multiply(x)
-    assert len(product.dask.layers[product.name]) == x.npartitions
+    assert sum("multiply" in key[0] for key in product.dask) == x.npartitions
     np.testing.assert_allclose(product.compute(), gallery.poisson2d(20) @ np.ones((400, 400)))
 
 

@@ -68,21 +68,22 @@ def test_tall_blocks_are_cut_into_aligned_chunks():
     assert residual(big, zarr.open("x.zarr", mode="r")[:]) < 1e-5
 
 
-def test_a_full_disk_leaves_a_sweep_that_resumes(disk):
+@pytest.mark.parametrize("factor", [False, True])
+def test_a_full_disk_leaves_a_sweep_that_resumes(disk, factor):
     disk.room = 3
     with pytest.raises(InputError, match="No space left.*resumes"):
-        dmincos.inverse(A, out="x.zarr", chunks=20)
+        dmincos.inverse(A, out="x.zarr", chunks=20, factor=factor)
     assert not Path("x.zarr").exists()
     assert describe_store(Path("x.zarr")) == {"state": "unfinished", "n": 169, "blocks_written": 3, "blocks": 9}
     with pytest.raises(InputError, match="unfinished"):
         dmincos.read_matrix("x.zarr")
-    for other, options in ((2 * A, {}), (A, {"rtol": 1e-3})):
+    for other, options in ((2 * A, {}), (A, {"rtol": 1e-3}), (A, {"factor": not factor})):
         with pytest.raises(InputError, match="another matrix or with other options"):
             dmincos.inverse(other, out="x.zarr", **options)
     disk.room = np.inf
     resumed = dmincos.inverse(A, out="x.zarr")
-    assert disk.writes == 9
-    undisturbed = dmincos.inverse(A)
+    assert disk.writes == 9 and resumed.factored == factor
+    undisturbed = dmincos.inverse(A, factor=factor, chunks=20)
     np.testing.assert_array_equal(resumed.X.compute(), undisturbed.X.compute())
     assert resumed.residual == pytest.approx(undisturbed.residual)
 
@@ -101,7 +102,7 @@ def test_a_result_is_replaced_only_on_request_and_only_by_a_complete_one(disk):
     with pytest.raises(InputError, match="--overwrite"):
         dmincos.inverse(2 * A, out="x.zarr")
     with pytest.raises(dmincos.ConvergenceError) as caught:
-        dmincos.inverse(2 * A, out="x.zarr", overwrite=True, maxiter=3)
+        dmincos.inverse(2 * A, out="x.zarr", overwrite=True, maxiter=3, factor=False)
     assert residual(2 * A, caught.value.result.X) == pytest.approx(caught.value.result.residual)
     disk.room = disk.writes + 2
     with pytest.raises(OSError, match="No space"):
@@ -113,7 +114,7 @@ def test_a_result_is_replaced_only_on_request_and_only_by_a_complete_one(disk):
 
 def test_an_unconverged_result_is_stored_as_such_when_asked_for():
     for name, matrix in (("slow.zarr", A), ("singular.zarr", np.ones((4, 4)))):
-        result = dmincos.inverse(matrix, out=name, maxiter=3, check=False)
+        result = dmincos.inverse(matrix, out=name, maxiter=3, check=False, factor=matrix is not A)
         assert not zarr.open(name).attrs["dmincos"]["converged"]
         assert residual(matrix, zarr.open(name)[:]) == pytest.approx(result.residual)
 
@@ -204,6 +205,20 @@ def test_stores_of_format_version_1_still_open_and_resume(disk):
     shutil.copytree(Path(__file__).parent / "format_v1", ".", dirs_exist_ok=True)
     small, seen = gallery.poisson2d(2) + np.diag([0.0, 1, 2, 3]), []
     assert residual(small, dmincos.read_matrix("finished")) < 1e-6
-    assert residual(small, dmincos.inverse(small, out="halfway").X) < 1e-6 and disk.writes == 1
+    halfway = dmincos.inverse(small, out="halfway")
+    assert (
+        residual(small, halfway.X) < 1e-6 and disk.writes == 1 and not halfway.factored and halfway.error_bound < 1e-6
+    )
     resumed = dmincos.inverse(small, method="random", checkpoint="checkpoint", callback=seen.append)
     assert residual(small, resumed.X) < 1e-6 and seen[0].iteration == 4
+
+
+def test_stores_of_format_version_2_still_resume(disk):
+    """The folder holds what that version wrote for this matrix, and must never be regenerated."""
+    shutil.copytree(Path(__file__).parent / "format_v2", ".", dirs_exist_ok=True)
+    small = gallery.poisson2d(2) + np.diag([0.0, 1, 2, 3])
+    for name, factored in ("factor", True), ("steps", False):
+        disk.writes = 0
+        result = dmincos.inverse(small, out=name)
+        assert residual(small, result.X) < 1e-6 and disk.writes == 1
+        assert result.factored == zarr.open(name).attrs["dmincos"]["factored"] == factored

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import logging
 import re
 import shlex
 import shutil
@@ -13,6 +14,7 @@ import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,8 @@ from dask.utils import parse_bytes, parse_timedelta
 
 from dmincos.errors import ClusterError, InputError, require_choice, require_integer
 from dmincos.files import expanded, writing
+
+logger = logging.getLogger("dmincos")
 
 _STATUS_COMMANDS = {"slurm": ["squeue", "--noheader", "--jobs"], "pbs": ["qstat"]}
 
@@ -120,6 +124,8 @@ def _classes(config: Config, failures: list[str]) -> tuple[Any, Any]:
     cluster = dask_jobqueue.SLURMCluster if config.system == "slurm" else dask_jobqueue.PBSCluster
 
     class Job(cluster.job_cls):  # type: ignore[name-defined]
+        has_failed = False
+
         def __init__(
             self, *arguments: Any, security: Any = None, worker_extra_args: list[str], **settings: Any
         ) -> None:
@@ -135,8 +141,21 @@ def _classes(config: Config, failures: list[str]) -> tuple[Any, Any]:
             try:
                 return await super()._submit_job(script)
             except (OSError, RuntimeError) as error:  # it would vanish in a background callback
-                failures.append(str(error).split("stderr:")[-1].strip())
-                return "0"
+                self._report(str(error).split("stderr:")[-1].strip())
+                return ""
+
+        def _job_id_from_submit_output(self, output: str) -> str | None:
+            """A job that was never queued has no number, and so is never cancelled."""
+            try:
+                return None if self.has_failed else super()._job_id_from_submit_output(output)
+            except ValueError:
+                self._report(f"{self.submit_command} answered {output.strip()!r}, with no job number")
+                return None
+
+        def _report(self, failure: str) -> None:
+            self.has_failed = True
+            failures.append(failure)
+            logger.warning("submitting a job failed: %s", failure)
 
     return cluster, Job
 
@@ -179,8 +198,22 @@ def submitted(config: Config, patience: float) -> Iterator[None]:
     with cluster, Client(cluster) as client:
         cluster.scale(jobs=config.jobs)
         _await_worker(config, cluster, client, failures, patience)
+        cluster.why_no_workers = partial(_why_no_workers, config, cluster, failures)
         cluster.adapt(minimum_jobs=config.jobs, maximum_jobs=config.jobs)
         yield
+
+
+def _why_no_workers(config: Config, cluster: Any, failures: list[str]) -> str:
+    """Nothing, as long as some job may yet bring a worker."""
+    if not failures:
+        return ""
+    if any(job.job_id and not _has_left_the_queue(config, job.job_id) for job in list(cluster.workers.values())):
+        time.sleep(3)  # to spare the controller
+        return ""
+    return (
+        f"no worker is left, and submitting a job to replace one failed: {failures[-1]}\n"
+        "With -o FILE.zarr or --checkpoint, the same command resumes"
+    )
 
 
 def _await_worker(config: Config, cluster: Any, client: Any, failures: list[str], patience: float) -> None:

@@ -78,8 +78,7 @@ class SupernodalFactor(Factor):
             stage()
 
     def panel(self, columns: int = WIDTH) -> np.ndarray:
-        """Narrow panels need kernels of their own, which only a large matrix repays."""
-        return fresh_zeros((self.n, _NARROW if columns <= _NARROW and self.n > 50_000 else WIDTH))
+        return fresh_zeros((self.n, _NARROW if columns <= _NARROW else WIDTH))
 
     def solve_panel(self, panel: np.ndarray, forward: bool = True, backward: bool = True) -> None:
         """Apply K, Kᵀ or both, in place, to a panel in the elimination order."""
@@ -94,9 +93,9 @@ class SupernodalFactor(Factor):
         for first in range(0, block.shape[1], panel.shape[1]):
             part = block[:, first : first + panel.shape[1]]
             used = panel[:, : part.shape[1]]
-            used[self.position if forward else slice(None)] = part
+            used[:] = part.take(self.order, axis=0) if forward else part
             self.solve_panel(panel, forward, backward)
-            result[self.order if backward else slice(None), first : first + part.shape[1]] = used
+            result[:, first : first + part.shape[1]] = used.take(self.position, axis=0) if backward else used
         return result
 
     def half(self, block: np.ndarray) -> np.ndarray:

@@ -2,30 +2,63 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
-from dmincos.factors.base import Recipe
 from dmincos.factors.inverse_block import invert_block
+from dmincos.factors.solved_block import solve_block
 from dmincos.factors.supernodal import WIDTH, SupernodalFactor, reordered
 from dmincos.kernels.measuring import Gauge
 from dmincos.kernels.memory import fresh_zeros
-from dmincos.kernels.panels import lanes_of, padded_rows
+from dmincos.kernels.panels import Rows, lanes_of, padded_rows
 from dmincos.kernels.simd import SQUARE
-from dmincos.operators.base import Operator
 from dmincos.operators.factored import LocalFactorSystem, Selected
-from dmincos.steps import ColumnSums, Program
+from dmincos.steps import ColumnSums, Program, SolveSums
 
 
 class SupernodalSystem(LocalFactorSystem):
     uses_blas = False
     factor: SupernodalFactor
 
-    def __init__(self, matrix: Operator, recipe: Recipe, threads: int, boost: np.ndarray | None = None) -> None:
-        super().__init__(matrix, recipe, threads, boost)
-        if not self.failure:
-            self.rows = padded_rows(reordered(matrix.entries(), self.factor.order, self.factor.position))
-            self._s = matrix.s[self.factor.order]
-            self._padded_position = np.append(self.factor.position, np.zeros(-self.n % SQUARE, np.int64))
+    @cached_property
+    def _rows(self) -> Rows:
+        return padded_rows(reordered(self.matrix.entries(), self.factor.order, self.factor.position))
+
+    @cached_property
+    def _s(self) -> np.ndarray:
+        return self.matrix.s[self.factor.order]
+
+    @cached_property
+    def _padded_position(self) -> np.ndarray:
+        return np.append(self.factor.position, np.zeros(-self.n % SQUARE, np.int64))
+
+    @cached_property
+    def _is_moderate(self) -> bool:
+        return bool(1e-20 < self._s.min() <= self._s.max() < 1e20)
+
+    def fused_solve(self, block: np.ndarray) -> tuple[np.ndarray, SolveSums] | None:
+        if not self._is_moderate:
+            return None
+        factor, count = self.factor, block.shape[1]
+        width = (panel := factor.panel(count)).shape[1]
+        v = np.pad(block, ((0, 0), (0, -count % width))) if count % width else block
+        x, sums = np.empty(v.shape), np.empty((len(SolveSums._fields), v.shape[1]))
+        scratch = panel, np.empty(len(factor.nodes.parent), bool), np.empty(self.n, np.int8)
+        cut = (np.require(each, requirements="CW").reshape(-1, width) for each in (v, x, sums))
+        solve_block(
+            lanes_of(width),
+            (factor.nodes, factor.values, factor.flush),
+            self._rows,
+            self._s,
+            factor.order,
+            scratch,
+            *cut,
+        )
+        found = SolveSums(*sums[:, :count])
+        if not 1e-60 < found.vv.min() <= found.vv.max() < 1e60:
+            return None
+        return np.ascontiguousarray(x[:, :count]), found._replace(xx=found.xx / self._s.max() ** 2)
 
     def selected(self, rows: np.ndarray, columns: np.ndarray) -> Selected:
         look_up, entries = self.factor.selected(), self.matrix.entries()
@@ -43,7 +76,7 @@ class SupernodalSystem(LocalFactorSystem):
         # Dropping an entry of row i moves the residual by at most 1 / (sᵢ·min s) times its size.
         gains = 1 / (first.negligible[0] * s.min() * s) if first.negligible and not corrections else np.empty(0)
         invert_block(
-            lanes_of(WIDTH), (factor.nodes, factor.values, factor.flush), Gauge.of(self.rows, s, WIDTH, keep),
+            lanes_of(WIDTH), (factor.nodes, factor.values, factor.flush), Gauge.of(self._rows, s, WIDTH, keep),
             bool(self.matrix.skew), np.array([stage.steps[0].length for stage in corrections], float), gains,
             self._padded_position, neighbours, positions[neighbours], np.zeros(len(factor.nodes.parent), bool),
             (x, factor.panel() if corrections else x), sums, transposed,

@@ -8,7 +8,7 @@ import numpy as np
 
 from dmincos.kernels import arrays
 from dmincos.operators.base import Operator, bytes_in
-from dmincos.steps import ColumnSums, Iterate, Program, Step
+from dmincos.steps import ColumnSums, Iterate, Program, SolveSums, Step
 
 
 class System(ABC):
@@ -35,6 +35,10 @@ class System(ABC):
         """Those columns of the program's inverse, if `keep`, and their measurements."""
         x = self.solve(program, arrays.identity_columns(self.n, columns))
         return x if keep else None, self.measure(x, columns)
+
+    def fused_solve(self, block: np.ndarray) -> tuple[np.ndarray, SolveSums] | None:
+        """M·block and its measurements, if this system has a kernel for both and the numbers suit it."""
+        return None
 
     def measure(self, x: np.ndarray, columns: slice) -> ColumnSums:
         s = self.matrix.s

@@ -23,6 +23,7 @@ from dmincos.routes.part_results import DiagonalResult, SolveResult
 from dmincos.routes.problem import Problem
 from dmincos.routes.solving import Solved, Solver, squares
 from dmincos.schedules import tiles
+from dmincos.steps import SolveSums
 
 
 def checked_columns(values: Any, name: str, n: int, as_rows: bool = False) -> tuple[Any, bool]:
@@ -58,14 +59,18 @@ def _noise(matrix: Operator) -> tuple[float, float]:
     return matrix.rounding.likely, matrix.entry_error
 
 
-def _judge_solution(rtol: float, norm: float, noise: float, block: Solved, _: None) -> tuple[Any, np.ndarray]:
+def _judge_sums(rtol: float, norm: float, noise: float, x: np.ndarray, sums: SolveSums) -> tuple[Any, np.ndarray]:
+    vv, sv, ee, se, xx, sx = np.sqrt(sums)
+    errors = ee, se, norm * (se + noise * sx + ROUNDOFF * sv)
+    relative = np.divide(errors, (vv, sv, xx), out=np.zeros((3, len(vv))), where=vv > 0)
+    return (x, relative.max(axis=1)), relative[0] / rtol
+
+
+def _judge_solution(from_sums: Any, block: Solved, _: None) -> tuple[Any, np.ndarray]:
     v, x, e, sizes, s = block
     weights = np.stack([np.ones(len(s)), s[:, 0] ** 2])
-    (vv, sv), (ee, se) = (weights @ np.square(each) for each in (v, e))
     sx, xx = (weights / [[1], [s.max() ** 2]]) @ np.square(x / s)
-    plain, scaled = (np.sqrt(top / np.where(bottom > 0, bottom, 1)) for top, bottom in ((ee, vv), (se, sv)))
-    error = norm * (np.sqrt(se) + noise * np.sqrt(sx) + ROUNDOFF * np.sqrt(sv)) / np.sqrt(np.where(xx > 0, xx, 1))
-    return (x * sizes, np.max([plain, scaled, error], axis=1)), plain / rtol
+    return from_sums(x * sizes, SolveSums._make([*weights @ np.square(v), *weights @ np.square(e), xx, sx]))
 
 
 def _first_of_first(value: Any) -> Any:
@@ -77,10 +82,11 @@ def _second_of_first(value: Any) -> Any:
 
 
 def solution(problem: Problem, options: Options, values: Any) -> SolveResult:
-    started, runner, rtol = time.perf_counter(), problem.runner, options.goal.residual
+    started, rtol = time.perf_counter(), options.goal.residual
     columns, is_vector = checked_columns(values, "V", problem.n)
-    n, count = columns.shape
-    if not validation.is_dask(columns):
+    problem.has_dask_input |= validation.is_dask(columns)
+    (n, count), runner = columns.shape, problem.runner
+    if not validation.is_dask(columns) and n * count > 10**7:
         runner.require_memory(
             f"the {n} × {count} solution takes", 8 * n * count, "Pass V as a dask array, to a cluster"
         )
@@ -89,14 +95,15 @@ def solution(problem: Problem, options: Options, values: Any) -> SolveResult:
     if solver.plan.program and not solver.plan.is_hopeless:
         spans = solver.spans(count)
         parts, inputs = _parts(columns, spans)
-        held, _ = solver.solve(
-            parts, partial(_judge_solution, rtol, solver.norm, sum(_noise(solver.route.matrix))), inputs
-        )
+        from_sums = partial(_judge_sums, rtol, solver.norm, sum(_noise(solver.route.matrix)))
+        held, _ = solver.solve(parts, partial(_judge_solution, from_sums), inputs, from_sums)
         residual, scaled, error = np.max(runner.picked(held, _second_of_first), axis=0).tolist()
         if validation.is_dask(columns):
             name = unique_name("solution")
             graph = {(name, 0, j): Task((name, 0, j), _first_of_first, TaskRef(key)) for j, key in enumerate(held)}
-            x = from_tasks(name, held | graph, ((n,), tuple(span.stop - span.start for span in spans)))
+            x = runner.delivered(
+                from_tasks(name, held | graph, ((n,), tuple(span.stop - span.start for span in spans)))
+            )
         else:
             blocks = runner.picked(held, _first_of_first)
             x = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
@@ -123,6 +130,7 @@ def quadratic_forms(problem: Problem, options: Options, values: Any) -> Diagonal
     """diag(C·A⁻¹·Cᵀ)."""
     started, rtol = time.perf_counter(), options.goal.residual
     columns, _ = checked_columns(values, "C", problem.n, as_rows=True)
+    problem.has_dask_input |= validation.is_dask(columns)
     solver = _solver(problem, options, columns.shape[1], 30 / math.sqrt(rtol))
     forms, shortfall, matrix = np.zeros(columns.shape[1]), math.inf, solver.route.matrix
     if math.isfinite(solver.norm):

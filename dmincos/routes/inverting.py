@@ -113,7 +113,7 @@ def _averaged(outcome: Outcome, plain: da.Array, x: da.Array, route: Route, opti
 
 def _result(outcome: Outcome, route: Route, problem: Problem, options: Options, seconds: float) -> InverseResult:
     return InverseResult(
-        X=outcome.x,
+        X=problem.runner.delivered(outcome.x),
         status=problem.named(outcome.status),
         iterations=len(outcome.history.merit) - 1,
         residual=outcome.certificate.accuracy.residual,

@@ -76,6 +76,8 @@ def _first_sums(tall: Any, y: np.ndarray, roots: np.ndarray | None, most_columns
 
 def _normal_equations(problem: Problem, design: Design) -> tuple[np.ndarray, int]:
     """Give the problem its operator, in one pass. Returns BᵀW·y and the rows that count."""
+    if validation.is_linear_operator(design.tall):
+        problem.runner.require_sendable(design.tall)
     is_streamed = validation.is_dask(design.tall) and not problem.factored
     most_columns = math.sqrt(problem.largest_copy / 8) if is_streamed else 0
     start, sizes, count, *gram = design.reduce(problem.runner, _first_sums, most_columns)

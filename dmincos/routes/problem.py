@@ -37,6 +37,7 @@ class Problem:
 
     def __init__(self, source: Any, gram: bool, tile: int | None = None) -> None:
         self.source, self.gram, self.n, self.tile = source, gram, source.shape[1], tile
+        self.has_dask_input = validation.is_dask(source)
         self.names: Sequence[str] = ()
         self.factored: LocalFactorSystem | None = None  # from `factorize`
         self.solving: tuple[Plan, float] | None = None  # and its plan, with a bound on the inverse's norm
@@ -44,7 +45,7 @@ class Problem:
 
     @cached_property
     def runner(self) -> Runner:
-        return current_runner()
+        return current_runner(self.has_dask_input)
 
     @cached_property
     def tiled(self) -> TiledOperator | None:
@@ -95,6 +96,8 @@ class Problem:
     @cached_property
     def operator(self) -> LocalOperator:
         """The matrix in one piece."""
+        if validation.is_linear_operator(self.source):
+            self.runner.require_sendable(self.source)
         if not self.tiled:
             return local_operator(self.source, self.gram)
         if reason := self.why_too_large:
@@ -151,6 +154,7 @@ def pose(matrix: Any, gram: bool, given: dict[str, Any], allowed: Collection[str
     problem = problem_of(matrix, gram)
     options = parse_options(given, problem.n, allowed)
     problem.tile = options.chunks
+    problem.has_dask_input |= validation.is_dask(options.x0)
     return problem, options
 
 

@@ -17,7 +17,7 @@ from dmincos.routes.plans import Plan
 from dmincos.routes.problem import Problem
 from dmincos.routes.sampled import SweepRoute
 from dmincos.routes.selecting import CONFIDENCE, root_mean_square
-from dmincos.steps import Program
+from dmincos.steps import Program, SolveSums
 
 CONTRACTION = 0.02  # a residual ‖E‖ at which probes can vouch for a program
 _MOST_ROUNDS = 30
@@ -58,20 +58,23 @@ class Job(NamedTuple):
     judge: Judge
     scale: np.ndarray | None  # S, if the system is S·A·S
     most_rounds: int
+    from_sums: Callable[[np.ndarray, SolveSums], tuple[Any, np.ndarray]] | None = None  # a judge that needs only these
 
 
 def _solve_block(system: System, program: Program, part: tuple[Any, Any], job: Job) -> tuple[Any, tuple[float, int]]:
     """Also the worst shortfall, and the rounds run."""
     s = (system.matrix.s if job.scale is None else job.scale)[:, None]
     v = to_dense(part[0]).astype(np.float64, copy=False)
+    if job.from_sums and (fused := system.fused_solve(v)):
+        kept, shortfalls = job.from_sums(*fused)
+        if shortfalls.max() <= 1:
+            return kept, (shortfalls.max(), 1)
 
     def solve(block: np.ndarray) -> np.ndarray:
         return system.solve(program, block) if job.scale is None else s * system.solve(program, s * block)
 
     with np.errstate(all="ignore"):
-        sizes = np.ldexp(1.0, np.frexp(np.sqrt(squares(v * s)))[1])
-        if not 1e-100 < sizes.min() <= sizes.max() < 1e100 or (sizes == 1).any():
-            sizes = np.ldexp(1.0, np.frexp(abs(v * s).max(axis=0))[1])
+        sizes = np.ldexp(1.0, np.frexp(abs(v * s).max(axis=0))[1])
         v = v / sizes
         x, rounds, best = solve(v), 1, (None, math.inf)
         while True:
@@ -113,18 +116,18 @@ class Solver:
     def iterations(self) -> int:
         return self.plan.iterations * self.rounds
 
-    def job(self, judge: Judge) -> Job:
-        most = min(_MOST_ROUNDS, self.route.options.maxiter // max(self.plan.iterations, 1))
-        return Job(judge, None if self.route.factored else self.problem.operator.s, most)
-
     def spans(self, columns: int) -> list[slice]:
         return self.route.sweep.spans_for(columns, self.route.options.chunks)
 
-    def solve(self, parts: list[tuple[Any, Any]], judge: Judge, inputs: Any = None) -> tuple[Any, float]:
+    def solve(
+        self, parts: list[tuple[Any, Any]], judge: Judge, inputs: Any = None, from_sums: Any = None
+    ) -> tuple[Any, float]:
         """What the judge keeps of each block, held by the workers; and the worst shortfall."""
+        most = min(_MOST_ROUNDS, self.route.options.maxiter // max(self.plan.iterations, 1))
+        job = Job(judge, None if self.route.factored else self.problem.operator.s, most, from_sums)
         with progress.stage(self.route.options.progress, "blocks", len(parts)) as tick:
             held, (shortfall, rounds) = self.route.sweep.on_parts(
-                _solve_block, self.plan.program, parts, self.job(judge), inputs or {}, tick
+                _solve_block, self.plan.program, parts, job, inputs or {}, tick
             )
         self.rounds = int(rounds)
         return held, float(shortfall)

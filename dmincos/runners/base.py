@@ -21,6 +21,7 @@ R = TypeVar("R")
 
 # Keys with their finished values or futures. Merged into a later graph, it supplies those keys.
 Held = dict[Any, Any]
+Homes = dict[Any, Any]  # the worker that each key must be computed on
 Tick = Callable[[], None] | None
 # The inputs and the task that make block j anew on a given worker.
 Rebuild = Callable[[int, str | None], tuple[Held, tuple[Any, ...]]]
@@ -60,7 +61,7 @@ class Runner(ABC):
         """Make a value available to tasks without copying it into each."""
 
     @abstractmethod
-    def submit(self, graph: Graph, keys: list[Any], worker: str | None = None, on_done: Tick = None) -> Held:
+    def submit(self, graph: Graph, keys: list[Any], homes: Homes | None = None, on_done: Tick = None) -> Held:
         """Compute `keys` and keep them. `on_done` is called as each finishes, and makes a cluster's call wait."""
 
     @abstractmethod
@@ -86,6 +87,10 @@ class Runner(ABC):
     def wait(self, futures: list[Any], on_done: Tick = None) -> None:  # noqa: B027
         """Return once these held values exist."""
 
+    def to_release(self, values: list[Any]) -> list[Any]:
+        """Those of these held values that are better let go after the next submission than now."""
+        return []
+
     def unpin(self) -> None:  # noqa: B027
         """Stop treating the loss of a worker as the loss of blocks."""
 
@@ -94,6 +99,13 @@ class Runner(ABC):
 
     def require_visible(self, folder: Path) -> None:  # noqa: B027
         """Refuse a folder that some worker cannot write."""
+
+    def require_sendable(self, matrix: Any) -> None:  # noqa: B027
+        """Refuse a LinearOperator that cannot reach the workers."""
+
+    def delivered(self, array: da.Array) -> da.Array:
+        """The array as the caller should have it."""
+        return array
 
     def one_level_of_threads(self, parallel_blas: bool) -> AbstractContextManager[None]:
         """Keep BLAS serial while blocks run side by side. dask's worker processes see to that themselves."""

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import asyncio
 import math
 import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import dask
+import dask.array as da
 import distributed
 from dask.task_spec import Task, TaskRef
 from dask.utils import parse_timedelta
@@ -19,8 +21,10 @@ from dask.utils import parse_timedelta
 from dmincos.errors import ClusterError, WorkersChanged
 from dmincos.files import writing
 from dmincos.graphs import Graph, identity, unique_name
-from dmincos.runners.base import Finish, Held, Rebuild, Runner, Shared, T, Tick
+from dmincos.runners.base import Finish, Held, Homes, Rebuild, Runner, Shared, T, Tick
+from dmincos.runners.lifetime import while_open
 from dmincos.runners.local import machine_memory
+from dmincos.runners.processes import require_picklable
 
 _POLL_SECONDS = 0.25
 
@@ -41,6 +45,15 @@ def _adopt(key: Any, rebuild: Callable[..., Any], *arguments: Any) -> Any:
         return rebuild(*arguments)
 
 
+async def _ended(future: Any) -> None:
+    """`distributed.wait` would use the default client, which need not be ours. A task's error is raised later."""
+    try:
+        await asyncio.wait_for(future._state.wait(), _POLL_SECONDS)
+    finally:
+        if future.cancelled():
+            raise ClusterError("a task of this run was cancelled; was the client closed or restarted?")
+
+
 def _can_write(marker: str) -> bool:
     try:
         with open(marker, "r+b"):
@@ -55,14 +68,23 @@ class ClusterRunner(Runner):
     def __init__(self, client: Any) -> None:
         self.client = client
         self._pinned: set[str] = set()
+        self._demand: Any = None
         workers = self.workers()
-        self.threads, self.worker_threads = sum(workers.values()), min(workers.values())
+        # A cluster that adapts, as one of batch jobs does, is judged by the workers that it may yet have.
+        most = getattr(getattr(client.cluster, "_adaptive", None), "maximum", 0)
+        self._to_come = max(most - len(workers), 0)
+        self.worker_threads = min(workers.values())
+        self.threads = sum(workers.values()) + int(min(self._to_come, 64)) * self.worker_threads * math.isfinite(most)
 
     def workers(self) -> dict[str, int]:
         """Threads by worker address. Waits for the first worker, up to the setting ``dmincos.timeout``."""
         patience = parse_timedelta(dask.config.get("dmincos.timeout", 30))
         deadline = time.monotonic() + patience
         while not (found := self._workers_now()):
+            # An adaptive cluster starts a worker only for a task, and keeps one that holds a result.
+            self._demand = self._demand or self.client.submit(int, key=unique_name("demand"))
+            if reason := getattr(self.client.cluster, "why_no_workers", str)():
+                raise ClusterError(reason)
             if time.monotonic() > deadline:
                 raise ClusterError(
                     f"the scheduler has had no workers for {patience:g} s. Start some with "
@@ -85,7 +107,8 @@ class ClusterRunner(Runner):
         return [worker["memory_limit"] or math.inf for worker in workers] or [math.inf]
 
     def memory(self) -> float:
-        return sum(self._memory_limits())
+        limits = self._memory_limits()
+        return sum(limits) + (self._to_come * min(limits) if self._to_come else 0)
 
     def worker_memory(self) -> float:
         return min(*self._memory_limits(), machine_memory())
@@ -120,13 +143,14 @@ class ClusterRunner(Runner):
         self,
         graph: Graph,
         keys: list[Any],
-        worker: str | None = None,
-        on_done: Callable[[], None] | None = None,
+        homes: Homes | None = None,
+        on_done: Tick = None,
         loosely: bool = False,
     ) -> Held:
-        placement = {"workers": [worker], "allow_other_workers": loosely} if worker else {}
-        with _quiet_about_size():
-            futures = self.client.get(graph, keys, sync=False, **placement)
+        pinned = {key: [worker] for key, worker in (homes or {}).items()}
+        placement = dask.annotate(workers=pinned.get, allow_other_workers=loosely) if pinned else nullcontext()
+        with _quiet_about_size(), placement:
+            futures = self.client.get(graph, keys, sync=False)
         if on_done:
             self.wait(futures, on_done)
         return dict(zip(keys, futures))
@@ -151,7 +175,7 @@ class ClusterRunner(Runner):
         checked_at = time.monotonic()
         while futures:
             try:
-                distributed.wait(futures[0], timeout=_POLL_SECONDS)
+                self.client.sync(_ended, futures[0])
             except TimeoutError:
                 pass
             except Exception:
@@ -197,7 +221,7 @@ class ClusterRunner(Runner):
 
     def persist(self, *collections: Any) -> tuple[Any, ...]:
         with _quiet_about_size():
-            persisted = dask.persist(*collections, optimize_graph=False, scheduler=self.client.get)
+            persisted = tuple(self.client.persist(list(collections), optimize_graph=False))
         self.wait(distributed.futures_of(persisted))
         return persisted
 
@@ -229,13 +253,22 @@ class ClusterRunner(Runner):
                 hint = fetched[j].key if j in fetched else None
                 outer = finish(j, homes[j]) if finish else (identity,)
                 task = Task((name, j), *outer, Task(None, _adopt, hint, *making))
-                adopted[j] = self.submit(inputs | {task.key: task}, [task.key], homes[j], loosely=bool(finish))[
-                    task.key
-                ]
+                adopted[j] = self.submit(
+                    inputs | {task.key: task}, [task.key], {task.key: homes[j]}, loosely=bool(finish)
+                )[task.key]
             self.wait(list(adopted.values()))
             for j, future in adopted.items():
                 blocks[j] = future
         return [homes[j] for j in range(len(blocks))]
+
+    def require_sendable(self, matrix: Any) -> None:
+        require_picklable(matrix)
+
+    def delivered(self, array: da.Array) -> da.Array:
+        return while_open(array, self.client)
+
+    def to_release(self, values: list[Any]) -> list[Any]:
+        return values
 
     def unpin(self) -> None:
         self._pinned = set()
@@ -243,7 +276,7 @@ class ClusterRunner(Runner):
     def _copy_to(self, future: Any, worker: str, loosely: bool = False) -> Any:
         key = unique_name("copy")
         graph = {future.key: future, key: Task(key, identity, TaskRef(future.key))}
-        return self.submit(graph, [key], worker, loosely=loosely)[key]
+        return self.submit(graph, [key], {key: worker}, loosely=loosely)[key]
 
     def own_copy(self, shared: Shared[T], worker: str | None) -> Shared[T]:
         """A shared value under a key of one worker's own. dask would drop a mere replica between steps."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from contextlib import suppress
 
 import dask
 
@@ -10,8 +11,24 @@ from dmincos.runners.base import Runner
 from dmincos.runners.local import LocalRunner
 
 
-def current_runner() -> Runner:
-    """The active client, or else the configured scheduler, or else threads."""
+def _is_inside_a_task() -> bool:
+    worker = sys.modules.get("distributed.worker")
+    return bool(
+        worker and getattr(worker.thread_state, "key", None) and hasattr(worker.thread_state, "execution_state")
+    )
+
+
+def current_runner(has_dask_input: bool = True) -> Runner:
+    """The active client, or else the configured scheduler, or else threads.
+
+    Inside a worker's task, waiting for other tasks could wait for ever: all threads may be doing the same. Data in
+    memory is then worked on by the task itself. For dask input, the task gives up its place in the pool.
+    """
+    if is_inside := _is_inside_a_task():
+        if not has_dask_input:
+            return LocalRunner(dask.local.get_sync)
+        with suppress(KeyError):  # it has done so already
+            sys.modules["distributed"].secede()
     # Asking dask would import distributed, which is slow, and no client can exist without it.
     configured = "distributed" in sys.modules or dask.config.get("scheduler", None)
     get = (dask.base.get_scheduler() if configured else None) or dask.threaded.get
@@ -20,4 +37,8 @@ def current_runner() -> Runner:
         from dmincos.runners.cluster import ClusterRunner
 
         return ClusterRunner(client)
+    if getattr(get, "__module__", "") == "dask.multiprocessing" and not is_inside:
+        from dmincos.runners.processes import ProcessRunner
+
+        return ProcessRunner()
     return LocalRunner(get)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -16,12 +17,13 @@ from dask.task_spec import DataNode, Task
 
 from dmincos.graphs import FAN_IN, Graph, identity, unique_name
 from dmincos.kernels.blas_threads import serial_blas
-from dmincos.runners.base import Finish, Held, Rebuild, Runner, Shared, T, Tick
+from dmincos.runners.base import Finish, Held, Homes, Rebuild, Runner, Shared, T, Tick
 
 # distributed reads these too, but importing it takes as long as a medium-sized inverse.
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
+@functools.cache
 def _limit_in(path: str) -> float:
     try:
         return int(Path(path).read_text())
@@ -41,13 +43,13 @@ class LocalRunner(Runner):
     def __init__(self, get: Callable[..., Any]) -> None:
         self._get = get
         self.threads = 1 if get is dask.local.get_sync else int(dask.config.get("num_workers", None) or CPU_COUNT)
-        self.worker_threads = self.threads
+        self.worker_threads, self._memory_at_start = self.threads, machine_memory()
 
     def memory(self) -> float:
         return machine_memory()
 
     def worker_memory(self) -> float:
-        return self.memory()
+        return self._memory_at_start
 
     def thread_memory(self) -> float:
         return self.worker_memory() / self.threads
@@ -56,7 +58,7 @@ class LocalRunner(Runner):
         key = unique_name("shared")
         return Shared({key: DataNode(key, value)})
 
-    def submit(self, graph: Graph, keys: list[Any], worker: str | None = None, on_done: Tick = None) -> Held:
+    def submit(self, graph: Graph, keys: list[Any], homes: Homes | None = None, on_done: Tick = None) -> Held:
         wanted = set(keys)
 
         def after_task(key: Any, *_: Any) -> None:
@@ -65,7 +67,11 @@ class LocalRunner(Runner):
 
         # Callbacks that are passed replace the active ones, which are the caller's progress bars and profilers.
         hooks = {"callbacks": [*Callback.active, (None, None, None, after_task, None)]} if on_done else {}
-        return {key: DataNode(key, value) for key, value in zip(keys, self._get(graph, keys, **hooks))}
+        is_single = (
+            self._get is dask.threaded.get and sum(not isinstance(node, DataNode) for node in graph.values()) == 1
+        )
+        get = dask.local.get_sync if is_single else self._get  # handing one task to a thread only adds delay
+        return {key: DataNode(key, value) for key, value in zip(keys, get(graph, keys, **hooks))}
 
     def gather(self, held: Held) -> list[Any]:
         return [node.value for node in held.values()]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import operator
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,10 +10,10 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from dmincos.graphs import add_blocks, column_array, column_spans, identity, unique_name
+from dmincos.graphs import column_array, column_spans, identity, unique_name
 from dmincos.operators.system import DiagonalSystem
 from dmincos.operators.validation import is_dask
-from dmincos.runners.base import Held, Runner, Shared
+from dmincos.runners.base import Held, Homes, Runner, Shared
 from dmincos.schedules.engine import Engine
 from dmincos.steps import Iterate, Step, add_totals
 
@@ -46,6 +46,20 @@ def _measure_block(system: DiagonalSystem, columns: slice, block: Block) -> tupl
     return None, system.measure(_unpack(system, columns, 0, block), columns).totals(system.matrix.s[columns])
 
 
+def _combine_halves(combine: Callable[..., np.ndarray], *pairs: tuple[Any, np.ndarray]) -> np.ndarray:
+    return combine(*(half for _, half in pairs))
+
+
+def _exact_sum(*parts: np.ndarray) -> np.ndarray:
+    """The sum and its rounding error, so that the steps do not depend on which worker has which block."""
+    if not (abs(stacked := np.array(parts)) < 1e300).all():
+        with np.errstate(all="ignore"):
+            return np.array([stacked.sum(axis=0), np.zeros(stacked.shape[1])])
+    columns = stacked.T.tolist()
+    totals = list(map(math.fsum, columns))
+    return np.array([totals, [math.fsum([*column, -total]) for column, total in zip(columns, totals)]])
+
+
 class ColumnEngine(Engine):
     steps_between_settling = 50
 
@@ -55,6 +69,7 @@ class ColumnEngine(Engine):
         self._copies: dict[str | None, Shared[DiagonalSystem]] = {None: system}
         self._blocks: list[Any] = []
         self._homes: list[Any] = [None] * len(self.spans)
+        self._spent: list[Any] = []
         self._warm: Held = {}
         self._layout = Iterate(0)
 
@@ -84,29 +99,39 @@ class ColumnEngine(Engine):
         """Follow which arrays the blocks hold, with a placeholder for each."""
         self._layout = self._layout.followed_by(step, object(), object(), object())
 
-    def _on_blocks(self, prefix: str, task: Callable[..., Any], *arguments: Any) -> Held:
-        name, results = unique_name(prefix), Held()
-        for worker in dict.fromkeys(self._homes):
-            system = self._system_on(worker)
-            old = {j: block for j, block in enumerate(self._blocks) if self._homes[j] == worker}
-            tasks = {
-                (name, j): Task((name, j), task, system.ref, self.spans[j], TaskRef(block.key), *arguments)
-                for j, block in old.items()
-            }
-            results |= self.runner.submit(system.held | {b.key: b for b in old.values()} | tasks, list(tasks), worker)
-        return dict(sorted(results.items()))  # the order of summation must not depend on the placement
+    def _on_blocks(
+        self, prefix: str, task: Callable[..., Any], combine: Callable[..., Any], *arguments: Any
+    ) -> tuple[list[Any], list[Any]]:
+        """Run a task on every block, and `combine` the second halves of the results on each worker.
+
+        It is all one graph, since each message to the scheduler costs more than a small block's step.
+        """
+        name, graph, homes, by_worker = unique_name(prefix), Held(), Homes(), dict[Any, list[TaskRef]]()
+        for j, (block, worker) in enumerate(zip(self._blocks, self._homes)):
+            system, homes[name, j] = self._system_on(worker), worker
+            graph |= system.held | {block.key: block}
+            graph[name, j] = Task((name, j), task, system.ref, self.spans[j], TaskRef(block.key), *arguments)
+            by_worker.setdefault(worker, []).append(TaskRef((name, j)))
+        for k, (worker, refs) in enumerate(by_worker.items()):
+            key = "sum-" + name, k
+            graph[key], homes[key] = Task(key, _combine_halves, combine, *refs), worker
+        results = list(self.runner.submit(graph, list(homes), homes).items())
+        self._spent = []  # let go only now, so that the message which says so does not delay the step's
+        count = len(self._blocks)
+        return [value for _, value in results], self.runner.gather(dict(results[count:]))
 
     def _advance(self, step: Step) -> np.ndarray:
-        stepped = self._on_blocks("step", _step_block, list(step))
-        sums = self.runner.reduce(stepped, add_blocks, operator.itemgetter(1))
-        self._blocks = list(stepped.values())
+        results, sums = self._on_blocks("step", _step_block, _exact_sum, list(step))
+        self._spent = self.runner.to_release(self._blocks + results[len(self._blocks) :])
+        self._blocks = results[: len(self._blocks)]
         self._track(step)
-        return sums
+        return _exact_sum(*np.vstack(sums))[0]
 
     def measure(self) -> np.ndarray:
-        return self.runner.reduce(self._on_blocks("measure", _measure_block), add_totals, operator.itemgetter(1))
+        return add_totals(*self._on_blocks("measure", _measure_block, add_totals)[1])
 
     def _settle(self) -> None:
+        self._spent = []
         self._homes = self.runner.settle(self._blocks, self._recipe)
         self._copies = {worker: copy for worker, copy in self._copies.items() if worker in (None, *self._homes)}
 
