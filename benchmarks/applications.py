@@ -1,4 +1,4 @@
-"""Preconditioners against Jacobi, IC(0) and PyAMG; their growth with n; and the diagonal against the inverse.
+"""Preconditioners against Jacobi, IC(0) and PyAMG, and their growth with n.
 
     python benchmarks/applications.py FOLDER    # FOLDER holds spd/ and lsq/
 
@@ -72,16 +72,10 @@ def solve(contender: str, matrix: Any) -> harness.Report:
 
 
 def child(contender: str, name: str) -> None:
-    if contender in BUILDERS:
-        solve(contender, spd("wathen:27"))
-        matrix = spd(name)
-        harness.warm_pages(4000 * matrix.shape[0])
-        harness.report(**solve(contender, matrix))
-        return
-    call, matrix = getattr(dmincos, contender), spd(name)
-    call(spd("wathen:27"))
-    harness.warm_pages(10 * matrix.shape[0] ** 2)
-    harness.report(seconds=call(matrix).seconds)
+    solve(contender, spd("wathen:27"))
+    matrix = spd(name)
+    harness.warm_pages(4000 * matrix.shape[0])
+    harness.report(**solve(contender, matrix))
 
 
 def cell(run: harness.Report) -> str:
@@ -104,12 +98,6 @@ def main(folder: str) -> None:
         growth = large["seconds"] / small["seconds"], large["peak"] / small["peak"]
         rows.append([contender, small["seconds"], large["seconds"], growth[0], large["peak"] / 1e9, growth[1]])
     harness.print_table(["set-up", "n = 97,336, s", "n = 10⁶, s", "growth", "peak GB", "growth"], rows)
-
-    both = harness.interleaved(__file__, ["inverse_diagonal", "inverse"], "poisson3d:25", repeats=3, limit=600)
-    harness.print_table(
-        ["Poisson3D 25³", "seconds", "peak GB"],
-        [[name, run["seconds"], run["peak"] / 1e9] for name, run in both.items()],
-    )
 
 
 if __name__ == "__main__":

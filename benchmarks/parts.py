@@ -2,8 +2,9 @@
 
 DMINCOS_DATA=FOLDER python benchmarks/parts.py [MATRIX ...]
 
-`selinv` and `scikit-sparse` come from PyPI, and need gfortran, OpenBLAS, METIS and SuiteSparse. They are given BᵀB
-ready formed. Every time includes the ordering, but for the solves, which have their factorisation in hand.
+`selinv` and `scikit-sparse` come from PyPI, and need gfortran, OpenBLAS, METIS and SuiteSparse. For a design,
+dmincos and selinv both start from B. Every time includes the ordering, but for the solves, which have their
+factorisation in hand.
 """
 
 from __future__ import annotations
@@ -27,7 +28,7 @@ GRIDS = "poisson2d:316", "poisson2d:1000", "poisson3d:40"
 
 def best_seconds(action: Callable[[], Any]) -> float:
     times = list[float]()
-    while len(times) < 7 and sum(times) < 2:
+    while len(times) < 2 or (len(times) < 50 and sum(times) < 1):
         started = time.perf_counter()
         action()
         times.append(time.perf_counter() - started)
@@ -59,8 +60,8 @@ def sides(matrix: Any) -> np.ndarray:
 def run_selinv(name: str) -> harness.Report:
     from selinv import selinv
 
-    matrix = sp.csc_array(matrices.squared(matrices.load(name)))
-    return {"seconds": best_seconds(lambda: selinv(matrix))}
+    matrix = matrices.load(name)
+    return {"seconds": best_seconds(lambda: selinv(matrices.squared(matrix).T))}
 
 
 def run_cholmod(name: str) -> harness.Report:

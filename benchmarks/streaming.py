@@ -1,39 +1,45 @@
-"""Inverses streamed to disk: peak memory, and time against steps × nonzeros × n. The largest needs 33 GB of disk.
+"""A Poisson3D inverse streamed to disk on both routes, against plain writes. The default needs 34 GB of disk.
 
-python benchmarks/streaming.py [SIZE ...]
+python benchmarks/streaming.py [SIZE]
 """
 
 from __future__ import annotations
 
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import harness
 import numpy as np
-import zarr
 
 import dmincos
 
 
-def child(size: str) -> None:
+def write_only(folder: Path, size: int) -> None:
+    chunk, started = np.ones(2**19).tobytes(), time.perf_counter()
+    for k in range(size // len(chunk)):
+        (folder / str(k)).write_bytes(chunk)
+    harness.report(row=[time.perf_counter() - started, "", "", ""])
+
+
+def child(route: str, size: str) -> None:
     matrix = dmincos.gallery.poisson3d(int(size))
     n = matrix.shape[0]
     with tempfile.TemporaryDirectory() as folder:  # dmincos checks the free space before it starts
-        result = dmincos.inverse(matrix, out=Path(folder, "x.zarr"))
-        peak, stored = harness.peak_bytes(), zarr.open(Path(folder, "x.zarr"), mode="r")
-        columns = np.random.default_rng(0).choice(n, 40, replace=False).tolist()
-        mean = sum(harness.squared_residual(matrix, stored[:, j : j + 1], j) for j in columns) / len(columns)
-    work = result.iterations * matrix.nnz * n
-    figures = [n, 8e-9 * n * n, result.iterations, result.seconds, 1e12 * result.seconds / work, peak / 1e9]
-    harness.report(row=[*figures, result.residual, (mean * n) ** 0.5])
+        if route == "writing only":
+            return write_only(Path(folder), 8 * n * n)
+        result = dmincos.inverse(matrix, out=Path(folder, "x.zarr"), factor="auto" if route == "auto" else False)
+        peak, columns = harness.peak_bytes(), np.random.default_rng(0).choice(n, 20, replace=False).tolist()
+        mean = np.mean([harness.squared_residual(matrix, result.X[:, j : j + 1].compute(), j) for j in columns])
+    return harness.report(row=[result.seconds, peak / 1e9, result.residual, (mean * n) ** 0.5])
 
 
-def main(sizes: list[str]) -> None:
-    header = ["n", "GB", "steps", "seconds", "ps per step·nnz·n", "peak GB", "residual", "from 40 columns, by SciPy"]
-    runs = (harness.in_child(__file__, size) for size in sizes or ("20", "25", "32", "40"))
-    harness.print_table(header, (run.get("row") or [run["failure"]] for run in runs))
+def main(size: str = "40") -> None:
+    header = [f"{8e-9 * int(size) ** 6:.3g} GB", "seconds", "peak GB", "residual", "from 20 columns, by SciPy"]
+    runs = ((route, harness.in_child(__file__, route, size)) for route in ("auto", "steps", "writing only"))
+    harness.print_table(header, ([route, *(run.get("row") or [run["failure"]])] for route, run in runs))
 
 
 if __name__ == "__main__":
-    child(*sys.argv[2:]) if sys.argv[1:2] == ["--child"] else main(sys.argv[1:])
+    child(*sys.argv[2:]) if sys.argv[1:2] == ["--child"] else main(*sys.argv[1:])

@@ -1,7 +1,9 @@
 #!/usr/bin/env bash
-# A scheduler and four workers, each in its own network namespace on one bridge, invert a matrix whose
-# inverse (1.95 GB) exceeds every worker's memory limit (1 GB). Needs root and iproute2.
+# A scheduler and four workers, each in its own network namespace on one bridge, run trial.py: a sparse inverse
+# (3.9 GB) that exceeds every worker's memory limit (1 GB) and a tiled one, each with a worker killed.
+# Needs root and iproute2.
 set -euo pipefail
+here=$(cd "$(dirname "$0")" && pwd)
 prefix="dmincos$$"
 folder=$(mktemp -d)
 spaces=() processes=()
@@ -34,16 +36,9 @@ for host in 2 3 4 5; do
   processes+=($!)
 done
 
-ip netns exec "$prefix-6" dmincos invert gallery:poisson3d:25 -o inverse.zarr --scheduler "$scheduler" --workers 4 \
-  --timeout 60
-python - <<'CHECK'
-import dmincos, numpy, zarr
-columns = numpy.arange(0, 25**3, 500)
-error = dmincos.gallery.poisson3d(25) @ zarr.open("inverse.zarr", mode="r").oindex[:, columns]
-error[columns, numpy.arange(len(columns))] -= 1
-print(f"largest residual of {len(columns)} sampled columns: {numpy.linalg.norm(error, axis=0).max():.1e}")
-assert numpy.linalg.norm(error) < 1e-6
-CHECK
+# The worker is the child that its nanny, which we started, has spawned. The nanny replaces it.
+python "$here/trial.py" "kill -9 \$(pgrep -P ${processes[1]} -f spawn_main)" ip netns exec "$prefix-6" \
+  -- --scheduler "$scheduler" --workers 4 --timeout 60
 for host in 2 3 4 5; do
   echo "worker $host received $(ip netns exec "$prefix-$host" cat /sys/class/net/eth0/statistics/rx_bytes) bytes"
 done

@@ -1,11 +1,12 @@
 #!/usr/bin/env bash
-# Runs a command beside a throwaway one-node Slurm; by default, an inverse through `dmincos --cluster`.
+# Runs a command beside a throwaway one-node Slurm; by default, trial.py through `dmincos --cluster`.
 # Needs root, and Debian's slurm-wlm, munge and iproute2. Slurm lives in a private network namespace and a
 # temporary folder, so nothing of the machine's own set-up is read or changed.
 set -euo pipefail
 if [ -z "${INSIDE_NAMESPACE:-}" ]; then
   INSIDE_NAMESPACE=1 exec unshare --net bash "$0" "$@"
 fi
+here=$(cd "$(dirname "$0")" && pwd)
 ip link set lo up
 # Slurm resolves names only if some interface has an address other than loopback's.
 ip link add slurm0 type veth peer name slurm1
@@ -77,6 +78,7 @@ log_directory = "worker's logs"
 local_directory = "scratch space"
 queue_timeout = "2m"
 CONF
-dmincos invert gallery:poisson3d:25 -o inverse.zarr --cluster jobs.toml
+python "$here/trial.py" 'scancel --full --signal KILL "$(squeue --noheader --states RUNNING --format %i | head -n 1)"' \
+  -- --cluster jobs.toml
 dmincos info inverse.zarr
 ls "worker's logs"

@@ -65,7 +65,7 @@ def test_counts_factor_and_selected_inverse_in_any_order(kind, order, threads, m
     np.testing.assert_array_equal(tree.counts, filled.sum(axis=0))
     factor, exact = ordering.SupernodalFactor(tree, A, np.zeros(260), threads), np.linalg.inv(dense(A))
     np.testing.assert_allclose(factor.solve(np.eye(260)), exact, atol=1e-11 * abs(exact).max())
-    np.testing.assert_allclose(factor.selected()(*A.nonzero()), exact[A.nonzero()], atol=1e-11 * abs(exact).max())
+    np.testing.assert_allclose(factor.selected(*A.nonzero()).values, exact[A.nonzero()], atol=1e-11 * abs(exact).max())
 
 
 def test_minimum_degree_fills_about_as_little_as_superlus():
@@ -225,7 +225,7 @@ def test_the_choice(monkeypatch, cli):
 
 def test_a_small_matrix_needs_no_compiling():
     script = "import sys, dmincos as d; A = d.gallery.poisson2d(22); d.inverse(A); d.inverse_diagonal(A); "
-    script += "d.inverse_entries(A); d.lstsq(A, A.diagonal()).stderr; print('numba' in sys.modules)"
+    script += "d.inverse_entries(A); d.lstsq(A, A.diagonal(), sigma=1).stderr; print('numba' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,12 @@ class NotPositive(Exception):
     def __init__(self, position: int, order: np.ndarray) -> None:
         super().__init__(position, order)
         self.position, self.order = position, order
+
+
+class Selected(NamedTuple):
+    values: np.ndarray
+    diagonal: np.ndarray
+    defects: np.ndarray  # how far the diagonal of A·M is from 1, which shows the rounding of a recurrence
 
 
 class Factor(ABC):
@@ -40,6 +47,14 @@ class Factor(ABC):
         return 8 * self.nonzeros
 
 
+class LocalFactor(Factor):
+    """A factor in one piece."""
+
+    @abstractmethod
+    def selected(self, rows: np.ndarray, columns: np.ndarray) -> Selected:
+        """Those entries of M, or NaN for any that would need a solve."""
+
+
 class Recipe(ABC):
     """How to factor one symmetric matrix."""
 
@@ -50,7 +65,7 @@ class Recipe(ABC):
     uses_blas: bool  # to apply the factor
 
     @abstractmethod
-    def factor(self, boost: np.ndarray, threads: int) -> Factor:
+    def factor(self, boost: np.ndarray, threads: int) -> LocalFactor:
         """The factor, with `boost` added to the matrix's diagonal. Raises `NotPositive`."""
 
     def refined(self, seconds: Callable[[Recipe], float]) -> Recipe:

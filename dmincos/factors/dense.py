@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
 import numpy as np
 
-from dmincos.factors.base import SECONDS_PER_FLOP, Factor, NotPositive, Recipe
+from dmincos.factors.base import SECONDS_PER_FLOP, LocalFactor, NotPositive, Recipe, Selected
 from dmincos.kernels import blas
+from dmincos.kernels.blas_threads import serial_blas
+from dmincos.kernels.memory import fresh_zeros
 
 _STRIP = 256
 
 
-class DenseFactor(Factor):
+class DenseFactor(LocalFactor):
     """Each strip is column-major, and starts at the diagonal."""
 
     def __init__(self, strips: list[np.ndarray]) -> None:
@@ -46,18 +51,29 @@ class DenseFactor(Factor):
 
     def columns(self, span: slice) -> np.ndarray:
         """Those columns of M. The forward pass skips the zeros above them."""
-        x = np.eye(self.n, span.stop - span.start, -span.start, order="F")
+        x = fresh_zeros((span.stop - span.start, self.n)).T
+        np.fill_diagonal(x[span], 1)
         for first in range(0, x.shape[1], 2 * _STRIP):
             self._forward(x[:, first : first + 2 * _STRIP], span.start + first)
         return self._backward(x)
 
-    def lower_inverse(self) -> np.ndarray:
-        """M on and below the diagonal. A strip of it needs only the factor's rows from its own on."""
-        inverse = np.zeros((self.n, self.n), order="F")
+    def selected(self, rows: np.ndarray, columns: np.ndarray) -> Selected:
+        """A strip of M, from the diagonal down, needs only the factor's strips from its own on."""
+        lower, upper = np.maximum(rows, columns), np.minimum(rows, columns)
+        order, values, diagonal = np.argsort(upper, kind="stable"), np.empty(len(rows)), np.empty(self.n)
+        cuts = upper[order].searchsorted(np.arange(len(self.strips) + 1) * _STRIP)
         for k, strip in enumerate(self.strips):
-            first, width = self.n - len(strip), strip.shape[1]
-            inverse[first:, first : first + width] = DenseFactor(self.strips[k:]).columns(slice(0, width))
-        return inverse
+            first, width, wanted = k * _STRIP, strip.shape[1], order[cuts[k] : cuts[k + 1]]
+            trailing = DenseFactor(self.strips[k:])
+            if rows is columns:  # half the work
+                half = trailing.half(np.eye(len(strip), width))
+                diagonal[first : first + width] = np.einsum("ij,ij->j", half, half)
+                values[wanted] = diagonal[upper[wanted]]
+            else:
+                inverse = trailing.columns(slice(0, width))
+                diagonal[first : first + width] = inverse.diagonal()
+                values[wanted] = inverse[lower[wanted] - first, upper[wanted] - first]
+        return Selected(values, diagonal, np.zeros(self.n))  # solves, not a recurrence
 
 
 class DenseRecipe(Recipe):
@@ -77,20 +93,35 @@ class DenseRecipe(Recipe):
         return SECONDS_PER_FLOP * 4 / 3 * self.n**2
 
     def factor(self, boost: np.ndarray, threads: int) -> DenseFactor:
-        n, matrix, strips = self.n, self.matrix, list[np.ndarray]()
-        columns = matrix if matrix.flags.f_contiguous else matrix.T  # whichever triangle is quicker to copy
+        """On threads of its own: BLAS's would go on spinning well into the sweep."""
+        n, strips = self.n, list[np.ndarray]()
+        columns = (
+            self.matrix if self.matrix.flags.f_contiguous else self.matrix.T
+        )  # the triangle that is quicker to copy
         sizes = [(n - first) * min(_STRIP, n - first) for first in range(0, n, _STRIP)]
-        for first, space in zip(range(0, n, _STRIP), np.split(np.empty(sum(sizes)), np.cumsum(sizes)[:-1])):
-            width = min(_STRIP, n - first)
-            strip = space.reshape(width, -1).T
-            strip[:] = columns[first:, first : first + width]
-            strip[np.diag_indices(width)] += boost[first : first + width]
-            for earlier in strips:
-                beside = earlier[first - n :]
-                blas.subtract_square(strip[:width], beside[:width])
-                blas.add_product(strip[width:], -1, beside[width:], beside[:width].T)
-            if (failed := blas.cholesky(strip[:width])) >= 0:
-                raise NotPositive(first + failed, np.arange(n))
-            blas.divide(strip[:width], strip[width:], "R", transposed=True)
-            strips.append(strip)
+        blas.address("dpotrf")  # its library must be loaded before its threads can be limited
+        with serial_blas(), ThreadPoolExecutor(threads) as pool:
+            share = pool.map if n > 2 * _STRIP else map
+            for first, space in zip(range(0, n, _STRIP), np.split(fresh_zeros((sum(sizes),)), np.cumsum(sizes)[:-1])):
+                width = min(_STRIP, n - first)
+                strip, given = space.reshape(width, -1).T, columns[first:, first : first + width]
+                cuts = np.linspace(width / 2, len(strip), threads + 1).astype(int).clip(width).tolist()
+                parts = [*map(slice, cuts, cuts[1:]), slice(0, width)]
+                list(share(partial(_reduce_rows, strip, given, strips), parts))
+                strip[np.diag_indices(width)] += boost[first : first + width]
+                if (failed := blas.cholesky(strip[:width])) >= 0:
+                    raise NotPositive(first + failed, np.arange(n))
+                divide = partial(blas.divide, strip[:width], side="R", transposed=True)
+                list(share(divide, np.array_split(strip[width:], threads)))
+                strips.append(strip)
         return DenseFactor(strips)
+
+
+def _reduce_rows(strip: np.ndarray, given: np.ndarray, earlier: list[np.ndarray], rows: slice) -> None:
+    """Those rows of the matrix's strip, less what the earlier strips of the factor account for."""
+    strip[rows] = given[rows]
+    for beside in (each[-len(strip) :] for each in earlier):
+        if rows.start:
+            blas.add_product(strip[rows], -1, beside[rows], beside[: strip.shape[1]].T)
+        else:
+            blas.subtract_square(strip[rows], beside[rows])

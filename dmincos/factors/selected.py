@@ -89,3 +89,28 @@ def look_up(nodes: Supernodes, z: np.ndarray, rows: np.ndarray, columns: np.ndar
             half = count // 2
             low, count = low + half * (nodes.rows[uint64(low + half)] <= i), count - half
         found[k] = z[column + low] if nodes.rows[low] == i else np.nan
+
+
+@compiled
+def add_products(
+    nodes: Supernodes,
+    z: np.ndarray,
+    matrix: tuple[np.ndarray, np.ndarray, np.ndarray],
+    local: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Add the diagonal of A·Z to `sums`."""
+    pointers, columns, entries = matrix
+    for s in range(len(nodes.parent)):
+        m = nodes.pointers[s + 1] - nodes.pointers[s]
+        for k in range(m):
+            local[uint64(nodes.rows[nodes.pointers[s] + k])] = k
+        for j in range(nodes.first[s], nodes.first[s + 1]):
+            column, own = nodes.offsets[s] + (j - nodes.first[s]) * m, 0.0
+            for k in range(uint64(pointers[j]), uint64(pointers[j + 1])):
+                i = columns[k]
+                if i >= j:
+                    product = entries[k] * z[uint64(column + local[uint64(i)])]
+                    own += product
+                    sums[uint64(i)] += product if i > j else 0.0
+            sums[j] += own

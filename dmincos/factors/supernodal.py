@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from dmincos.factors import multifrontal, passes, selected
-from dmincos.factors.base import Factor, NotPositive
+from dmincos.factors.base import LocalFactor, NotPositive, Selected
 from dmincos.factors.elimination_tree import Tree
 from dmincos.factors.supernodes import fronts_of, grouped, supernodes_of
 from dmincos.kernels.blas_threads import serial_blas
@@ -30,24 +31,26 @@ def reordered(matrix: sp.csr_array, order: np.ndarray, position: np.ndarray) -> 
     return sp.csr_array((rows.data, position.astype(rows.indices.dtype)[rows.indices], rows.indptr), matrix.shape)
 
 
-class SupernodalFactor(Factor):
+class SupernodalFactor(LocalFactor):
     def __init__(self, tree: Tree, matrix: sp.csr_array, boost: np.ndarray, threads: int) -> None:
         self.order, first, parent = grouped(tree)
         self.n, self.position, self.threads = len(self.order), positions_of(self.order), threads
         ordered = reordered(matrix, self.order, self.position)
         self.nodes = nodes = supernodes_of(ordered, first, parent)
         self.nonzeros = int(np.diff(first) @ np.diff(nodes.pointers))
+        self._fronts = fronts_of(nodes, threads)
         self.values = fresh_zeros((self.nonzeros,))
-        entries = ordered.indptr.astype(np.int64), ordered.indices.astype(np.int32, copy=False), ordered.data
-        self._on_fronts(multifrontal.factor_fronts, (entries, boost[self.order], self.values), upwards=True)
+        self._entries = ordered.indptr.astype(np.int64), ordered.indices.astype(np.int32, copy=False), ordered.data
+        self._on_fronts(multifrontal.factor_fronts, (self._entries, boost[self.order], self.values), upwards=True)
 
-        pivots = self.values[self._diagonal_places()]
+        pivots = self.values[self._diagonal_places]
         if len(unusable := np.flatnonzero(~(np.isfinite(pivots) & (pivots > 0)))):
             raise NotPositive(int(unusable[0]), self.order)
         self.logdet = -2 * float(np.log(pivots).sum())
         flush = 1e-100 * min(1.0, float(pivots.min())) ** 2
         self.flush = flush if flush > 1e-290 else 0.0
 
+    @cached_property
     def _diagonal_places(self) -> np.ndarray:
         nodes = self.nodes
         node, heights = nodes.of_column, np.diff(nodes.pointers)
@@ -55,7 +58,7 @@ class SupernodalFactor(Factor):
 
     def _on_fronts(self, kernel: Callable[..., Any], arguments: tuple[Any, ...], upwards: bool) -> None:
         """Run a kernel on the subtrees, side by side, and on the top of the tree after or before them."""
-        fronts, length, top_work = fronts_of(self.nodes, self.threads)
+        fronts, length, top_work = self._fronts
         blas, arena = routines(), fresh_zeros((length,))
 
         def run(owner: int) -> None:
@@ -107,14 +110,13 @@ class SupernodalFactor(Factor):
     def solve(self, block: np.ndarray) -> np.ndarray:
         return self._applied(block, True, True)
 
-    def selected(self) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-        """A function from rows and columns to those entries of M, or NaN where they lie outside the pattern."""
-        z = fresh_zeros((self.nonzeros,))
+    def selected(self, rows: np.ndarray, columns: np.ndarray) -> Selected:
+        z, defects = fresh_zeros((self.nonzeros,)), np.full(self.n, -1.0)
         self._on_fronts(selected.invert_fronts, (self.values, z), upwards=False)
-
-        def look_up(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-            found = np.empty(len(rows))
-            selected.look_up(self.nodes, z, self.position[rows], self.position[columns], found)
-            return found
-
-        return look_up
+        selected.add_products(self.nodes, z, self._entries, np.empty(self.n, np.int32), defects)
+        diagonal = z[self._diagonal_places][self.position]
+        if rows is columns:
+            return Selected(diagonal[rows], diagonal, defects[self.position])
+        values = np.empty(len(rows))
+        selected.look_up(self.nodes, z, self.position[rows], self.position[columns], values)
+        return Selected(values, diagonal, defects[self.position])

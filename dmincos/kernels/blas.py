@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+_SMALL_TRIANGLE = 64
+
 _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
 _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)
@@ -67,5 +69,17 @@ def cholesky(square: np.ndarray) -> int:
 
 def divide(lower: np.ndarray, block: np.ndarray, side: str = "L", transposed: bool = False) -> None:
     """Apply the inverse of a lower triangle, or of its transpose, to the block's left or right side, in place."""
-    if block.size:
+    if not block.size:
+        return
+    if len(lower) <= _SMALL_TRIANGLE or block.size < _SMALL_TRIANGLE**2 * 8:
         _call("dtrsm", side, "L", "T" if transposed else "N", "N", *block.shape, 1.0, lower, block)
+        return
+    # OpenBLAS's trsm runs at a quarter of gemm's speed, so it is left only small triangles.
+    middle = len(lower) // 16 * 8
+    halves = slice(0, middle), slice(middle, None)
+    first, second = halves if (side == "L") != transposed else halves[::-1]
+    corner = lower[middle:, :middle].T if transposed else lower[middle:, :middle]
+    done, rest = (block[half] if side == "L" else block[:, half] for half in (first, second))
+    divide(lower[first, first], done, side, transposed)
+    add_product(rest, -1, *((corner, done) if side == "L" else (done, corner)))
+    divide(lower[second, second], rest, side, transposed)

@@ -3,22 +3,16 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
-from dmincos.factors.base import Factor, NotPositive, Recipe
+from dmincos.factors.base import Factor, LocalFactor, NotPositive, Recipe
 from dmincos.factors.dense import DenseFactor
 from dmincos.kernels.arrays import identity_columns
 from dmincos.operators.base import Operator
 from dmincos.operators.system import System
 from dmincos.steps import ColumnSums, Program
-
-
-class Selected(NamedTuple):
-    values: np.ndarray
-    diagonal: np.ndarray
-    defects: np.ndarray  # how far the diagonal of A·M is from 1, which shows the rounding of a recurrence
 
 
 class FactorSystem(System):
@@ -45,6 +39,8 @@ class FactorSystem(System):
 
 
 class LocalFactorSystem(FactorSystem):
+    factor: LocalFactor
+
     def __init__(self, matrix: Operator, recipe: Recipe, threads: int, boost: np.ndarray | None = None) -> None:
         super().__init__(matrix)
         self.recipe, self.threads = recipe, threads
@@ -56,10 +52,6 @@ class LocalFactorSystem(FactorSystem):
     def boosted(self, boost: np.ndarray) -> Self:
         return type(self)(self.matrix, self.recipe, self.threads, boost)
 
-    @abstractmethod
-    def selected(self, rows: np.ndarray, columns: np.ndarray) -> Selected:
-        """Those entries of M, or NaN for any that would need a solve."""
-
 
 class DenseFactorSystem(LocalFactorSystem):
     factor: DenseFactor
@@ -69,8 +61,3 @@ class DenseFactorSystem(LocalFactorSystem):
         if len(program) > 1:
             self.corrected(program, identity_columns(self.n, columns), x)
         return x if keep else None, self.measure(x, columns)
-
-    def selected(self, rows: np.ndarray, columns: np.ndarray) -> Selected:
-        lower = self.factor.lower_inverse()
-        values = lower[np.maximum(rows, columns), np.minimum(rows, columns)]
-        return Selected(values, lower.diagonal().copy(), np.zeros(self.n))  # solves, not a recurrence

@@ -14,6 +14,7 @@ from dmincos.factors.base import Recipe
 from dmincos.factors.dense import DenseRecipe
 from dmincos.graphs import column_spans
 from dmincos.kernels.arrays import identity_columns
+from dmincos.kernels.memory import fresh_zeros
 from dmincos.operators import validation
 from dmincos.operators.base import ROUNDOFF, Operator, Rounding
 from dmincos.operators.factored import DenseFactorSystem, LocalFactorSystem
@@ -102,7 +103,9 @@ class DenseOperator(ExplicitOperator):
         self.nonzeros = self.n**2
 
     def multiply(self, block: np.ndarray) -> np.ndarray:
-        return (block.T @ self.matrix.T).T if block.flags.f_contiguous else self.matrix @ block  # in the block's order
+        if not block.flags.f_contiguous:
+            return self.matrix @ block
+        return np.matmul(block.T, self.matrix.T, out=fresh_zeros(block.shape[::-1])).T  # in the block's own order
 
     def _rounding(self) -> Rounding:
         rows = self.matrix.T if self.matrix.flags.f_contiguous else self.matrix

@@ -13,7 +13,7 @@ from dmincos.kernels.measuring import Gauge
 from dmincos.kernels.memory import fresh_zeros
 from dmincos.kernels.panels import Rows, lanes_of, padded_rows
 from dmincos.kernels.simd import SQUARE
-from dmincos.operators.factored import LocalFactorSystem, Selected
+from dmincos.operators.factored import LocalFactorSystem
 from dmincos.steps import ColumnSums, Program, SolveSums
 
 
@@ -45,7 +45,7 @@ class SupernodalSystem(LocalFactorSystem):
         v = np.pad(block, ((0, 0), (0, -count % width))) if count % width else block
         x, sums = np.empty(v.shape), np.empty((len(SolveSums._fields), v.shape[1]))
         scratch = panel, np.empty(len(factor.nodes.parent), bool), np.empty(self.n, np.int8)
-        cut = (np.require(each, requirements="CW").reshape(-1, width) for each in (v, x, sums))
+        cut = (np.require(each, requirements=["C", "W"]).reshape(-1, width) for each in (v, x, sums))
         solve_block(
             lanes_of(width),
             (factor.nodes, factor.values, factor.flush),
@@ -59,13 +59,6 @@ class SupernodalSystem(LocalFactorSystem):
         if not 1e-60 < found.vv.min() <= found.vv.max() < 1e60:
             return None
         return np.ascontiguousarray(x[:, :count]), found._replace(xx=found.xx / self._s.max() ** 2)
-
-    def selected(self, rows: np.ndarray, columns: np.ndarray) -> Selected:
-        look_up, entries = self.factor.selected(), self.matrix.entries()
-        own_rows = np.repeat(np.arange(self.n, dtype=entries.indices.dtype), np.diff(entries.indptr))
-        products = np.nan_to_num(look_up(own_rows, entries.indices), copy=False) * entries.data
-        defects = np.zeros(self.n) if self.matrix.skew > 1e-14 else np.add.reduceat(products, entries.indptr[:-1]) - 1
-        return Selected(look_up(rows, columns), look_up(*[np.arange(self.n)] * 2), defects)
 
     def invert_columns(self, program: Program, columns: slice, keep: bool) -> tuple[np.ndarray | None, ColumnSums]:
         factor, s, (first, *corrections) = self.factor, self._s, program

@@ -165,6 +165,11 @@ def require_symmetric(matrix: Any, tolerance: float) -> float:
     sizes = np.sqrt(abs(matrix.diagonal()))
     try:
         if sp.issparse(matrix):
+            turned = matrix.tocsc()
+            if all(
+                np.array_equal(getattr(matrix, part), getattr(turned, part)) for part in ("indptr", "indices", "data")
+            ):
+                return 0.0
             return skew_bound([require_mirrored(matrix, matrix, sizes, sizes, (0, 0), tolerance)])
         pairs = itertools.combinations_with_replacement(column_spans(len(sizes), _TILE), 2)
         return skew_bound(

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dmincos.kernels.blas_threads import serial_blas
 from dmincos.methods.driver import Accuracy
 from dmincos.operators.factored import FactorSystem
 from dmincos.routes.certificates import Certificate, limit_of_float64
@@ -49,7 +50,7 @@ def plan_corrections(
     start, rng = Accuracy(math.sqrt(system.n), 1.0), np.random.default_rng([seed, fewest])
     if system.failure:
         return diagnosed(system, subject)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), serial_blas():
         if fewest == 1:  # the usual case needs only a glance
             v = probes(system.n, rng, 8)
             square = _mean_square(v - system.multiply(system.precondition(v)))

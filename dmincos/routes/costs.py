@@ -54,18 +54,22 @@ class Work(NamedTuple):
         return steps if steps >= _FEWEST_STEPS else 0
 
 
+def _dot(left: np.ndarray, right: np.ndarray) -> float:
+    return float(np.einsum("ij,ij->", left, right))  # not BLAS, whose threads would spin on into the sweep
+
+
 def steps_needed(matrix: Operator, multiply: Callable[[np.ndarray], np.ndarray], gain: float, limit: int) -> float:
     """Conjugate gradients' steps on one probe, with Jacobi scaling; infinite if over `limit`. Nothing is compiled."""
     m = matrix.diagonal_m("jacobi")[:, None]
     residual = np.random.default_rng(0).standard_normal((matrix.n, 1)) / np.sqrt(m)
     direction = m * residual
-    first = size = float(np.vdot(residual, direction))
+    first = size = _dot(residual, direction)
     for count in range(1, limit + 1):
         image = multiply(direction)
-        if not (curvature := float(np.vdot(direction, image))) > 0:
+        if not (curvature := _dot(direction, image)) > 0:
             break
         residual -= size / curvature * image
-        previous, size = size, float(np.vdot(residual, scaled := m * residual))
+        previous, size = size, _dot(residual, scaled := m * residual)
         if size * gain * gain <= first:
             return count
         direction = scaled + size / previous * direction

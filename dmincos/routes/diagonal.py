@@ -45,7 +45,7 @@ def _whole(problem: Problem, options: Options) -> DiagonalResult:
     route = sweep_route(
         problem, options, Work(n, 30 / math.sqrt(rtol), problem.runner.threads, True), equilibrated=True
     )
-    diagonal, bound = by_selection(problem, route, np.arange(n), np.arange(n))
+    diagonal, bound = by_selection(problem, route, everything := np.arange(n), everything)
     if bound <= rtol:
         plan, status = Plan(history=[Accuracy(math.sqrt(n), 1.0), Accuracy(bound, 0.0)]), "converged"
         route.report(plan)

@@ -36,7 +36,8 @@ _WIDEST = 8000
 
 
 class Rotation(NamedTuple):
-    t: np.ndarray
+    measured: np.ndarray  # the T of the last pass
+    upper: np.ndarray  # what that pass found that it must be multiplied by
     bound: float  # on the relative error of every quadratic form of T·Tᵀ
     passes: int
     x: np.ndarray
@@ -44,21 +45,20 @@ class Rotation(NamedTuple):
     dependence: str = ""
 
     def inverse(self) -> np.ndarray:
-        return self.t @ self.t.T
+        t = self.measured @ self.upper
+        return t @ t.T
 
     def forms(self, rows: Any) -> np.ndarray:
         """diag(C·T·Tᵀ·Cᵀ), or diag(T·Tᵀ) if there are no `rows` of C."""
+        t = self.measured
         if rows is None:
-            return np.einsum("ij,ij->i", self.t, self.t)
-        tall, s = (
-            checked_columns(rows, "C", len(self.t), as_rows=True)[0].T,
-            np.ldexp(1.0, np.frexp(abs(self.t).max(axis=1))[1]),
-        )
+            return np.square(t @ self.upper).sum(axis=1)
+        tall, s = checked_columns(rows, "C", len(t), as_rows=True)[0].T, np.ldexp(1.0, np.frexp(abs(t).max(axis=1))[1])
         tall = validation.as_float(tall.compute() if validation.is_dask(tall) else tall, "C")
         pieces = (validation.to_dense(tall[first : first + 4096]) * s for first in range(0, tall.shape[0], 4096))
-        return np.concatenate(
-            [np.square(np.add(*product_terms(piece, self.t / s[:, None]))).sum(axis=1) for piece in pieces]
-        )
+        # C·T cancels as B·T does, so it needs the same T and the same precision.
+        images = (np.add(*product_terms(piece, t / s[:, None])) @ self.upper for piece in pieces)
+        return np.concatenate([np.square(image).sum(axis=1) for image in images])
 
     def verdict(self, rtol: float) -> tuple[str, str]:
         if self.dependence:
@@ -108,13 +108,13 @@ def rescue(problem: Problem, options: Options, start: np.ndarray | None = None) 
         x, t, squares = x + t @ change, t @ upper, np.maximum(data.diagonal()[n:] - gain, 0)
         spread = float(np.linalg.norm(root * t))
         if spread > _RANK_LIMIT or matrix.defect or (passes > 2 and math.isinf(norm)):
-            return Rotation(t, math.inf, passes, x, squares, _dependence(problem, options, root * t))
-        # The sums of G; the products' tails, and the rounding of T, which B's condition magnifies in the forms of C.
+            return Rotation(z[:, :n], upper, math.inf, passes, x, squares, _dependence(problem, options, root * t))
+        # From the sums of G, the tails of the products, and the factoring.
         bound = _SUM_ERROR * math.sqrt(n) * norm / n + 2.0**-24 * ROUNDOFF * n * spread + 4 * n * ROUNDOFF
         is_settled = (abs(gain) <= 100 * squares).all() or passes > 2
         if norm < 300 * n and is_settled:
             break
-    return Rotation(t, bound, passes, x, squares)
+    return Rotation(z[:, :n], upper, bound, passes, x, squares)
 
 
 def _dependence(problem: Problem, options: Options, scaled: np.ndarray) -> str:

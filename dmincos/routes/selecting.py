@@ -58,7 +58,7 @@ def selected_entries(
     """The entries, with NaN for those that are cheaper to solve for; and a bound relative to √(ZᵢᵢZⱼⱼ)."""
     if system.failure:
         return np.full(len(rows), np.nan), math.inf
-    values, diagonal, defects = system.selected(rows, columns)
+    values, diagonal, defects = system.factor.selected(rows, columns)
     if (missing := np.isnan(values)).any():
         extra = rows[missing], columns[missing]
         wider = system.matrix.recipe(extra)  # type: ignore[attr-defined]
@@ -67,7 +67,7 @@ def selected_entries(
             system = type(system)(system.matrix, wider, system.threads)
             if system.failure:
                 return values, math.inf
-            values, diagonal, defects = system.selected(rows, columns)
+            values, diagonal, defects = system.factor.selected(rows, columns)
     with np.errstate(all="ignore"):
         rounding = _recurrence_error(system, diagonal, defects)
     for count in CONFIDENCE:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmincos import progress
+from dmincos.kernels.blas_threads import serial_blas
 from dmincos.operators.system import System
 from dmincos.operators.validation import to_dense
 from dmincos.routes.certificates import limit_of_float64
@@ -28,7 +29,7 @@ def inverse_norm(system: System, program: Program, seed: int) -> float:
     s = system.matrix.s[:, None]
     for count, confidence in CONFIDENCE.items():
         probes = np.random.default_rng([seed, count]).standard_normal((system.n, count)) / s
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), serial_blas():
             x = system.solve(program, probes)
             residual = confidence * root_mean_square(s * (probes - system.multiply(x)))
             if residual < 0.5:

@@ -39,8 +39,14 @@ def unless_failed(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _add_products(total: np.ndarray | None, *factors: Any) -> np.ndarray | None:
+    """A missing right factor is the left one's transpose.
+
+    NumPy would notice that itself only while both lie in one aligned array. A tile that is computed again after a
+    loss must come out the same to the last bit, or it would not fit the tiles that were made from the first.
+    """
     for left, right in zip(factors[::2], factors[1::2]):
-        product = left @ right
+        left = np.require(left, requirements="A") if right is None else left
+        product = left @ (left.T if right is None else right)
         total = product if total is None else np.add(total, product, out=product)
     return total
 

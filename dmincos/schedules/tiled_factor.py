@@ -70,7 +70,7 @@ def cholesky_graph(
     graph = Graph()
     for j, i in np.argwhere(lower.T).tolist():
         earlier = np.flatnonzero(lower[i, :j] & lower[j, :j]).tolist()
-        terms = [(TaskRef((name, i, k)), turned(TaskRef((name, j, k)))) for k in earlier]
+        terms = [(TaskRef((name, i, k)), turned(TaskRef((name, j, k))) if i > j else None) for k in earlier]
         given = TaskRef((source, i, j)), TaskRef((source, j, i)) if is_uneven else None
         inputs = *given, sum_of_products(graph, (name, i, j), terms)
         if i == j:
@@ -97,7 +97,11 @@ def square_graph(name: str, half: str, inverse: np.ndarray, sizes: tuple[int, ..
     graph = Graph()
     for i, j in np.argwhere(np.tri(len(sizes))).tolist():
         rows = np.flatnonzero(inverse[:, i] & inverse[:, j]).tolist()
-        add_product(graph, (name, i, j), [(turned(TaskRef((half, k, i))), TaskRef((half, k, j))) for k in rows])
+        add_product(
+            graph,
+            (name, i, j),
+            [(turned(TaskRef((half, k, i))), TaskRef((half, k, j)) if i > j else None) for k in rows],
+        )
         if not rows:
             graph[name, i, j] = Task((name, i, j), np.zeros, (sizes[i], sizes[j]))
     return graph
