@@ -225,7 +225,8 @@ def test_the_choice(monkeypatch, cli):
 
 def test_a_small_matrix_needs_no_compiling():
     script = "import sys, dmincos as d; A = d.gallery.poisson2d(22); d.inverse(A); d.inverse_diagonal(A); "
-    script += "d.inverse_entries(A); d.lstsq(A, A.diagonal(), sigma=1).stderr; print('numba' in sys.modules)"
+    script += "d.inverse_entries(A); d.lstsq(A, A.diagonal(), sigma=1).stderr"
+    script += "; print('dmincos.kernels.compiling' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"
 
 

@@ -91,6 +91,13 @@ class Runner(ABC):
         """Those of these held values that are better let go after the next submission than now."""
         return []
 
+    def is_at_hand(self, value: Any) -> bool:
+        """Whether a held value still exists on some worker."""
+        return True
+
+    def repin(self) -> None:  # noqa: B027
+        """Accept the losses so far, and go on watching the workers that are left."""
+
     def unpin(self) -> None:  # noqa: B027
         """Stop treating the loss of a worker as the loss of blocks."""
 

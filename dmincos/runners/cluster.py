@@ -270,6 +270,12 @@ class ClusterRunner(Runner):
     def to_release(self, values: list[Any]) -> list[Any]:
         return values
 
+    def is_at_hand(self, value: Any) -> bool:
+        return value.status == "finished" and any(self.client.who_has([value]).values())
+
+    def repin(self) -> None:
+        self._pinned &= self.workers().keys()
+
     def unpin(self) -> None:
         self._pinned = set()
 
