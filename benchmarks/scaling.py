@@ -84,7 +84,7 @@ def side_by_side(count: int) -> list[harness.Report]:
 
 def main(other: str | None = None) -> None:
     runs = {1: list[harness.Report](), 2: list[harness.Report]()}
-    for count in (1, 2) * 3:  # in turns, since the machine's speed drifts
+    for count in (1, 2) * 2:  # in turns, since the machine's speed drifts
         runs[count] += side_by_side(count)
     times = {name: [float(np.median([run[name] for run in runs[count]])) for count in (1, 2)] for name in WORK}
     header = ["", "each of two independent runs, s", "two workers, s", "efficiency"]

@@ -245,3 +245,28 @@ def test_a_matrix_beyond_float64(data):
     A = dmincos.read_matrix(data / "field/ex15.npz")
     with pytest.raises(ConvergenceError, match=r"Pass rtol=\de-0[45]"):
         dmincos.inverse(A)
+
+
+@pytest.mark.parametrize(("shift", "status"), [(0, "singular"), (0.5, "indefinite")])
+def test_a_pilot_finds_the_fault_where_factoring_would_take_long(shift, status, monkeypatch):
+    monkeypatch.setattr("dmincos.routes.choosing._factor", lambda *_: pytest.fail("factored"))
+    links = sp.csr_array(
+        (np.ones(60_000), tuple(np.random.default_rng(0).integers(0, 8000, (2, 60_000)))), (8000, 8000)
+    )
+    A = sp.diags_array((links + links.T).sum(axis=1) - shift) - links - links.T
+    for call in dmincos.inverse, dmincos.inverse_diagonal:
+        with pytest.raises(ConvergenceError, match=f"is {status}.* unknowns"):
+            call(A)
+
+
+def test_a_dense_matrix_that_one_step_inverts_is_not_factored():
+    assert not dmincos.inverse(2 * np.eye(2000) + 1e-13).factored
+
+
+@pytest.mark.parametrize("wrap", [dense, sp.csr_array])
+@pytest.mark.parametrize("exponents", [(-330, 330), (430, 431), (-431, -430)])
+def test_units_near_the_limits_of_float64(exponents, wrap):
+    grid, s = gallery.poisson2d(24), 2.0 ** np.random.default_rng(0).integers(*exponents, 576)
+    A, exact = wrap(dense(grid) * s * s[:, None]), np.linalg.inv(dense(grid))
+    np.testing.assert_allclose(dmincos.inverse(A).X.compute() * s * s[:, None], exact, rtol=1e-9)
+    np.testing.assert_allclose(dmincos.solve(A, s).x * s, exact.sum(axis=1), rtol=1e-9)

@@ -62,3 +62,12 @@ def test_a_damaged_cache_is_compiled_again(fresh_kernel, tmp_path, pattern, leng
     assert fresh_kernel()(np.array([2.5])) == 2.5
     mended = fresh_kernel()
     assert mended(np.array([2.5])) == 2.5 and not mended.stats.cache_misses
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_compiling_is_announced_on_a_terminal(fresh_kernel, monkeypatch, capsys, is_terminal):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: is_terminal)
+    for is_cached in False, True:
+        compiling._announce.cache_clear()
+        fresh_kernel()(np.ones(1))
+        assert ("compiling" in capsys.readouterr().err) == (is_terminal and not is_cached)

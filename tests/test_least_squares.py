@@ -194,3 +194,9 @@ def test_two_files_with_row_labels(cli):
     Path("y.csv").write_text(",y\n3,8\n2,6\n1,4\n0,2\n")
     code, out, err = cli("lstsq", "B.csv", "y.csv", "--json")
     assert json.loads(out)["x"][1] == pytest.approx(-2) and "paired by position" in err
+
+
+def test_huge_numbers():
+    B, y = gallery.normal(30, 3), np.arange(30.0)
+    fit, (x, errors, _) = dmincos.lstsq(B * 1e120, y * 1e200), exact_fit(B, y)
+    np.testing.assert_allclose([fit.x, fit.stderr], [x * 1e80, errors * 1e80], rtol=1e-12)

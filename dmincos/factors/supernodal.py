@@ -47,7 +47,7 @@ class SupernodalFactor(LocalFactor):
         if len(unusable := np.flatnonzero(~(np.isfinite(pivots) & (pivots > 0)))):
             raise NotPositive(int(unusable[0]), self.order)
         self.logdet = -2 * float(np.log(pivots).sum())
-        flush = 1e-100 * min(1.0, float(pivots.min())) ** 2
+        flush = 1e-100 * min(float(pivots.min()), 1 / float(pivots.max())) ** 2
         self.flush = flush if flush > 1e-290 else 0.0
 
     @cached_property

@@ -90,10 +90,11 @@ def column_sums(x: np.ndarray, image: np.ndarray, offset: int, s: np.ndarray, un
     with np.errstate(all="ignore"):
         image[columns + offset, columns] -= 1  # now −E
         ev[columns], xv[columns] = -image[columns + offset, columns], x[columns + offset, columns]
-        weights = np.stack([np.ones(height), s * s, (s * unit) ** 2])
+        weights = np.stack([np.ones(height), (s * unit) ** 2])
         for rows, part in _pieces(x):
             xe[part] -= np.einsum("ij,ij->j", x[rows, part], image[rows, part])
-            of_e[:, part] += weights[:2, rows] @ np.square(image[rows, part])
+            for total, values in zip(of_e, (image[rows, part], image[rows, part] * s[rows, None])):
+                total[part] += np.einsum("ij,ij->j", values, values)
             scaled = x[rows, part] / s[rows, None]
-            of_x[:, part] += weights[::2, rows] @ np.square(scaled, out=scaled)
+            of_x[:, part] += weights[:, rows] @ np.square(scaled, out=scaled)
     return ColumnSums(of_e[0], ev, of_x[1], xe, xv, of_e[1], of_x[0])

@@ -66,9 +66,9 @@ def measure(
         elif is_rough:
             ee, xx = fma(e, e, ee), fma(x_row, x_row, xx)
         else:
-            scaled = x_row * (1 / s[i])
-            squares, of_e = scaled * scaled, e * e
-            ee, se, xe = ee + of_e, fma(of_e, s[i] * s[i], se), fma(x_row, e, xe)
+            scaled, scaled_e = x_row * (1 / s[i]), e * s[i]
+            squares = scaled * scaled
+            ee, se, xe = fma(e, e, ee), fma(scaled_e, scaled_e, se), fma(x_row, e, xe)
             sx, xx = sx + squares, fma(squares, (s[i] / most) ** 2, xx)
     if is_rough:
         se, sx, xx = ee * (most * most), xx * (1 / (least * least)), xx * (1 / (most * most))

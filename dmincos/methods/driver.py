@@ -23,7 +23,7 @@ _LEAST_GAIN = 0.998
 def merit_of(plain_ee: float, plain_ev: float, n: float) -> float:
     """F = 1 − cos(A·X, I) from ‖E‖² and trace(E), without cancellation."""
     uu, uv = n - 2 * plain_ev + plain_ee, n - plain_ev
-    if not uu > 0:
+    if not 0 < uu < math.inf:
         return 1.0
     sine2 = min(max((plain_ee - (plain_ev - plain_ee) * ((plain_ev - plain_ee) / uu)) / n, 0.0), 1.0)
     return sine2 / (1 + math.sqrt(1 - sine2)) if uv >= 0 else 1 + math.sqrt(1 - sine2)

@@ -13,13 +13,14 @@ from dmincos.errors import InputError, format_bytes
 from dmincos.factors.base import Recipe
 from dmincos.operators.factored import LocalFactorSystem
 from dmincos.operators.local import ExplicitOperator, LocalOperator
+from dmincos.operators.system import DiagonalSystem
 from dmincos.routes import diagnosis
 from dmincos.routes.correcting import FactorPlanner
-from dmincos.routes.costs import Work, steps_needed
+from dmincos.routes.costs import Work, quick_pilot
 from dmincos.routes.exact import ExactRoute
 from dmincos.routes.options import Options
 from dmincos.routes.planning import StepPlanner
-from dmincos.routes.plans import Foregone
+from dmincos.routes.plans import Foregone, Plan
 from dmincos.routes.problem import Problem
 from dmincos.routes.route import Route
 from dmincos.routes.sampled import SweepRoute
@@ -35,14 +36,16 @@ logger = logging.getLogger("dmincos")
 
 _LARGEST_GRAM = 6e8  # bytes: beyond this, BᵀB for a B with long rows is formed only on request
 _LONGEST_PILOT = 3000
+_QUICK_FACTORING = 0.5  # seconds. Such a factor is left to make the diagnosis, which it does better than a pilot
 
 
 class Choice(NamedTuple):
-    """The factor's recipe, if one was made, and whether it won."""
+    """The factor's recipe, if one was made, and whether it won. A `verdict` says why neither M can work."""
 
     factored: bool
     matrix: ExplicitOperator | None = None
     recipe: Recipe | None = None
+    verdict: Plan | None = None
 
 
 def with_settled_traces(problem: Problem, options: Options) -> Options:
@@ -93,11 +96,15 @@ def weigh(problem: Problem, options: Options, work: Work) -> Choice:
     matrix = problem.operator.formed(room / 4 if is_forced else min(room / 8, _LARGEST_GRAM))
     if matrix is None and is_forced:
         raise InputError("a factor needs the matrix's entries: a LinearOperator has none, and BᵀB must fit in memory")
-    if matrix is None or matrix.defect:
-        return Choice(matrix is not None, matrix)
+    if matrix is None:
+        return Choice(False)
+    if matrix.defect:
+        return Choice(True, matrix, verdict=diagnosis.from_diagonal(matrix, problem.subject(options)))
     recipe = matrix.recipe()
     limit = 0 if is_forced else min(work.affordable_steps(matrix, work.with_factor(recipe)), _LONGEST_PILOT)
-    steps = steps_needed(matrix, matrix.multiply, work.gain, min(limit, options.maxiter))
+    steps, witness, quotient = quick_pilot(matrix, matrix.multiply, work.gain, min(limit, options.maxiter))
+    if witness is not None and recipe.factoring_seconds > _QUICK_FACTORING:
+        return Choice(True, matrix, verdict=diagnosis.from_witness(matrix, problem.subject(options), witness, quotient))
     by_steps = work.with_steps(matrix, steps) if math.isfinite(steps) else math.inf
     if by_steps > work.with_factor(recipe) / 3:  # else no ordering could close the gap
         recipe = recipe.refined(work.with_factor)
@@ -118,11 +125,16 @@ def sweep_route(
         system = problem.factored
         return _factor_route(problem, options, system.matrix, runner.share(system), system.recipe, work, width)
     with progress.stage(options.progress and options.factor is not False, "factoring") as tick:
-        factored, matrix, recipe = weigh(problem, options, work)
+        factored, matrix, recipe, verdict = weigh(problem, options, work)
         logger.info("n = %d: %s", problem.n, "a Cholesky factor" if factored else f"{options.method.name} steps")
-        if factored and matrix:
-            shared = runner.share(matrix) if recipe is None else _factor(problem, matrix, recipe, tick)
-            return _factor_route(problem, options, matrix, shared, recipe, work, width)
+        if matrix and verdict:
+            route = SweepRoute(
+                runner, matrix, runner.share(DiagonalSystem(matrix, matrix.s)), False, Foregone(verdict), options, width
+            )
+            route.factored = route.is_foregone = True
+            return route
+        if factored and matrix and recipe:
+            return _factor_route(problem, options, matrix, _factor(problem, matrix, recipe, tick), recipe, work, width)
     return _steps_route(problem, problem.operator.equilibrated() if equilibrated else problem.operator, options, width)
 
 
@@ -143,18 +155,14 @@ def _factor_route(
     options: Options,
     matrix: Any,
     system: Shared[Any],
-    recipe: Recipe | None,
+    recipe: Recipe,
     work: Work,
     width: int | None,
 ) -> SweepRoute:
     runner, subject = problem.runner, problem.subject(options)
-    planner = (
-        FactorPlanner(partial(runner.call_on, system), subject, options.seed, options.maxiter)
-        if recipe
-        else Foregone(diagnosis.from_diagonal(matrix, subject))
-    )
-    route = SweepRoute(runner, matrix, system, not recipe or recipe.uses_blas, planner, options, width)
-    route.factored, route.seconds = True, work.with_factor(recipe) if recipe else 0.0
+    planner = FactorPlanner(partial(runner.call_on, system), subject, options.seed, options.maxiter)
+    route = SweepRoute(runner, matrix, system, recipe.uses_blas, planner, options, width)
+    route.factored, route.seconds = True, work.with_factor(recipe)
     return route
 
 

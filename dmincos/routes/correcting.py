@@ -52,7 +52,7 @@ def plan_corrections(
         return diagnosed(system, subject)
     with np.errstate(all="ignore"), serial_blas():
         if fewest == 1:  # the usual case needs only a glance
-            v = probes(system.n, rng, 8)
+            v = probes(system.n, rng, 10)  # fewer would need the kernels for narrow panels too
             square = _mean_square(v - system.multiply(system.precondition(v)))
             if math.sqrt(square) <= min(target, 0.1) / 2.5:
                 limit = min(target, 1e-6) / (10 * system.n)  # all that is dropped comes to under a fiftieth of it
@@ -77,6 +77,7 @@ def plan_corrections(
         return diagnosed(system, subject)
     count = len(found)
     if status == "stalled":  # the shortest program that is about as good as any
+        figures = figures.clip(1e-150, 1e150)
         count = 1 + int(np.argmin(np.maximum(np.nan_to_num(figures / figures.min(axis=0), nan=1).max(axis=1), 1.15)))
     attainable = min(found[count - 1].attainable, 1.0)
     program = tuple(Round((Step(length=length),)) for length in lengths[:count])

@@ -14,8 +14,9 @@ from dmincos.operators.base import Operator
 from dmincos.operators.local import DENSE_ABOVE, LocalOperator
 from dmincos.schedules.spread import TiledOperator
 
-_FEWEST_STEPS = 4  # that are worth planning for: a factor cheaper than these needs no pilot
+_FEWEST_STEPS = 4  # that are worth planning for: a small factor that is cheaper than these needs no pilot
 _LONGEST_TILED_PILOT = 300
+_NULL, _CLEARLY_NEGATIVE = 1e-14, -1e-4  # Rayleigh quotients. Between them, the data's precision may be to blame
 
 
 class Work(NamedTuple):
@@ -45,32 +46,43 @@ class Work(NamedTuple):
         product = 5e-10 * matrix.counts.sum() if matrix.is_sparse else dense_tiles
         step = self._shared(3 * product + 6e-8 * matrix.n)
         most = min(int(limit / step), _LONGEST_TILED_PILOT)
-        return step * steps_needed(matrix, partial(matrix.on_driver, matrix.multiply), self.gain, most)
+        return step * quick_pilot(matrix, partial(matrix.on_driver, matrix.multiply), self.gain, most).steps
 
     def affordable_steps(self, matrix: LocalOperator, seconds: float) -> int:
         """How many steps take that long; or none, if too few to be worth a pilot."""
         fixed = self.with_steps(matrix, 0)
-        steps = int((seconds - fixed) / (self.with_steps(matrix, 1) - fixed))
-        return steps if steps >= _FEWEST_STEPS else 0
+        steps = max(0, int((seconds - fixed) / (self.with_steps(matrix, 1) - fixed)))
+        return steps if steps >= _FEWEST_STEPS or seconds > 0.05 else 0
 
 
 def _dot(left: np.ndarray, right: np.ndarray) -> float:
     return float(np.einsum("ij,ij->", left, right))  # not BLAS, whose threads would spin on into the sweep
 
 
-def steps_needed(matrix: Operator, multiply: Callable[[np.ndarray], np.ndarray], gain: float, limit: int) -> float:
-    """Conjugate gradients' steps on one probe, with Jacobi scaling; infinite if over `limit`. Nothing is compiled."""
+class Pilot(NamedTuple):
+    steps: float  # infinite if over the limit
+    witness: np.ndarray | None = None  # a vector v for which vᵀAv is negative, or zero to rounding
+    quotient: float = math.nan  # its vᵀAv / vᵀdiag(A)v
+
+
+def quick_pilot(matrix: Operator, multiply: Callable[[np.ndarray], np.ndarray], gain: float, limit: int) -> Pilot:
+    """Conjugate gradients on one probe, with Jacobi scaling. Nothing is compiled."""
+    if not limit:
+        return Pilot(math.inf)
     m = matrix.diagonal_m("jacobi")[:, None]
     residual = np.random.default_rng(0).standard_normal((matrix.n, 1)) / np.sqrt(m)
     direction = m * residual
     first = size = _dot(residual, direction)
+    is_definite = True
     for count in range(1, limit + 1):
         image = multiply(direction)
-        if not (curvature := _dot(direction, image)) > 0:
-            break
+        quotient = (curvature := _dot(direction, image)) / _dot(direction, direction / m)
+        if abs(quotient) < _NULL or quotient < _CLEARLY_NEGATIVE:
+            return Pilot(math.inf, direction[:, 0], quotient)
+        is_definite &= curvature > 0
         residual -= size / curvature * image
         previous, size = size, _dot(residual, scaled := m * residual)
-        if size * gain * gain <= first:
-            return count
+        if not size * gain * gain > first:
+            return Pilot(count if is_definite else math.inf)
         direction = scaled + size / previous * direction
-    return math.inf
+    return Pilot(math.inf)

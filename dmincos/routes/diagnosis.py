@@ -112,9 +112,15 @@ def _singular(lifted: FactorSystem, subject: Subject, lift: float, precision: st
     block = np.random.default_rng(0).standard_normal((matrix.n, 8))
     images = [block := lift * root * lifted.precondition(root * block) for _ in range(3)]
     sizes = abs(images[-1]).max(axis=1)
+    nullity = min(max(1.0, float(np.square(images[0]).sum()) / 8), matrix.n)
+    return _named_singular(matrix, subject, sizes, lift, nullity, precision)
+
+
+def _named_singular(
+    matrix: Operator, subject: Subject, sizes: np.ndarray, lift: float, nullity: float, precision: str
+) -> Plan:
     if subject.gram:
         return _hopeless(matrix.n, "singular", subject.dependence(sizes))
-    nullity = min(max(1.0, float(np.square(images[0]).sum()) / 8), matrix.n)
     needed = max(2 * lift, 20 * matrix.rounding.likely * math.sqrt(nullity) / min(subject.rtol, 1e-2))
     ridge = 10.0 ** math.ceil(math.log10(needed * matrix.diagonal.max()))
     cause = (
@@ -122,6 +128,18 @@ def _singular(lifted: FactorSystem, subject: Subject, lift: float, precision: st
         f"Remove a dependent unknown, or add a ridge of {ridge:.0e} times the identity"
     )
     return _hopeless(matrix.n, "singular", cause)
+
+
+def from_witness(matrix: Operator, subject: Subject, v: np.ndarray, quotient: float) -> Plan:
+    """For a vector whose Rayleigh quotient, with the diagonal scaled to 1, is negative or zero to rounding."""
+    sizes = abs(np.sqrt(matrix.diagonal) * v)
+    if abs(quotient) < 1e-14:
+        return _named_singular(matrix, subject, sizes, 1e-14, matrix.n, "working precision")
+    cause = (
+        f"the matrix is indefinite: vᵀAv = {quotient:.2g}·vᵀdiag(A)v for a vector v on {subject.listing(sizes)}. "
+        "Check its signs, or add a multiple of the identity"
+    )
+    return _hopeless(matrix.n, "indefinite", cause)
 
 
 def _indefinite(system: FactorSystem, subject: Subject, lift: float) -> Plan:
@@ -135,10 +153,5 @@ def _indefinite(system: FactorSystem, subject: Subject, lift: float) -> Plan:
     v = np.eye(matrix.n, 1, -pivot)
     if not system.failure:
         v -= system.precondition(system.multiply(v))
-    scaled = np.sqrt(matrix.diagonal) * v[:, 0]
-    quotient = float(np.vdot(v, system.multiply(v)) / (scaled @ scaled))
-    cause = (
-        f"the matrix is indefinite: vᵀAv = {quotient:.2g}·vᵀdiag(A)v for a vector v on {subject.listing(abs(scaled))}. "
-        "Check its signs, or add a multiple of the identity"
-    )
-    return _hopeless(matrix.n, "indefinite", cause)
+    quotient = float(np.vdot(v, system.multiply(v)) / (matrix.diagonal @ v[:, 0] ** 2))
+    return from_witness(matrix, subject, v[:, 0], quotient)

@@ -28,7 +28,7 @@ def by_selection(
     problem: Problem, route: SweepRoute, rows: np.ndarray, columns: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """See `selected_entries`. The bound is infinite where the route has no factor."""
-    if not route.factored or route.matrix.defect:
+    if not route.factored or route.is_foregone:
         return np.full(len(rows), np.nan), math.inf
     options, runner = route.options, route.runner
     settings = problem.exact_product, options.seed, options.goal.residual, runner.worker_memory()

@@ -57,8 +57,8 @@ def _size(system: System) -> int:
 def estimate(problem: Problem, options: Options) -> dict[str, Any]:
     """The choice, the chosen route's figures, and the other route's time where that applies too."""
     work = whole_inverse(problem, options)
-    factored, _, recipe = weigh(problem, options, work)
-    chosen = _tried(problem, dataclasses.replace(options, factor=factored))
+    factored, _, recipe, verdict = weigh(problem, options, work)
+    chosen = _tried(problem, options if verdict else dataclasses.replace(options, factor=factored))
     by_factor, by_steps = (chosen, {}) if factored else ({}, chosen)
     if factored and options.factor == "auto" and chosen["seconds"]:
         by_steps = _tried(

@@ -82,9 +82,10 @@ class LeastSquaresResult(Judged):
         """σ²·(BᵀWB + damp²·I)⁻¹: n × n, or k × n × n."""
         sigma, rotation = np.asarray(self.sigma)[..., None, None], self._sound_rotation()
         problem, s = copy.copy(self._problem), np.ones(len(self.x))
+        options = dataclasses.replace(self._options, factor=self.factored)
         if not self.factored:  # the steps certify in the Frobenius norm, which large variances would dominate
             problem.operator, s = problem.operator.equilibrated(), problem.operator.s
-        x = da.core.from_array(rotation.inverse(), name=False) if rotation else invert(problem, self._options).X
+        x = da.core.from_array(rotation.inverse(), name=False) if rotation else invert(problem, options).X
         return x * (sigma * s[:, None]) * (sigma * s)
 
     def _summary(self) -> dict[str, str]:

@@ -61,6 +61,10 @@ def _column_data(values: Any, name: str, rows: int) -> tuple[Any, bool]:
     return validation.as_float(validation.to_dense(values).reshape(rows, -1), name), values.ndim == 1
 
 
+def _power_of_two(sizes: np.ndarray) -> np.ndarray:
+    return np.ldexp(1.0, np.frexp(sizes)[1])
+
+
 def _first_sums(tall: Any, y: np.ndarray, roots: np.ndarray | None, most_columns: float) -> tuple[Any, ...]:
     """BᵀW·y, the size of y, the rows that count and, if `most_columns` is not 0, BᵀW·B."""
     y = fitting.weighted(y, roots)
@@ -80,15 +84,17 @@ def _normal_equations(problem: Problem, design: Design) -> tuple[np.ndarray, int
         problem.runner.require_sendable(design.tall)
     is_streamed = validation.is_dask(design.tall) and not problem.factored
     most_columns = math.sqrt(problem.largest_copy / 8) if is_streamed else 0
+    if not validation.is_dask(design.y):
+        design.sizes = _power_of_two(abs(design.y).max(axis=0))
     start, sizes, count, *gram = design.reduce(problem.runner, _first_sums, most_columns)
-    design.sizes = np.ldexp(1.0, np.frexp(sizes)[1])
+    design.sizes = design.sizes * _power_of_two(sizes)
     if is_streamed:
         depth = math.ceil(math.log2(design.tall.numblocks[0]))
         problem.operator, problem.tiled = rounded_gram(gram[0], depth).shifted(design.ridge), None
     elif not problem.factored:
         problem.operator = local_operator(_weighted_rows(design), True).shifted(design.ridge)
         problem.operator.entry_error += 0 if design.weights is None else problem.operator.rounding.likely
-    return start / design.sizes, int(count)
+    return start / _power_of_two(sizes), int(count)
 
 
 def _weighted_rows(design: Design) -> Any:
@@ -100,7 +106,7 @@ def _weighted_rows(design: Design) -> Any:
 
 
 def _applied(system: System, program: Program, block: np.ndarray) -> np.ndarray:
-    size = np.ldexp(1.0, np.frexp(abs(block * system.matrix.s[:, None]).max(axis=0))[1])  # kernels flush tiny numbers
+    size = _power_of_two(abs(block * system.matrix.s[:, None]).max(axis=0))  # kernels flush tiny numbers
     return system.solve(program, block / size) * size
 
 
@@ -140,7 +146,10 @@ def fit(problem: Problem, options: Options, is_vector: bool, sigma: float | None
     allowed = min(1e-11, rtol) if problem.source.shape[0] * n * n <= _CHEAP_ROTATION else rtol if n <= 500 else 1.0
     rotation = rotating.rescue(problem, options, start) if route.factored and not noise <= allowed else None
     if rotation:
-        x, squares, error = rotation.x, rotation.squares, rotation.bound
+        x, squares, s = rotation.x, rotation.squares, problem.operator.s[:, None]
+        spread = np.linalg.norm(rotation.measured @ rotation.upper / s)  # by which B's condition magnifies the misfit
+        sizes = np.maximum(np.linalg.norm(x / s, axis=0), np.sqrt(squares)) + np.finfo(float).tiny
+        error = rotation.bound * (1 + float(spread * (np.sqrt(squares) / sizes).max()))
         status, cause = rotation.verdict(max(rtol, 1e-10))
     else:
         x, squares, error = np.zeros(start.shape), np.full(start.shape[1], np.nan), math.inf

@@ -70,7 +70,7 @@ class Planner(ABC):
 
 @dataclass
 class Foregone(Planner):
-    """For a matrix whose diagonal already rules out an inverse."""
+    """For a matrix that is already known to have no inverse."""
 
     verdict: Plan
 

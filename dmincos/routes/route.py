@@ -24,6 +24,7 @@ class Outcome(NamedTuple):
 
 class Route(ABC):
     factored = False
+    is_foregone = False  # the choice has already found that there is no inverse
     seconds = 0.0  # nominal, where the choice estimated them
     spread: SpreadOperator  # A, to measure any other X with
 
