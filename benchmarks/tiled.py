@@ -19,8 +19,9 @@ from distributed import Client
 
 import dmincos
 from dmincos.cli.clusters import local_cluster
-from dmincos.graphs import Graph, column_spans
+from dmincos.graphs import Graph
 from dmincos.schedules import products, tiled_factor, tiles
+from dmincos.steps import column_spans
 
 N, LIMIT = 7500, 420e6
 

@@ -16,10 +16,6 @@ Graph = dict[Any, Any]
 FAN_IN = 8
 
 
-def column_spans(n: int, width: int) -> list[slice]:
-    return [slice(first, min(first + width, n)) for first in range(0, n, width)]
-
-
 def edges_of(sizes: Sequence[int]) -> list[slice]:
     """The ranges that chunks of these sizes cover."""
     return [slice(stop - size, stop) for size, stop in zip(sizes, itertools.accumulate(sizes))]

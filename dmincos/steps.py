@@ -12,6 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 
+def column_spans(n: int, width: int) -> list[slice]:
+    return [slice(first, min(first + width, n)) for first in range(0, n, width)]
+
+
 class Step(NamedTuple):
     """P⁺ = momentum·P + length·M(V − A·X), then X⁺ = scale·X + P⁺. The default step changes nothing.
 

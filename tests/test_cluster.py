@@ -275,8 +275,8 @@ def test_an_output_path_that_workers_cannot_see(client):
 
 
 def test_the_graph_for_a_million_unknowns_is_small():
-    from dmincos.graphs import column_spans
     from dmincos.schedules.chunking import sweep_width
+    from dmincos.steps import column_spans
 
     assert len(column_spans(10**6, sweep_width(10**6, 1000, 64e9))) == 31_250
 

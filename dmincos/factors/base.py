@@ -62,6 +62,7 @@ class Recipe(ABC):
     flops: float
     nbytes: float  # at the peak of factoring
     ordering: str
+    may_form_inverse = False  # all of it is wanted, in the memory of the process that factors
     uses_blas: bool  # to apply the factor
 
     @abstractmethod

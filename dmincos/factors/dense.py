@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -11,12 +12,15 @@ from dmincos.factors.base import SECONDS_PER_FLOP, LocalFactor, NotPositive, Rec
 from dmincos.kernels import blas
 from dmincos.kernels.blas_threads import serial_blas
 from dmincos.kernels.memory import fresh_zeros
+from dmincos.steps import column_spans
 
 _STRIP = 256
 
 
 class DenseFactor(LocalFactor):
     """Each strip is column-major, and starts at the diagonal."""
+
+    inverse: np.ndarray | None = None
 
     def __init__(self, strips: list[np.ndarray]) -> None:
         self.strips, self.n = strips, len(strips[0])
@@ -50,12 +54,40 @@ class DenseFactor(LocalFactor):
         return self._backward(self.half(block))
 
     def columns(self, span: slice) -> np.ndarray:
-        """Those columns of M. The forward pass skips the zeros above them."""
+        """Those columns of M, which must not be changed. The forward pass skips the zeros above them."""
+        if self.inverse is not None:
+            return self.inverse[:, span]
         x = fresh_zeros((span.stop - span.start, self.n)).T
         np.fill_diagonal(x[span], 1)
         for first in range(0, x.shape[1], 2 * _STRIP):
             self._forward(x[:, first : first + 2 * _STRIP], span.start + first)
         return self._backward(x)
+
+    def invert(self, share: Callable[..., Iterable[None]]) -> None:
+        """Form M = KᵀK, in half the operations that its columns would take one block at a time.
+
+        K fills the lower triangle, from which each strip of the upper one is found; then that is mirrored.
+        """
+        spans, whole = column_spans(self.n, _STRIP), fresh_zeros((self.n, self.n)).T
+        squares: dict[int, np.ndarray] = {}
+
+        def invert_strip(span: slice) -> None:
+            np.fill_diagonal(whole[span, span], 1)
+            self._forward(whole[:, span], span.start)
+
+        def multiply_strip(span: slice) -> None:
+            own = whole[span.start :, span]
+            blas.add_product(whole[: span.start, span], 1, whole[span.start :, : span.start].T, own)
+            squares[span.start] = own.T @ own
+
+        def mirror_strip(span: slice) -> None:
+            whole[span, span] = squares[span.start]
+            for other in spans[span.start // _STRIP + 1 :]:
+                whole[other, span] = whole[span, other].T
+
+        for stage in (invert_strip, multiply_strip, mirror_strip):
+            list(share(stage, spans))
+        self.inverse = whole
 
     def selected(self, rows: np.ndarray, columns: np.ndarray) -> Selected:
         """A strip of M, from the diagonal down, needs only the factor's strips from its own on."""
@@ -101,7 +133,7 @@ class DenseRecipe(Recipe):
         sizes = [(n - first) * min(_STRIP, n - first) for first in range(0, n, _STRIP)]
         blas.address("dpotrf")  # its library must be loaded before its threads can be limited
         with serial_blas(), ThreadPoolExecutor(threads) as pool:
-            share = pool.map if n > 2 * _STRIP else map
+            share: Callable[..., Iterable[None]] = pool.map if n > 2 * _STRIP else map
             for first, space in zip(range(0, n, _STRIP), np.split(fresh_zeros((sum(sizes),)), np.cumsum(sizes)[:-1])):
                 width = min(_STRIP, n - first)
                 strip, given = space.reshape(width, -1).T, columns[first:, first : first + width]
@@ -114,7 +146,10 @@ class DenseRecipe(Recipe):
                 divide = partial(blas.divide, strip[:width], side="R", transposed=True)
                 list(share(divide, np.array_split(strip[width:], threads)))
                 strips.append(strip)
-        return DenseFactor(strips)
+            factor = DenseFactor(strips)
+            if self.may_form_inverse and not boost.any():
+                factor.invert(share)
+        return factor
 
 
 def _reduce_rows(strip: np.ndarray, given: np.ndarray, earlier: list[np.ndarray], rows: slice) -> None:

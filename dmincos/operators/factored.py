@@ -59,5 +59,5 @@ class DenseFactorSystem(LocalFactorSystem):
     def invert_columns(self, program: Program, columns: slice, keep: bool) -> tuple[np.ndarray | None, ColumnSums]:
         x = self.factor.columns(columns)
         if len(program) > 1:
-            self.corrected(program, identity_columns(self.n, columns), x)
+            x = self.corrected(program, identity_columns(self.n, columns), x.copy(order="F"))
         return x if keep else None, self.measure(x, columns)

@@ -12,13 +12,13 @@ import scipy.sparse as sp
 
 from dmincos.factors.base import Recipe
 from dmincos.factors.dense import DenseRecipe
-from dmincos.graphs import column_spans
 from dmincos.kernels.arrays import identity_columns
 from dmincos.kernels.memory import fresh_zeros
 from dmincos.operators import validation
 from dmincos.operators.base import ROUNDOFF, Operator, Rounding
 from dmincos.operators.factored import DenseFactorSystem, LocalFactorSystem
 from dmincos.operators.system import DiagonalSystem
+from dmincos.steps import column_spans
 
 ALWAYS_DENSE = 128  # BLAS finishes these before the compiled kernels have loaded
 DENSE_ABOVE = 0.15  # the share of nonzeros at which BLAS overtakes the sparse kernels

@@ -13,8 +13,9 @@ import scipy.sparse as sp
 
 from dmincos import zarr_arrays
 from dmincos.errors import InputError
-from dmincos.graphs import column_spans, with_task_graph
+from dmincos.graphs import with_task_graph
 from dmincos.operators import labels
+from dmincos.steps import column_spans
 
 _TILE = 200  # a tile and its mirror image stay in cache
 

@@ -67,7 +67,7 @@ def _require_iterates(problem: Problem, options: Options) -> None:
 
 def whole_inverse(problem: Problem, options: Options) -> Work:
     gain = math.sqrt(problem.n) / options.goal.sufficient_residual(problem.n)
-    return Work(problem.n, gain, problem.runner.threads)
+    return Work(problem.n, gain, problem.runner.threads, keeps_all=not options.out)
 
 
 def choose(problem: Problem, options: Options, recorded: dict[str, Any]) -> Route:
@@ -134,6 +134,7 @@ def sweep_route(
             route.factored = route.is_foregone = True
             return route
         if factored and matrix and recipe:
+            recipe.may_form_inverse = work.keeps_all and runner.shares_memory
             return _factor_route(problem, options, matrix, _factor(problem, matrix, recipe, tick), recipe, work, width)
     return _steps_route(problem, problem.operator.equilibrated() if equilibrated else problem.operator, options, width)
 

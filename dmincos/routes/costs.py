@@ -26,6 +26,7 @@ class Work(NamedTuple):
     gain: float  # by which the steps would have to divide a residual
     threads: int
     selects: bool = False  # with a factor, selected inversion replaces the columns
+    keeps_all: bool = False  # the whole inverse is to stay in memory
 
     def _shared(self, seconds_per_column: float) -> float:
         return seconds_per_column * max(self.columns / self.threads, min(self.columns, 32))

@@ -31,7 +31,7 @@ def _column_seconds(system: System, program: Program) -> float:
 
 def _tried(problem: Problem, options: Options) -> dict[str, Any]:
     n, runner, started = problem.n, problem.runner, time.perf_counter()
-    route = sweep_route(problem, options, whole_inverse(problem, options))
+    route = sweep_route(problem, options, whole_inverse(problem, options)._replace(keeps_all=False))
     plan = route.plan(options.goal.sufficient_residual(n))
     preparing, threads = time.perf_counter() - started, min(runner.threads, len(route.sweep.spans))
     is_met = not plan.status or plan.attainable <= options.goal.residual

@@ -43,6 +43,7 @@ class Shared(Generic[T]):
 class Runner(ABC):
     threads: int  # of all workers
     worker_threads: int  # that one task may use while it runs alone
+    shares_memory = False  # all tasks run in this process
     holder: str  # whose memory it is, for messages
 
     @abstractmethod

@@ -38,7 +38,7 @@ def machine_memory() -> float:
 class LocalRunner(Runner):
     """Runs each graph at once."""
 
-    holder = "this machine has"
+    holder, shares_memory = "this machine has", True
 
     def __init__(self, get: Callable[..., Any]) -> None:
         self._get = get

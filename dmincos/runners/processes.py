@@ -35,6 +35,8 @@ def _start_worker(initializer: Any) -> None:
 
 
 class ProcessRunner(LocalRunner):
+    shares_memory = False
+
     def __init__(self) -> None:
         super().__init__(dask.multiprocessing.get)
         if dask.config.get("pool", None):

@@ -12,12 +12,12 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import List, Task, TaskRef
 
-from dmincos.graphs import column_array, column_spans, identity, unique_name
+from dmincos.graphs import column_array, identity, unique_name
 from dmincos.operators.system import DiagonalSystem
 from dmincos.operators.validation import is_dask
 from dmincos.runners.base import Held, Homes, Runner, Shared
 from dmincos.schedules.engine import Engine
-from dmincos.steps import Iterate, Step, add_totals
+from dmincos.steps import Iterate, Step, add_totals, column_spans
 
 # A block's packed iterate, and its share of the sums.
 Block = tuple[Iterate, Any]

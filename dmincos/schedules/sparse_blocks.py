@@ -8,9 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 from dask.task_spec import Task, TaskRef
 
-from dmincos.graphs import Graph, add_blocks, column_spans, unique_name
+from dmincos.graphs import Graph, add_blocks, unique_name
 from dmincos.kernels import dropping
 from dmincos.runners.base import Held, Runner
+from dmincos.steps import column_spans
 
 
 def _parts(matrix: sp.csr_array) -> dropping.Csr:

@@ -11,10 +11,10 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import DataNode, List, Task, TaskRef
 
-from dmincos.graphs import Graph, column_array, column_spans, unique_name
+from dmincos.graphs import Graph, column_array, unique_name
 from dmincos.operators.system import System
 from dmincos.runners.base import Held, Runner, Shared, Tick
-from dmincos.steps import ColumnSums, Program, add_totals
+from dmincos.steps import ColumnSums, Program, add_totals, column_spans
 
 # Given a block's columns and a way to compute it, sees it stored, and returns its share of the `Totals`.
 Writer = Callable[[slice, Callable[[], tuple[np.ndarray, np.ndarray]]], np.ndarray]
