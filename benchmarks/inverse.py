@@ -1,9 +1,10 @@
 """The whole inverse of sparse matrices: dmincos against CHOLMOD, each on all cores and in its own process.
 
-    DMINCOS_DATA=FOLDER python benchmarks/inverse.py [MATRIX ...] [--repeats 3] [--plot docs/images/inverse.png]
+    DMINCOS_DATA=FOLDER python benchmarks/inverse.py [MATRIX ...] [--plot docs/images/inverse.png]
 
 Times run from the matrix in memory to the inverse in memory, ordering and factoring included. Every contender
-first inverts a small matrix, so that no import, library load or read of the kernel cache is timed. "writing" only
+first inverts a small matrix, so that no import, library load or read of the kernel cache is timed. It then runs up to
+five times, or for 2.5 s, and the median counts. "writing" only
 fills fresh memory of the result's size. Each inverse is checked by SciPy on a sample of its columns.
 """
 
@@ -30,6 +31,7 @@ from threadpoolctl import threadpool_limits
 CORES = len(os.sched_getaffinity(0))
 OTHERS = "bcsstk18 s3rmt3m3 wathen:50 poisson3d:25 shuffled:25 trilinear:25 poisson2d:63 graph:15000"
 SAMPLE = 64
+BEST: dict[tuple[str, int], float] = {}  # the trial of CHOLMOD's settings, which a process makes once
 
 
 def timed(matrix: Any, invert: Callable[[], Any]) -> tuple[Any, harness.Report]:
@@ -75,9 +77,9 @@ def by_columns(matrix: Any, factorizations: dict[str, Callable[[], Any]]) -> har
     The factorisation and block width are the fastest in an untimed trial. Each process keeps its own share,
     so nothing is charged for moving the result.
     """
-    n, trials = matrix.shape[0], {}
+    n, trials = matrix.shape[0], BEST
     with threadpool_limits(1):
-        for name, factorize in factorizations.items():
+        for name, factorize in () if trials else factorizations.items():
             started = time.perf_counter()
             solve = factorize()
             factoring = time.perf_counter() - started
@@ -113,7 +115,7 @@ def run_cholmod(matrix: Any, rtol: float | None) -> harness.Report:
 
     csc = sp.csc_matrix(matrices.squared(matrix))
     choices = itertools.product(("simplicial", "supernodal"), ("amd", "nesdis"))
-    if csc.shape[0] > 1000 and cholesky(csc).L().nnz > 1000 * csc.shape[0]:
+    if not BEST and csc.shape[0] > 1000 and cholesky(csc).L().nnz > 500 * csc.shape[0]:
         choices = itertools.product(("supernodal",), ("amd", "nesdis"))  # the other would take minutes
     return by_columns(csc, {f"{m}, {o}": lambda m=m, o=o: cholesky(csc, mode=m, ordering_method=o) for m, o in choices})
 
@@ -136,7 +138,11 @@ def child(contender: str, name: str) -> None:
         importlib.util.find_spec("pymetis") and importlib.import_module("pymetis")
     else:
         CONTENDERS[contender](matrices.load("poisson2d:8"), None)
-    harness.report(**CONTENDERS[contender](matrices.load(name), matrices.RTOL.get(name)))
+    matrix, runs = matrices.load(name), list[harness.Report]()
+    BEST.clear()
+    while len(runs) < 5 and sum(run["seconds"] for run in runs) < 2.5:
+        runs.append(CONTENDERS[contender](matrix, matrices.RTOL.get(name)))
+    harness.report(**sorted(runs, key=lambda run: run["seconds"])[(len(runs) - 1) // 2])
 
 
 def plot(seconds: dict[str, dict[str, float]], path: str) -> None:
@@ -157,7 +163,7 @@ def plot(seconds: dict[str, dict[str, float]], path: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("matrices", nargs="*", default=[*matrices.public("field"), *OTHERS.split()])
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=1, help="processes for each contender")
     parser.add_argument("--only", nargs="+", default=list(CONTENDERS), choices=list(CONTENDERS))
     parser.add_argument("--plot")
     arguments = parser.parse_args()
@@ -167,7 +173,7 @@ def main() -> None:
         quick = [each for each in arguments.only if each != "steps"]
         runs = harness.interleaved(__file__, quick, name, repeats=arguments.repeats, limit=150)
         if "steps" in arguments.only:  # stopped once they have clearly lost
-            limit = 4 + 2 * runs.get("auto", {}).get("seconds", 60)
+            limit = 8 + 2 * runs.get("auto", {}).get("seconds", 60)
             runs |= harness.interleaved(__file__, ["steps"], name, repeats=arguments.repeats, limit=limit)
         times = seconds[name] = {each: runs.get(each, {}).get("seconds", np.inf) for each in CONTENDERS}
         ours, ours_best = runs.get("auto", {}), min(times["factor"], times["steps"])

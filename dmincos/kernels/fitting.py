@@ -19,7 +19,7 @@ def weighted(tall: Any, roots: np.ndarray | None) -> Any:
 
 
 def _pieces(tall: Any, width: int) -> list[slice]:
-    height = max(1024, _ENTRIES // max(width, 1 if sp.issparse(tall) else tall.shape[1]))
+    height = max(1024, width, _ENTRIES // max(width, 1 if sp.issparse(tall) else tall.shape[1]))
     return [slice(first, first + height) for first in range(0, tall.shape[0], height)]
 
 

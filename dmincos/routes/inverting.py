@@ -10,6 +10,7 @@ from typing import Any
 
 import dask.array as da
 
+from dmincos.files import require_space
 from dmincos.routes.certificates import Certificate
 from dmincos.routes.choosing import choose, with_settled_traces
 from dmincos.routes.options import Options
@@ -19,13 +20,15 @@ from dmincos.routes.rotating import rescued_inverse
 from dmincos.routes.route import Outcome, Route
 from dmincos.schedules.spread import symmetric_part
 from dmincos.stores.checkpoint import Checkpoint
-from dmincos.stores.result import ResultStore, require_replaceable
+from dmincos.stores.result import ResultStore, partial_folder, require_replaceable
 
 
 def invert(problem: Problem, options: Options) -> InverseResult:
     started = time.perf_counter()
     if options.out:
         require_replaceable(options.out, options.overwrite)
+        if not partial_folder(options.out).exists():  # before any of a large matrix is read
+            require_space(options.out.parent, 8 * problem.n**2)
     _require_memory(problem, options)
     options = with_settled_traces(problem, options)
 

@@ -159,6 +159,8 @@ def fit(problem: Problem, options: Options, is_vector: bool, sigma: float | None
     if route.factored and math.isfinite(solver.norm):  # for the standard errors
         problem.factored, problem.solving = route.runner.call_on(route.system, identity), (solver.plan, solver.norm)
     x, norms = x * design.sizes, np.sqrt(squares) * design.sizes
+    if isinstance(design.tall, np.ndarray) and not rotation and noise > rtol:  # they may need B, which may change
+        design.tall = design.tall.copy()
     problem.design = dataclasses.replace(design, y=np.empty((design.tall.shape[0], 0)), sizes=1.0)
     later = dataclasses.replace(options, check=True)  # a bare array could not say that it missed its tolerance
     return LeastSquaresResult(

@@ -38,6 +38,7 @@ class Problem:
     def __init__(self, source: Any, gram: bool, tile: int | None = None) -> None:
         self.source, self.gram, self.n, self.tile = source, gram, source.shape[1], tile
         self.has_dask_input = validation.is_dask(source)
+        self._is_wanted_whole = False
         self.names: Sequence[str] = ()
         self.factored: LocalFactorSystem | None = None  # from `factorize`
         self.solving: tuple[Plan, float] | None = None  # and its plan, with a bound on the inverse's norm
@@ -59,8 +60,9 @@ class Problem:
         with runner.one_level_of_threads(self.source.npartitions > 1):
             (is_sparse,) = runner.compute(delayed(sp.issparse)(blocks.blocks[0, 0].to_delayed()[0, 0]))
             if not is_sparse:
-                advice = "Use a cluster, or a sparse format"
-                runner.require_working_memory(f"the dense {n} × {n} matrix takes", 8 * n * n, advice)
+                advice = "Use a sparse format; or, for the whole inverse, workers that can spill to disk (--workers)"
+                judge = runner.require_memory if self._is_wanted_whole else runner.require_working_memory
+                judge(f"the dense {n} × {n} matrix takes", 8 * n * n, advice)
             if self.gram:
                 blocks = tiles.gram_tiles(blocks, n if is_sparse else widest, lambda array: runner.persist(array)[0])
             operator = TiledOperator(runner, *runner.persist(tiles.retiled(blocks, (size, size))))
@@ -96,6 +98,7 @@ class Problem:
     @cached_property
     def operator(self) -> LocalOperator:
         """The matrix in one piece."""
+        self._is_wanted_whole = True
         if validation.is_linear_operator(self.source):
             self.runner.require_sendable(self.source)
         if not self.tiled:

@@ -7,6 +7,7 @@ conditioned, T·Tᵀ is (BᵀB)⁻¹ to nearly every digit, whatever the conditi
 
 from __future__ import annotations
 
+import dataclasses
 import logging
 import math
 from typing import Any, NamedTuple
@@ -33,6 +34,7 @@ _MOST_PASSES = 6
 _RANK_LIMIT = 2e14  # ‖B⁺‖ for columns of unit length, from which the rounding of B's entries may hide a dependence
 _SUM_ERROR = 300 * ROUNDOFF  # of an entry of G, which BLAS sums over a piece of the rows
 _WIDEST = 8000
+_QUICK = 1e9  # rows × n². Beyond this, a rank deficiency is first looked for with a few vectors
 
 
 class Rotation(NamedTuple):
@@ -98,6 +100,8 @@ def rescue(problem: Problem, options: Options, start: np.ndarray | None = None) 
     gram = validation.to_dense(explicit.matrix) if explicit else np.diag(matrix.diagonal)
     t, root = _inverse_factor(gram)[0], np.sqrt(np.where(matrix.diagonal > 0, matrix.diagonal, 1))[:, None]
     x = np.zeros((n, design.y.shape[1])) if start is None else t @ (t.T @ start)
+    if design.tall.shape[0] * n * n > _QUICK and (null := _null_vectors(problem, design, t, root)) is not None:
+        return Rotation(t, np.eye(n), math.inf, 1, x, np.full(x.shape[1], np.nan), _dependence(problem, options, null))
     for passes in range(1, _MOST_PASSES + 1):
         z = np.hstack([t, x])
         (data,) = design.reduce(problem.runner, fitting.rotated, matrix.s, z)
@@ -115,6 +119,19 @@ def rescue(problem: Problem, options: Options, start: np.ndarray | None = None) 
         if norm < 300 * n and is_settled:
             break
     return Rotation(z[:, :n], upper, bound, passes, x, squares)
+
+
+def _null_vectors(problem: Problem, design: Design, t: np.ndarray, root: np.ndarray) -> np.ndarray | None:
+    """Scaled combinations that B itself takes to zero, if refining those that BᵀB suggests finds any."""
+    v = t @ np.random.default_rng(0).standard_normal((len(t), 2))
+    blank = dataclasses.replace(design, y=np.broadcast_to(0.0, (design.tall.shape[0], 2)), sizes=1.0)
+    for _ in range(6):
+        v /= np.linalg.norm(root * v, axis=0)
+        gradient, squares = blank.reduce(problem.runner, fitting.misfit, (problem.tiled or problem.operator).s, v)
+        if (squares + design.ridge * np.square(v).sum(axis=0) < _RANK_LIMIT**-2).all():
+            return root * v * _RANK_LIMIT
+        v += t @ (t.T @ (gradient - design.ridge * v))
+    return None
 
 
 def _dependence(problem: Problem, options: Options, scaled: np.ndarray) -> str:
