@@ -270,3 +270,14 @@ def test_units_near_the_limits_of_float64(exponents, wrap):
     A, exact = wrap(dense(grid) * s * s[:, None]), np.linalg.inv(dense(grid))
     np.testing.assert_allclose(dmincos.inverse(A).X.compute() * s * s[:, None], exact, rtol=1e-9)
     np.testing.assert_allclose(dmincos.solve(A, s).x * s, exact.sum(axis=1), rtol=1e-9)
+
+
+@pytest.mark.parametrize("options", [{}, {"out": "x.zarr"}, {"rtol": 1e-10}], ids=["formed", "by columns", "corrected"])
+def test_a_dense_matrix_of_several_strips(options):
+    points = np.random.default_rng(1).random((1100, 2))
+    A = matern(points, points, 0.1)
+    A[0, 1:] += 1e-10
+    result = dmincos.inverse(A, **options)
+    assert result.residual == pytest.approx(residual(A, result.X), rel=0.02, abs=1e-11) and result.iterations == 1 + (
+        "rtol" in options
+    )

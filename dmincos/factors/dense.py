@@ -147,7 +147,7 @@ class DenseRecipe(Recipe):
                 list(share(divide, np.array_split(strip[width:], threads)))
                 strips.append(strip)
             factor = DenseFactor(strips)
-            if self.may_form_inverse and not boost.any():
+            if self.may_form_inverse and n > 4 * _STRIP and not boost.any():
                 factor.invert(share)
         return factor
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import uuid
 from collections.abc import Callable
@@ -54,6 +55,11 @@ def require_replaceable(path: Path, overwrite: bool) -> None:
     for name in files_in(path):
         if not re.fullmatch(ARRAY_FILES, name):
             raise InputError(f"{path} holds {name}, which dmincos did not write; move that, or choose another path")
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _read_receipt(path: Path) -> np.ndarray | None:
@@ -176,7 +182,7 @@ class ResultStore(Workspace):
         complete = BlockArray(self.folder / "whole") if whole else self._array
         with writing(self.path):
             stamp = {"format_version": _FINISHED_VERSION, "fingerprint": self.fingerprint}
-            complete.open("r+").attrs["dmincos"] = stamp | certificate
+            complete.open("r+").attrs["dmincos"] = stamp | {name: _finite(each) for name, each in certificate.items()}
             require_replaceable(self.path, self._overwrite)  # something may have appeared there since the start
             if self.path.exists():
                 self._remove("replaced", ARRAY_FILES)
