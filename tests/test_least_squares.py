@@ -179,6 +179,7 @@ def test_one_table(cli):
     for text, flags, message in [
         (TRIAL.replace(",14,", ",,"), "--y yield", "line 4: the column 'rain' has a gap"),
         (TRIAL, "--y yield --x plot", "line 2: the column 'plot' holds 'A1'"),
+        (TRIAL + "Total,48,21,,79,3\n", "--y YIELD", "line 9 is a summary row"),
         (TRIAL, "--y yeild", "did you mean 'yield'"),
         (TRIAL, "--x dose", "--y NAME"),
     ]:

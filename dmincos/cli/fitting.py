@@ -23,11 +23,11 @@ def _from_table(source: str, y: str, x: list[str], weights: str | None, reading:
     with explained(path := expanded(source)):
         records = read_records(path, y, inputs.size_limit(reading), reading.decimal)
         extra = [weights] if weights and (weights in records.names or not expanded(weights).exists()) else []
-        names = [name for each in x for name in ([each] if each in records.names else each.split(","))]
+        names = [name for each in x for name in ([each] if records.spelled(each) in records.names else each.split(","))]
         if not names:
-            names = [name for name in records.numeric_names() if name not in (y, *extra)]
+            names = [name for name in records.numeric_names() if name not in map(records.spelled, (y, *extra))]
             print(f"dmincos: fitting {y} to the numeric columns {', '.join(names) or '(none)'}", file=sys.stderr)
-        values = records.columns([*names, y, *extra])
+        values = records.columns(list(map(records.spelled, (*names, y, *extra))))
     return Labelled(values[:, : len(names)], None, names), values[:, len(names)], values[:, -1] if extra else None
 
 

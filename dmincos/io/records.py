@@ -11,7 +11,7 @@ import numpy as np
 
 from dmincos.errors import InputError
 from dmincos.io.contents import Request
-from dmincos.io.tables import Row, cell_number, decimal_mark
+from dmincos.io.tables import Row, cell_number, decimal_mark, require_no_summary
 from dmincos.io.text import NUMBER, shown
 
 _TRUTH = {"true": 1.0, "false": 0.0}
@@ -37,14 +37,18 @@ class Records:
     """The header is the first line that, under some delimiter, has a cell named `anchor`."""
 
     def __init__(self, text: str, anchor: str, request: Request) -> None:
+        if not text.strip():
+            raise InputError("the file is empty")
         self.request, first_lines = request, "\n".join(text.split("\n", 100)[:100])
         found = [
             (row.line, -len(row.cells), delimiter)
             for delimiter in ",;\t|"
             for row in _parsed(first_lines, delimiter)
-            if anchor in row.cells and len(row.cells) > 1
+            if anchor.casefold() in map(str.casefold, row.cells) and len(row.cells) > 1
         ]
-        found = found or [(row.line, 0, " ") for row in _parsed(first_lines, " ") if anchor in row.cells]
+        found = found or [
+            (row.line, 0, " ") for row in _parsed(first_lines, " ") if anchor.casefold() in map(str.casefold, row.cells)
+        ]
         if not found:
             heads = [row.cells for each in ",;\t| " for row in _parsed(first_lines, each)[:1]]
             raise _no_such_column(anchor, next((cells for cells in heads if len(cells) > 1), heads[0] if heads else []))
@@ -60,6 +64,12 @@ class Records:
             if is_short or any(row.cells[len(self.names) :]):
                 raise InputError(f"line {row.line} has {len(row.cells)} cell(s), but the header has {len(self.names)}")
             row.cells.extend([""] * (len(self.names) - len(row.cells)))
+        require_no_summary(self.rows)
+
+    def spelled(self, name: str) -> str:
+        """The header's own spelling of a name, if they differ only in case."""
+        alike = {each for each in self.names if each.casefold() == name.casefold()}
+        return alike.pop() if len(alike) == 1 else name
 
     def numeric_names(self) -> list[str]:
         """The named columns that hold mostly numbers. A stray word or gap is then an error, not a reason to skip."""

@@ -201,8 +201,8 @@ def read(text: str, request: Request) -> Contents:
     if has_labels and not is_numbered:
         _require_labels(data)
 
-    if has_labels and re.fullmatch(r"(?i)(grand )?(totals?|sum|mean|average):?", data[-1].cells[0]):
-        raise InputError(f"line {data[-1].line} is a summary row, {shown(data[-1].cells[0])}; delete or rename it")
+    if has_labels:
+        require_no_summary(data)
     if names and len(names) == len(data[0].cells):  # a named column counts even if all its cells are empty
         width = max(width, _width(rows[start - 1]))
 
@@ -223,3 +223,10 @@ def _require_labels(rows: list[Row]) -> None:
     words = [row for row in rows if is_word(row.cells[0])]
     if words and (len(words) < len(rows) or len(rows) == 1):
         raise InputError(f"line {words[0].line}, column 1: {shown(words[0].cells[0])} is not a finite number")
+
+
+def require_no_summary(rows: list[Row]) -> None:
+    line, (label, *_) = rows[-1]
+    is_summary = re.fullmatch(r"(?i)(grand )?(totals?|sum|mean|average):?", label)
+    if is_summary and all(row.cells[0] != label for row in rows[:-1]):
+        raise InputError(f"line {line} is a summary row, {shown(label)}; delete or rename it")
