@@ -27,7 +27,7 @@ def invert(problem: Problem, options: Options) -> InverseResult:
     started = time.perf_counter()
     if options.out:
         require_replaceable(options.out, options.overwrite)
-        if not partial_folder(options.out).exists():  # before any of a large matrix is read
+        if options.traces != "exact" and not partial_folder(options.out).exists():  # before a dask matrix is read
             require_space(options.out.parent, 8 * problem.n**2)
     _require_memory(problem, options)
     options = with_settled_traces(problem, options)
