@@ -67,13 +67,14 @@ def main() -> None:
         formula = " + ".join(f"{rate:.2g} · {name}" for rate, name in zip(rates[route], FORMULAS[route]))
         print(f"| {route} | {formula} | {abs(scaled @ rates[route] - 1).max():.0%} |", flush=True)
     steps = round(dmincos.inverse(gallery.poisson3d(25), factor=False).iterations * 100 / 25)  # they grow as the side
+    # The first terms' rates soak up the fixed costs of small runs, so only the second terms are projected.
     projected = {
         "sparse factor": factor_terms(100, CORES),
         "steps": step_terms(100, steps, CORES),
         "dense tiles": [200_000**2, 200_000**3 / CORES],
     }
-    rows = [[route, *map(float, terms), *rates[route] * terms] for route, terms in projected.items()]
-    harness.print_table([f"projected to {CORES} cores", "first term", "second", "first, s", "second, s"], rows)
+    rows = [[route, *map(float, terms), rates[route][1] * terms[1]] for route, terms in projected.items()]
+    harness.print_table([f"projected to {CORES} cores", "first term", "second", "seconds for the second"], rows)
 
 
 if __name__ == "__main__":

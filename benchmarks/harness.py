@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import json
 import os
@@ -22,6 +23,11 @@ Report = dict[str, Any]
 def peak_bytes() -> int:
     """This process's high-water mark. Unlike getrusage's, it does not start from the parent's."""
     return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
+@functools.lru_cache(maxsize=1)  # what the last run of this size has just freed is still warm
+def warm_once(size: float) -> None:
+    warm_pages(size)
 
 
 def warm_pages(size: float) -> None:

@@ -35,7 +35,7 @@ BEST: dict[tuple[str, int], float] = {}  # the trial of CHOLMOD's settings, whic
 
 
 def timed(matrix: Any, invert: Callable[[], Any]) -> tuple[Any, harness.Report]:
-    harness.warm_pages(10 * matrix.shape[1] ** 2)
+    harness.warm_once(10 * matrix.shape[1] ** 2)
     started = time.perf_counter()
     result = invert()
     return result, {"seconds": time.perf_counter() - started, "peak": harness.peak_bytes()}
