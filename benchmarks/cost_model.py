@@ -18,7 +18,7 @@ from scipy.optimize import nnls
 import dmincos
 from dmincos import gallery
 from dmincos.operators.local import SparseOperator
-from dmincos.routes.costs import Work
+from dmincos.planners.costs import Work
 
 CORES = 1000
 FORMULAS = {
@@ -29,8 +29,8 @@ FORMULAS = {
 
 
 def factor_terms(k: int, cores: int) -> list[float]:
-    recipe = SparseOperator(gallery.poisson3d(k)).recipe().refined(Work(k**3, 1, 2).with_factor)
-    return [recipe.flops, k**3 * recipe.nonzeros / cores]
+    analysis = SparseOperator(gallery.poisson3d(k)).analysis().refined(Work(k**3, 1, 2).with_factor)
+    return [analysis.flops, k**3 * analysis.nonzeros / cores]
 
 
 def step_terms(k: int, steps: int, cores: int) -> list[float]:

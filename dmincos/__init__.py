@@ -3,19 +3,32 @@
 from __future__ import annotations
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from dmincos.errors import ClusterError, ConvergenceError, InputError
+from dmincos.migration import Finder
 
 if TYPE_CHECKING:
     from dmincos import gallery
-    from dmincos.calls.inverse import gram_inverse, inverse
-    from dmincos.calls.least_squares import lstsq
-    from dmincos.calls.parts import factorize, inverse_block, inverse_diagonal, inverse_entries, solve
-    from dmincos.calls.preconditioners import preconditioner, sparse_inverse
+    from dmincos.calls.factorize import factorize
+    from dmincos.calls.gram_inverse import gram_inverse
+    from dmincos.calls.inverse import inverse
+    from dmincos.calls.inverse_block import inverse_block
+    from dmincos.calls.inverse_diagonal import inverse_diagonal
+    from dmincos.calls.inverse_entries import inverse_entries
+    from dmincos.calls.lstsq import lstsq
+    from dmincos.calls.preconditioner import preconditioner
+    from dmincos.calls.solve import solve
+    from dmincos.calls.sparse_inverse import sparse_inverse
     from dmincos.io.reading import read_matrix
     from dmincos.methods import ABBmin, Conjugate, MinCos, Random, Stea1, Stea2
-    from dmincos.routes.results import InverseResult
+    from dmincos.progress import Iteration
+    from dmincos.results.factorization import Factorization
+    from dmincos.results.fit import LeastSquaresResult
+    from dmincos.results.inverse import InverseResult
+    from dmincos.results.parts import DiagonalResult, EntriesResult, SolveResult
+    from dmincos.results.preconditioners import Preconditioner, SparseInverseResult
 
 __version__ = "0.1.0"
 __all__ = [
@@ -23,10 +36,18 @@ __all__ = [
     "ClusterError",
     "Conjugate",
     "ConvergenceError",
+    "DiagonalResult",
+    "EntriesResult",
+    "Factorization",
     "InputError",
     "InverseResult",
+    "Iteration",
+    "LeastSquaresResult",
     "MinCos",
+    "Preconditioner",
     "Random",
+    "SolveResult",
+    "SparseInverseResult",
     "Stea1",
     "Stea2",
     "factorize",
@@ -43,17 +64,19 @@ __all__ = [
     "sparse_inverse",
 ]
 
-# Imported on first use, so that the command line starts quickly.
+# Imported on first use, so that the command line starts quickly. Each call has the file of its name in `calls`.
 _HOMES = {
-    "InverseResult": "routes.results",
-    "gram_inverse": "calls.inverse",
-    "inverse": "calls.inverse",
-    **dict.fromkeys(("factorize", "inverse_block", "inverse_diagonal", "inverse_entries", "solve"), "calls.parts"),
-    "lstsq": "calls.least_squares",
-    "preconditioner": "calls.preconditioners",
+    **dict.fromkeys(("ABBmin", "Conjugate", "MinCos", "Random", "Stea1", "Stea2"), "methods"),
+    **dict.fromkeys(("DiagonalResult", "EntriesResult", "SolveResult"), "results.parts"),
+    **dict.fromkeys(("Preconditioner", "SparseInverseResult"), "results.preconditioners"),
+    "Factorization": "results.factorization",
+    "InverseResult": "results.inverse",
+    "Iteration": "progress",
+    "LeastSquaresResult": "results.fit",
     "read_matrix": "io.reading",
-    "sparse_inverse": "calls.preconditioners",
 }
+
+sys.meta_path.append(Finder())
 
 if not TYPE_CHECKING:
 
@@ -62,7 +85,7 @@ if not TYPE_CHECKING:
             raise AttributeError(f"module 'dmincos' has no attribute {name!r}")
         if name == "gallery":
             return importlib.import_module("dmincos.gallery")
-        return getattr(importlib.import_module("dmincos." + _HOMES.get(name, "methods")), name)
+        return getattr(importlib.import_module("dmincos." + _HOMES.get(name, "calls." + name)), name)
 
     def __dir__() -> list[str]:
         return __all__

@@ -1,9 +1,22 @@
-"""Progress reports, as a bar on standard error or not at all."""
+"""Progress reports: what a callback receives, and a bar on standard error."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+
+import dask.array as da
+
+
+@dataclass(frozen=True, eq=False)
+class Iteration:
+    """What a callback receives. With a factor or sampled traces, the figures are estimates and `X` is None."""
+
+    iteration: int
+    residual: float
+    merit: float
+    X: da.Array | None
 
 
 @contextmanager

@@ -153,6 +153,12 @@ class ColumnSums(NamedTuple):
     se: np.ndarray
     sx: np.ndarray
 
+    @classmethod
+    def of_zero(cls, s: np.ndarray) -> ColumnSums:
+        """For X = 0."""
+        ones, zeros = np.ones(len(s)), np.zeros(len(s))
+        return cls(ones, ones, zeros, zeros, zeros, s * s, zeros)
+
     def totals(self, s: np.ndarray) -> np.ndarray:
         """These columns' share of `Totals`, where `s` holds their entries of S."""
         with np.errstate(all="ignore"):

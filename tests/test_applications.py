@@ -8,7 +8,7 @@ from scipy.sparse.linalg import aslinearoperator, cg, minres
 import dmincos
 from dmincos import InputError, gallery
 from dmincos.kernels.lanczos import least_eigenvalue_bound
-from dmincos.routes import polynomial
+from dmincos.planners import polynomial
 
 WRAPS = [np.asarray, sp.csr_array, aslinearoperator, lambda matrix: da.from_array(matrix, (37, 11))]
 
@@ -74,7 +74,7 @@ def test_lstsq_with_weights_ridge_and_many_sides(wrap, weighted, damp, factor):
 
 
 def test_lstsq_computes_errors_only_when_asked(monkeypatch):
-    monkeypatch.setattr("dmincos.routes.fit_results.diagonal_of", lambda *_: pytest.fail("computed"))
+    monkeypatch.setattr("dmincos.results.fit.Diagonal", lambda *_: pytest.fail("computed"))
     B = gallery.normal(30, 4)
     fit = dmincos.lstsq(B, B @ np.arange(4.0), factor=False)
     np.testing.assert_allclose(fit.x, np.arange(4.0), atol=1e-13)

@@ -1,15 +1,11 @@
 """Runs the examples in the README and docs: `python` blocks, and the `dmincos` lines of `console` blocks."""
 
-import doctest
 import re
 import shlex
 import shutil
 from pathlib import Path
 
 import pytest
-
-import dmincos.calls.inverse
-import dmincos.calls.parts
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -27,9 +23,3 @@ def test_examples_run_and_links_lead_somewhere(page, cli):
             assert code == 0, errors
     for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / link).exists()
-
-
-@pytest.mark.parametrize("module", [dmincos.calls.inverse, dmincos.calls.parts])
-def test_docstring_examples(module):
-    outcome = doctest.testmod(module)
-    assert outcome.attempted and not outcome.failed

@@ -12,8 +12,8 @@ from dmincos import gallery
 from dmincos.methods import Conjugate
 from dmincos.operators import banded
 from dmincos.operators.local import DenseOperator, SparseOperator
-from dmincos.routes.planning import StepPlanner
-from dmincos.routes.plans import Plan
+from dmincos.planners.plans import Plan
+from dmincos.planners.stepping import StepPlanner
 from dmincos.steps import Round, Step
 
 

@@ -16,6 +16,7 @@ from scipy.sparse.linalg import aslinearoperator
 import dmincos
 from dmincos import ConvergenceError, InputError, gallery
 from dmincos.factors import ordering, supernodes
+from dmincos.factors.pattern import Pattern
 from dmincos.operators import local
 from dmincos.operators.local import SparseOperator
 from dmincos.schedules.spread import TiledOperator
@@ -51,19 +52,20 @@ def test_patterns_against_lapack(kind, n, compiled_at_any_size):
 def test_counts_factor_and_selected_inverse_in_any_order(kind, order, threads, monkeypatch):
     monkeypatch.setattr(supernodes, "_WIDEST", 50)
     A = patterned(kind, 260, threads)
-    graph = ordering.graph_of(A)
+    graph = ordering.graph_of(pattern := Pattern.of(A))
     permutation = {
         "minimum degree": lambda: ordering.minimum_degree(*graph),
         "nested dissection": lambda: pytest.importorskip("pymetis") and ordering.nested_dissection(graph),
         "random": lambda: np.random.default_rng(0).permutation(260),
     }[order]()
     assert sorted(permutation) == list(range(260))
-    tree = ordering.SparseRecipe(A, graph, permutation, order).tree
+    tree = ordering.elimination_tree(graph, permutation)
     filled = np.tril(dense(A[tree.order][:, tree.order]) != 0)
     for j in range(260):
         filled[j + 1 :, j + 1 :] |= np.tril(np.outer(filled[j + 1 :, j], filled[j + 1 :, j]))
     np.testing.assert_array_equal(tree.counts, filled.sum(axis=0))
-    factor, exact = ordering.SupernodalFactor(tree, A, np.zeros(260), threads), np.linalg.inv(dense(A))
+    layout, exact = ordering.SparseAnalysis(pattern, tree, order).layout, np.linalg.inv(dense(A))
+    factor = ordering.SupernodalFactor(layout, pattern.values_of(A), threads)
     np.testing.assert_allclose(factor.solve(np.eye(260)), exact, atol=1e-11 * abs(exact).max())
     np.testing.assert_allclose(factor.selected(*A.nonzero()).values, exact[A.nonzero()], atol=1e-11 * abs(exact).max())
 
@@ -73,7 +75,7 @@ def test_minimum_degree_fills_about_as_little_as_superlus():
 
     for A in gallery.poisson2d(60), gallery.poisson3d(12), gallery.wathen(15):
         theirs = splu(sp.csc_array(A), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).L.nnz
-        assert SparseOperator(A).recipe().nonzeros < 1.2 * theirs
+        assert SparseOperator(A).analysis().nonzeros < 1.2 * theirs
 
 
 def test_without_metis(monkeypatch):
@@ -99,7 +101,7 @@ KINDS = {"dense": dense, "sparse": sp.csr_array, "tiled": lambda A: da.from_arra
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", range(5))
 def test_no_bound_is_below_the_true_error(kind, seed, compiled_at_any_size, monkeypatch):
-    monkeypatch.setattr("dmincos.routes.problem._ONE_TILE", 0)
+    monkeypatch.setattr("dmincos.problem.matrix._ONE_TILE", 0)
     rng = np.random.default_rng(seed)
     scale = 10 ** rng.uniform(-2.0 * seed, 2.0 * seed, 120)
     A = with_spectrum(np.geomspace(1, 10.0 ** (3 * seed), 120), seed) * np.outer(scale, scale)
@@ -249,7 +251,7 @@ def test_a_matrix_beyond_float64(data):
 
 @pytest.mark.parametrize(("shift", "status"), [(0, "singular"), (0.5, "indefinite")])
 def test_a_pilot_finds_the_fault_where_factoring_would_take_long(shift, status, monkeypatch):
-    monkeypatch.setattr("dmincos.routes.choosing._factor", lambda *_: pytest.fail("factored"))
+    monkeypatch.setattr("dmincos.routes.choosing.make_factor", lambda *_: pytest.fail("factored"))
     links = sp.csr_array(
         (np.ones(60_000), tuple(np.random.default_rng(0).integers(0, 8000, (2, 60_000)))), (8000, 8000)
     )

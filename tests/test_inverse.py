@@ -15,7 +15,7 @@ from scipy.sparse.linalg import aslinearoperator
 import dmincos
 from dmincos import gallery
 from dmincos.methods import METHODS
-from dmincos.routes import planning
+from dmincos.planners import stepping
 
 
 def sparse_blocks(matrix, chunks):
@@ -96,9 +96,9 @@ def test_unconnected_unknowns_have_exact_zeros():
 
 
 def test_a_sweep_that_misses_is_followed_by_another(monkeypatch, caplog):
-    plan = planning.StepPlanner.plan
+    plan = stepping.StepPlanner.plan
     monkeypatch.setattr(
-        planning.StepPlanner, "plan", lambda self, target, start=None: plan(self, target * (1 if start else 1e3), start)
+        stepping.StepPlanner, "plan", lambda self, target, start=None: plan(self, target * (1 if start else 1e3), start)
     )
     with caplog.at_level(logging.INFO, "dmincos"):
         assert_certified(EASY, by_steps.inverse(EASY, out="x.zarr"))

@@ -11,7 +11,7 @@ import dmincos
 from dmincos import gallery
 from dmincos.kernels import sweeper
 from dmincos.operators.local import DenseOperator, SparseOperator
-from dmincos.routes.problem import Problem
+from dmincos.problem.matrix import Problem
 from dmincos.steps import Iterate, Round, Step
 
 STEPS = (

@@ -1,4 +1,4 @@
-"""No module leads back to itself through its imports, wherever in the file they stand."""
+"""The shape of the source: no cycle of imports, small folders, and one way through."""
 
 import ast
 import graphlib
@@ -23,3 +23,33 @@ def imported_by(path):
 def test_imports_form_no_cycle():
     graph = {name: set(imported_by(path)) & MODULES.keys() for name, path in MODULES.items()}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES) > 50
+
+
+def test_no_folder_has_over_18_files():
+    assert max(len(list(folder.glob("*.py"))) for folder in {path.parent for path in MODULES.values()}) <= 18
+
+
+def naming(*words):
+    """The modules that have one of these as a string of their own, but for commands and stores."""
+    return {
+        name
+        for name, path in MODULES.items()
+        if not name.startswith(("dmincos.cli", "dmincos.stores"))
+        and any(
+            isinstance(node, ast.Constant) and node.value in words for node in ast.walk(ast.parse(path.read_text()))
+        )
+    }
+
+
+def test_one_module_says_converged_and_five_name_a_status():
+    assert naming("converged") == {"dmincos.results.finish"}
+    assert len(naming("converged", "stalled", "diverged", "singular", "indefinite")) <= 5
+
+
+def test_each_call_reads_pose_choose_finish():
+    paths = [path for path in (ROOT / "calls").glob("*.py") if path.stem in dmincos.__all__]
+    for path in paths:
+        calls = (node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Call))
+        names = [ast.unparse(node.func).removesuffix("_fit") for node in sorted(calls, key=lambda node: node.lineno)]
+        assert [name for name in names if name in ("pose", "choose", "finish")] == ["pose", "choose", "finish"]
+    assert len(paths) == 10

@@ -108,7 +108,7 @@ def test_celsius_and_fahrenheit(kind):
 @pytest.mark.parametrize("rows", [900, 9000])
 def test_a_wide_rank_deficient_design_fails_at_once(rows, monkeypatch):
     if rows > 900:
-        monkeypatch.setattr("dmincos.kernels.fitting.rotated", lambda *_: pytest.fail("a whole pass"))
+        monkeypatch.setattr("dmincos.kernels.precise.fitting.rotated", lambda *_: pytest.fail("a whole pass"))
     B = gallery.normal(rows, 390)
     B[:, 7] = B[:, 100] + B[:, 389]
     with pytest.raises(ConvergenceError, match="columns 7, 100, 389 is zero"):

@@ -121,7 +121,7 @@ def test_a_factorisation_stands_in_for_its_matrix(wrap, gram, monkeypatch):
     factor = dmincos.factorize(matrix, gram=gram)
     matrix *= 2
     factor = pickle.loads(pickle.dumps(factor)) if gram else factor
-    monkeypatch.setattr("dmincos.routes.choosing._factor", lambda *_: pytest.fail("factored again"))
+    monkeypatch.setattr("dmincos.routes.choosing.make_factor", lambda *_: pytest.fail("factored again"))
     assert abs(factor.logdet - np.linalg.slogdet(A)[1]) <= factor.error_bound < 1e-7 and factor.converged
     np.testing.assert_allclose(dmincos.inverse(factor, out="x.zarr").X, exact, atol=1e-11)
     np.testing.assert_allclose(dmincos.inverse_diagonal(factor, gram=gram).diagonal, exact.diagonal())

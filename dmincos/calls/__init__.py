@@ -1,1 +1,1 @@
-"""The public calls, and nothing else."""
+"""The public calls, one file each. Every one reads: pose, choose, finish."""

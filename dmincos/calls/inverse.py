@@ -1,15 +1,39 @@
-"""The whole inverse of A, or of BᵀB."""
+"""The whole inverse."""
 
 from __future__ import annotations
 
-from typing import Any
+from dmincos.calls.signatures import Array, Callback, Chunks, Factor, Folder, Method, Scaling, Seed, Traces, public
+from dmincos.parts.whole import Whole
+from dmincos.problem.posing import pose
+from dmincos.results.finish import finish
+from dmincos.results.inverse import InverseResult
+from dmincos.routes.choosing import choose
 
-from dmincos.routes.inverting import invert
-from dmincos.routes.problem import pose
-from dmincos.routes.results import InverseResult
 
-
-def inverse(A: Any, **options: Any) -> InverseResult:
+@public
+def inverse(
+    A: Array,
+    *,
+    method: Method = "conjugate",
+    rtol: float | None = None,
+    merit_tol: float | None = None,
+    traces: Traces = "auto",
+    factor: Factor = "auto",
+    scaling: Scaling = "auto",
+    maxiter: int = 100_000,
+    seed: Seed = 0,
+    x0: Array | InverseResult | None = None,
+    chunks: Chunks = None,
+    callback: Callback = None,
+    progress: bool = False,
+    out: Folder = None,
+    overwrite: bool = False,
+    checkpoint: Folder = None,
+    checkpoint_every: int = 50,
+    symmetrize: bool = False,
+    symmetric: bool = False,
+    check: bool = True,
+) -> InverseResult:
     """An approximate inverse X of a symmetric positive definite matrix, with a measured error bound.
 
     In the Frobenius norm, ‖X − A⁻¹‖ / ‖A⁻¹‖ ≤ ``result.error_bound``, which comes from the measured
@@ -17,11 +41,12 @@ def inverse(A: Any, **options: Any) -> InverseResult:
 
     Parameters
     ----------
-    A : ndarray, SciPy sparse array, dask or Zarr array, or LinearOperator
+    A : array, LinearOperator or Factorization
+        An array of NumPy, SciPy, dask, Zarr, pandas or xarray. It is never changed.
     method : str or options object, default "conjugate"
         Also "mincos", "random", "abbmin", "stea1", "stea2", or for example ``Random(eta=0.3)``.
-    rtol : float, default 1e-6
-        Stop once the residual is at most this.
+    rtol : float, optional
+        Stop once the residual and the bound are at most this. The default is 1e-6, unless `merit_tol` is given.
     merit_tol : float, optional
         Stop once 1 − cos(A·X, I) is at most this. Alone it replaces `rtol`; together, both must hold.
     traces : {"auto", "exact", "sampled"}
@@ -30,30 +55,45 @@ def inverse(A: Any, **options: Any) -> InverseResult:
         Whether M is a Cholesky factor, so that one step is usually enough, or a diagonal. "auto" takes the cheaper,
         unless a method of the paper, `scaling`, exact traces, `x0`, `symmetrize` or `checkpoint` asks for the steps.
     scaling : {"auto", "none", "jacobi"}
+        The steps' diagonal M. "auto" is "jacobi" for "conjugate", and "none" for the paper's methods.
     maxiter : int, default 100000
+        The most steps.
     seed : int or Generator, default 0
+        For the probes, and for the method "random".
     x0 : array or InverseResult, optional
         A warm start.
     chunks : int or str, optional
         Columns per block, or a block size such as "64MB".
     callback : callable, optional
-        Called after each step with an object that has `iteration`, `residual`, `merit` and `X`.
-    progress : bool
+        Called with an `Iteration` after each step.
+    progress : bool, default False
         Show a bar on standard error.
-    out, checkpoint : path, optional
-        Zarr folders: stream the result there; save the state every `checkpoint_every` (50) steps. The same
-        call resumes from either. `overwrite` allows replacing what another run left.
-    symmetrize, symmetric : bool
-        Average X with Xᵀ at every step; or once, at the end.
+    out : path, optional
+        A Zarr folder to stream the result to. The same call resumes from what it holds.
+    overwrite : bool, default False
+        Allow replacing what another run left in `out` or `checkpoint`.
+    checkpoint : path, optional
+        A folder to save the state of exact traces in, and to resume from.
+    checkpoint_every : int, default 50
+        The steps between checkpoints.
+    symmetrize : bool, default False
+        Average X with Xᵀ at every step.
+    symmetric : bool, default False
+        Average X with Xᵀ once, at the end.
     check : bool, default True
         Raise if the tolerance is not met, rather than return a result with `converged` false.
+
+    Returns
+    -------
+    InverseResult
+        Its `X` is a dask array.
 
     Raises
     ------
     InputError
         The matrix or an option cannot be used.
     ConvergenceError
-        The tolerance was not met. Its `result` is the best found.
+        The tolerance was not met, or the matrix is not positive definite. Its `result` is the best found.
 
     References
     ----------
@@ -63,12 +103,12 @@ def inverse(A: Any, **options: Any) -> InverseResult:
     Examples
     --------
     >>> import dmincos
-    >>> dmincos.inverse(dmincos.gallery.poisson2d(10)).residual <= 1e-6
-    True
+    >>> result = dmincos.inverse([[2.0, 1.0], [1.0, 1.0]])
+    >>> result.X.compute().round(6).tolist(), result.error_bound <= 1e-6
+    ([[1.0, -1.0], [-1.0, 2.0]], True)
     """
-    return invert(*pose(A, False, options))
-
-
-def gram_inverse(B: Any, **options: Any) -> InverseResult:
-    """An approximate inverse of BᵀB, for a tall B of full column rank. Options and result are as in `inverse`."""
-    return invert(*pose(B, True, options))
+    x0 = x0.X if isinstance(x0, InverseResult) else x0
+    problem, options = pose(A, False, locals())
+    with Whole(problem, options) as part:
+        route = choose(problem, part.options, part.need)
+        return finish(route, part, InverseResult)

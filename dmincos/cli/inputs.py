@@ -69,15 +69,15 @@ def column_names(file: Any) -> list[str]:
 
 def labelled(array: Any, file: Any) -> Any:
     """The array with the row labels and column names that its file had."""
-    from dmincos.operators.labels import Labelled
+    from dmincos.problem.labels import Labelled
 
     return Labelled(array, file.contents.row_labels if file else None, column_names(file))
 
 
 def observations(file: Any, variable: str | None, rows: int) -> Any:
     """A file's labelled numbers, as a vector if they are one column or one row."""
-    from dmincos.operators.labels import Labelled
     from dmincos.operators.validation import to_dense
+    from dmincos.problem.labels import Labelled
 
     values = file.array(variable)
     labels = file.contents.row_labels if values.shape[0] == rows else None

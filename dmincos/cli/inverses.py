@@ -56,11 +56,13 @@ def invert(
     reporting: Reporting,
 ) -> None:
     """Compute the whole inverse."""
+    from dmincos.stores.result import certificate_of
+
     clusters.check_flags(computing)
     is_store = out is not None and out.suffix.lower() in (".zarr", "")
     npy = None if is_store else flags.destination(out, (".zarr", ".npy"), overwrite)
     picture = _plot_destination(plot, overwrite)
-    options = vars(solving) | {
+    options: dict[str, Any] = vars(solving) | {
         "method": tuning.methods([method])[0],
         "merit_tol": merit_tol,
         "traces": traces,
@@ -79,7 +81,7 @@ def invert(
         _plot(picture, [result], matrix)
         saved = str(out) if out and result.converged else None
         if reporting.json:
-            reports.print_json(result._certificate() | {"out": saved})
+            reports.print_json(certificate_of(result) | {"out": saved})
         else:
             reports.print_summary(result._summary() | {"saved to": saved})
 
@@ -122,7 +124,7 @@ def compare(
     )
     array, _ = inputs.load(matrix, reading)
     given = vars(solving) | {"merit_tol": merit_tol, "traces": traces, "progress": reporting.progress, "check": False}
-    options = {"traces": "exact", "scaling": "none", "maxiter": 2000} | {
+    options: dict[str, Any] = {"traces": "exact", "scaling": "none", "maxiter": 2000} | {
         k: v for k, v in given.items() if v is not None
     }
     call = dmincos.gram_inverse if gram else dmincos.inverse
@@ -150,9 +152,9 @@ def info(
     reporting: Reporting,
 ) -> None:
     """Estimate what inverting a matrix would cost, or show a store's certificate or progress."""
+    from dmincos.cli.estimates import estimate
     from dmincos.files import expanded
-    from dmincos.routes.estimate import estimate
-    from dmincos.routes.problem import pose
+    from dmincos.problem.posing import pose
     from dmincos.stores.describing import describe_store
 
     clusters.check_flags(computing)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,10 +15,19 @@ from dmincos.cli.flags import Computing, Reading, Reporting, Solving, option, wi
 from dmincos.errors import InputError
 
 
+def _figures(result: Any) -> dict[str, Any]:
+    names = "converged", "status", "iterations", "residual", "error_bound", "factored"
+    return {name: getattr(result, name) for name in names}
+
+
+def _options(solving: Solving, reporting: Reporting, method: str, gram: bool) -> dict[str, Any]:
+    return vars(solving) | {"method": method, "progress": reporting.progress, "gram": gram}
+
+
 def _computed(call: Any, computing: Computing, reporting: Reporting) -> Any:
     def report_failure(result: Any) -> None:
         if reporting.json:
-            reports.print_json(result._figures())
+            reports.print_json(_figures(result))
 
     with clusters.scheduler(computing):
         return reports.reporting_failure(call, report_failure)
@@ -35,7 +45,7 @@ def _deliver(result: Any, name: str, values: Any, names: list[str], path: Path |
         columns = {name: values} if values.ndim == 1 else {f"{name}_{k}": each for k, each in enumerate(values.T, 1)}
         reports.deliver_table(path, names, columns, None if reporting.json else result._summary())
     if reporting.json:
-        reports.print_json(result._figures() | ({} if path else {name: values}))
+        reports.print_json(_figures(result) | ({} if path else {name: values}))
 
 
 _Columns = Annotated[Path | None, flags.output("A .csv or .npy file. Default: CSV on standard output.")]
@@ -60,7 +70,7 @@ def diagonal(
     path = flags.destination(out, (".csv", ".npy"), overwrite)
     array, file = inputs.load(matrix, reading)
     c = rows and inputs.open_file(rows, reading).array()
-    options: dict[str, Any] = vars(solving) | {"method": method, "progress": reporting.progress, "gram": gram}
+    options = _options(solving, reporting, method, gram)
     result = _computed(
         lambda: dmincos.inverse_diagonal(inputs.labelled(array, file), c, **options), computing, reporting
     )
@@ -89,14 +99,14 @@ def solve(
     path = flags.destination(out, (".csv", ".npy"), overwrite)
     array, file = inputs.load(matrix, reading)
     columns = inputs.right_hand_side(matrix, file, rhs, rhs_variable, array.shape[-1], reading)
-    options: dict[str, Any] = vars(solving) | {"method": method, "progress": reporting.progress, "gram": gram}
+    options = _options(solving, reporting, method, gram)
 
-    def call() -> tuple[Any, Any]:
+    def call() -> Any:
         result = dmincos.solve(inputs.labelled(array, file), columns, **options)
-        return result, np.asarray(result.x)
+        return dataclasses.replace(result, x=np.asarray(result.x))  # while the workers that hold it are there
 
-    result, x = _computed(call, computing, reporting)
-    _deliver(result, "x", x, inputs.column_names(file), path, reporting)
+    result = _computed(call, computing, reporting)
+    _deliver(result, "x", result.x, inputs.column_names(file), path, reporting)
 
 
 @with_groups
@@ -125,7 +135,7 @@ def entries(
     path = flags.destination(out, (".mtx", ".npz"), overwrite)
     array, file = inputs.load(matrix, reading)
     places = (source := pattern or pattern_file) and inputs.open_file(source, reading).array()
-    options: dict[str, Any] = vars(solving) | {"method": method, "progress": reporting.progress, "gram": gram}
+    options = _options(solving, reporting, method, gram)
     result = _computed(
         lambda: dmincos.inverse_entries(inputs.labelled(array, file), places, **options), computing, reporting
     )
@@ -134,7 +144,7 @@ def entries(
     if reporting.json:
         found = result.X.tocoo()
         listed = {} if path else {"rows": found.row, "columns": found.col, "values": found.data}
-        reports.print_json(result._figures() | {"n": found.shape[0], "nonzeros": found.nnz} | listed)
+        reports.print_json(_figures(result) | {"n": found.shape[0], "nonzeros": found.nnz} | listed)
         return
     if not path:
         sys.stdout.write(matrix_market_text(result.X))
@@ -148,7 +158,9 @@ def logdet(
     """Print the natural logarithm of the determinant."""
     clusters.check_flags(computing)
     array = inputs.labelled(*inputs.load(matrix, reading))
-    found = _computed(lambda: dmincos.factorize(array, gram=gram, progress=reporting.progress), computing, reporting)
+    found = _computed(
+        lambda: dmincos.factorize(array, gram=gram, progress=bool(reporting.progress)), computing, reporting
+    )
     if reporting.json:
         reports.print_json({name: getattr(found, name) for name in ("converged", "status", "logdet", "error_bound")})
     else:

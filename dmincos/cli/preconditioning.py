@@ -34,7 +34,7 @@ def precondition(
     array, _ = inputs.load(matrix, reading)
     with clusters.scheduler(computing):
         result = dmincos.sparse_inverse(
-            array, gram=gram, max_fill=max_fill, drop_tol=drop_tol, maxiter=maxiter, progress=reporting.progress
+            array, gram=gram, max_fill=max_fill, drop_tol=drop_tol, maxiter=maxiter, progress=bool(reporting.progress)
         )
     if path:
         write_sparse(path, result.X)

@@ -1,10 +1,10 @@
-"""A Cholesky factor, and the recipe that says what it will cost before any arithmetic is done."""
+"""A Cholesky factor, and the analysis that says what it will cost before any arithmetic is done."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -55,23 +55,35 @@ class LocalFactor(Factor):
         """Those entries of M, or NaN for any that would need a solve."""
 
 
-class Recipe(ABC):
-    """How to factor one symmetric matrix."""
+class Analysis(ABC):
+    """How to factor the symmetric matrices of one pattern. It holds none of their numbers, and never changes."""
 
-    nonzeros: float
-    flops: float
-    nbytes: float  # at the peak of factoring
     ordering: str
-    may_form_inverse = False  # all of it is wanted, in the memory of the process that factors
-    uses_blas: bool  # to apply the factor
+    uses_blas: ClassVar[bool]  # to apply the factor
 
     @abstractmethod
-    def factor(self, boost: np.ndarray, threads: int) -> LocalFactor:
-        """The factor, with `boost` added to the matrix's diagonal. Raises `NotPositive`."""
+    def factor(self, matrix: Any, boost: np.ndarray, threads: int, whole: bool = False) -> LocalFactor:
+        """The factor, with `boost` added to the matrix's diagonal. Raises `NotPositive`.
 
-    def refined(self, seconds: Callable[[Recipe], float]) -> Recipe:
-        """A recipe that took longer to find, if that should pay in the work that `seconds` estimates."""
+        `whole` says that all of the inverse will be wanted, in the memory of the process that factors.
+        """
+
+    def refined(self, seconds: Callable[[Analysis], float]) -> Analysis:
+        """An analysis that took longer to find, if that should pay in the work that `seconds` estimates."""
         return self
+
+    @property
+    @abstractmethod
+    def nonzeros(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def flops(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def nbytes(self) -> float:
+        """At the peak of factoring."""
 
     @property
     @abstractmethod

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from dmincos.factors.base import SECONDS_PER_FLOP, LocalFactor, NotPositive, Recipe, Selected
+from dmincos.factors.base import SECONDS_PER_FLOP, Analysis, LocalFactor, NotPositive, Selected
 from dmincos.kernels import blas
 from dmincos.kernels.blas_threads import serial_blas
 from dmincos.kernels.memory import fresh_zeros
@@ -108,13 +111,23 @@ class DenseFactor(LocalFactor):
         return Selected(values, diagonal, np.zeros(self.n))  # solves, not a recurrence
 
 
-class DenseRecipe(Recipe):
-    ordering, uses_blas = "none", True
+@dataclass(frozen=True)
+class DenseAnalysis(Analysis):
+    n: int
+    ordering: str = "none"
+    uses_blas = True
 
-    def __init__(self, matrix: np.ndarray) -> None:
-        self.matrix, n = matrix, len(matrix)
-        self.n, self.nonzeros, self.flops = n, n * (n + 1) / 2, n**3 / 3
-        self.nbytes = 4.0 * n * (n + _STRIP)
+    @property
+    def nonzeros(self) -> float:
+        return self.n * (self.n + 1) / 2
+
+    @property
+    def flops(self) -> float:
+        return self.n**3 / 3
+
+    @property
+    def nbytes(self) -> float:
+        return 4.0 * self.n * (self.n + _STRIP)
 
     @property
     def factoring_seconds(self) -> float:
@@ -124,12 +137,11 @@ class DenseRecipe(Recipe):
     def column_seconds(self) -> float:
         return SECONDS_PER_FLOP * 4 / 3 * self.n**2
 
-    def factor(self, boost: np.ndarray, threads: int) -> DenseFactor:
+    def factor(self, matrix: Any, boost: np.ndarray, threads: int, whole: bool = False) -> DenseFactor:
         """On threads of its own: BLAS's would go on spinning well into the sweep."""
         n, strips = self.n, list[np.ndarray]()
-        columns = (
-            self.matrix if self.matrix.flags.f_contiguous else self.matrix.T
-        )  # the triangle that is quicker to copy
+        matrix = matrix.toarray() if sp.issparse(matrix) else matrix
+        columns = matrix if matrix.flags.f_contiguous else matrix.T  # the triangle that is quicker to copy
         sizes = [(n - first) * min(_STRIP, n - first) for first in range(0, n, _STRIP)]
         blas.address("dpotrf")  # its library must be loaded before its threads can be limited
         with serial_blas(), ThreadPoolExecutor(threads) as pool:
@@ -147,7 +159,7 @@ class DenseRecipe(Recipe):
                 list(share(divide, np.array_split(strip[width:], threads)))
                 strips.append(strip)
             factor = DenseFactor(strips)
-            if self.may_form_inverse and n > 4 * _STRIP and not boost.any():
+            if whole and n > 4 * _STRIP:
                 factor.invert(share)
         return factor
 

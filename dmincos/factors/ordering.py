@@ -1,26 +1,32 @@
-"""The recipe for a sparse factor: an order of elimination, and what the counts say it will cost."""
+"""The analysis of a sparse pattern: an order of elimination, and what the counts say that its factor will cost."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from dmincos.factors.base import SECONDS_PER_FLOP, Recipe
-from dmincos.factors.elimination_tree import Graph, elimination_tree
+from dmincos.factors.base import SECONDS_PER_FLOP, Analysis
+from dmincos.factors.elimination_tree import Graph, Tree, elimination_tree
+from dmincos.factors.layout import Layout
 from dmincos.factors.minimum_degree import minimum_degree
+from dmincos.factors.pattern import Pattern
 from dmincos.factors.supernodal import SupernodalFactor
+from dmincos.factors.supernodes import grouped
 
 _DISSECTION_SECONDS = 2.5e-6, 2.5e-7  # for each unknown and each link
 _DISSECTION_GAIN = 0.3  # the share of the work that it is expected to save
 
+Partition = tuple[np.ndarray, np.ndarray, np.ndarray]  # as `grouped` returns it
 
-def graph_of(matrix: sp.csr_array) -> Graph:
-    """For a matrix whose pattern is symmetric and includes the diagonal."""
-    n = matrix.shape[0]
-    is_link = matrix.indices != np.repeat(np.arange(n, dtype=matrix.indices.dtype), np.diff(matrix.indptr))
-    return Graph(matrix.indptr - np.arange(n + 1, dtype=np.int64), matrix.indices[is_link].astype(np.int32, copy=False))
+
+def graph_of(pattern: Pattern) -> Graph:
+    """For a pattern that is symmetric and includes the diagonal."""
+    neighbours = pattern.columns[pattern.columns != pattern.rows].astype(np.int32, copy=False)
+    return Graph(pattern.pointers - np.arange(pattern.n + 1, dtype=np.int64), neighbours)
 
 
 def nested_dissection(graph: Graph) -> np.ndarray | None:
@@ -36,37 +42,65 @@ def nested_dissection(graph: Graph) -> np.ndarray | None:
     return np.asarray(pymetis.nested_dissection(adjacency)[0], np.int64)
 
 
-class SparseRecipe(Recipe):
+@dataclass(frozen=True, eq=False)
+class SparseAnalysis(Analysis):
+    """The layout is made only for an analysis that is used, unless a stored factor fixes its `partition`."""
+
+    pattern: Pattern
+    tree: Tree
+    ordering: str
+    partition: Partition | None = None
     uses_blas = False
 
-    def __init__(self, matrix: sp.csr_array, graph: Graph, order: np.ndarray, ordering: str) -> None:
-        self.tree, self.ordering, self.n = elimination_tree(graph, order), ordering, len(order)
-        self.matrix = matrix
-        counts = self.tree.counts.astype(float)
-        self.nonzeros, self.flops = float(counts.sum()), float(np.square(counts).sum())
-        self.nbytes = 10 * self.nonzeros + 24 * float(counts.max()) ** 2 + 100 * self.n
+    @classmethod
+    def of(cls, pattern: Pattern) -> SparseAnalysis:
+        graph = graph_of(pattern)
+        return cls(pattern, elimination_tree(graph, minimum_degree(*graph)), "minimum degree")
+
+    @classmethod
+    def with_partition(cls, pattern: Pattern, partition: Partition, ordering: str) -> SparseAnalysis:
+        return cls(pattern, elimination_tree(graph_of(pattern), partition[0]), ordering, partition)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout.of(self.pattern, *(self.partition or grouped(self.tree)))
+
+    @cached_property
+    def nonzeros(self) -> float:
+        return float(self.tree.counts.sum())
+
+    @cached_property
+    def flops(self) -> float:
+        return float(np.square(self.tree.counts.astype(float)).sum())
+
+    @property
+    def nbytes(self) -> float:
+        return 10 * self.nonzeros + 24 * float(self.tree.counts.max()) ** 2 + 100 * self.pattern.n
 
     @property
     def factoring_seconds(self) -> float:
-        return 1.5 * SECONDS_PER_FLOP * self.flops + 1.5e-8 * self.nonzeros + 2e-7 * self.n
+        return 1.5 * SECONDS_PER_FLOP * self.flops + 1.5e-8 * self.nonzeros + 2e-7 * self.pattern.n
 
     @property
     def column_seconds(self) -> float:
-        return 4.5e-11 * self.nonzeros + 3e-10 * self.n
+        return 4.5e-11 * self.nonzeros + 3e-10 * self.pattern.n
 
-    def factor(self, boost: np.ndarray, threads: int) -> SupernodalFactor:
-        return SupernodalFactor(self.tree, self.matrix, boost, threads if self.factoring_seconds > 0.004 else 1)
+    def _threads(self, at_hand: int) -> int:
+        return at_hand if self.factoring_seconds > 0.004 else 1
 
-    def refined(self, seconds: Callable[[Recipe], float]) -> Recipe:
+    def factor(self, matrix: sp.csr_array, boost: np.ndarray, threads: int, whole: bool = False) -> SupernodalFactor:
+        return SupernodalFactor(self.layout, self.pattern.values_of(matrix), self._threads(threads), boost)
+
+    def restored(self, matrix: sp.csr_array, values: np.ndarray, threads: int) -> SupernodalFactor:
+        """The matrix's factor, from the numbers that it had."""
+        return SupernodalFactor(self.layout, self.pattern.values_of(matrix), self._threads(threads), values=values)
+
+    def refined(self, seconds: Callable[[Analysis], float]) -> Analysis:
         """Try nested dissection too, if it should repay its time."""
-        if _DISSECTION_GAIN * seconds(self) < np.dot(_DISSECTION_SECONDS, (self.n, self.matrix.nnz - self.n)):
+        n = self.pattern.n
+        if _DISSECTION_GAIN * seconds(self) < np.dot(_DISSECTION_SECONDS, (n, self.pattern.size - n)):
             return self
-        order = nested_dissection(graph := graph_of(self.matrix))
+        order = nested_dissection(graph := graph_of(self.pattern))
         if order is None:
             return self
-        return min(self, SparseRecipe(self.matrix, graph, order, "nested dissection"), key=seconds)
-
-
-def sparse_recipe(matrix: sp.csr_array) -> SparseRecipe:
-    graph = graph_of(matrix)
-    return SparseRecipe(matrix, graph, minimum_degree(*graph), "minimum degree")
+        return min(self, SparseAnalysis(self.pattern, elimination_tree(graph, order), "nested dissection"), key=seconds)

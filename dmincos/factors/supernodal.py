@@ -5,43 +5,43 @@ from __future__ import annotations
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from dmincos.factors import multifrontal, passes, selected
 from dmincos.factors.base import LocalFactor, NotPositive, Selected
-from dmincos.factors.elimination_tree import Tree
-from dmincos.factors.supernodes import fronts_of, grouped, supernodes_of
+from dmincos.factors.layout import Layout
+from dmincos.factors.supernodes import fronts_of
 from dmincos.kernels.blas_threads import serial_blas
 from dmincos.kernels.fortran import routines
 from dmincos.kernels.memory import fresh_zeros
-from dmincos.kernels.panels import lanes_of, positions_of
+from dmincos.kernels.panels import lanes_of
 
 WIDTH = 32
 _NARROW = 8
 _THREADED_ABOVE = 2e9  # operations. BLAS's idle threads spin for a while, which would slow what comes next
 
 
-def reordered(matrix: sp.csr_array, order: np.ndarray, position: np.ndarray) -> sp.csr_array:
-    """Rows and columns in the given order. The indices are left unsorted."""
-    rows = matrix[order]
-    return sp.csr_array((rows.data, position.astype(rows.indices.dtype)[rows.indices], rows.indptr), matrix.shape)
-
-
 class SupernodalFactor(LocalFactor):
-    def __init__(self, tree: Tree, matrix: sp.csr_array, boost: np.ndarray, threads: int) -> None:
-        self.order, first, parent = grouped(tree)
-        self.n, self.position, self.threads = len(self.order), positions_of(self.order), threads
-        ordered = reordered(matrix, self.order, self.position)
-        self.nodes = nodes = supernodes_of(ordered, first, parent)
-        self.nonzeros = int(np.diff(first) @ np.diff(nodes.pointers))
-        self._fronts = fronts_of(nodes, threads)
-        self.values = fresh_zeros((self.nonzeros,))
-        self._entries = ordered.indptr.astype(np.int64), ordered.indices.astype(np.int32, copy=False), ordered.data
-        self._on_fronts(multifrontal.factor_fronts, (self._entries, boost[self.order], self.values), upwards=True)
+    """`entries` are the matrix's, on the analysed pattern. They are factored, unless `values` are given."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        entries: np.ndarray,
+        threads: int,
+        boost: np.ndarray | None = None,
+        values: np.ndarray | None = None,
+    ) -> None:
+        self.order, self.position, self.nodes = layout.order, layout.position, layout.nodes
+        self.n, self.nonzeros, self.threads = len(self.order), layout.size, threads
+        self._fronts, self._diagonal_places = fronts_of(self.nodes, threads), layout.diagonal_places()
+        self._entries = layout.pointers, layout.columns, entries.take(layout.sources)
+        self.values = fresh_zeros((self.nonzeros,)) if values is None else values
+        if values is None:
+            lift = np.zeros(self.n) if boost is None else boost[self.order]
+            self._on_fronts(multifrontal.factor_fronts, (self._entries, lift, self.values), upwards=True)
 
         pivots = self.values[self._diagonal_places]
         if len(unusable := np.flatnonzero(~(np.isfinite(pivots) & (pivots > 0)))):
@@ -49,12 +49,6 @@ class SupernodalFactor(LocalFactor):
         self.logdet = -2 * float(np.log(pivots).sum())
         flush = 1e-100 * min(float(pivots.min()), 1 / float(pivots.max())) ** 2
         self.flush = flush if flush > 1e-290 else 0.0
-
-    @cached_property
-    def _diagonal_places(self) -> np.ndarray:
-        nodes = self.nodes
-        node, heights = nodes.of_column, np.diff(nodes.pointers)
-        return nodes.offsets[node] + (np.arange(self.n) - nodes.first[node]) * (heights[node] + 1)
 
     def _on_fronts(self, kernel: Callable[..., Any], arguments: tuple[Any, ...], upwards: bool) -> None:
         """Run a kernel on the subtrees, side by side, and on the top of the tree after or before them."""

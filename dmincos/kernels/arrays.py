@@ -19,6 +19,19 @@ def identity_columns(n: int, columns: slice) -> np.ndarray:
     return np.eye(n, columns.stop - columns.start, -columns.start)
 
 
+def power_of_two(sizes: Any) -> Any:
+    """Positive numbers within a factor of two of these, by which dividing rounds nothing.
+
+    Columns are brought to unit size, so that no square leaves the range and no kernel flushes them to zero.
+    """
+    return np.ldexp(0.5, np.frexp(np.minimum(sizes, np.finfo(float).max))[1])
+
+
+def squares(block: np.ndarray) -> np.ndarray:
+    """Each column's squared norm."""
+    return np.einsum("ij,ij->j", block, block)
+
+
 def advance(
     multiply: Multiply, m: Any, v: Any, old: Iterate, step: Step, adjust: Callable[[Any], Any] | None = None
 ) -> tuple[Iterate, tuple[Any, ...]]:

@@ -12,7 +12,8 @@ from typing import Any
 
 import numba
 
-_FILES = sorted(path for folder in ("kernels", "factors") for path in (Path(__file__).parents[1] / folder).glob("*.py"))
+_ROOT = Path(__file__).parents[1]
+_FILES = sorted(path for folder in ("kernels", "factors") for path in (_ROOT / folder).rglob("*.py"))
 _SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, _FILES))).digest()
 
 

@@ -19,6 +19,8 @@ _PATIENCE = 300
 _SUSPICIOUS_AFTER = 1000
 _LEAST_GAIN = 0.998
 
+FAULTS = ("singular", "indefinite", "diverged")  # reasons to stop that lie in the matrix
+
 
 def merit_of(plain_ee: float, plain_ev: float, n: float) -> float:
     """F = 1 − cos(A·X, I) from ‖E‖² and trace(E), without cancellation."""
@@ -49,10 +51,10 @@ class Accuracy(NamedTuple):
 
 
 class Driver:
-    """Take `step` on the arrays and `record` the sums, until `status` is set.
+    """Take `step` on the arrays and `record` the sums, until `stop` is set.
 
-    `size` is ‖V‖², which is n for the identity. The first step only measures the start. A `defect` known
-    beforehand ends the run there. `diagnose` may name a fault of the matrix, or return nothing.
+    `size` is ‖V‖², which is n for the identity. The first step only measures the start. `diagnose` may name a
+    fault of the matrix, or return nothing.
     """
 
     def __init__(
@@ -62,19 +64,17 @@ class Driver:
         goal: Accuracy,
         maxiter: int,
         size: float,
-        defect: str = "",
         diagnose: Callable[[], str] = str,
     ) -> None:
         self.method, self.rng, self.goal, self.maxiter, self.size = method, rng, goal, maxiter, size
         self.step = Step()
-        self.status = ""
+        self.stop = ""
         self.steps: list[Step] = []
         self.sums: list[Sums] = []
         self.history: list[Accuracy] = []
         self.best = Accuracy(math.inf, math.inf)
         self.best_steps = 1
         self.diagnose = partial(method.fault, diagnose)
-        self._defect = defect
         self._mark, self._marked_at = math.inf, 0
 
     @property
@@ -82,12 +82,28 @@ class Driver:
         return len(self.history) - 1
 
     @property
+    def has_met_goal(self) -> bool:
+        return self.stop == "goal"
+
+    @property
+    def has_stalled(self) -> bool:
+        return self.stop == "stalled"
+
+    @property
+    def is_out_of_steps(self) -> bool:
+        return self.stop == "maxiter"
+
+    @property
+    def fault(self) -> str:
+        return self.stop if self.stop in FAULTS else ""
+
+    @property
     def chosen_steps(self) -> list[Step]:
         """The steps that lead to the iterate worth returning."""
-        return self.steps if self.status == "converged" else self.steps[: self.best_steps]
+        return self.steps if self.has_met_goal else self.steps[: self.best_steps]
 
     def run(self, take: Callable[[Step], np.ndarray]) -> Driver:
-        while not self.status:
+        while not self.stop:
             self.record(take(self.step))
         return self
 
@@ -101,23 +117,21 @@ class Driver:
         is_blank = len(self.steps) == 1 and sums.xx == 0
         if self.history[-1].residual < self.best.residual and not is_blank:
             self.best, self.best_steps = self.history[-1], len(self.steps)
-        self.judge()
+        self.decide()
 
-    def judge(self) -> None:
-        """Set the status, or else the next step. Called again, it goes on towards a changed `goal`."""
+    def decide(self) -> None:
+        """Set the reason to stop, or else the next step. Called again, it goes on towards a changed `goal`."""
         try:
             sums = self.sums[-1].normalized()
-            self.status = self._verdict(sums) or self._choose_step(sums)
+            self.stop = self._reason_to_stop(sums) or self._choose_step(sums)
         except ArithmeticError:
-            self.status = "diverged"
+            self.stop = "diverged"
 
-    def _verdict(self, sums: Sums) -> str:
-        if self._defect:
-            return self._defect
+    def _reason_to_stop(self, sums: Sums) -> str:
         if not all(map(math.isfinite, sums)):
             return "diverged"
         if self.history[-1].meets(self.goal):
-            return "converged"
+            return "goal"
         if sums.rr > 0 and sums.rw <= _SINGULAR_BELOW * sums.rr:
             return "indefinite" if sums.rw < _INDEFINITE_BELOW * sums.rr else self.diagnose() or "singular"
         if len(self.steps) == _SUSPICIOUS_AFTER and self.best.residual > 0.99 and (fault := self.diagnose()):

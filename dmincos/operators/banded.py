@@ -53,7 +53,7 @@ class BandedSystem(DiagonalSystem):
         self.banded = Banded.build(banded if banded.has_sorted_indices else banded.sorted_indices(), self.m[self.order])
         is_large = self.n * matrix.nnz > _LARGE
         self.suits_single = is_large and self.m.max() < 1e10 * self.m.min()
-        self._may_have_core = is_large and scaling == "jacobi" and not operator.defect
+        self._may_have_core = is_large and scaling == "jacobi" and operator.has_positive_diagonal
         self.probe_width = NARROW_WIDTH if self.n > 2000 else SWEEP_WIDTH
 
     def find_core(self) -> None:

@@ -66,9 +66,8 @@ class Operator(ABC):
         return self._rounding()
 
     @cached_property
-    def defect(self) -> str:
-        """What the diagonal alone rules out."""
-        return "indefinite" if (self.diagonal < 0).any() else "singular" if (self.diagonal == 0).any() else ""
+    def has_positive_diagonal(self) -> bool:
+        return bool((self.diagonal > 0).all())
 
     @cached_property
     def s(self) -> np.ndarray:

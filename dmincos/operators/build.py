@@ -10,22 +10,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmincos.errors import InputError
-from dmincos.kernels.splitting import cross_product, cross_terms
+from dmincos.factors.pattern import Pattern
+from dmincos.kernels.precise.splitting import cross_product, cross_terms
 from dmincos.operators import validation
 from dmincos.operators.base import ROUNDOFF
 from dmincos.operators.local import DENSE_ABOVE, ExplicitOperator, LocalOperator, ProductOperator, explicit_operator
 
 
-def local_operator(matrix: Any, gram: bool) -> LocalOperator:
-    """A, or BᵀB if `gram`, checked."""
-    if validation.is_linear_operator(matrix):
-        return _implicit_gram(matrix) if gram else _implicit(matrix)
-    checked = validation.as_float(matrix, "B" if gram else "A")
-    if gram:
-        return _gram(checked)
-    return explicit_operator(
-        checked, validation.require_symmetric(checked, validation.symmetry_tolerance(matrix.dtype))
-    )
+def local_operator(checked: Any, gram: bool, tolerance: float = 0.0) -> LocalOperator:
+    """BᵀB if `gram`; or else A, which must be symmetric to `tolerance`."""
+    if validation.is_linear_operator(checked):
+        return _implicit_gram(checked) if gram else _implicit(checked)
+    return _gram(checked) if gram else explicit_operator(checked, validation.require_symmetric(checked, tolerance))
 
 
 def _implicit(operator: Any) -> ProductOperator:
@@ -61,6 +57,15 @@ def rounded_gram(matrix: Any, additions: int = 0) -> ExplicitOperator:
     return operator
 
 
+def overlaps(tall: Any) -> sp.csr_array:
+    """Marks where BᵀB has a term, whether or not its terms cancel."""
+    if not sp.issparse(tall):
+        marks = (tall != 0).astype(np.float32)
+        return sp.csr_array(marks.T @ marks > 0)
+    marks = sp.csr_array((np.ones(tall.nnz, bool), tall.indices, tall.indptr), tall.shape)
+    return sp.csr_array(sp.csr_array(marks.T) @ marks)
+
+
 def formed_gram(tall: Any) -> ExplicitOperator:
     with np.errstate(over="ignore", invalid="ignore"):
         leading, small = cross_terms(tall, tall)
@@ -68,6 +73,9 @@ def formed_gram(tall: Any) -> ExplicitOperator:
     operator = explicit_operator(validation.as_float(total, _GRAM))
     if np.ndim(small):  # the last addition's error is known, and dwarfs that of the small term
         operator.entry_error = 1.01 * float((abs((leading - total) + small) @ operator.s * operator.s).max())
+    may_cancel = sp.issparse(tall) and not tall.data.min(initial=1) > 1e-150
+    if may_cancel and (marks := overlaps(tall)).nnz > np.count_nonzero(total.data):
+        operator.stored = Pattern.of(marks)
     return operator
 
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import Self
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
-from dmincos.factors.base import Factor, LocalFactor, NotPositive, Recipe
+from dmincos.factors.base import Analysis, Factor, LocalFactor, NotPositive
 from dmincos.factors.dense import DenseFactor
 from dmincos.kernels.arrays import identity_columns
 from dmincos.operators.base import Operator
@@ -39,18 +41,23 @@ class FactorSystem(System):
 
 
 class LocalFactorSystem(FactorSystem):
+    """`symmetric` is the symmetric part of A, which is what is factored. `make` factors it, or restores its factor."""
+
     factor: LocalFactor
 
-    def __init__(self, matrix: Operator, recipe: Recipe, threads: int, boost: np.ndarray | None = None) -> None:
+    def __init__(
+        self, matrix: Operator, symmetric: Any, analysis: Analysis, threads: int, make: Callable[[], LocalFactor]
+    ) -> None:
         super().__init__(matrix)
-        self.recipe, self.threads = recipe, threads
+        self.symmetric, self.analysis, self.threads = symmetric, analysis, threads
         try:
-            self.factor = recipe.factor(np.zeros(self.n) if boost is None else boost, threads)
+            self.factor = make()
         except NotPositive as failure:
             self.failure = failure.with_traceback(None)
 
     def boosted(self, boost: np.ndarray) -> Self:
-        return type(self)(self.matrix, self.recipe, self.threads, boost)
+        make = partial(self.analysis.factor, self.symmetric, boost, self.threads)
+        return type(self)(self.matrix, self.symmetric, self.analysis, self.threads, make)
 
 
 class DenseFactorSystem(LocalFactorSystem):

@@ -10,8 +10,9 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from dmincos.factors.base import Recipe
-from dmincos.factors.dense import DenseRecipe
+from dmincos.factors.base import Analysis, LocalFactor
+from dmincos.factors.dense import DenseAnalysis
+from dmincos.factors.pattern import Pattern
 from dmincos.kernels.arrays import identity_columns
 from dmincos.kernels.memory import fresh_zeros
 from dmincos.operators import validation
@@ -30,6 +31,10 @@ class LocalOperator(Operator):
         """A with a diagonal M."""
         return DiagonalSystem(self, self.diagonal_m(scaling))
 
+    def without_costly_diagonal(self) -> LocalOperator:
+        """The same products. A diagonal that would cost n of them gives way to a constant of its size."""
+        return self
+
     @abstractmethod
     def equilibrated(self) -> LocalOperator:
         """S·A·S."""
@@ -47,6 +52,8 @@ class LocalOperator(Operator):
 
 
 class ExplicitOperator(LocalOperator):
+    stored: Pattern | None = None  # where the caller stored entries, if some of them are zero and so left out here
+
     def __init__(self, matrix: Any, skew: float = 0.0) -> None:
         self.matrix, self.n, self.skew = matrix, matrix.shape[0], skew
 
@@ -65,7 +72,7 @@ class ExplicitOperator(LocalOperator):
 
     def _like(self, matrix: Any) -> Self:
         other = type(self)(matrix, self.skew)
-        other.entry_error = self.entry_error
+        other.entry_error, other.stored = self.entry_error, self.stored
         return other
 
     def equilibrated(self) -> Self:
@@ -88,13 +95,31 @@ class ExplicitOperator(LocalOperator):
     def formed(self, largest: float) -> Self:
         return self
 
-    def recipe(self, extra: tuple[np.ndarray, np.ndarray] | None = None) -> Recipe:
-        """How to factor the symmetric part, whose diagonal must be positive, with `extra` places in its pattern."""
-        return DenseRecipe(validation.to_dense(self.symmetric_part().matrix))
+    def pattern(self) -> Pattern:
+        """Where entries are stored. An ndarray counts as storing its nonzeros."""
+        nonzeros = Pattern.of(self.entries())
+        return self.stored.joined(nonzeros) if self.stored else nonzeros
 
-    def factored(self, recipe: Recipe, threads: int) -> LocalFactorSystem:
-        """A with its factor as M."""
-        return DenseFactorSystem(self, recipe, threads)
+    def as_stored(self) -> Any:
+        """The matrix, with its stored zeros."""
+        return (pattern := self.pattern()).filled(pattern.values_of(self.entries())) if self.stored else self.matrix
+
+    def analysis(self, extra: Pattern | None = None) -> Analysis:
+        """How to factor the symmetric part, whose diagonal must be positive, with `extra` places in its pattern."""
+        return DenseAnalysis(self.n)
+
+    def factored(
+        self, analysis: Analysis, threads: int, whole: bool = False, restore: Callable[[Any], LocalFactor] | None = None
+    ) -> LocalFactorSystem:
+        """A with its factor as M. `restore` gives a stored factor of the symmetric part, in place of factoring it."""
+        kind: type[LocalFactorSystem] = DenseFactorSystem
+        if not isinstance(analysis, DenseAnalysis):
+            from dmincos.operators.supernodal import SupernodalSystem  # importing Numba takes a noticeable time
+
+            kind = SupernodalSystem
+        symmetric = self.symmetric_part().matrix
+        make = restore or partial(analysis.factor, boost=np.zeros(self.n), threads=threads, whole=whole)
+        return kind(self, symmetric, analysis, threads, partial(make, symmetric))
 
 
 class DenseOperator(ExplicitOperator):
@@ -130,30 +155,26 @@ class SparseOperator(ExplicitOperator):
 
         return BandedSystem(self, self.matrix, scaling)
 
-    def recipe(self, extra: tuple[np.ndarray, np.ndarray] | None = None) -> Recipe:
+    def analysis(self, extra: Pattern | None = None) -> Analysis:
         if self.n <= _NOTHING_COMPILED:
-            return super().recipe()
-        from dmincos.factors.ordering import sparse_recipe
+            return super().analysis()
+        pattern = self.pattern().joined(extra) if extra else self.pattern()
+        pattern = pattern.mirrored() if extra or self.stored or self.skew else pattern
+        if pattern.size > DENSE_ABOVE * self.n**2:
+            return super().analysis()
+        from dmincos.factors.ordering import SparseAnalysis
 
-        matrix = self.symmetric_part().matrix
-        if extra:
-            given, zeros = matrix.tocoo(), np.zeros(2 * len(extra[0]))
-            places = np.concatenate([given.row, *extra]), np.concatenate([given.col, *extra[::-1]])
-            matrix = sp.csr_array((np.append(given.data, zeros), places), matrix.shape)
-        return sparse_recipe(matrix)
-
-    def factored(self, recipe: Recipe, threads: int) -> LocalFactorSystem:
-        if self.n <= _NOTHING_COMPILED:
-            return super().factored(recipe, threads)
-        from dmincos.operators.supernodal import SupernodalSystem
-
-        return SupernodalSystem(self, recipe, threads)
+        return SparseAnalysis.of(pattern)
 
 
 def explicit_operator(matrix: Any, skew: float = 0.0) -> ExplicitOperator:
     """The quicker form for a checked ndarray or CSR array."""
     n = matrix.shape[0]
     enough = DENSE_ABOVE * n * n
+    if sp.issparse(matrix) and not matrix.data.all():
+        operator = explicit_operator(validation.without_zeros(matrix), skew)
+        operator.stored = Pattern.of(matrix)
+        return operator
     if sp.issparse(matrix):
         is_dense = n <= ALWAYS_DENSE or matrix.nnz > enough
         return DenseOperator(matrix.toarray(), skew) if is_dense else SparseOperator(matrix, skew)
@@ -200,12 +221,13 @@ class ProductOperator(LocalOperator):
         return ProductOperator(product, self.n, self.height, diagonal)
 
     def system(self, scaling: str) -> DiagonalSystem:
-        if self.known_diagonal is not None or scaling == "jacobi":
-            return super().system(scaling)
-        # The diagonal would cost n products, and only its size is needed.
+        return LocalOperator.system(self if scaling == "jacobi" else self.without_costly_diagonal(), scaling)
+
+    def without_costly_diagonal(self) -> ProductOperator:
+        if self.known_diagonal is not None:
+            return self
         probe = np.random.default_rng(0).standard_normal((self.n, 1))
-        size = abs(self.multiply(probe)).max() / abs(probe).max()
-        return self._like(self.product, np.full(self.n, size)).system(scaling)
+        return self._like(self.product, np.full(self.n, abs(self.multiply(probe)).max() / abs(probe).max()))
 
     def equilibrated(self) -> ProductOperator:
         return self._like(partial(_scaled, self.product, self.s), self.diagonal * self.s * self.s)

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from dmincos.factors.inverse_block import invert_block
+from dmincos.factors.layout import reordered
 from dmincos.factors.solved_block import solve_block
-from dmincos.factors.supernodal import WIDTH, SupernodalFactor, reordered
+from dmincos.factors.supernodal import WIDTH, SupernodalFactor
 from dmincos.kernels.measuring import Gauge
 from dmincos.kernels.memory import fresh_zeros
 from dmincos.kernels.panels import Rows, lanes_of, padded_rows

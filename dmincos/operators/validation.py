@@ -1,4 +1,4 @@
-"""Refuse matrices that cannot be inverted as given, and bring the rest to float64. Inputs are never changed."""
+"""Refuse numbers that cannot be inverted as given, and bring the rest to float64. Inputs are never changed."""
 
 from __future__ import annotations
 
@@ -11,10 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dmincos import zarr_arrays
 from dmincos.errors import InputError
-from dmincos.graphs import with_task_graph
-from dmincos.operators import labels
 from dmincos.steps import column_spans
 
 _TILE = 200  # a tile and its mirror image stay in cache
@@ -41,12 +38,12 @@ def require_real(name: str, dtype: Any) -> None:
         raise InputError(f"{name} must hold real numbers, not {np.dtype(dtype)}")
 
 
-def _require_unmasked(values: Any, name: str) -> None:
+def require_unmasked(values: Any, name: str) -> None:
     if any(map(np.ma.is_masked, values if isinstance(values, (list, tuple)) else [values])):
         raise InputError(f"{name} has masked entries; fill them first")
 
 
-def _from_pydata(matrix: Any) -> Any:
+def from_pydata(matrix: Any) -> Any:
     """An array of the `sparse` package as SciPy's, whatever its format."""
     if not (type(matrix).__module__.startswith("sparse.") and hasattr(matrix, "asformat")):
         return matrix
@@ -55,61 +52,13 @@ def _from_pydata(matrix: Any) -> Any:
     return matrix.asformat("coo").to_scipy_sparse()
 
 
-def _lazy_numbers(table: Any, name: str) -> Any:
-    """The dask array behind an xarray array or a dask DataFrame, which NumPy would load whole."""
-    if type(table).__module__.startswith("xarray") and hasattr(table, "variable"):
-        is_on_disk = table.chunks is None and not getattr(table.variable, "_in_memory", True)
-        return (table.chunk("auto") if is_on_disk else table).data
-    if hasattr(table, "to_dask_array"):
-        labels.require_numeric_columns(table if table.ndim == 2 else table.to_frame(), name)
-        return table.astype(np.float64).to_dask_array()
-    return table
-
-
-def as_array(matrix: Any, name: str) -> Any:
-    """An ndarray, sparse array, dask array or LinearOperator of real numbers. Only unknown chunk sizes are computed."""
-    if isinstance(matrix, (str, bytes)) or hasattr(matrix, "__fspath__"):
-        raise InputError(f"{name} must be a matrix, not a path; read the file with dmincos.read_matrix")
-    matrix = _lazy_numbers(labels.values_of(matrix, name), name)
-    if zarr_arrays.is_zarr(matrix):
-        matrix = zarr_arrays.lazy(matrix)
-    elif is_dask(matrix):
-        matrix = zarr_arrays.guarded(with_task_graph(matrix))
-    matrix = _from_pydata(matrix)
-    _require_unmasked(matrix, name)
-    if not (sp.issparse(matrix) or is_dask(matrix) or is_linear_operator(matrix)):
-        try:
-            matrix = np.asarray(matrix)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{name} is not a rectangular array of numbers: {error}") from error
-    require_real(name, matrix.dtype)
-    return matrix.copy().compute_chunk_sizes() if np.isnan(sum(matrix.shape)) else matrix
-
-
-def as_matrix(matrix: Any, gram: bool, may_be_wide: bool = False) -> Any:
-    """The same, with the shape that A must have or, if `gram`, that B must."""
-    name = "B" if gram else "A"
-    matrix = as_array(matrix, name)
-    if len(matrix.shape) != 2:
-        raise InputError(f"{name} must be a 2-D matrix, but its shape is {matrix.shape}")
-    rows, columns = matrix.shape
-    if not rows or not columns:
-        raise InputError(f"{name} is empty: its shape is {rows} × {columns}")
-    if gram and rows < columns and not may_be_wide:
-        raise InputError(f"B is {rows} × {columns}: it must be tall, with at least as many rows as columns")
-    if not gram and rows != columns:
-        raise InputError(f"A must be square, but it is {rows} × {columns}; for (BᵀB)⁻¹ use gram_inverse or --gram")
-    return matrix
-
-
 def as_float(block: Any, name: str, origin: tuple[int, int] = (0, 0)) -> Any:
-    """A finite float64 ndarray, or a finite CSR copy without duplicates. `origin` places a block in its matrix."""
-    block = _from_pydata(block)
-    _require_unmasked(block, name)
+    """A finite float64 ndarray, or CSR copy with the same pattern. `origin` places a block in its matrix."""
+    block = from_pydata(block)
+    require_unmasked(block, name)
     if sp.issparse(block):
         block = sp.csr_array(block, dtype=np.float64, copy=True)
         block.sum_duplicates()
-        block.eliminate_zeros()
         values = block.data
     else:
         values = block = np.asarray(block, dtype=np.float64)
@@ -121,6 +70,14 @@ def as_float(block: Any, name: str, origin: tuple[int, int] = (0, 0)) -> Any:
             f"{name} must be finite, but entry {where} is {'NaN' if np.isnan(entries.data[first]) else 'Inf'}"
         )
     return block
+
+
+def without_zeros(matrix: sp.csr_array) -> sp.csr_array:
+    if matrix.data.all():
+        return matrix
+    matrix = matrix.copy()
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def symmetry_tolerance(dtype: Any) -> float:

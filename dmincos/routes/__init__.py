@@ -1,1 +1,1 @@
-"""From a problem and its options to a result: choosing, planning, rounds and certificates."""
+"""The ways to apply an inverse, one file a route, and the choice between them."""

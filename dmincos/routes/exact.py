@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
@@ -11,14 +13,16 @@ import dask.array as da
 import numpy as np
 
 from dmincos import progress
+from dmincos.bounds.inverse import Certificate
 from dmincos.methods.driver import Accuracy, Driver
 from dmincos.operators.system import DiagonalSystem
 from dmincos.operators.validation import is_dask, to_dense
-from dmincos.routes import planning
-from dmincos.routes.certificates import Certificate
-from dmincos.routes.options import Options
-from dmincos.routes.results import History, Iteration
-from dmincos.routes.route import Outcome, Route
+from dmincos.planners.diagnosis import fault_by_steps
+from dmincos.planners.plans import Obstacle
+from dmincos.problem.matrix import Problem
+from dmincos.problem.options import Options
+from dmincos.routes.answers import Answer, Inverse
+from dmincos.routes.base import Inverts
 from dmincos.schedules import tiles
 from dmincos.schedules.engine import Engine
 from dmincos.schedules.spread import SpreadOperator
@@ -46,28 +50,31 @@ def _restored(driver: Driver, checkpoint: Checkpoint) -> bool:
         if count == len(recorded):
             driver.goal, driver.maxiter = goal, maxiter
         saved, chosen = ([*either[:5], *either.mix] for either in (step, driver.step))
-        if driver.status or len(saved) != len(chosen) or not np.allclose(saved, chosen, rtol=1e-6, atol=0):
+        if driver.stop or len(saved) != len(chosen) or not np.allclose(saved, chosen, rtol=1e-6, atol=0):
             return False
         driver.step = step
         driver.record(np.array(sums))
     return True
 
 
-class ExactRoute(Route):
+class ExactRoute(Inverts):
     """`system` is A in one piece, where it exists, for diagnosing a run that makes no progress."""
 
+    factored, has_reported = False, True  # each step reports itself
+
     def __init__(
-        self, engine: Engine, spread: SpreadOperator, options: Options, system: DiagonalSystem | None = None
+        self, problem: Problem, options: Options, engine: Engine, spread: SpreadOperator, system: DiagonalSystem | None
     ) -> None:
-        self.engine, self.spread, self.options, self.runner = engine, spread, options, engine.runner
-        self.diagnose: Callable[[], str] = partial(planning.diagnosis, system) if system else str
+        super().__init__(problem, options)
+        self.engine, self.spread, self.runner = engine, spread, engine.runner
+        self.diagnose: Callable[[], str] = partial(fault_by_steps, system) if system else str
         self.uses_blas = system is None or system.uses_blas
         self.start = _warm_start(options.x0, spread.chunks)
         self.checkpoint: Checkpoint | None = None
 
     def _new_driver(self) -> Driver:
         options, matrix, rng = self.options, self.spread, np.random.default_rng(self.options.seed)
-        return Driver(options.method, rng, options.goal, options.maxiter, matrix.n, matrix.defect, self.diagnose)
+        return Driver(options.method, rng, options.goal, options.maxiter, matrix.n, self.diagnose)
 
     def _resume(self) -> Driver:
         driver = self._new_driver()
@@ -97,7 +104,7 @@ class ExactRoute(Route):
         return driver
 
     def _save(self, driver: Driver) -> None:
-        if not (checkpoint := self.checkpoint) or not self.engine.steps or driver.status == "diverged":
+        if not (checkpoint := self.checkpoint) or not self.engine.steps or not math.isfinite(sum(driver.sums[-1])):
             return
         summary = {"n": self.spread.n, "method": self.options.method.name, "iterations": driver.iterations}
         summary["residual"] = driver.history[-1].residual
@@ -110,7 +117,7 @@ class ExactRoute(Route):
     def _iterate(self, driver: Driver) -> None:
         options = self.options
         with progress.stage(options.progress, "steps", done=max(driver.iterations, 0)) as tick:
-            while not driver.status:
+            while not driver.stop:
                 before = max(driver.iterations, 0)
                 driver.record(self.engine.take(driver.step))
                 if driver.iterations == before:
@@ -119,31 +126,42 @@ class ExactRoute(Route):
                 if driver.iterations % options.checkpoint_every == 0:
                     self._save(driver)
                 if options.callback:
-                    options.callback(Iteration(driver.iterations, *driver.history[-1], self.engine.arrays().x))
+                    options.callback(progress.Iteration(driver.iterations, *driver.history[-1], self.engine.arrays().x))
         self._save(driver)
 
     def _certify(self, driver: Driver) -> Certificate:
         accuracy = driver.history[-1]
-        if driver.status != "converged" and not accuracy.residual <= driver.best.residual * (1 + 1e-9):
+        if not driver.has_met_goal and not accuracy.residual <= driver.best.residual * (1 + 1e-9):
             # Going back to the best iterate costs time on failure only; holding it would always cost memory.
             self.engine.start(self.start, driver.chosen_steps)
             accuracy = Accuracy.of(self.engine.take(Step()), self.spread.n)
         totals = self.engine.surviving(self.engine.measure)
         return Certificate.of(totals, self.spread, self.options.goal.residual)._replace(accuracy=accuracy)
 
-    def invert(self, store: ResultStore | None, checkpoint: Checkpoint | None) -> Outcome:
-        self.checkpoint, goal = checkpoint, self.options.goal
-        with self.runner.one_level_of_threads(self.uses_blas and self.spread.chunks[1] < self.spread.n):
+    def _threads(self) -> AbstractContextManager[None]:
+        return self.runner.one_level_of_threads(self.uses_blas and self.spread.chunks[1] < self.spread.n)
+
+    def _answer(self, driver: Driver) -> Answer[Inverse]:
+        goal = self.options.goal
+        with self._threads():
+            self._iterate(driver)
+            certificate = self._certify(driver)
+            allowance = certificate.bound - certificate.accuracy.residual
+            can_gain = driver.has_met_goal and not certificate.meets(goal) and allowance < goal.residual
+            x = self.engine.arrays().x if can_gain else self.engine.finish()
+        answer = Inverse(x, certificate, list(driver.history), False, self.spread).answer(goal)
+        answer.obstacle, answer.again = Obstacle.met_by(driver), partial(self._further, driver) if can_gain else None
+        return answer
+
+    def _further(self, driver: Driver, missed: Answer[Inverse]) -> Answer[Inverse]:
+        """Make room for the rounding."""
+        del missed.value
+        driver.goal = driver.goal._replace(residual=missed.size / 2)
+        driver.decide()
+        return self._answer(driver)
+
+    def invert(self, store: ResultStore | None, checkpoint: Checkpoint | None) -> Answer[Inverse]:
+        self.checkpoint = checkpoint
+        with self._threads():
             driver = self._resume()
-            while True:
-                self._iterate(driver)
-                certificate = self._certify(driver)
-                allowance = certificate.bound - certificate.accuracy.residual
-                if driver.status != "converged" or certificate.meets(goal) or not allowance < goal.residual:
-                    break
-                driver.goal = goal._replace(residual=certificate.accuracy.residual / 2)  # room for the rounding
-                driver.judge()
-            x = self.engine.finish()
-        failure = "stalled" if driver.status == "converged" else driver.status
-        is_met = failure == "stalled" and certificate.meets(goal, at_floor=True)
-        return Outcome(x, "converged" if is_met else failure, certificate, History._of(driver.history, False))
+        return self._answer(driver)

@@ -3,37 +3,42 @@
 from __future__ import annotations
 
 import logging
+import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import TypeVar
+from dataclasses import replace
+from functools import partial
 
 import dask.array as da
 import numpy as np
 
 from dmincos import progress
+from dmincos.bounds.inverse import Certificate
 from dmincos.operators.base import Operator
-from dmincos.routes.certificates import Certificate, limit_of_float64
-from dmincos.routes.options import Options
-from dmincos.routes.plans import Plan, Planner
-from dmincos.routes.results import History, Iteration
-from dmincos.routes.route import Outcome, Route
+from dmincos.planners.plans import Plan, Planner
+from dmincos.routes.answers import Answer, Inverse, V
+from dmincos.routes.base import Inverts
+from dmincos.schedules.spread import SpreadOperator
 from dmincos.stores.checkpoint import Checkpoint
 from dmincos.stores.result import ResultStore
 
 logger = logging.getLogger("dmincos")
-T = TypeVar("T")
 
-_MOST_SWEEPS = 4
 _PROMPT = 2  # seconds. A longer sweep is not run only to measure a failure that the probes have shown
 
+# Runs a plan. Gives its answer, and the factor by which the residual must still fall.
+Run = Callable[[Plan], tuple[Answer[V], float]]
 
-class PlannedRoute(Route):
-    def __init__(self, matrix: Operator, planner: Planner, options: Options) -> None:
-        self.matrix, self.planner, self.options = matrix, planner, options
+
+class PlannedRoute(Inverts):
+    matrix: Operator
+    spread: SpreadOperator
+    planner: Planner
+    seconds = 0.0  # nominal, where the choice estimated them
 
     @abstractmethod
-    def _run(self, plan: Plan, store: ResultStore | None, is_resumed: bool) -> tuple[da.Array, np.ndarray]:
-        """The plan's X and its measured `Totals`."""
+    def _run(self, plan: Plan, store: ResultStore | None, is_resumed: bool) -> tuple[da.Array, np.ndarray, bool]:
+        """The plan's X, its measured `Totals`, and whether X is in the store."""
 
     @abstractmethod
     def _on_demand(self, plan: Plan) -> da.Array: ...
@@ -43,60 +48,48 @@ class PlannedRoute(Route):
             plan = self.planner.plan(target)
         self.planner.on_step = None
         logger.info("planned %d step(s) in %d round(s)", plan.iterations, len(plan.program))
-        self.report(plan)
+        self.report(plan.history[1:])
         if plan.is_hopeless and plan.program:  # the sweep only serves to measure a failure, and must be prompt
             steps = plan.program[0].steps[: max(1, 10**9 // self.matrix.n**2)]
             plan.program = (plan.program[0]._replace(steps=steps),)
         return plan
 
-    def report(self, plan: Plan) -> None:
-        for number, entry in enumerate(plan.history[1:] if self.options.callback else (), 1):
-            self.options.callback(Iteration(number, *entry, None))  # type: ignore[misc]
+    def _answer(self, plan: Plan, run: Run[V]) -> Answer[V]:
+        answer, shortfall = run(plan)
+        answer.iterations, answer.obstacle = plan.iterations, plan.obstacle
+        if not plan.status and math.isfinite(shortfall):
+            answer.again = partial(self._longer, plan, run, max(shortfall, 1.01))
+        return answer
 
-    def until_met(self, plan: Plan, sweep: Callable[[Plan], tuple[T, float]]) -> tuple[T, Plan, str]:
-        """`sweep` returns its outcome, and the factor by which its residual must still fall."""
-        count = 0
-        while True:
-            count += 1
-            outcome, shortfall = sweep(plan)
-            if shortfall <= 1:
-                return outcome, plan, "converged"
-            if plan.status or count == _MOST_SWEEPS or not np.isfinite(shortfall):
-                return outcome, plan, plan.status or "stalled"
-            logger.info("the sweep missed by a factor of %.3g; planning another round", shortfall)
-            tighter = self.planner.tightened(plan, shortfall)
-            if tighter.is_hopeless or (tighter.status and tighter.iterations == plan.iterations):
-                return outcome, plan, tighter.status
-            plan = tighter
-            del outcome  # so that two inverses are never held at once
+    def _longer(self, plan: Plan, run: Run[V], shortfall: float, missed: Answer[V]) -> Answer[V]:
+        logger.info("the sweep missed by a factor of %.3g; planning another round", shortfall)
+        tighter = self.planner.tightened(plan, shortfall)
+        if tighter.is_hopeless or (tighter.status and tighter.iterations == plan.iterations):
+            return replace(missed, obstacle=tighter.obstacle, again=None)
+        del missed.value  # so that two inverses are never held at once
+        return self._answer(tighter, run)
 
-    def invert(self, store: ResultStore | None, checkpoint: Checkpoint | None = None) -> Outcome:
+    def invert(self, store: ResultStore | None, checkpoint: Checkpoint | None) -> Answer[Inverse]:
         n, goal = self.matrix.n, self.options.goal
         target = goal.sufficient_residual(n)
         resumed = Plan.from_json(store.record["plan"]) if store and "plan" in store.record else None
 
-        def run(plan: Plan) -> tuple[tuple[da.Array, Certificate], float]:
-            x, totals = self._run(plan, store, plan is resumed)
+        def run(plan: Plan) -> tuple[Answer[Inverse], float]:
+            x, totals, is_stored = self._run(plan, store, plan is resumed)
             certificate = Certificate.of(totals, self.matrix, goal.residual)
-            shortfall = max(certificate.accuracy.residual / target, 1.01)
-            return (x, certificate), 0 if certificate.meets(goal) else shortfall
+            inverse = Inverse(x, certificate, plan.history, True, self.spread, is_stored)
+            return inverse.answer(goal), certificate.accuracy.residual / target
 
         plan = resumed or self.plan(target)
         if not plan.program:
             return _unmeasured(plan, da.wrap.zeros((n, n), chunks=self.spread.chunks))
-        if self.options.check and self.seconds > _PROMPT and plan.cause and plan.attainable > 3 * goal.residual:
+        is_in_vain = plan.is_at_floor and plan.attainable > 3 * goal.residual
+        if self.options.check and self.seconds > _PROMPT and is_in_vain:
             return _unmeasured(plan, self._on_demand(plan))
-        (x, certificate), plan, status = self.until_met(plan, run)
-        if status == "stalled" and certificate.meets(goal, at_floor=True):
-            status = "converged"
-        history = [*plan.history[:-1], certificate.accuracy] if status == "converged" else plan.history
-        is_limit = self.factored and status == "stalled"
-        cause = limit_of_float64(certificate.attainable, self.matrix.skew) if is_limit else ""
-        return Outcome(x, status, certificate, History._of(history, True), cause)
+        return self._answer(plan, run)
 
 
-def _unmeasured(plan: Plan, x: da.Array) -> Outcome:
+def _unmeasured(plan: Plan, x: da.Array) -> Answer[Inverse]:
     """A failure that the plan alone has shown."""
-    return Outcome(
-        x, plan.status, Certificate.unmeasured(plan.history[-1]), History._of(plan.history, True), plan.cause
-    )
+    inverse = Inverse(x, Certificate.unmeasured(plan.history[-1]), plan.history)
+    return Answer(inverse, reached=plan.attainable, iterations=plan.iterations, obstacle=plan.obstacle)

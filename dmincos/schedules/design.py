@@ -12,7 +12,7 @@ from dask.task_spec import Task, TaskRef
 
 from dmincos.errors import InputError
 from dmincos.graphs import edges_of, tree_reduce, unique_name
-from dmincos.kernels.fitting import weighted
+from dmincos.kernels.precise.fitting import weighted
 from dmincos.operators import validation
 from dmincos.runners.base import Runner
 from dmincos.schedules import tiles
@@ -44,20 +44,23 @@ class Design:
     weights: Any = None
     ridge: float = 0.0
     sizes: Any = 1.0  # that the columns of y are divided by, so that no square leaves the range
+    is_vector: bool = False  # as the caller gave y
+    moments: np.ndarray | None = None  # BᵀW·y, once a pass has found it
+    counted: int = 0  # the rows of positive weight, likewise
 
     @classmethod
     def of(cls, tall: Any, y: Any = None, weights: Any = None, ridge: float = 0.0) -> Design:
-        """`y` and `weights` must be checked, and have two axes."""
+        """All must be checked, and have two axes."""
         y = np.empty((tall.shape[0], 0)) if y is None else y
         if validation.is_dask(tall):
-            tall = tiles.retiled(tiles.checked(tall, "B"), (tall.chunks[0], tall.shape[1]))
+            tall = tiles.retiled(tall, (tall.chunks[0], tall.shape[1]))
             y, weights = (
                 tiles.retiled(each, (tall.chunks[0], each.shape[1])) if validation.is_dask(each) else each
                 for each in (y, weights)
             )
             return cls(tall, y, weights, ridge)
         y, weights = (each.compute() if validation.is_dask(each) else each for each in (y, weights))
-        return cls(tall if validation.is_linear_operator(tall) else validation.as_float(tall, "B"), y, weights, ridge)
+        return cls(tall, y, weights, ridge)
 
     @property
     def roots(self) -> np.ndarray | None:

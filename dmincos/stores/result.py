@@ -34,6 +34,12 @@ def partial_folder(path: Path) -> Path:
     return path.with_name(path.name + ".partial")
 
 
+def certificate_of(result: Any) -> dict[str, Any]:
+    """What a store records of an `InverseResult`."""
+    names = "converged status iterations residual merit error_bound method traces scaling seconds factored"
+    return {name: getattr(result, name) for name in names.split()} | {"n": result.X.shape[0]}
+
+
 def read_certificate(path: Path) -> dict[str, Any] | None:
     metadata = read_json(path / "zarr.json")
     attributes = metadata.get("attributes") if isinstance(metadata, dict) else None

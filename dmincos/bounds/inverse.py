@@ -1,0 +1,72 @@
+"""The error of a whole inverse, from the norms of X and of its residual."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from dmincos.methods.driver import Accuracy
+from dmincos.operators.base import Operator
+from dmincos.steps import Totals
+
+
+class Certificate(NamedTuple):
+    accuracy: Accuracy
+    bound: float  # on ‖X − A⁻¹‖ / ‖A⁻¹‖
+    unit_free: float  # on ‖S·E·S⁻¹‖
+    norms: Totals  # not squared
+
+    @classmethod
+    def of(cls, totals: np.ndarray, matrix: Operator, rtol: float) -> Certificate:
+        """The rounding of E is taken at its worst, unless that alone would miss `rtol`."""
+        accuracy = Accuracy.of(totals, matrix.n)
+        norms = Totals(*np.sqrt(abs(np.nan_to_num(totals, nan=math.inf, posinf=math.inf))))
+        worst, likely = matrix.rounding
+        with np.errstate(all="ignore"):
+            certain = matrix.entry_error * np.array([norms.sx, norms.sxs])
+            bound, unit_free = _bounds(norms, matrix.s, *certain + worst * np.array([norms.sx, norms.sxs]))
+            if not (bound <= rtol and min(unit_free, accuracy.residual) <= rtol):
+                bound, unit_free = _bounds(
+                    norms, matrix.s, *certain + likely * np.array([norms.longest * matrix.s.max(), norms.sxs])
+                )
+        return cls(accuracy, bound, unit_free, norms)
+
+    @classmethod
+    def unmeasured(cls, accuracy: Accuracy) -> Certificate:
+        return cls(accuracy, math.inf, math.inf, Totals(*[math.inf] * len(Totals._fields)))
+
+    def meets(self, goal: Accuracy) -> bool:
+        return self.bound <= goal.residual and self.accuracy.meets(goal)
+
+    @property
+    def attainable(self) -> float:
+        """Once rounding keeps ‖E‖ from falling, the residual that has no units may stand in for it."""
+        return max(self.bound, min(self.accuracy.residual, self.unit_free))
+
+
+def averaged_bound(before: Certificate, matrix: Operator, rtol: float, measure_skew: Callable[[], float]) -> float:
+    """For (X + Xᵀ)/2, which is no further from A⁻¹ than X if A⁻¹ is symmetric.
+
+    The share of A⁻¹ that is not symmetric is bounded from A's, or else measured on X, in the unit of `norms.xx`.
+    """
+    if not matrix.skew:
+        return before.bound
+    norms, room = before.norms, max(1 - before.unit_free, 1e-30)
+    uneven = matrix.skew / 2 * (norms.xs / room) ** 2 / norms.xx * matrix.s.max()
+    if not before.bound + uneven <= rtol:
+        uneven = min(uneven, measure_skew() / norms.xx)
+    return float(before.bound + uneven * (1 + before.bound))
+
+
+def _bounds(norms: Totals, s: np.ndarray, noise: float, scaled_noise: float) -> tuple[float, float]:
+    """`noise` and `scaled_noise` are what rounding may hide of S·E and of S·E·S⁻¹."""
+    unit_free = float(np.nan_to_num(norms.ses + scaled_noise, nan=math.inf))
+    bounds = [norms.ee + noise / s.min()]
+    if unit_free < 1:
+        gain = norms.xs / norms.xx / (1 - unit_free)  # ‖A⁻¹S⁻¹‖ / ‖X‖ at most
+        if (error := gain * (norms.se + noise)) < 1:
+            bounds += [error / (1 - error), norms.ee + gain * noise / (1 - error)]
+    return float(np.nan_to_num(min(bounds), nan=math.inf, posinf=math.inf)), unit_free

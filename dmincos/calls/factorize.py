@@ -1,0 +1,56 @@
+"""A factorisation to keep, with its log-determinant."""
+
+from __future__ import annotations
+
+from dmincos.calls.signatures import Array, Seed, public
+from dmincos.parts.determinant import LogDeterminant
+from dmincos.problem.posing import pose
+from dmincos.results.factorization import Factorization
+from dmincos.results.finish import finish
+from dmincos.routes.choosing import choose
+
+
+@public
+def factorize(
+    A: Array,
+    *,
+    gram: bool = False,
+    seed: Seed = 0,
+    progress: bool = False,
+) -> Factorization:
+    """A Cholesky factorisation, with its `logdet`.
+
+    It stands in for A in any other call, which then skips the factoring. It can be pickled and used from several
+    threads, and later changes to A do not affect it.
+
+    Parameters
+    ----------
+    A : array
+        Symmetric positive definite, or tall if `gram`; of any kind that `inverse` takes but a LinearOperator.
+    gram : bool, default False
+        Factor AᵀA. Where float64 cannot hold that well enough, the factor is taken from A itself.
+    seed, progress
+        As in `inverse`.
+
+    Returns
+    -------
+    Factorization
+
+    Raises
+    ------
+    InputError
+        The matrix or an option cannot be used, or the factor does not fit in a worker's memory.
+    ConvergenceError
+        The matrix is not positive definite to working precision.
+
+    Examples
+    --------
+    >>> import dmincos
+    >>> f = dmincos.factorize([[2.0, 1.0], [1.0, 2.0]])
+    >>> round(f.logdet, 6), dmincos.solve(f, [3.0, 3.0]).x.round(6).tolist()
+    (1.098612, [1.0, 1.0])
+    """
+    problem, options = pose(A, gram, locals())
+    part = LogDeterminant(problem, options)
+    route = choose(problem, options, part.need)
+    return finish(route, part, Factorization)

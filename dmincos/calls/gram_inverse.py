@@ -1,0 +1,75 @@
+"""The whole inverse of BᵀB."""
+
+from __future__ import annotations
+
+from dmincos.calls.signatures import Array, Callback, Chunks, Factor, Folder, Method, Scaling, Seed, Traces, public
+from dmincos.parts.whole import Whole
+from dmincos.problem.posing import pose
+from dmincos.results.finish import finish
+from dmincos.results.inverse import InverseResult
+from dmincos.routes.choosing import choose
+
+
+@public
+def gram_inverse(
+    B: Array,
+    *,
+    method: Method = "conjugate",
+    rtol: float | None = None,
+    merit_tol: float | None = None,
+    traces: Traces = "auto",
+    factor: Factor = "auto",
+    scaling: Scaling = "auto",
+    maxiter: int = 100_000,
+    seed: Seed = 0,
+    x0: Array | InverseResult | None = None,
+    chunks: Chunks = None,
+    callback: Callback = None,
+    progress: bool = False,
+    out: Folder = None,
+    overwrite: bool = False,
+    checkpoint: Folder = None,
+    checkpoint_every: int = 50,
+    symmetrize: bool = False,
+    symmetric: bool = False,
+    check: bool = True,
+) -> InverseResult:
+    """An approximate inverse of BᵀB, with a measured error bound.
+
+    Where float64 cannot hold BᵀB well enough, the factor is taken from B itself. The bound is then small, though
+    the residual need not be.
+
+    Parameters
+    ----------
+    B : array, LinearOperator or Factorization
+        Tall, and of full column rank.
+    rtol : float, optional
+        The largest relative error, in the Frobenius norm. The default is 1e-6, unless `merit_tol` is given.
+    method, merit_tol, traces, factor, scaling, maxiter, seed, x0, chunks, callback, progress, check
+        As in `inverse`.
+    out, overwrite, checkpoint, checkpoint_every, symmetrize, symmetric
+        As in `inverse`.
+
+    Returns
+    -------
+    InverseResult
+        Its `X` is a dask array.
+
+    Raises
+    ------
+    InputError
+        B or an option cannot be used.
+    ConvergenceError
+        The tolerance was not met, or B is rank-deficient. Its `result` is the best found.
+
+    Examples
+    --------
+    >>> import dmincos
+    >>> dmincos.gram_inverse([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]]).X.compute().round(3).tolist()
+    [[0.833, -0.5], [-0.5, 0.5]]
+    """
+    x0 = x0.X if isinstance(x0, InverseResult) else x0
+    problem, options = pose(B, True, locals())
+    with Whole(problem, options) as part:
+        route = choose(problem, part.options, part.need)
+        return finish(route, part, InverseResult)

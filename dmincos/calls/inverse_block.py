@@ -1,0 +1,67 @@
+"""The covariance of a few unknowns."""
+
+from __future__ import annotations
+
+from dmincos.calls.signatures import Array, Callback, Chunks, Factor, Method, Scaling, Seed, public
+from dmincos.parts.entries import Block
+from dmincos.problem.posing import pose
+from dmincos.results.finish import finish
+from dmincos.results.parts import EntriesResult
+from dmincos.routes.choosing import choose
+
+
+@public
+def inverse_block(
+    A: Array,
+    index: Array | slice | int,
+    *,
+    gram: bool = False,
+    method: Method = "conjugate",
+    rtol: float | None = 1e-6,
+    factor: Factor = "auto",
+    scaling: Scaling = "auto",
+    maxiter: int = 100_000,
+    seed: Seed = 0,
+    chunks: Chunks = None,
+    callback: Callback = None,
+    progress: bool = False,
+    check: bool = True,
+) -> EntriesResult:
+    """``Z[index][:, index]`` for Z = A⁻¹, in the order given.
+
+    Parameters
+    ----------
+    A : array, LinearOperator or Factorization
+        Symmetric positive definite, or tall if `gram`; of any kind that `inverse` takes.
+    index : list of int, slice or mask
+        The unknowns, by position.
+    gram : bool, default False
+        Work on AᵀA.
+    rtol : float, default 1e-6
+        Entry (i, j) is within this times √(ZᵢᵢZⱼⱼ).
+    method, factor, scaling, maxiter, seed, chunks, callback, progress, check
+        As in `inverse`.
+
+    Returns
+    -------
+    EntriesResult
+        Its `X` is an ndarray.
+
+    Raises
+    ------
+    InputError
+        A, the index or an option cannot be used.
+    ConvergenceError
+        The tolerance was not met, or the matrix is not positive definite. Its `result` is the best found.
+
+    Examples
+    --------
+    >>> import dmincos
+    >>> A = [[2.0, -1.0, 0.0], [-1.0, 2.0, -1.0], [0.0, -1.0, 2.0]]
+    >>> dmincos.inverse_block(A, [2, 0]).X.round(6).tolist()
+    [[0.75, 0.25], [0.25, 0.75]]
+    """
+    problem, options = pose(A, gram, locals())
+    part = Block(problem, options, index)
+    route = choose(problem, options, part.need)
+    return finish(route, part, EntriesResult)

@@ -1,0 +1,80 @@
+"""Variances: the diagonal of the inverse, or of C·A⁻¹·Cᵀ."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from dmincos.calls.signatures import Array, Callback, Chunks, Factor, Method, Scaling, Seed, public
+from dmincos.errors import InputError
+from dmincos.parts.diagonal import Diagonal
+from dmincos.parts.forms import Forms
+from dmincos.problem.posing import pose
+from dmincos.results.finish import finish
+from dmincos.results.parts import DiagonalResult
+from dmincos.routes.choosing import choose
+
+
+@public
+def inverse_diagonal(
+    A: Array,
+    C: Array | None = None,
+    *,
+    gram: bool = False,
+    method: Method = "conjugate",
+    rtol: float | None = 1e-6,
+    factor: Factor = "auto",
+    scaling: Scaling = "auto",
+    maxiter: int = 100_000,
+    seed: Seed = 0,
+    chunks: Chunks = None,
+    callback: Callback = None,
+    progress: bool = False,
+    check: bool = True,
+    traces: Literal["auto", "sampled"] = "auto",
+) -> DiagonalResult:
+    """The diagonal of A⁻¹, or of C·A⁻¹·Cᵀ, without the whole inverse.
+
+    With a factor, the diagonal of A⁻¹ comes from selected inversion, which costs about as much as factoring.
+
+    Parameters
+    ----------
+    A : array, LinearOperator or Factorization
+        Symmetric positive definite, or tall if `gram`; of any kind that `inverse` takes.
+    C : array of shape (k, n), optional
+        Dense, sparse or dask. Its rows give predictive variances, or leverages.
+    gram : bool, default False
+        Work on AᵀA.
+    rtol : float, default 1e-6
+        The largest relative error of any entry.
+    method, factor, scaling, maxiter, seed, chunks, callback, progress, check
+        As in `inverse`.
+    traces : {"auto", "sampled"}
+        Both mean sampled: exact traces would hold the whole inverse.
+
+    Returns
+    -------
+    DiagonalResult
+        Its `diagonal` is an ndarray.
+
+    Raises
+    ------
+    InputError
+        A, C or an option cannot be used.
+    ConvergenceError
+        The tolerance was not met, or the matrix is not positive definite. Its `result` is the best found.
+
+    Examples
+    --------
+    >>> import dmincos
+    >>> A = [[2.0, 1.0], [1.0, 1.0]]
+    >>> dmincos.inverse_diagonal(A).diagonal.round(6).tolist()
+    [1.0, 2.0]
+    >>> dmincos.inverse_diagonal(A, [[1.0, -1.0]]).diagonal.round(6).tolist()
+    [5.0]
+    """
+    if traces == "exact":
+        raise InputError("traces='exact' holds the whole inverse, which this call exists to avoid; use inverse")
+    problem, options = pose(A, gram, locals())
+    part = Diagonal(problem, options) if C is None else Forms(problem, options, C)
+    route = choose(problem, options, part.need)
+    return finish(route, part, DiagonalResult)

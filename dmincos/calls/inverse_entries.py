@@ -1,0 +1,67 @@
+"""The inverse on a sparse pattern."""
+
+from __future__ import annotations
+
+from dmincos.calls.signatures import Array, Callback, Chunks, Factor, Method, Scaling, Seed, public
+from dmincos.parts.entries import OnPattern
+from dmincos.problem.posing import pose
+from dmincos.results.finish import finish
+from dmincos.results.parts import EntriesResult
+from dmincos.routes.choosing import choose
+
+
+@public
+def inverse_entries(
+    A: Array,
+    pattern: Array | None = None,
+    *,
+    gram: bool = False,
+    method: Method = "conjugate",
+    rtol: float | None = 1e-6,
+    factor: Factor = "auto",
+    scaling: Scaling = "auto",
+    maxiter: int = 100_000,
+    seed: Seed = 0,
+    chunks: Chunks = None,
+    callback: Callback = None,
+    progress: bool = False,
+    check: bool = True,
+) -> EntriesResult:
+    """Z = A⁻¹ at the places where a pattern stores entries, zeros included.
+
+    Parameters
+    ----------
+    A : array, LinearOperator or Factorization
+        Symmetric positive definite, or tall if `gram`; of any kind that `inverse` takes.
+    pattern : array of shape (n, n), optional
+        The default is the matrix's own. An ndarray counts as storing its nonzeros.
+    gram : bool, default False
+        Work on AᵀA.
+    rtol : float, default 1e-6
+        Entry (i, j) is within this times √(ZᵢᵢZⱼⱼ).
+    method, factor, scaling, maxiter, seed, chunks, callback, progress, check
+        As in `inverse`.
+
+    Returns
+    -------
+    EntriesResult
+        Its `X` is a SciPy sparse array.
+
+    Raises
+    ------
+    InputError
+        A, the pattern or an option cannot be used.
+    ConvergenceError
+        The tolerance was not met, or the matrix is not positive definite. Its `result` is the best found.
+
+    Examples
+    --------
+    >>> import dmincos
+    >>> A = [[2.0, -1.0, 0.0], [-1.0, 2.0, -1.0], [0.0, -1.0, 2.0]]
+    >>> dmincos.inverse_entries(A).X.toarray().round(6).tolist()
+    [[0.75, 0.5, 0.0], [0.5, 1.0, 0.5], [0.0, 0.5, 0.75]]
+    """
+    problem, options = pose(A, gram, locals())
+    part = OnPattern(problem, options, pattern)
+    route = choose(problem, options, part.need)
+    return finish(route, part, EntriesResult)

@@ -1,0 +1,78 @@
+"""Least squares with standard errors."""
+
+from __future__ import annotations
+
+from dmincos.calls.signatures import Array, Chunks, Factor, Method, Scaling, Seed, public
+from dmincos.errors import require_number
+from dmincos.parts.estimates import Estimates
+from dmincos.problem.fits import pose_fit
+from dmincos.results.finish import finish
+from dmincos.results.fit import LeastSquaresResult
+from dmincos.routes.choosing import choose
+
+
+@public
+def lstsq(
+    B: Array,
+    y: Array,
+    *,
+    weights: Array | None = None,
+    damp: float = 0.0,
+    sigma: float | None = None,
+    method: Method = "conjugate",
+    rtol: float | None = 1e-6,
+    factor: Factor = "auto",
+    scaling: Scaling = "auto",
+    maxiter: int = 100_000,
+    seed: Seed = 0,
+    chunks: Chunks = None,
+    progress: bool = False,
+    check: bool = True,
+) -> LeastSquaresResult:
+    """Minimise Σ wᵢ(yᵢ − (B·x)ᵢ)² + damp²‖x‖².
+
+    The estimates are refined with residuals of B itself. Where BᵀB is too ill-conditioned for that, or for the
+    standard errors, the triangular factor is taken from B, so both are at least as accurate as QR's.
+
+    Parameters
+    ----------
+    B : array, LinearOperator or Factorization
+        Of full column rank, unless `damp` is positive.
+    y : array of shape (m,) or (m, k)
+        If it and B both have row labels of their own, rows are matched by label.
+    weights : array of shape (m,), optional
+        Not negative; inversely proportional to the variances of y.
+    damp : float, default 0
+        The square root of the ridge.
+    sigma : float, optional
+        The known noise level of a row of weight 1, in place of the one estimated from the residuals.
+    rtol : float, default 1e-6
+        The accuracy of the standard errors and the covariance.
+    method, factor, scaling, maxiter, seed, chunks, progress, check
+        As in `inverse`.
+
+    Returns
+    -------
+    LeastSquaresResult
+        With the estimates `x`. Its `stderr` and `covariance()` are computed when asked for.
+
+    Raises
+    ------
+    InputError
+        B, y, the weights or an option cannot be used.
+    ConvergenceError
+        The tolerance was not met, or B is rank-deficient. Its `result` is the best found.
+
+    Examples
+    --------
+    >>> import dmincos
+    >>> fit = dmincos.lstsq([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]], [1.0, 2.0, 4.0])
+    >>> fit.x.round(3).tolist(), fit.stderr.round(3).tolist()
+    ([0.833, 1.5], [0.373, 0.289])
+    """
+    if sigma is not None:
+        require_number("sigma", sigma, 0)
+    problem, options = pose_fit(B, y, weights, damp, locals())
+    part = Estimates(problem, options, sigma)
+    route = choose(problem, options, part.need)
+    return finish(route, part, LeastSquaresResult)

@@ -1,0 +1,68 @@
+"""A matrix-free preconditioner."""
+
+from __future__ import annotations
+
+from dmincos.calls.signatures import Array, Scaling, Seed, public
+from dmincos.operators.validation import is_linear_operator
+from dmincos.parts.polynomial import Polynomial
+from dmincos.problem.posing import pose
+from dmincos.results.finish import finish
+from dmincos.results.preconditioners import Preconditioner
+from dmincos.routes.choosing import choose
+
+
+@public
+def preconditioner(
+    A: Array,
+    *,
+    degree: int = 8,
+    gram: bool = False,
+    scaling: Scaling = "auto",
+    seed: Seed = 0,
+) -> Preconditioner:
+    """A matrix-free SPD approximation of A⁻¹, for SciPy's `cg` and `minres`.
+
+    It is a polynomial in A, fitted to the spectrum on random probes. Its positivity is verified up to a bound on
+    the spectrum: Gershgorin's or, for a LinearOperator, a power-method estimate with a margin.
+
+    Parameters
+    ----------
+    A : array, LinearOperator or Factorization
+        Symmetric positive definite, or tall if `gram`; of any kind that `inverse` takes.
+    degree : int, default 8
+        The products with A that one use costs.
+    gram : bool, default False
+        Work on AᵀA.
+    scaling : {"auto", "none", "jacobi"}
+        "auto" is "jacobi", but "none" for a LinearOperator.
+    seed : int or Generator, default 0
+        For the probes.
+
+    Returns
+    -------
+    Preconditioner
+        A SciPy LinearOperator.
+
+    Raises
+    ------
+    InputError
+        The matrix or an option cannot be used.
+    ConvergenceError
+        The matrix showed that it is not positive definite.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy.sparse.linalg import cg
+    >>> import dmincos
+    >>> A = dmincos.gallery.poisson2d(10)
+    >>> x, failed = cg(A, np.ones(100), M=dmincos.preconditioner(A), maxiter=5)
+    >>> failed
+    0
+    """
+    if is_linear_operator(A) and scaling in (None, "auto"):
+        scaling = "none"  # its diagonal would cost n products
+    problem, options = pose(A, gram, locals())
+    part = Polynomial(problem, options, degree)
+    route = choose(problem, options, part.need)
+    return finish(route, part, Preconditioner)

@@ -1,0 +1,67 @@
+"""The inverse's action on given columns."""
+
+from __future__ import annotations
+
+from dmincos.calls.signatures import Array, Callback, Chunks, Factor, Method, Scaling, Seed, public
+from dmincos.parts.solutions import Solutions
+from dmincos.problem.labels import matched
+from dmincos.problem.posing import pose
+from dmincos.results.finish import finish
+from dmincos.results.parts import SolveResult
+from dmincos.routes.choosing import choose
+
+
+@public
+def solve(
+    A: Array,
+    V: Array,
+    *,
+    gram: bool = False,
+    method: Method = "conjugate",
+    rtol: float | None = 1e-6,
+    factor: Factor = "auto",
+    scaling: Scaling = "auto",
+    maxiter: int = 100_000,
+    seed: Seed = 0,
+    chunks: Chunks = None,
+    callback: Callback = None,
+    progress: bool = False,
+    check: bool = True,
+) -> SolveResult:
+    """A⁻¹V, with a measured residual and a bound on each column's error.
+
+    Parameters
+    ----------
+    A : array, LinearOperator or Factorization
+        Symmetric positive definite, or tall if `gram`; of any kind that `inverse` takes.
+    V : array of shape (n,) or (n, k)
+        Dense, sparse or dask. Its columns are shared among the workers.
+    gram : bool, default False
+        Work on AᵀA.
+    rtol : float, default 1e-6
+        The largest ‖v − A·x‖ / ‖v‖ of any column. Where rounding holds that up, the error bound may stand in for it.
+    method, factor, scaling, maxiter, seed, chunks, callback, progress, check
+        As in `inverse`.
+
+    Returns
+    -------
+    SolveResult
+        Its `x` is a dask array if V is, and else an ndarray.
+
+    Raises
+    ------
+    InputError
+        A, V or an option cannot be used.
+    ConvergenceError
+        The tolerance was not met, or the matrix is not positive definite. Its `result` is the best found.
+
+    Examples
+    --------
+    >>> import dmincos
+    >>> dmincos.solve([[2.0, 1.0], [1.0, 2.0]], [4.0, 5.0]).x.round(6).tolist()
+    [1.0, 2.0]
+    """
+    problem, options = pose(A, gram, locals())
+    part = Solutions(problem, options, matched(None if gram else A, "A", V, "V"))
+    route = choose(problem, options, part.need)
+    return finish(route, part, SolveResult)

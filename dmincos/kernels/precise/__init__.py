@@ -1,0 +1,1 @@
+"""Products and residuals to about twice the working precision."""

@@ -1,0 +1,140 @@
+"""Loads the unstamped pickles of release af57870, which name private classes that have since moved or gone.
+
+Each such pickle starts with a class from one of the `_RETIRED` modules. Asked to import one, `Finder` makes it up, with
+stand-ins that only record what the pickle gives them. The outermost then turns the records into the state of format
+version 3, and becomes what `pickles.restore` makes of that. Nothing else knows the old layout.
+"""
+
+from __future__ import annotations
+
+import importlib
+import json
+from collections.abc import Callable
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+from dmincos.pickles import State, restore
+
+_RETIRED = {
+    "dmincos.routes.dropping": ("SparseInverseResult",),
+    "dmincos.routes.factorization": ("Factorization",),
+    "dmincos.routes.fit_results": ("LeastSquaresResult",),
+    "dmincos.routes.options": ("Options",),
+    "dmincos.routes.part_results": ("DiagonalResult", "EntriesResult", "SolveResult"),
+    "dmincos.routes.plans": ("Plan",),
+    "dmincos.routes.polynomial": ("Preconditioner",),
+    "dmincos.routes.problem": ("Problem",),
+    "dmincos.routes.results": ("History", "InverseResult", "Iteration"),
+    "dmincos.routes.rotating": ("Rotation",),
+}
+_GONE = {"dmincos.factors.dense": "DenseRecipe", "dmincos.factors.ordering": "SparseRecipe"}  # from modules that stay
+
+
+class _Record:
+    """Keeps an object's attributes, or a named tuple's `fields`."""
+
+    fields: tuple[Any, ...]
+
+    def __new__(cls, *fields: Any) -> _Record:
+        record = super().__new__(cls)
+        record.fields = fields
+        return record
+
+
+def _source(old: Any) -> Any:
+    """That release kept the caller's matrix unchecked, and a fit's own copy of it in the design."""
+    from dmincos.operators.validation import is_dask
+    from dmincos.problem.inputs import with_checked_entries
+
+    if is_dask(old.source):
+        return old.source if old.gram else old.operator.matrix
+    return old.design.tall if old.design else with_checked_entries(old.source, "the matrix")
+
+
+def _problem(old: Any, rotation: Any = None) -> State:
+    from dmincos.results.states import plain
+
+    system, design = old.factored, old.design
+    operator = system.matrix if system else old.operator
+    entries = getattr(operator, "matrix", None)
+    is_sound = rotation is not None and not rotation.fields[6]
+    return {
+        "source": plain(_source(old)),
+        "gram": old.gram,
+        "names": list(old.names),
+        "weights": design.weights if design else None,
+        "ridge": design.ridge if design else 0.0,
+        "formed": plain(entries) if old.gram else None,
+        "skew": operator.skew,
+        "entry_error": operator.entry_error,
+        "factor": _factor(system, *old.solving) if system and not is_sound else None,
+        "rotation": dict(zip(("measured", "upper", "bound", "passes"), rotation.fields)) if is_sound else None,
+    }
+
+
+def _factor(system: Any, plan: Any, norm: float) -> State:
+    factor, fields = system.factor, [plan.program, plan.history, plan.status, plan.attainable]
+    state = {"plan": json.dumps(fields), "norm": norm, "threads": system.threads}
+    if hasattr(factor, "strips"):
+        return state | {"strips": factor.strips}
+    analysed = system.recipe.matrix.sorted_indices()
+    return state | {
+        "pattern": (analysed.indptr, analysed.indices),
+        "partition": (factor.order, factor.nodes.first, factor.nodes.parent),
+        "ordering": system.recipe.ordering,
+        "values": factor.values,
+    }
+
+
+def _attributes(record: Any) -> State:
+    return {name: value for name, value in vars(record).items() if name != "fields"}
+
+
+def _factorization(old: State) -> State:
+    return old | {"_problem": _problem(old["_problem"])}
+
+
+def _fit(old: State) -> State:
+    options = _attributes(old["_options"])
+    options["method"] = options["method"].name, dict(vars(options["method"]))
+    problem = _problem(old["_problem"], old.pop("_rotation"))
+    return old | {"_problem": problem, "_options": options}
+
+
+_UPGRADES: dict[str, Callable[[State], State]] = {
+    "Factorization": _factorization,
+    "LeastSquaresResult": _fit,
+    "InverseResult": lambda old: old | {"history": _attributes(old["history"])},
+    **dict.fromkeys(("DiagonalResult", "EntriesResult", "SolveResult", "SparseInverseResult"), dict),
+}
+
+
+class _Outermost:
+    def __setstate__(self, old: State) -> None:
+        name = type(self).__name__
+        restored = restore(name, 3, _UPGRADES[name](old))
+        vars(self).update(vars(restored))
+        self.__class__ = type(restored)
+
+
+def _stand_in(name: str) -> type:
+    if name in ("Iteration", "Preconditioner"):  # these only moved
+        return getattr(importlib.import_module("dmincos"), name)
+    return type(name, (_Outermost if name in _UPGRADES else _Record,), {})
+
+
+class Finder:
+    """For the end of `sys.meta_path`, where it is asked only for modules that do not exist."""
+
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name in _RETIRED else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module).update({name: _stand_in(name) for name in _RETIRED[module.__name__]})
+        if module.__name__ == "dmincos.routes.problem":
+            for home, name in _GONE.items():
+                setattr(importlib.import_module(home), name, _stand_in(name))

@@ -1,0 +1,119 @@
+"""Chosen entries of the inverse: by selection where that can vouch for them, and else from their columns."""
+
+from __future__ import annotations
+
+import math
+import operator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dmincos.bounds.columns import Sensitivity, Solved, entry_factors
+from dmincos.parts.base import Part
+from dmincos.planners.costs import Work
+from dmincos.problem.matrix import Problem
+from dmincos.problem.options import Options
+from dmincos.problem.requests import index_for, pattern_for
+from dmincos.routes.answers import Answer
+from dmincos.routes.base import Route, Selects, Solves
+from dmincos.routes.choosing import Need
+from dmincos.routes.solving import Solver
+
+_AIMS = 0.25, 1e-6  # of `rtol`. Each block knows only its own columns' factors, so the first may fall short
+
+Wanted = tuple[np.ndarray, np.ndarray, np.ndarray]  # a block's columns of the identity; each entry's row and lane
+
+
+def _judge(aim: float, by: Sensitivity, block: Solved, wanted: Wanted) -> tuple[Any, np.ndarray]:
+    own, rows, lanes = wanted
+    factors = entry_factors(block, own, by)
+    return (block.x[rows, lanes] * block.sizes[lanes], factors), np.array([factors[0] * factors[1] / aim])
+
+
+class _Entries(Part[Any]):
+    """The values at `rows` and `columns`, which are exactly symmetric if A is."""
+
+    def __init__(
+        self, problem: Problem, options: Options, rows: np.ndarray, columns: np.ndarray, may_select: bool
+    ) -> None:
+        super().__init__(problem, options)
+        if not problem.operator.skew:
+            rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
+        is_needed = np.zeros(problem.n, bool)
+        is_needed[rows] = is_needed[columns] = True
+        self.rows, self.columns, self.count = rows, columns, int(is_needed.sum())
+        self.selects = may_select and self.count > min(256, problem.n / 2)
+
+    @property
+    def need(self) -> Need:
+        return Need(Work(self.count, 30 / self.rtol, self.problem.runner.threads, self.selects))
+
+    def answer(self, route: Route) -> Answer[np.ndarray]:
+        if isinstance(route, Solves) and not (self.selects and isinstance(route, Selects)):
+            return self._from_columns(route, Answer(np.zeros(len(self.rows))))
+        if not isinstance(route, Selects):
+            return Answer(np.zeros(len(self.rows)))
+        values, bound = route.selected(self.rows, self.columns)
+        answer = Answer.within(values, bound, self.rtol, numbers=(values,), iterations=1)
+        if np.isnan(values).any():
+            answer.reached, answer.is_enough = math.inf, False
+        answer.again = partial(self._from_columns, route) if isinstance(route, Solves) else None
+        return answer
+
+    def _from_columns(self, route: Solves, selected: Answer[np.ndarray]) -> Answer[np.ndarray]:
+        solver = route.solver(self.rtol * math.sqrt(self.problem.n) / 30)
+        if not solver.is_vouched_for:
+            return Answer(np.zeros(len(self.rows)), iterations=solver.iterations, obstacle=solver.obstacle)
+        is_sound = selected.bound <= self.rtol
+        known = selected.value if is_sound else np.full(len(self.rows), np.nan)
+        return self._solved(solver, known, selected.bound if is_sound else 0.0, _AIMS)
+
+    def _solved(self, solver: Solver, known: np.ndarray, least: float, aims: tuple[float, ...]) -> Answer[np.ndarray]:
+        """Solve for the entries that are NaN in `known`. The others have the bound `least`."""
+        missing, values = np.flatnonzero(np.isnan(known)), known.copy()
+        missing = missing[np.argsort(self.columns[missing], kind="stable")]
+        judge = partial(_judge, aims[0] * self.rtol, solver.sensitivity)
+        held, shortfall = solver.solve(self._blocks(solver, self.rows[missing], self.columns[missing]), judge)
+        found, factors = zip(*self.problem.runner.picked(held, operator.itemgetter(0)))
+        values[missing] = np.concatenate(found)
+        bound = max(least, float(np.nan_to_num(np.max(factors, axis=0).prod(), nan=math.inf, posinf=math.inf)))
+        answer = Answer.within(values, bound, self.rtol, numbers=(values,))
+        answer.iterations, answer.obstacle = solver.iterations, solver.obstacle
+        if shortfall <= 1 and aims[1:]:
+            answer.again = lambda _: self._solved(solver, known, least, aims[1:])
+        return answer
+
+    def _blocks(self, solver: Solver, rows: np.ndarray, columns: np.ndarray) -> list[tuple[Any, Wanted]]:
+        """For entries in the order of their columns."""
+        needed, blocks = np.union1d(rows, columns), []
+        lanes = needed.searchsorted(columns)
+        for span in solver.spans(len(needed)):
+            own, mine = needed[span], slice(*lanes.searchsorted([span.start, span.stop]))
+            identity = sp.csc_array((np.ones(len(own)), own, np.arange(len(own) + 1)), (self.problem.n, len(own)))
+            blocks.append((identity, (own, rows[mine], lanes[mine] - span.start)))
+        return blocks
+
+
+class OnPattern(_Entries):
+    def __init__(self, problem: Problem, options: Options, pattern: Any) -> None:
+        self.pattern = pattern_for(problem, pattern)
+        super().__init__(problem, options, self.pattern.rows.astype(np.int64), self.pattern.columns, True)
+
+    def completed(self, answer: Answer[Any]) -> Answer[Any]:
+        answer.value = self.pattern.filled(answer.value).copy()  # the pattern may be a factorisation's own
+        return answer
+
+
+class Block(_Entries):
+    def __init__(self, problem: Problem, options: Options, index: Any) -> None:
+        chosen = index_for(problem, index)
+        self.size = size = len(chosen)
+        advice = "Use inverse with out="
+        problem.runner.require_memory(f"the {size} × {size} block needs about", 80 * size * size, advice)
+        super().__init__(problem, options, np.repeat(chosen, size), np.tile(chosen, size), False)
+
+    def completed(self, answer: Answer[Any]) -> Answer[Any]:
+        answer.value = answer.value.reshape(self.size, self.size)
+        return answer

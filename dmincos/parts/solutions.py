@@ -1,0 +1,118 @@
+"""A⁻¹V, for the caller's columns."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from dask.task_spec import Task, TaskRef
+
+from dmincos.bounds.columns import Sensitivity, Solved, SolveErrors, errors_from_residuals, solve_errors
+from dmincos.bounds.rotated import solution_errors
+from dmincos.graphs import from_tasks, unique_name
+from dmincos.kernels.arrays import power_of_two
+from dmincos.operators.rotated import RotatedSystem
+from dmincos.operators.validation import is_dask
+from dmincos.parts.base import Part
+from dmincos.parts.blocks import blocks_of
+from dmincos.planners.costs import Work
+from dmincos.problem.matrix import Problem
+from dmincos.problem.options import Options
+from dmincos.problem.requests import columns_for
+from dmincos.routes.answers import Answer
+from dmincos.routes.base import Halves, Route, Solves
+from dmincos.routes.choosing import Need
+from dmincos.runners.base import Held
+from dmincos.steps import SolveSums
+
+_LARGEST_ERROR = 0.5  # without units. A small residual is not enough until it also bounds the error
+
+Kept = tuple[np.ndarray, np.ndarray]  # a block of x; and its worst `SolveErrors`, then a measure of its size
+
+
+class Solution(NamedTuple):
+    x: Any
+    residual: float
+
+
+def _kept(x: np.ndarray, errors: SolveErrors, size: float) -> Kept:
+    return x, np.append(np.max(errors, axis=1), size)
+
+
+def _judge_sums(rtol: float, by: Sensitivity, x: np.ndarray, sums: SolveSums) -> tuple[Kept, np.ndarray]:
+    errors = errors_from_residuals(sums, by)
+    return _kept(x, errors, sums.sx.max()), np.maximum(errors.residual / rtol, errors.scaled_error / _LARGEST_ERROR)
+
+
+def _judge(rtol: float, by: Sensitivity, block: Solved, _: None) -> tuple[Kept, np.ndarray]:
+    (x, figures), shortfalls = _judge_sums(rtol, by, block.x * block.sizes, block.sums())
+    figures[-1] = abs(x).max()  # the sums are of the block at unit size
+    return (x, figures), shortfalls
+
+
+def _by_halves(system: RotatedSystem, v: np.ndarray) -> Kept:
+    s = system.matrix.s[:, None]
+    sizes = power_of_two(abs(v * s).max(axis=0))
+    x = system.half_transposed(halves := system.half(v := v / sizes))
+    sums = Solved(v, x, v - system.multiply(x), sizes, s).sums()
+    errors = solve_errors(sums, solution_errors(system.rotation, s[:, 0], halves), float(s.max() / s.min()))
+    return _kept(x := x * sizes, errors._replace(scaled_residual=np.zeros(len(sizes))), abs(x).max())
+
+
+def _x_of(value: tuple[Kept, Any]) -> np.ndarray:
+    return value[0][0]
+
+
+def _figures_of(value: tuple[Kept, Any]) -> np.ndarray:
+    return value[0][1]
+
+
+class Solutions(Part[Solution]):
+    def __init__(self, problem: Problem, options: Options, values: Any) -> None:
+        super().__init__(problem, options)
+        self.columns, self.is_vector = columns_for(problem, values, "V")
+        n, self.count = self.columns.shape
+        if not is_dask(self.columns) and n * self.count > 10**7:
+            advice = "Pass V as a dask array, to a cluster"
+            problem.runner.require_memory(f"the {n} × {self.count} solution takes", 8 * n * self.count, advice)
+
+    @property
+    def need(self) -> Need:
+        return Need(Work(self.count, 2 / self.rtol, self.problem.runner.threads))
+
+    def answer(self, route: Route) -> Answer[Solution]:
+        blank = Answer(Solution(np.broadcast_to(0.0, self.columns.shape), 1.0))
+        if isinstance(route, Halves):
+            spans = route.spans(self.count)
+            return self._gathered(route.halve(*blocks_of(self.columns, spans), _by_halves), spans, 1)
+        if not isinstance(route, Solves):
+            return blank
+        answer, solver = blank, route.solver(math.sqrt(self.problem.n) * self.rtol / 2)
+        if solver.plan.program and not solver.plan.is_hopeless:
+            spans, settings = solver.spans(self.count), (self.rtol, solver.sensitivity)
+            blocks, inputs = blocks_of(self.columns, spans)
+            held, _ = solver.solve(blocks, partial(_judge, *settings), inputs, partial(_judge_sums, *settings))
+            answer = self._gathered(held, spans, solver.iterations)
+        answer.iterations, answer.obstacle = solver.iterations, solver.obstacle
+        return answer
+
+    def _gathered(self, held: Held, spans: list[slice], iterations: int) -> Answer[Solution]:
+        runner = self.problem.runner
+        residual, scaled, bound, _, size = np.max(runner.picked(held, _figures_of), axis=0).tolist()
+        if is_dask(self.columns):
+            name, widths = unique_name("solution"), tuple(span.stop - span.start for span in spans)
+            graph = {(name, 0, j): Task((name, 0, j), _x_of, TaskRef(key)) for j, key in enumerate(held)}
+            x = runner.delivered(from_tasks(name, held | graph, ((self.problem.n,), widths)))
+        else:
+            blocks = runner.picked(held, _x_of)
+            x = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
+        # With mixed units, rounding can hold the plain residual far above the one that has none.
+        reached = min(residual, max(scaled, bound))
+        return Answer(Solution(x, residual), bound, reached, numbers=(size,), iterations=iterations)
+
+    def completed(self, answer: Answer[Solution]) -> Answer[Solution]:
+        if self.is_vector:
+            answer.value = answer.value._replace(x=answer.value.x[:, 0])
+        return answer

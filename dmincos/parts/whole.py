@@ -1,0 +1,137 @@
+"""The whole inverse, with the folders that it is written to."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import math
+from contextlib import ExitStack, closing
+from typing import Any, Self
+
+import dask.array as da
+
+from dmincos.bounds.inverse import Certificate, averaged_bound
+from dmincos.files import require_space
+from dmincos.parts.base import Part
+from dmincos.planners.costs import Work
+from dmincos.planners.plans import Obstacle, Plan
+from dmincos.problem.digest import matrix_digest
+from dmincos.problem.inputs import with_checked_entries
+from dmincos.problem.matrix import Problem
+from dmincos.problem.options import Options
+from dmincos.routes.answers import Answer, Inverse
+from dmincos.routes.base import Inverts, Route
+from dmincos.routes.choosing import Need, with_settled_traces
+from dmincos.schedules import chunking
+from dmincos.schedules.spread import SpreadOperator, symmetric_part
+from dmincos.stores.checkpoint import Checkpoint
+from dmincos.stores.result import ResultStore, partial_folder, require_replaceable
+
+_UNEVEN = Obstacle(cause="A is too far from symmetric for a symmetric X to meet this rtol. Pass (A + A.T) / 2")
+
+
+def whole_work(problem: Problem, options: Options) -> Work:
+    gain = math.sqrt(problem.n) / options.goal.sufficient_residual(problem.n)
+    return Work(problem.n, gain, problem.runner.threads, keeps_all=not options.out)
+
+
+class Whole(Part[Inverse]):
+    """Its folders are locked while it is entered. Its `options` have their traces settled."""
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        n = problem.n
+        if options.out:
+            require_replaceable(options.out, options.overwrite)
+            if options.traces != "exact" and not partial_folder(options.out).exists():  # before a dask matrix is read
+                require_space(options.out.parent, 8 * n * n)
+        else:
+            advice = "Stream it to disk with out= (-o FILE.zarr), or compute only its diagonal"
+            problem.runner.require_memory(f"the {n} × {n} result takes", 8 * n * n, advice)
+        super().__init__(problem, with_settled_traces(problem, options))
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            self.store, self.checkpoint = _open_folders(stack, self.problem, self.options)
+            self._folders = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._folders.close()
+
+    @property
+    def need(self) -> Need:
+        return Need(whole_work(self.problem, self.options), Inverts, self.store.record if self.store else {})
+
+    def answer(self, route: Route) -> Answer[Inverse]:
+        if isinstance(route, Inverts):
+            return route.invert(self.store, self.checkpoint)
+        n, runner, history = self.problem.n, self.problem.runner, Plan.unstarted(self.problem.n).history
+        width = self.options.chunks or chunking.sweep_width(n, runner.threads, runner.worker_memory())
+        zeros = da.wrap.zeros((n, n), chunks=(n, width))
+        return Answer(Inverse(zeros, Certificate.unmeasured(history[0]), history, self.options.traces != "exact"))
+
+    def completed(self, answer: Answer[Inverse]) -> Answer[Inverse]:
+        """Averaged with its transpose, if that was asked for, and written where it can be published."""
+        inverse, store, options = answer.value, self.store, self.options
+        if answer.obstacle.name:  # only where rounding holds ‖E‖ up may the residual without units stand in for it
+            answer.reached = max(answer.reached, inverse.certificate.accuracy.residual)
+        if store and "sweep" in store.record and not inverse.is_stored:
+            store.discard()
+        x = plain = inverse.x
+        if options.symmetric:
+            plain = store.swept(square=True) if store and inverse.is_stored else x
+            x = symmetric_part(plain)
+        is_stored = inverse.is_stored and not options.symmetric
+        if store and not is_stored and (answer.meets(self.rtol) or not options.check):
+            with self.problem.runner.one_level_of_threads(True):
+                self.problem.runner.compute(store.storing(x))
+            x = store.stored()
+        answer.value = inverse._replace(x=x, is_stored=is_stored)
+        if options.symmetric and inverse.matrix and math.isfinite(answer.bound):
+            self._measure_average(answer, plain, inverse.matrix)
+        return answer
+
+    def _measure_average(self, answer: Answer[Inverse], plain: da.Array, matrix: SpreadOperator) -> None:
+        x, before, *_ = answer.value
+
+        def measured(array: da.Array) -> Certificate:
+            return Certificate.of(matrix.measure(array), matrix, self.rtol)
+
+        after = measured(x)
+        answer.bound = min(after.bound, averaged_bound(before, matrix, self.rtol, lambda: measured(plain - x).norms.xx))
+        answer.value = answer.value._replace(certificate=after._replace(bound=answer.bound))
+        if answer.reached <= self.rtol < answer.bound:
+            answer.reached, answer.obstacle = answer.bound, _UNEVEN
+
+    def delivered(self, inverse: Inverse, certificate: dict[str, Any] | None) -> da.Array:
+        """X for the caller: published with its `certificate`, or else left where it is."""
+        if self.store and certificate:
+            return self.store.publish(certificate | {"gram": self.problem.gram}, not inverse.is_stored)
+        if self.store:
+            self.store.mark_failed()
+        return self.problem.runner.delivered(inverse.x)
+
+
+def _fingerprint(*parts: Any) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _open_folders(stack: ExitStack, problem: Problem, options: Options) -> tuple[ResultStore | None, Checkpoint | None]:
+    if not (options.out or options.checkpoint):
+        return None, None
+    start = None if options.x0 is None else matrix_digest(with_checked_entries(options.x0, "x0"), problem.runner)
+    # A checkpoint leaves out the stopping rule, so that a run can go on to a tighter tolerance.
+    path = _fingerprint(
+        matrix_digest(problem.checked, problem.runner), problem.gram, start, options.method.name,
+        dataclasses.astuple(options.method), options.scaling, options.seed, options.symmetrize,  # type: ignore[call-overload]
+    )  # fmt: skip
+    store = checkpoint = None
+    if options.out:
+        whole = _fingerprint(path, options.traces, tuple(options.goal), options.maxiter, options.symmetric)
+        store = stack.enter_context(closing(ResultStore(options.out, problem.n, whole, options.factor)))
+    if options.checkpoint:
+        checkpoint = stack.enter_context(closing(Checkpoint(options.checkpoint, path)))
+    for workspace in filter(None, (store, checkpoint)):
+        workspace.open(options.overwrite)
+        problem.runner.require_visible(workspace.folder)
+    return store, checkpoint

@@ -1,0 +1,105 @@
+"""The plan for a factor: one step, and correcting steps with the same M for as long as probes show a need."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dmincos.bounds.inverse import Certificate
+from dmincos.kernels.blas_threads import serial_blas
+from dmincos.methods.driver import Accuracy
+from dmincos.operators.factored import FactorSystem
+from dmincos.planners.diagnosis import Subject, diagnosed
+from dmincos.planners.plans import STEP_LIMIT, Plan, Planner, probes
+from dmincos.steps import Round, Step
+
+_DROPS_ABOVE = 3000  # unknowns, from which skipping where the inverse has faded saves time
+_MOST_ROUNDS = 30
+_LEAST_GAIN = 0.8
+
+
+def _mean_square(block: np.ndarray) -> float:
+    return float(np.einsum("ij,ij->", block, block)) / block.shape[1]
+
+
+def _rounds(system: FactorSystem, rng: np.random.Generator, rtol: float) -> Iterator[tuple[float, Certificate]]:
+    """Each step's length, and the certificate that probes expect after it."""
+    s, plain = system.matrix.s[:, None], probes(system.n, rng, 16)
+    v, count, unit = np.hstack([plain, plain / s]), plain.shape[1], 1 / s.max()
+    x, length = system.precondition(v), 1.0
+    while True:
+        e = v - system.multiply(x)
+        (xx, xs), (se, ses), (sx, sxs) = (map(_mean_square, np.hsplit(block, 2)) for block in (x * unit, s * e, x / s))
+        ee, longest = _mean_square(e[:, :count]), np.square(x[:, :count] * unit / s).mean(axis=1).max()
+        totals = np.array([ee, ee, xx, xs, se, ses, sx, sxs, longest])
+        yield length, Certificate.of(totals, system.matrix, rtol)
+        direction = system.precondition(e)
+        image = s * system.multiply(direction[:, count:])
+        length = float(np.vdot(image, s * e[:, count:]) / (np.vdot(image, image) or 1))  # MinCos's line search
+        x += length * direction
+
+
+def plan_corrections(
+    system: FactorSystem, subject: Subject, seed: int, maxiter: int, target: float, fewest: int
+) -> Plan:
+    """The fewest rounds, from `fewest` on, that should meet the target; or else that reach the floor of rounding."""
+    start, rng = Accuracy(math.sqrt(system.n), 1.0), np.random.default_rng([seed, fewest])
+    if system.failure:
+        return Plan.unstarted(system.n).stopped_by(diagnosed(system, subject))
+    with np.errstate(all="ignore"), serial_blas():
+        if fewest == 1:  # the usual case needs only a glance
+            v = probes(system.n, rng, 10)  # fewer would need the kernels for narrow panels too
+            square = _mean_square(v - system.multiply(system.precondition(v)))
+            if math.sqrt(square) <= min(target, 0.1) / 2.5:
+                limit = min(target, 1e-6) / (10 * system.n)  # all that is dropped comes to under a fiftieth of it
+                negligible = (limit, limit) if system.n > _DROPS_ABOVE else None
+                return Plan(
+                    (Round((Step(length=1.0),), negligible=negligible),),
+                    [start, Accuracy.of((square, square), system.n)],
+                )
+        lengths, found, is_met, is_cut_short = list[float](), list[Certificate](), False, False
+        for length, certificate in _rounds(system, rng, subject.rtol):
+            lengths, found = [*lengths, length], [*found, certificate]
+            figures = np.array([(each.accuracy.residual, each.norms.ses) for each in found])
+            if len(found) >= fewest and figures[-1, 0] <= 0.9 * target and certificate.unit_free < 0.5:
+                is_met = True
+                break
+            if len(found) > 1 and not (figures[-1] < _LEAST_GAIN * figures[:-1].min(axis=0)).any():
+                break
+            if len(found) >= min(maxiter, _MOST_ROUNDS):
+                is_cut_short = len(found) >= maxiter
+                break
+    if not min(each.unit_free for each in found) < 0.5:
+        return Plan.unstarted(system.n).stopped_by(diagnosed(system, subject))
+    count = len(found)
+    if not (is_met or is_cut_short):  # the shortest program that is about as good as any
+        figures = figures.clip(1e-150, 1e150)
+        count = 1 + int(np.argmin(np.maximum(np.nan_to_num(figures / figures.min(axis=0), nan=1).max(axis=1), 1.15)))
+    attainable = min(found[count - 1].attainable, 1.0)
+    program = tuple(Round((Step(length=length),)) for length in lengths[:count])
+    plan = Plan(program, [start, *(each.accuracy for each in found[:count])], attainable=attainable)
+    return plan if is_met else plan.stopped_by(STEP_LIMIT) if is_cut_short else plan.at_floor()
+
+
+@dataclass
+class FactorPlanner(Planner):
+    """`call` runs a function on the system, wherever that is held."""
+
+    call: Callable[..., Any]
+    subject: Subject
+    seed: int
+    maxiter: int
+
+    def plan(self, target: float) -> Plan:
+        return self.call(plan_corrections, self.subject, self.seed, self.maxiter, target, 1)
+
+    def tightened(self, plan: Plan, shortfall: float) -> Plan:
+        target = plan.history[-1].residual * 2  # what matters is one more round
+        longer = self.call(plan_corrections, self.subject, self.seed, self.maxiter, target, plan.iterations + 1)
+        is_gain = longer.iterations > plan.iterations and longer.history[-1].residual < longer.history[-2].residual
+        same = Plan(plan.program, plan.history, longer.status, longer.attainable)
+        return longer if is_gain else same if same.status else same.at_floor()

@@ -1,0 +1,89 @@
+"""What each kind of M should cost, in nominal seconds. Only counts go in, so the same call makes the same choice."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dmincos.factors.base import SECONDS_PER_FLOP, Analysis
+from dmincos.operators.base import Operator
+from dmincos.operators.local import DENSE_ABOVE, LocalOperator
+from dmincos.schedules.spread import TiledOperator
+
+_FEWEST_STEPS = 4  # that are worth planning for: a small factor that is cheaper than these needs no pilot
+_LONGEST_TILED_PILOT = 300
+_NULL, _CLEARLY_NEGATIVE = 1e-14, -1e-4  # Rayleigh quotients. Between them, the data's precision may be to blame
+
+
+class Work(NamedTuple):
+    """What a call will ask of M."""
+
+    columns: float  # to solve for
+    gain: float  # by which the steps would have to divide a residual
+    threads: int
+    selects: bool = False  # with a factor, selected inversion replaces the columns
+    keeps_all: bool = False  # the whole inverse is to stay in memory
+
+    def _shared(self, seconds_per_column: float) -> float:
+        return seconds_per_column * max(self.columns / self.threads, min(self.columns, 32))
+
+    def with_factor(self, analysis: Analysis) -> float:
+        factoring = analysis.factoring_seconds / min(self.threads, 2)
+        return 3 * factoring if self.selects else factoring + self._shared(analysis.column_seconds)
+
+    def with_steps(self, matrix: LocalOperator, steps: float) -> float:
+        n, nonzeros = matrix.n, matrix.nonzeros or 0
+        if nonzeros > DENSE_ABOVE * n * n:  # the first step needs no product, but a pilot reads A thrice a step
+            return (steps - 1) * self._shared(2 * SECONDS_PER_FLOP * nonzeros) + steps * (2e-4 + 4e-9 * nonzeros)
+        return 0.01 + 4e-8 * nonzeros + steps * (self._shared(2.2e-11 * nonzeros + 1e-10 * n) + 1e-4 + 6e-9 * nonzeros)
+
+    def with_tiled_steps(self, matrix: TiledOperator, limit: float) -> float:
+        """Infinite if over `limit`. A step takes three products, and some forty passes over the iterate."""
+        dense_tiles = 2 * SECONDS_PER_FLOP * np.count_nonzero(matrix.counts) * matrix.chunks[0] ** 2
+        product = 5e-10 * matrix.counts.sum() if matrix.is_sparse else dense_tiles
+        step = self._shared(3 * product + 6e-8 * matrix.n)
+        most = min(int(limit / step), _LONGEST_TILED_PILOT)
+        return step * quick_pilot(matrix, partial(matrix.on_driver, matrix.multiply), self.gain, most).steps
+
+    def affordable_steps(self, matrix: LocalOperator, seconds: float) -> int:
+        """How many steps take that long; or none, if too few to be worth a pilot."""
+        fixed = self.with_steps(matrix, 0)
+        steps = max(0, int((seconds - fixed) / (self.with_steps(matrix, 1) - fixed)))
+        return steps if steps >= _FEWEST_STEPS or seconds > 0.05 else 0
+
+
+def _dot(left: np.ndarray, right: np.ndarray) -> float:
+    return float(np.einsum("ij,ij->", left, right))  # not BLAS, whose threads would spin on into the sweep
+
+
+class Pilot(NamedTuple):
+    steps: float  # infinite if over the limit
+    witness: np.ndarray | None = None  # a vector v for which vᵀAv is negative, or zero to rounding
+    quotient: float = math.nan  # its vᵀAv / vᵀdiag(A)v
+
+
+def quick_pilot(matrix: Operator, multiply: Callable[[np.ndarray], np.ndarray], gain: float, limit: int) -> Pilot:
+    """Conjugate gradients on one probe, with Jacobi scaling. Nothing is compiled."""
+    if not limit:
+        return Pilot(math.inf)
+    m = matrix.diagonal_m("jacobi")[:, None]
+    residual = np.random.default_rng(0).standard_normal((matrix.n, 1)) / np.sqrt(m)
+    direction = m * residual
+    first = size = _dot(residual, direction)
+    is_definite = True
+    for count in range(1, limit + 1):
+        image = multiply(direction)
+        quotient = (curvature := _dot(direction, image)) / _dot(direction, direction / m)
+        if abs(quotient) < _NULL or quotient < _CLEARLY_NEGATIVE:
+            return Pilot(math.inf, direction[:, 0], quotient)
+        is_definite &= curvature > 0
+        residual -= size / curvature * image
+        previous, size = size, _dot(residual, scaled := m * residual)
+        if not size * gain * gain > first:
+            return Pilot(count if is_definite else math.inf)
+        direction = scaled + size / previous * direction
+    return Pilot(math.inf)

@@ -1,0 +1,181 @@
+"""Why a matrix has no inverse to give: singular, singular to the precision of the data, or indefinite; and where."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dmincos.operators.base import Operator
+from dmincos.operators.factored import FactorSystem
+from dmincos.operators.system import DiagonalSystem
+from dmincos.planners.pilots import rough_pilot
+from dmincos.planners.plans import Obstacle
+from dmincos.problem.matrix import Problem
+from dmincos.problem.options import Options
+
+_MOST_NAMED = 8
+_MOST_STEPS = 5000
+_INVOLVED = 1e-4  # of a vector's largest entry
+
+
+class Subject(NamedTuple):
+    """What a message must know of the problem. Unknowns without names are numbered from 0."""
+
+    gram: bool
+    names: Sequence[str]
+    rtol: float
+
+    @classmethod
+    def of(cls, problem: Problem, options: Options) -> Subject:
+        return cls(problem.gram, problem.names, options.goal.residual)
+
+    def listing(self, sizes: np.ndarray) -> str:
+        """The unknowns on which a vector with entries of these sizes lives."""
+        involved = np.flatnonzero(sizes >= _INVOLVED * sizes.max())
+        shown = np.sort(involved[np.argsort(-sizes[involved], kind="stable")[:_MOST_NAMED]]).tolist()
+        text = ", ".join(repr(self.names[k]) if self.names else str(k) for k in shown)
+        more = f" and {len(involved) - len(shown)} more" if len(involved) > len(shown) else ""
+        return f"{'column' if self.gram else 'unknown'}{'s' * (len(involved) > 1)} {text}{more}"
+
+    def dependence(self, sizes: np.ndarray) -> Obstacle:
+        cause = (
+            f"B is rank-deficient, so BᵀB is singular: a combination of {self.listing(sizes)} is zero to working "
+            "precision. Remove one of them, or use damp= in least squares"
+        )
+        return Obstacle("singular", cause)
+
+
+NEGATIVE_CURVATURE = Obstacle("indefinite")
+
+
+def from_diagonal(matrix: Operator, subject: Subject) -> Obstacle:
+    """For a matrix whose diagonal is not positive."""
+    is_negative, is_zero = matrix.diagonal < 0, matrix.diagonal == 0
+    if is_negative.any():
+        where = subject.listing(1.0 * is_negative)
+        return Obstacle("indefinite", f"the matrix is indefinite: its diagonal is negative at {where}. Check its signs")
+    if subject.gram:
+        return subject.dependence(1.0 * is_zero)
+    where = subject.listing(1.0 * is_zero)
+    cause = f"the matrix is singular: its diagonal is zero at {where}. Remove them, or add a multiple of the identity"
+    return Obstacle("singular", cause)
+
+
+def fault_by_steps(system: DiagonalSystem) -> str:
+    """What conjugate residuals find wrong with the matrix, if anything, on a few probes."""
+    driver = rough_pilot(system, 0, 0.01, _MOST_STEPS)
+    is_stuck = driver.has_stalled and driver.best.residual > 0.99
+    return driver.stop if is_stuck or driver.stop in ("singular", "indefinite") else ""
+
+
+def limit_of_float64(attainable: float, skew: float) -> str:
+    """The cause of a stall with a factor, which no more steps can mend."""
+    digit = 10.0 ** math.floor(math.log10(1.5 * attainable)) if 0 < attainable < 0.5 else math.nan
+    advice = f"Pass rtol={math.ceil(1.5 * attainable / digit) * digit:.0e} or more, or add" if digit > 0 else "Add"
+    uneven = ", or too far from symmetric (pass (A + A.T) / 2)" if skew > 1e-13 else ""
+    return (
+        f"the matrix is too ill-conditioned for float64 to certify this rtol{uneven}. "
+        f"{advice} a small multiple of the identity"
+    )
+
+
+def diagnosed(system: FactorSystem, subject: Subject) -> Obstacle:
+    """A matrix is singular to some precision if lifting its diagonal by that much lets it be factored."""
+    matrix = system.matrix
+    working = max(1e-14, 100 * matrix.rounding.likely)
+    lifts = [(working, "working precision")]
+    if subject.gram:  # nothing but rounding can make it indefinite
+        lifts += [(working * 100**k, "working precision") for k in (1, 2, 3)]
+    elif (coarse := _data_precision(system))[0] > working:
+        lifts.append(coarse)
+    for lift, precision in lifts:
+        system = system.boosted(lift * matrix.diagonal)
+        if not system.failure:
+            return _singular(system, subject, lift, precision)
+    return _indefinite(system, subject, lift)
+
+
+def _data_precision(system: FactorSystem) -> tuple[float, str]:
+    """How far the rounding of the entries may have moved the scaled eigenvalues, judged from a few columns."""
+    matrix, n = system.matrix, system.n
+    picked = np.zeros((n, 3))
+    picked[[0, n // 2, n - 1], range(3)] = 1
+    columns = system.multiply(picked)
+    values = np.unique(abs(np.concatenate([matrix.diagonal, columns.ravel()])))
+    values = values[values > 0][:: max(1, len(values) // 500)]
+    norm = matrix.rounding.likely * 2.0**52
+    found = [(matrix.skew, "the precision of the data, which is symmetric only roughly")]
+
+    def is_rounded(form: str, digits: int) -> bool:
+        """Every value fits in that many digits, and enough need them all to show that they were cut."""
+        fits, fewer = (
+            [float(f"{value:.{count}{form}}") == value for value in values] for count in (digits, digits - 1)
+        )
+        return all(fits) and fewer.count(False) >= 4
+
+    with np.errstate(over="ignore"):
+        if (values.astype(np.float32) == values).all() and np.count_nonzero(np.frexp(values)[0] * 2**20 % 1) >= 4:
+            found.append((2.0**-23 * norm, "the precision of the data, which is float32"))
+    terms = math.sqrt(np.count_nonzero(columns, axis=0).max())
+    for digits in range(4, 13):
+        if is_rounded("f", digits):
+            lift = 2 * 10.0**-digits * terms / matrix.diagonal.min()
+            found.append((lift, f"the precision of the data, which has {digits} decimals"))
+        if is_rounded("e", digits - 1):
+            found.append((10.0 ** (1 - digits) * norm, f"the precision of the data, which has {digits} digits"))
+    return max((each for each in found if each[0] < 0.05), default=(0.0, ""))
+
+
+def _singular(lifted: FactorSystem, subject: Subject, lift: float, precision: str) -> Obstacle:
+    """Inverse iteration finds the null space, and its dimension."""
+    matrix = lifted.matrix
+    root = np.sqrt(matrix.diagonal)[:, None]
+    block = np.random.default_rng(0).standard_normal((matrix.n, 8))
+    images = [block := lift * root * lifted.precondition(root * block) for _ in range(3)]
+    sizes = abs(images[-1]).max(axis=1)
+    nullity = min(max(1.0, float(np.square(images[0]).sum()) / 8), matrix.n)
+    return _named_singular(matrix, subject, sizes, lift, nullity, precision)
+
+
+def _named_singular(
+    matrix: Operator, subject: Subject, sizes: np.ndarray, lift: float, nullity: float, precision: str
+) -> Obstacle:
+    if subject.gram:
+        return subject.dependence(sizes)
+    needed = max(2 * lift, 20 * matrix.rounding.likely * math.sqrt(nullity) / min(subject.rtol, 1e-2))
+    ridge = 10.0 ** math.ceil(math.log10(needed * matrix.diagonal.max()))
+    cause = (
+        f"the matrix is singular to {precision}: its null space involves {subject.listing(sizes)}. "
+        f"Remove a dependent unknown, or add a ridge of {ridge:.0e} times the identity"
+    )
+    return Obstacle("singular", cause)
+
+
+def from_witness(matrix: Operator, subject: Subject, v: np.ndarray, quotient: float) -> Obstacle:
+    """For a vector whose Rayleigh quotient, with the diagonal scaled to 1, is negative or zero to rounding."""
+    sizes = abs(np.sqrt(matrix.diagonal) * v)
+    if abs(quotient) < 1e-14:
+        return _named_singular(matrix, subject, sizes, 1e-14, matrix.n, "working precision")
+    cause = (
+        f"the matrix is indefinite: vᵀAv = {quotient:.2g}·vᵀdiag(A)v for a vector v on {subject.listing(sizes)}. "
+        "Check its signs, or add a multiple of the identity"
+    )
+    return Obstacle("indefinite", cause)
+
+
+def _indefinite(system: FactorSystem, subject: Subject, lift: float) -> Obstacle:
+    """The factor of the unknowns before the failed pivot gives a vector on which the quadratic form is negative."""
+    matrix, pivot, position = system.matrix, 0, system.n
+    while system.failure and system.failure.position < position:  # subtrees side by side may fail out of order
+        position = system.failure.position
+        boost, later = lift * matrix.diagonal, system.failure.order[position:]
+        boost[later], pivot = 1e25 * matrix.diagonal[later], later[0]  # which cuts them off
+        system = system.boosted(boost)
+    v = np.eye(matrix.n, 1, -pivot)
+    if not system.failure:
+        v -= system.precondition(system.multiply(v))
+    quotient = float(np.vdot(v, system.multiply(v)) / (matrix.diagonal @ v[:, 0] ** 2))
+    return from_witness(matrix, subject, v[:, 0], quotient)

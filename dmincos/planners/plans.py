@@ -1,0 +1,100 @@
+"""A plan is a program with what probes say of it. Each kind of M has a planner."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dmincos.methods.driver import FAULTS, Accuracy, Driver
+from dmincos.steps import Program, Round
+
+PROBES = 32
+
+
+def probes(n: int, rng: np.random.Generator, count: int = PROBES) -> np.ndarray:
+    """Columns v over which ‖E·v‖² averages to ‖E‖²: exactly, if there are few enough unknowns."""
+    if n <= PROBES:
+        return math.sqrt(n) * np.eye(n)
+    return 2.0 * rng.integers(0, 2, (n, count), dtype=np.int8) - 1
+
+
+class Obstacle(NamedTuple):
+    """What keeps an answer from improving. With no `name`, it is only rounding."""
+
+    name: str = ""
+    cause: str = ""
+
+    @classmethod
+    def met_by(cls, driver: Driver) -> Obstacle:
+        return STEP_LIMIT if driver.is_out_of_steps else cls(driver.fault)
+
+
+STEP_LIMIT = Obstacle("maxiter")
+
+
+@dataclass
+class Plan:
+    """A program with its estimated history. `status` is empty if the program is expected to meet the target."""
+
+    program: Program = ()
+    history: list[Accuracy] = field(default_factory=list)
+    status: str = ""
+    attainable: float = 1.0  # if below 1, the least rtol that probes say it could be certified to
+    cause: str = ""
+
+    @classmethod
+    def unstarted(cls, n: int) -> Plan:
+        return cls((), [Accuracy(math.sqrt(n), 1.0)])
+
+    @property
+    def iterations(self) -> int:
+        return max(len(self.history) - 1, 0)
+
+    @property
+    def is_stuck(self) -> bool:
+        """No residual so far is below 1, where it would prove that A has an inverse."""
+        return not min([self.attainable, *(entry.residual for entry in self.history)]) < 0.99
+
+    @property
+    def is_hopeless(self) -> bool:
+        """The matrix, rather than the tolerance or the step limit, is at fault."""
+        return self.status in FAULTS or (self.is_at_floor and self.is_stuck)
+
+    @property
+    def is_at_floor(self) -> bool:
+        return self.status == "stalled"
+
+    @property
+    def obstacle(self) -> Obstacle:
+        return Obstacle() if self.is_at_floor and not self.is_stuck else Obstacle(self.status, self.cause)
+
+    def at_floor(self) -> Plan:
+        """This plan, where rounding keeps a longer one from gaining."""
+        return replace(self, status="stalled")
+
+    def stopped_by(self, obstacle: Obstacle) -> Plan:
+        return replace(self, status=obstacle.name, cause=obstacle.cause)
+
+    def to_json(self) -> list[Any]:
+        return [self.program, self.history, self.status, self.attainable]
+
+    @classmethod
+    def from_json(cls, fields: list[Any]) -> Plan:
+        return cls(tuple(map(Round.from_json, fields[0])), [Accuracy(*entry) for entry in fields[1]], *fields[2:])
+
+
+class Planner(ABC):
+    on_step: Callable[[], None] | None = None
+
+    @abstractmethod
+    def plan(self, target: float) -> Plan:
+        """A program whose residual should be at most `target`."""
+
+    @abstractmethod
+    def tightened(self, plan: Plan, shortfall: float) -> Plan:
+        """A longer one, after a sweep missed by this factor."""

@@ -1,0 +1,75 @@
+"""Posing a least-squares problem: y and the weights beside B, and the one pass that forms the normal equations."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dmincos.errors import InputError, require_number
+from dmincos.kernels.arrays import power_of_two
+from dmincos.kernels.precise.fitting import weighted
+from dmincos.operators import validation
+from dmincos.operators.build import checked_cross_product, rounded_gram
+from dmincos.problem import labels
+from dmincos.problem.inputs import checked_columns
+from dmincos.problem.matrix import Problem
+from dmincos.problem.options import Options
+from dmincos.problem.posing import pose
+from dmincos.schedules.design import Design
+
+
+def pose_fit(B: Any, y: Any, weights: Any, damp: float, arguments: Mapping[str, Any]) -> tuple[Problem, Options]:
+    """As `pose`, but the problem's `design` has y, and B has been read once."""
+    require_number("damp", damp, 0, 1e135, closed=True)
+    problem, options = pose(B, True, arguments, may_be_wide=damp > 0)
+    rows = problem.source.shape[0]
+    observed, is_vector = _beside_rows(labels.matched(B, "B", y, "y"), "y", rows)
+    if weights is not None:
+        reference = (B, "B") if labels.has_own_labels(B) else (y, "y")
+        weights, _ = _beside_rows(labels.matched(*reference, weights, "weights"), "weights", rows)
+        if weights.shape[1] != 1:
+            raise InputError("weights must be a single column of numbers that are not negative")
+    if weights is not None or damp:
+        problem = problem.reweighted(weights, damp**2)
+    problem.design = Design.of(problem.checked, observed, weights, problem.ridge)
+    problem.design.is_vector, problem.weights = is_vector, problem.design.weights
+    _first_pass(problem, problem.design)
+    return problem, options
+
+
+def _beside_rows(values: Any, name: str, rows: int) -> tuple[Any, bool]:
+    columns, is_vector = checked_columns(values, name, rows, "rows of B")
+    return columns.toarray() if sp.issparse(columns) else columns, is_vector
+
+
+def _first_sums(tall: Any, y: np.ndarray, roots: np.ndarray | None, most_columns: float) -> tuple[Any, ...]:
+    """BᵀW·y, the size of y, the rows that count and, if `most_columns` is not 0, BᵀW·B."""
+    y = weighted(y, roots)
+    count = len(y) if roots is None else np.count_nonzero(roots)
+    sums = tall.T @ weighted(y, roots), abs(y).max(axis=0, initial=0), count
+    if not most_columns:
+        return sums
+    if not sp.issparse(tall) and tall.shape[1] > most_columns:
+        raise InputError(f"every worker would need its own copy of BᵀB, and {tall.shape[1]} dense columns are too many")
+    tall = weighted(tall, roots)
+    return *sums, checked_cross_product(tall, tall)
+
+
+def _first_pass(problem: Problem, design: Design) -> None:
+    """Give the design its sums. A dask B gives the problem its operator in the same pass."""
+    if validation.is_linear_operator(design.tall):
+        problem.runner.require_sendable(design.tall)
+    is_streamed = validation.is_dask(design.tall) and not problem.kept
+    most_columns = math.sqrt(problem.largest_copy / 8) if is_streamed else 0
+    if not validation.is_dask(design.y):
+        design.sizes = power_of_two(abs(design.y).max(axis=0))
+    moments, largest, count, *gram = design.reduce(problem.runner, _first_sums, most_columns)
+    sizes = power_of_two(largest)
+    design.sizes, design.moments, design.counted = design.sizes * sizes, moments / sizes, int(count)
+    if is_streamed:
+        depth = math.ceil(math.log2(design.tall.numblocks[0]))
+        problem.operator, problem.tiled = rounded_gram(gram[0], depth).shifted(design.ridge), None

@@ -1,0 +1,92 @@
+"""The many kinds of array that callers pass, brought to four: NumPy, sparse, dask and LinearOperator."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dmincos import zarr_arrays
+from dmincos.errors import InputError
+from dmincos.graphs import with_task_graph
+from dmincos.operators.validation import (
+    as_float,
+    from_pydata,
+    is_dask,
+    is_linear_operator,
+    require_real,
+    require_unmasked,
+    to_dense,
+)
+from dmincos.problem import labels
+from dmincos.schedules import tiles
+
+
+def _lazy_numbers(table: Any, name: str) -> Any:
+    """The dask array behind an xarray array or a dask DataFrame, which NumPy would load whole."""
+    if type(table).__module__.startswith("xarray") and hasattr(table, "variable"):
+        is_on_disk = table.chunks is None and not getattr(table.variable, "_in_memory", True)
+        return (table.chunk("auto") if is_on_disk else table).data
+    if hasattr(table, "to_dask_array"):
+        labels.require_numeric_columns(table if table.ndim == 2 else table.to_frame(), name)
+        return table.astype(np.float64).to_dask_array()
+    return table
+
+
+def as_array(matrix: Any, name: str) -> Any:
+    """An ndarray, sparse array, dask array or LinearOperator of real numbers. Only unknown chunk sizes are computed."""
+    if isinstance(matrix, (str, bytes)) or hasattr(matrix, "__fspath__"):
+        raise InputError(f"{name} must be a matrix, not a path; read the file with dmincos.read_matrix")
+    matrix = _lazy_numbers(labels.values_of(matrix, name), name)
+    if zarr_arrays.is_zarr(matrix):
+        matrix = zarr_arrays.lazy(matrix)
+    elif is_dask(matrix):
+        matrix = zarr_arrays.guarded(with_task_graph(matrix))
+    matrix = from_pydata(matrix)
+    require_unmasked(matrix, name)
+    if not (sp.issparse(matrix) or is_dask(matrix) or is_linear_operator(matrix)):
+        try:
+            matrix = np.asarray(matrix)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{name} is not a rectangular array of numbers: {error}") from error
+    require_real(name, matrix.dtype)
+    return matrix.copy().compute_chunk_sizes() if np.isnan(sum(matrix.shape)) else matrix
+
+
+def as_matrix(matrix: Any, gram: bool, may_be_wide: bool = False) -> Any:
+    """The same, with the shape that A must have or, if `gram`, that B must."""
+    name = "B" if gram else "A"
+    matrix = as_array(matrix, name)
+    if len(matrix.shape) != 2:
+        raise InputError(f"{name} must be a 2-D matrix, but its shape is {matrix.shape}")
+    rows, columns = matrix.shape
+    if not rows or not columns:
+        raise InputError(f"{name} is empty: its shape is {rows} × {columns}")
+    if gram and rows < columns and not may_be_wide:
+        raise InputError(f"B is {rows} × {columns}: it must be tall, with at least as many rows as columns")
+    if not gram and rows != columns:
+        raise InputError(f"A must be square, but it is {rows} × {columns}; for (BᵀB)⁻¹ use gram_inverse or --gram")
+    return matrix
+
+
+def with_checked_entries(values: Any, name: str) -> Any:
+    """In float64 and finite. A dask array is checked as its blocks are computed, and a LinearOperator by its use."""
+    if is_linear_operator(values):
+        return values
+    return tiles.checked(values, name) if is_dask(values) else as_float(values, name)
+
+
+def checked_columns(values: Any, name: str, length: int, counted: str, as_rows: bool = False) -> tuple[Any, bool]:
+    """A vector or matrix as `length` × k, and whether it was a vector. `counted` names what `length` counts."""
+    values = as_array(values, name)
+    shape = tuple(values.shape)
+    if len(shape) not in (1, 2) or shape[-as_rows] != length or 0 in shape or is_linear_operator(values):
+        side = "column" if as_rows else "row"
+        raise InputError(
+            f"{name} must be an array with one {side} for each of the {length} {counted}, but its shape is {shape}"
+        )
+    if len(shape) == 1:
+        values = values[:, None] if is_dask(values) else to_dense(values)[:, None]
+    values = with_checked_entries(values, name)
+    return values.T if as_rows and len(shape) == 2 else values, len(shape) == 1

@@ -1,0 +1,175 @@
+"""The caller's matrix, checked once, and what is known of it: its size, its kind, where it lives."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from dask import delayed
+
+from dmincos.errors import InputError, format_bytes
+from dmincos.factors.pattern import Pattern
+from dmincos.kernels.precise.fitting import weighted
+from dmincos.operators import validation
+from dmincos.operators.build import local_operator, overlaps
+from dmincos.operators.local import DENSE_ABOVE, ExplicitOperator, LocalOperator, explicit_operator
+from dmincos.problem.inputs import with_checked_entries
+from dmincos.runners.base import Runner
+from dmincos.runners.current import current_runner
+from dmincos.schedules import tiles
+from dmincos.schedules.design import Design
+from dmincos.schedules.spread import TiledOperator
+
+_LARGEST_COPY = 2e9  # one message to the scheduler, and on to every worker
+_ONE_TILE = 256
+_LEAST_SHARED = 500  # tiles are not made smaller than this only to keep threads busy
+
+
+class Problem:
+    """A, or BᵀWB + ridge·I if `gram`, for a `source` of checked shape. No entry is read until something asks for it."""
+
+    def __init__(self, source: Any, gram: bool, tile: int | None = None) -> None:
+        self.source, self.gram, self.n, self.tile = source, gram, source.shape[1], tile
+        self.has_dask_input, self.started = validation.is_dask(source), time.perf_counter()
+        self.names: Sequence[str] = ()
+        self.weights: Any = None
+        self.ridge = 0.0
+        self.kept: object = None  # what an earlier call's route left for later ones
+        self._tolerance = validation.symmetry_tolerance(source.dtype)
+        self._is_wanted_whole = False
+
+    @cached_property
+    def checked(self) -> Any:
+        """The source in float64. A sparse one is copied here, and nowhere else."""
+        return with_checked_entries(self.source, "B" if self.gram else "A")
+
+    def take_own_copy(self) -> None:
+        """Be unaffected by later changes to the caller's arrays."""
+        if isinstance(self.source, np.ndarray) and np.may_share_memory(self.checked, self.source):
+            self.checked = self.checked.copy(order="K")
+        self.weights = self.weights.copy() if isinstance(self.weights, np.ndarray) else self.weights
+
+    @cached_property
+    def runner(self) -> Runner:
+        return current_runner(self.has_dask_input)
+
+    @cached_property
+    def tiled(self) -> TiledOperator | None:
+        """The matrix on the workers, if it came as a dask array."""
+        if not validation.is_dask(self.source):
+            return None
+        n, runner = self.n, self.runner
+        widest = self.tile or tiles.tile_size(n, runner.thread_memory())
+        size = self.tile or tiles.tile_size(n, runner.thread_memory(), max(_LEAST_SHARED, n / 8))
+        blocks = self.checked
+        with runner.one_level_of_threads(self.source.npartitions > 1):
+            (is_sparse,) = runner.compute(delayed(sp.issparse)(blocks.blocks[0, 0].to_delayed()[0, 0]))
+            if not is_sparse:
+                advice = "Use a sparse format; or, for the whole inverse, workers that can spill to disk (--workers)"
+                judge = runner.require_memory if self._is_wanted_whole else runner.require_working_memory
+                judge(f"the dense {n} × {n} matrix takes", 8 * n * n, advice)
+            if self.gram:
+                blocks = tiles.gram_tiles(blocks, n if is_sparse else widest, lambda array: runner.persist(array)[0])
+            operator = TiledOperator(runner, *runner.persist(tiles.retiled(blocks, (size, size))))
+        if self.gram:  # each block's share is rounded once, and so is each sum in the tree
+            operator.entry_error = (1 + math.log2(self.source.numblocks[0])) * operator.rounding.likely / 2
+        else:
+            operator.require_symmetric(self._tolerance)
+        return operator
+
+    @property
+    def largest_copy(self) -> float:
+        return min(_LARGEST_COPY, self.runner.worker_memory() / 16)
+
+    @cached_property
+    def why_too_large(self) -> str:
+        """Nothing if every worker can comfortably hold a copy."""
+        if not self.tiled:
+            return ""
+        size = min(12 * self.tiled.counts.sum(), 8 * self.n**2)
+        if size <= (room := self.largest_copy):
+            return ""
+        return (
+            f"every worker would need its own copy of A, which takes {format_bytes(size)} (limit: {format_bytes(room)})"
+        )
+
+    @property
+    def dense_tiles(self) -> TiledOperator | None:
+        """The tiles, unless the matrix is small, or sparse enough to be better off in one piece."""
+        if not self.tiled or self.why_too_large:
+            return self.tiled
+        return self.tiled if self.n > _ONE_TILE and self.tiled.counts.sum() > DENSE_ABOVE * self.n**2 else None
+
+    @cached_property
+    def operator(self) -> LocalOperator:
+        """The matrix in one piece."""
+        self._is_wanted_whole = True
+        if validation.is_linear_operator(self.source):
+            self.runner.require_sendable(self.source)
+        if not self.tiled:
+            return self._formed_here() if self.gram else local_operator(self.checked, False, self._tolerance)
+        if reason := self.why_too_large:
+            raise InputError(f"this call cannot work on so large a dask array: {reason}. inverse and gram_inverse can")
+        whole = explicit_operator(self.tiled.gathered(12 * self.tiled.counts.sum() < 8 * self.n**2), self.tiled.skew)
+        whole.entry_error = self.tiled.entry_error
+        return whole
+
+    def _formed_here(self) -> LocalOperator:
+        tall, roots = self.checked, self.design.roots
+        if roots is not None and validation.is_linear_operator(tall):
+            from scipy.sparse.linalg import aslinearoperator
+
+            tall = aslinearoperator(sp.diags_array(roots)) @ tall
+        else:
+            tall = weighted(tall, roots)
+        operator = local_operator(tall, True).shifted(self.ridge)
+        operator.entry_error += 0 if roots is None else operator.rounding.likely
+        return operator
+
+    @cached_property
+    def design(self) -> Design:
+        """B's rows. A fit adds its y."""
+        return Design.of(self.checked, None, self.weights, self.ridge)
+
+    @property
+    def exact_product(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        """A way to multiply by BᵀB that does not rest on its rounded entries, where B is in memory."""
+        if not (self.gram and self.operator.entry_error) or validation.is_dask(self.source):
+            return None
+        return self.design.product
+
+    def pattern(self) -> Pattern:
+        """Where A stores entries, or where BᵀB has terms."""
+        explicit = self.operator.formed(self.runner.worker_memory() / 4)
+        if explicit is None:
+            raise InputError("this matrix has no pattern of its own at hand; pass one, as a sparse matrix")
+        pattern = explicit.pattern()
+        if self.gram and not sp.issparse(self.source) and pattern.size < self.n**2:  # terms may have cancelled
+            return Pattern.of(self.design.reduce(self.runner, _overlaps)[0])
+        return pattern
+
+    def reweighted(self, weights: Any, ridge: float) -> Problem:
+        """The same B. What was known of BᵀB is of another matrix."""
+        other = Problem(self.source, self.gram)
+        other.checked, other.names, other.weights, other.ridge = self.checked, self.names, weights, ridge
+        return other
+
+    def detached(self, kept: object) -> Problem:
+        """The matrix alone, with what a route `kept`. It outlives the scheduler and the caller's sparse matrix."""
+        other, operator = self.reweighted(self.weights, self.ridge), self.operator
+        if not validation.is_dask(self.source):
+            other.source = self.checked
+        elif not self.gram and isinstance(operator, ExplicitOperator):
+            other.source = other.checked = operator.as_stored()
+            other.has_dask_input = False
+        other.operator, other.tiled, other.kept = operator, None, kept
+        return other
+
+
+def _overlaps(tall: Any, y: np.ndarray, roots: np.ndarray | None) -> tuple[sp.csr_array]:
+    return (overlaps(tall),)

@@ -1,0 +1,185 @@
+"""The options that the public calls share, checked before any work is done."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dmincos.errors import InputError, require_choice, require_integer, require_number
+from dmincos.files import local_path
+from dmincos.methods import METHODS, Conjugate, Method
+from dmincos.methods.driver import Accuracy
+from dmincos.operators import validation
+from dmincos.problem.inputs import as_array
+
+
+@dataclass(frozen=True)
+class Options:
+    method: Method = Conjugate()
+    rtol: float | None = None
+    merit_tol: float | None = None
+    traces: str = "auto"
+    scaling: str = "auto"
+    factor: bool | str = "auto"
+    maxiter: int = 100_000
+    seed: int = 0
+    x0: Any = None
+    chunks: int | None = None
+    callback: Callable[[Any], Any] | None = None
+    progress: bool = False
+    out: Path | None = None
+    overwrite: bool = False
+    checkpoint: Path | None = None
+    checkpoint_every: int = 50
+    symmetrize: bool = False
+    symmetric: bool = False
+    check: bool = True
+
+    @property
+    def goal(self) -> Accuracy:
+        default = 1e-6 if self.merit_tol is None else math.inf
+        return Accuracy(self.rtol or default, self.merit_tol or math.inf)
+
+    def needs_exact(self) -> str:
+        """Why sampled traces cannot serve these options, or nothing if they can."""
+        if self.x0 is not None:
+            return "x0 is not a polynomial in A, so no program of steps can start from it"
+        if self.symmetrize:
+            return "symmetrize needs the whole iterate at every step (symmetric=True averages once, at the end)"
+        if self.checkpoint:
+            return "a sweep has no iterate to checkpoint (with out=, it resumes from the blocks already written)"
+        return ""
+
+    def needs_steps(self) -> str:
+        """The option that asks for the iteration itself rather than a factor, if any does."""
+        asked = {
+            f"method={self.method.name!r}": not self.method.defaults["factor"],
+            f"scaling={self.scaling!r}": self.scaling != "auto",
+            "traces='exact'": self.traces == "exact",
+            "x0": self.x0 is not None,
+            "symmetrize": self.symmetrize,
+            "checkpoint": self.checkpoint,
+            "maxiter=0": not self.maxiter,
+        }
+        return next((name for name, is_asked in asked.items() if is_asked), "")
+
+
+NAMES = tuple(field.name for field in dataclasses.fields(Options))
+
+
+def parse_options(given: Mapping[str, Any], n: int) -> Options:
+    """Those of a call's arguments that are options. None stands for an option's default.
+
+    `traces` stays "auto" only where it depends on A's size.
+    """
+    values = {name: value for name, value in given.items() if name in NAMES and value is not None}
+    for name, convert in _CONVERTERS.items():
+        if name in values:
+            values[name] = convert(values[name], name)
+    if "chunks" in values:
+        values["chunks"] = _width(values["chunks"], n)
+    if "x0" in values:
+        values["x0"] = _start(values["x0"], n)
+    options = Options(**values)
+
+    require_choice("traces", options.traces, ("auto", "exact", "sampled"))
+    require_choice("scaling", options.scaling, ("auto", "none", "jacobi"))
+    if options.callback is not None and not callable(options.callback):
+        raise InputError(f"callback must be callable, not {options.callback!r}")
+    if options.out and options.out.suffix.lower() in (".npy", ".npz", ".mtx", ".csv"):
+        raise InputError(f"out is a Zarr path, not a {options.out.suffix} file; end it in .zarr")
+    if options.out and options.checkpoint and _nested(options.out, options.checkpoint):
+        raise InputError("out and checkpoint must be separate folders")
+    if options.traces == "sampled" and options.needs_exact():
+        raise InputError(f"traces='sampled' cannot work here: {options.needs_exact()}. Use traces='exact'")
+
+    if options.factor is True and options.needs_steps():
+        raise InputError(f"factor=True cannot be combined with {options.needs_steps()}, which asks for the steps")
+
+    defaults = options.method.defaults | ({"traces": "exact"} if options.needs_exact() else {})
+    defaults |= {"factor": False} if options.needs_steps() else {}
+    settled: dict[str, Any] = {name: value for name, value in defaults.items() if getattr(options, name) == "auto"}
+    return dataclasses.replace(options, **settled)
+
+
+def _nested(out: Path, checkpoint: Path) -> bool:
+    partial = out.with_name(out.name + ".partial")
+    return out.is_relative_to(checkpoint) or checkpoint.is_relative_to(out) or checkpoint.is_relative_to(partial)
+
+
+def _start(x0: Any, n: int) -> Any:
+    x0 = as_array(x0, "x0")
+    if x0.shape != (n, n) or validation.is_linear_operator(x0):
+        raise InputError(f"x0 must be an array of shape {(n, n)}, not a {type(x0).__name__} of shape {x0.shape}")
+    x0 = x0 if validation.is_dask(x0) else validation.as_float(x0, "x0")
+    return sp.csc_array(x0) if sp.issparse(x0) else x0
+
+
+def _method(value: Any, name: str) -> Method:
+    if isinstance(value, Method):
+        return value
+    require_choice(name, value, METHODS)
+    return METHODS[value]()
+
+
+def _tolerance(value: Any, name: str) -> float:
+    require_number(name, value, 0)
+    return float(value)
+
+
+def _count(value: Any, name: str) -> int:
+    require_integer(name, value, 1 if name == "checkpoint_every" else 0)
+    return int(value)
+
+
+def _seed(value: Any, name: str) -> int:
+    return int(value.integers(2**63)) if isinstance(value, np.random.Generator) else _count(value, name)
+
+
+def _flag(value: Any, name: str) -> bool:
+    if not isinstance(value, (bool, np.bool_)):
+        raise InputError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def _factor(value: Any, name: str) -> bool | str:
+    if not (isinstance(value, (bool, np.bool_)) or (isinstance(value, str) and value == "auto")):
+        raise InputError(f"{name} must be 'auto', True or False, not {value!r}")
+    return value if isinstance(value, str) else bool(value)
+
+
+def _width(chunks: Any, n: int) -> int | None:
+    """Columns per block, from any of dask's ways to give chunks."""
+    if isinstance(chunks, (tuple, list)) and len(chunks) == 2:
+        chunks = chunks[1]
+    if isinstance(chunks, (tuple, list)) and len(chunks):
+        chunks = chunks[0]
+    if isinstance(chunks, str):
+        from dask.utils import parse_bytes
+
+        try:
+            return None if chunks == "auto" else min(n, max(1, parse_bytes(chunks) // (8 * n)))
+        except ValueError:
+            raise InputError(f"chunks must be a number of columns or a size such as '64MB', not {chunks!r}") from None
+    if chunks is None or (isinstance(chunks, int) and chunks == -1):
+        return n
+    require_integer("chunks", chunks, 1)
+    return min(int(chunks), n)
+
+
+_CONVERTERS: dict[str, Callable[[Any, str], Any]] = {
+    "method": _method,
+    "seed": _seed,
+    "factor": _factor,
+    **dict.fromkeys(("rtol", "merit_tol"), _tolerance),
+    **dict.fromkeys(("maxiter", "checkpoint_every"), _count),
+    **dict.fromkeys(("out", "checkpoint"), local_path),
+    **dict.fromkeys(("progress", "overwrite", "symmetrize", "symmetric", "check"), _flag),
+}

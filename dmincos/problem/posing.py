@@ -1,0 +1,37 @@
+"""The start of every call."""
+
+from __future__ import annotations
+
+import copy
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from dmincos.errors import InputError
+from dmincos.operators import validation
+from dmincos.problem import labels
+from dmincos.problem.inputs import as_matrix
+from dmincos.problem.matrix import Problem
+from dmincos.problem.options import Options, parse_options
+
+
+class Posed:
+    """Something that stands in for a matrix, with the work already done on it."""
+
+    _problem: Problem
+
+
+def pose(matrix: Any, gram: bool, arguments: Mapping[str, Any], may_be_wide: bool = False) -> tuple[Problem, Options]:
+    """Refuse bad shapes and options, and read no entry. A call passes its `locals()`, which hold its options."""
+    if isinstance(matrix, Posed):
+        if gram and not matrix._problem.gram:
+            raise InputError("this call is for BᵀB, but the factorisation is of A itself; use factorize(B, gram=True)")
+        problem = copy.copy(matrix._problem)
+        problem.started = time.perf_counter()
+    else:
+        problem = Problem(as_matrix(matrix, gram, may_be_wide), gram)
+        problem.names = labels.column_names(matrix)
+    options = parse_options(arguments, problem.n)
+    problem.tile = options.chunks
+    problem.has_dask_input |= validation.is_dask(options.x0)
+    return problem, options

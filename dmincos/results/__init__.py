@@ -1,0 +1,1 @@
+"""The one ending of every call, and what the calls return."""

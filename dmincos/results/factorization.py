@@ -1,0 +1,65 @@
+"""What `factorize` returns."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+from dmincos.errors import format_bytes
+from dmincos.pickles import Stamped, State
+from dmincos.problem.posing import Posed
+from dmincos.results.finish import CONVERGED, Ending, Judged
+from dmincos.results.states import problem_from, state_of
+from dmincos.routes.answers import Answer
+from dmincos.routes.factor import KeptFactor
+
+
+class Factorization(Judged, Posed, Stamped):
+    """Stands in for its matrix in any call, which then skips the factoring. It holds its own copy of the matrix.
+
+    Attributes
+    ----------
+    logdet : float
+        The natural logarithm of the determinant.
+    error_bound : float
+        A probable bound on the absolute error of `logdet`.
+    shape : tuple of int
+    gram : bool
+        Whether the matrix is BᵀB.
+    seconds : float
+    """
+
+    logdet: float
+    error_bound: float
+    shape: tuple[int, int]
+    gram: bool
+    seconds: float
+    status, cause, factored = CONVERGED, "", True  # else there is none
+    _nonzeros: int
+    _ordering: str
+
+    @classmethod
+    def _of(cls, part: Any, answer: Answer[float], ending: Ending) -> Self | None:
+        if not ending.converged:
+            return None
+        made, n, kept = cls(), part.problem.n, ending.route.kept()
+        made._problem, made.shape, made.gram = part.problem.detached(kept), (n, n), part.problem.gram
+        made.logdet, made.error_bound, made.seconds = answer.value, answer.bound, ending.seconds
+        made._nonzeros, made._ordering = n * (n + 1) // 2, "none; taken from B itself"
+        if isinstance(kept, KeptFactor):
+            made._nonzeros, made._ordering = kept.system.factor.nonzeros, kept.system.analysis.ordering
+        return made
+
+    def _state(self) -> State:
+        return vars(self) | {"_problem": state_of(self._problem)}
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        return super()._from_state(state | {"_problem": problem_from(state["_problem"])})
+
+    def _summary(self) -> dict[str, str]:
+        return {
+            "matrix": f"{'BᵀB' if self.gram else 'A'}, of order {self.shape[0]}, factored in {self.seconds:.3g} s",
+            "factor": f"{self._nonzeros} numbers, {format_bytes(8 * self._nonzeros)}; ordering: {self._ordering}",
+            "logdet": f"{self.logdet:.16g}",
+            "error bound": f"{self.error_bound:.2e}, absolute",
+        }

@@ -1,0 +1,117 @@
+"""What `inverse` and `gram_inverse` return."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import dask.array as da
+import numpy as np
+
+from dmincos.errors import format_bytes
+from dmincos.methods.driver import Accuracy
+from dmincos.parts.whole import Whole
+from dmincos.pickles import Stamped, State
+from dmincos.results.finish import Ending, Judged
+from dmincos.results.summaries import status_line
+from dmincos.routes.answers import Answer, Inverse
+from dmincos.schedules.spread import symmetric_part
+from dmincos.stores.result import certificate_of
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Merit and residual at the start (entry 0) and after each step. `estimated` marks sampled traces."""
+
+    merit: np.ndarray
+    residual: np.ndarray
+    estimated: bool
+
+    @classmethod
+    def _of(cls, entries: Sequence[Accuracy], estimated: bool) -> History:
+        return cls(np.array([e.merit for e in entries]), np.array([e.residual for e in entries]), estimated)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class InverseResult(Judged, Stamped):
+    """An approximate inverse and its certificate.
+
+    Attributes
+    ----------
+    X : dask array
+    status : str
+        How the call ended: converged, maxiter, stalled, diverged, singular or indefinite.
+    residual, merit : float
+        ‖I − A·X‖ in the Frobenius norm and 1 − cos(A·X, I), both measured on this X.
+    error_bound : float
+        A bound on ‖X − A⁻¹‖ / ‖A⁻¹‖, with an allowance for rounding. Where the unknowns have mixed units, it
+        can be far below the residual.
+    factored : bool
+        Whether M was a Cholesky factor, rather than a diagonal.
+    cause : str
+        What is known about a failure.
+    """
+
+    X: da.Array
+    status: str
+    iterations: int
+    residual: float
+    merit: float
+    error_bound: float
+    history: History
+    method: str
+    traces: str
+    scaling: str
+    seconds: float
+    factored: bool = False
+    cause: str = ""
+
+    def symmetrized(self) -> da.Array:
+        """(X + Xᵀ)/2, lazily. If A is exactly symmetric, `error_bound` still holds, though the residual can grow."""
+        return symmetric_part(self.X)
+
+    @classmethod
+    def _of(cls, part: Whole, answer: Answer[Inverse], ending: Ending) -> Self:
+        inverse, options = answer.value, part.options
+        accuracy, history = inverse.certificate.accuracy, inverse.history
+        if ending.converged and inverse.is_estimated:
+            history = [*history[:-1], accuracy]
+        result = cls(
+            X=inverse.x,
+            status=ending.status,
+            iterations=answer.iterations,
+            residual=accuracy.residual,
+            merit=accuracy.merit,
+            error_bound=answer.bound,
+            history=History._of(history, inverse.is_estimated),
+            method=options.method.name,
+            traces=options.traces,
+            scaling=options.scaling,
+            seconds=ending.seconds,
+            factored=ending.route.factored,
+            cause=ending.cause,
+        )
+        is_wanted = ending.converged or not options.check
+        return replace(result, X=part.delivered(inverse, certificate_of(result) if is_wanted else None))
+
+    def _state(self) -> State:
+        return vars(self) | {"history": dict(vars(self.history))}
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        return super()._from_state(state | {"history": History(**state["history"])})
+
+    def _summary(self) -> dict[str, str]:
+        n = self.X.shape[0]
+        bound = f"|X - inv(A)| <= {self.error_bound:.2e} |inv(A)|, in the Frobenius norm"
+        return {
+            "status": status_line(self.status, self.iterations, self.seconds),
+            "X": f"{n} x {n}, {format_bytes(8 * n * n)}",
+            "method": "Cholesky factor"
+            if self.factored
+            else f"{self.method}, {self.traces} traces, scaling {self.scaling}",
+            "residual": f"{self.residual:.2e}",
+            "merit": f"{self.merit:.2e}",
+            "error bound": bound if self.error_bound < 1 else "none: the residual is not below 1",
+        }

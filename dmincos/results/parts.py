@@ -1,0 +1,121 @@
+"""What the calls for parts of the inverse return."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from dmincos.parts.solutions import Solution
+from dmincos.pickles import Stamped
+from dmincos.results.finish import Ending, Judged
+from dmincos.results.summaries import status_line
+from dmincos.routes.answers import Answer
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _PartResult(Judged, Stamped):
+    residual: float
+    status: str
+    iterations: int
+    seconds: float
+    factored: bool
+    cause: str
+
+    @classmethod
+    def _made(cls, residual: float, answer: Answer[Any], ending: Ending, *own: Any) -> Self:
+        return cls(
+            residual, ending.status, answer.iterations, ending.seconds, ending.route.factored, ending.cause, *own
+        )
+
+    def _rows(self, **own: str) -> dict[str, str]:
+        rows = {"status": status_line(self.status, self.iterations, self.seconds)}
+        rows["method"] = "Cholesky factor" if self.factored else "steps"
+        return rows | {name.replace("_", " "): text for name, text in own.items()}
+
+
+class _Bounded(_PartResult):
+    """Its tolerance applies to its bound, which `residual` repeats."""
+
+    @classmethod
+    def _of(cls, part: Any, answer: Answer[Any], ending: Ending) -> Self:
+        return cls._made(answer.bound, answer, ending, answer.value)
+
+    @property
+    def error_bound(self) -> float:
+        return self.residual
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DiagonalResult(_Bounded):
+    """What `inverse_diagonal` returns.
+
+    Attributes
+    ----------
+    diagonal : ndarray
+    error_bound, residual : float
+        Both bound the relative error of every entry.
+    converged, status, cause, iterations, seconds, factored
+        As in `InverseResult`.
+    """
+
+    diagonal: np.ndarray
+
+    def _summary(self) -> dict[str, str]:
+        return self._rows(
+            diagonal=f"{len(self.diagonal)} entries, from {self.diagonal.min():.6g} to {self.diagonal.max():.6g}",
+            error_bound=f"{self.residual:.2e} relative, for every entry",
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EntriesResult(_Bounded):
+    """What `inverse_entries` and `inverse_block` return.
+
+    Attributes
+    ----------
+    X : SciPy sparse array, or ndarray for a block
+    error_bound, residual : float
+        With Z = A⁻¹, entry (i, j) is within this times √(ZᵢᵢZⱼⱼ).
+    converged, status, cause, iterations, seconds, factored
+        As in `InverseResult`.
+    """
+
+    X: Any
+
+    def _summary(self) -> dict[str, str]:
+        return self._rows(
+            X=f"{self.X.shape[0]} x {self.X.shape[1]}, {self.X.size} entries",
+            error_bound=f"{self.residual:.2e} times sqrt(Z[i, i] Z[j, j]), for every entry",
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SolveResult(_PartResult):
+    """What `solve` returns.
+
+    Attributes
+    ----------
+    x : ndarray, or dask array if V was one
+    residual : float
+        The measured ‖v − A·x‖ / ‖v‖ of the worst column.
+    error_bound : float
+        A bound on the relative error of every column.
+    converged, status, cause, iterations, seconds, factored
+        As in `InverseResult`.
+    """
+
+    x: Any
+    error_bound: float
+
+    @classmethod
+    def _of(cls, part: Any, answer: Answer[Solution], ending: Ending) -> Self:
+        return cls._made(answer.value.residual, answer, ending, answer.value.x, answer.bound)
+
+    def _summary(self) -> dict[str, str]:
+        return self._rows(
+            x=" x ".join(map(str, self.x.shape)),
+            residual=f"{self.residual:.2e} relative, at most",
+            error_bound=f"{self.error_bound:.2e} relative" if self.error_bound < 1 else "none",
+        )

@@ -1,0 +1,34 @@
+"""How results show themselves."""
+
+from __future__ import annotations
+
+import html
+
+
+def status_line(status: str, iterations: int, seconds: float) -> str:
+    return f"{status} after {iterations} step{'s' * (iterations != 1)}, in {seconds:.3g} s"
+
+
+class Summarized:
+    """Shows `_summary` as a small table, in a terminal or a notebook."""
+
+    def _summary(self) -> dict[str, str]:
+        raise NotImplementedError
+
+    def _table(self) -> list[list[str]]:
+        return []
+
+    def __repr__(self) -> str:
+        lines, table = [f"  {name:<14}{text}" for name, text in self._summary().items()], self._table()
+        widths = [max(map(len, column)) for column in zip(*table)]
+        for name, *cells in table:
+            lines.append("  ".join(["", name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip())
+        return "\n".join([type(self).__name__, *lines])
+
+    def _repr_html_(self) -> str:
+        left = 'style="text-align:left"'
+        rows = (
+            f"<tr><th {left}>{html.escape(name)}</th>{''.join(f'<td {left}>{html.escape(c)}</td>' for c in cells)}</tr>"
+            for name, *cells in (*self._summary().items(), *self._table())
+        )
+        return f"<table><caption>{type(self).__name__}</caption>{''.join(rows)}</table>"

@@ -1,0 +1,101 @@
+"""A triangle taken from B itself, for a BᵀB that float64 cannot hold well enough."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from dmincos.bounds.inverse import Certificate
+from dmincos.bounds.probing import logdet_bound
+from dmincos.bounds.rotated import estimates_bound
+from dmincos.graphs import Graph
+from dmincos.operators.rotated import RotatedSystem, Rotation
+from dmincos.operators.validation import to_dense
+from dmincos.planners.plans import Plan
+from dmincos.planners.rotating import rotated
+from dmincos.problem.matrix import Problem
+from dmincos.problem.options import Options
+from dmincos.routes.answers import Answer, Inverse
+from dmincos.routes.base import Determines, Fits, Halves, Inverts, Selects
+from dmincos.runners.base import Held
+from dmincos.schedules import chunking
+from dmincos.schedules.spread import Replicated
+from dmincos.schedules.sweep import Sweep
+from dmincos.steps import Program
+from dmincos.stores.checkpoint import Checkpoint
+from dmincos.stores.result import ResultStore
+
+logger = logging.getLogger("dmincos")
+
+_LEAST_FIT_TOLERANCE = 1e-10  # a fit's `rtol` is that of its standard errors, which may have another route
+
+
+def _use_block(system: RotatedSystem, program: Program, part: tuple[Any, None], use: Any) -> tuple[Any, int]:
+    with np.errstate(all="ignore"):
+        return use(system, to_dense(part[0])), 0
+
+
+class DesignRoute(Inverts, Selects, Halves, Determines, Fits):
+    """A `known` rotation needs no pass over B, unless there is a y to fit."""
+
+    def __init__(self, problem: Problem, options: Options, known: Rotation | None = None) -> None:
+        super().__init__(problem, options)
+        if known and problem.design.moments is None:
+            self.rotation = known
+            return
+        logger.info("BᵀB is too ill-conditioned to be relied on; taking R from B itself")
+        self.rotation, self._x, self._squares, dependence = rotated(problem, known)
+        if dependence is not None:
+            self.obstacle = self.subject.dependence(dependence)
+
+    @cached_property
+    def _sweep(self) -> Sweep:
+        runner, n = self.problem.runner, self.problem.n
+        width = self.options.chunks or chunking.sweep_width(n, runner.threads, runner.worker_memory(), True)
+        return Sweep(runner, runner.share(RotatedSystem(self.problem.operator, self.rotation)), n, width, True)
+
+    def invert(self, store: ResultStore | None, checkpoint: Checkpoint | None) -> Answer[Inverse]:
+        """The residual is measured, but cannot be small, so the bound is the rotation's."""
+        problem, goal, t = self.problem, self.options.goal, self.rotation.triangle()
+        spread = problem.dense_tiles or Replicated(
+            problem.runner, problem.operator, self._sweep.system, self._sweep.width
+        )
+        x = da.core.from_array(t @ t.T, spread.chunks, name=False)
+        bound = self.rotation.bound * math.sqrt(problem.n)  # ‖T·D·Tᵀ‖ ≤ ‖D‖·trace
+        measured = Certificate.of(spread.measure(x), spread, goal.residual)._replace(bound=bound)
+        inverse = Inverse(x, measured, [*Plan.unstarted(problem.n).history, measured.accuracy], False, spread)
+        answer = Answer.within(inverse, bound, goal.residual, numbers=(measured.norms.xx,), iterations=1)
+        if not measured.accuracy.merit <= goal.merit:
+            answer.reached, answer.is_enough = math.inf, False
+        return answer
+
+    def selected(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, float]:
+        needed = np.union1d(rows, columns)
+        t, i, j = self.rotation.measured[needed] @ self.rotation.upper, *needed.searchsorted([rows, columns])
+        return np.square(t).sum(axis=1)[i] if rows is columns else (t @ t.T)[i, j], self.rotation.bound
+
+    def spans(self, columns: int) -> list[slice]:
+        return self._sweep.spans_for(columns, self.options.chunks)
+
+    def halve(self, blocks: list[Any], inputs: Graph, use: Callable[[RotatedSystem, np.ndarray], Any]) -> Held:
+        return self._sweep.on_parts(_use_block, (), blocks, use, inputs, None)[0]
+
+    def logdet(self) -> Answer[float]:
+        if self.obstacle.name:
+            return Answer(math.nan)
+        logdet, deviation = self.rotation.logdet(), self.rotation.bound * math.sqrt(self.problem.n)
+        return Answer(logdet, logdet_bound(logdet, self.problem.operator.diagonal, deviation))
+
+    def estimates(self) -> Answer[tuple[np.ndarray, np.ndarray]]:
+        bound = estimates_bound(self.rotation, self.problem.operator.s, self._x, self._squares)
+        reached = 0 if self.rotation.bound <= _LEAST_FIT_TOLERANCE else self.rotation.bound
+        return Answer((self._x, self._squares), bound, reached, iterations=self.rotation.passes)
+
+    def kept(self) -> Rotation | None:
+        return None if self.obstacle.name else self.rotation

@@ -1,0 +1,133 @@
+"""Pickles of every release load. The stored samples must never be regenerated."""
+
+import gzip
+import io
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from every_call import BOUNDED, FromRoot
+from oracles import dense
+from pickled_problems import DENSE, POWERS, SPARSE, SPARSE_TALL, TALL, UNEVEN
+from scipy.sparse.linalg import aslinearoperator
+
+import dmincos
+from dmincos import pickles
+
+HERE = Path(__file__).parent
+FACTORED = {"sparse": SPARSE, "uneven": UNEVEN, "dense": DENSE, "gram": TALL, "sparse_gram": SPARSE_TALL}
+every_version = pytest.mark.parametrize("folder", ["pickles_unstamped", "pickles_v3"])
+
+
+def sample(folder, name):
+    return pickle.loads(gzip.decompress((HERE / folder / f"{name}.pickle.gz").read_bytes()))
+
+
+def gram_root(B, weights=1.0, damp=0.0):
+    """T with T·Tᵀ = (BᵀWB + damp²·I)⁻¹."""
+    rows = np.vstack([dense(B) * np.sqrt(weights * np.ones(B.shape[0]))[:, None], damp * np.eye(B.shape[1])])
+    return np.linalg.inv(np.linalg.qr(rows, mode="r"))
+
+
+def assert_stands_in(factor, matrix, monkeypatch, lapack=1e-13):
+    gram = matrix.shape[0] > matrix.shape[1]
+    Z = FromRoot(gram_root(matrix)) if gram else np.linalg.inv(dense(matrix))
+    logdet = -2 * np.linalg.slogdet(gram_root(matrix))[1] if gram else np.linalg.slogdet(dense(matrix))[1]
+    assert (
+        type(factor) is dmincos.Factorization and factor.converged and factor.gram == gram and "logdet" in repr(factor)
+    )
+    assert abs(factor.logdet - logdet) <= factor.error_bound + lapack
+    monkeypatch.setattr("dmincos.routes.choosing.make_factor", lambda *_: pytest.fail("factored again"))
+    for call in BOUNDED.values():
+        result, error = call(factor, gram)
+        assert result.factored and error(Z) <= result.error_bound + lapack
+    if gram:
+        np.testing.assert_allclose(dmincos.lstsq(factor, matrix @ np.ones(len(Z))).x, 1, rtol=1e4 * lapack)
+
+
+@every_version
+@pytest.mark.parametrize("name", FACTORED)
+def test_stored_factorisations_load_and_solve(name, folder, monkeypatch):
+    factor = sample(folder, name)
+    for each in factor, pickle.loads(pickle.dumps(factor)):
+        assert_stands_in(each, FACTORED[name], monkeypatch)
+
+
+def test_a_stored_factorisation_from_b_itself(monkeypatch):
+    assert_stands_in(sample("pickles_v3", "design"), POWERS, monkeypatch, 1e-7)
+
+
+@every_version
+def test_stored_fits_give_their_standard_errors(folder):
+    fits = sample(folder, "fits")
+    roots = {
+        "factor": gram_root(TALL, 1.0 + np.arange(20) % 3, 30),
+        "steps": gram_root(TALL),
+        "design": gram_root(POWERS),
+    }
+    for name, T in roots.items():
+        fit = fits[name]
+        assert type(fit) is dmincos.LeastSquaresResult and fit.converged and fit.factored == (name != "steps")
+        np.testing.assert_allclose(fit.stderr, fit.sigma * np.linalg.norm(T, axis=1), rtol=1e-6)
+        np.testing.assert_allclose(fit.covariance().compute().diagonal(), fit.stderr**2, rtol=1e-5)
+
+
+@every_version
+def test_other_stored_results(folder):
+    results, Z = sample(folder, "results"), np.linalg.inv(DENSE)
+    np.testing.assert_allclose(results["diagonal"].diagonal, Z.diagonal())
+    np.testing.assert_allclose(results["block"].X, Z[1:3, 1:3])
+    np.testing.assert_allclose(results["solve"].x, Z.sum(axis=1))
+    assert results["solve"].converged and "nonzeros" in repr(results["sparse_inverse"])
+    if "preconditioner" in results:
+        np.testing.assert_allclose(results["preconditioner"] @ Z, dmincos.preconditioner(DENSE) @ Z, atol=1e-6)
+
+
+@every_version
+def test_a_pickle_loads_in_a_process_that_has_not_imported_dmincos(folder):
+    script = "import gzip, pickle, sys; f = pickle.load(gzip.open(sys.argv[1])); "
+    script += "import dmincos; print(f.shape, type(f) is dmincos.Factorization)"
+    assert (
+        subprocess.check_output([sys.executable, "-c", script, HERE / folder / "dense.pickle.gz"], text=True)
+        == "(12, 12) True\n"
+    )
+
+
+class PlainOnly(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert module.split(".")[0] == "numpy" or (module, name) == ("dmincos.pickles", "restore")
+        return super().find_class(module, name)
+
+
+@pytest.mark.parametrize("protocol", [4, 5])
+@pytest.mark.parametrize("name", [*FACTORED, "design", "dask", "stored zeros"])
+def test_new_pickles_hold_only_plain_arrays(name, protocol, monkeypatch):
+    zeros = sp.csr_array(SPARSE + sp.eye_array(510, k=9))
+    zeros.data[zeros.data == 1] = 0
+    matrix = (FACTORED | {"design": POWERS, "dask": SPARSE, "stored zeros": zeros})[name]
+    given = da.from_array(dense(matrix), 200) if name == "dask" else matrix
+    factor = dmincos.factorize(given, gram=matrix.shape[0] > matrix.shape[1])
+    loaded = PlainOnly(io.BytesIO(pickle.dumps(factor, protocol))).load()
+    assert repr(loaded) == repr(factor)
+    assert dmincos.inverse_entries(loaded).X.nnz == dmincos.inverse_entries(factor).X.nnz
+    assert_stands_in(loaded, matrix, monkeypatch, 1e-7 if name == "design" else 1e-13)
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, sp.csr_array, aslinearoperator, lambda B: da.from_array(B, 7)])
+def test_a_pickled_fit_of_any_input(wrap):
+    weights = 1.0 + np.arange(20) % 3
+    fit = pickle.loads(pickle.dumps(dmincos.lstsq(wrap(TALL), np.arange(20.0), weights=weights, damp=2, sigma=1)))
+    np.testing.assert_allclose(fit.stderr, np.linalg.norm(gram_root(TALL, weights, 2), axis=1), rtol=1e-6)
+
+
+def test_a_newer_version_is_refused(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(pickles, "FORMAT_VERSION", 4)
+        stored = pickle.dumps(dmincos.factorize(DENSE))
+    with pytest.raises(dmincos.InputError, match="Factorization was pickled with format version 4.*upgrade dmincos"):
+        pickle.loads(stored)
