@@ -52,6 +52,14 @@ def _source(old: Any) -> Any:
     return old.design.tall if old.design else with_checked_entries(old.source, "the matrix")
 
 
+def _labels(old: Any) -> list[tuple[Any, ...]]:
+    """That release kept only the names of the columns, as text."""
+    import numpy as np
+
+    names = np.array(old.names, object) if old.names else None
+    return [("B" if old.gram else "A", names, False), ("A", None, False), ("B", None, False)]
+
+
 def _problem(old: Any, rotation: Any = None) -> State:
     from dmincos.results.states import plain
 
@@ -62,7 +70,7 @@ def _problem(old: Any, rotation: Any = None) -> State:
     return {
         "source": plain(_source(old)),
         "gram": old.gram,
-        "names": list(old.names),
+        "labels": _labels(old),
         "weights": design.weights if design else None,
         "ridge": design.ridge if design else 0.0,
         "formed": plain(entries) if old.gram else None,
@@ -75,7 +83,7 @@ def _problem(old: Any, rotation: Any = None) -> State:
 
 def _factor(system: Any, plan: Any, norm: float) -> State:
     factor, fields = system.factor, [plan.program, plan.history, plan.status, plan.attainable]
-    state = {"plan": json.dumps(fields), "norm": norm, "threads": system.threads}
+    state = {"plan": json.dumps(fields), "norm": norm, "threads": system.threads, "is_from_rows": False}
     if hasattr(factor, "strips"):
         return state | {"strips": factor.strips}
     analysed = system.recipe.matrix.sorted_indices()
@@ -138,3 +146,4 @@ class Finder:
         if module.__name__ == "dmincos.routes.problem":
             for home, name in _GONE.items():
                 setattr(importlib.import_module(home), name, _stand_in(name))
+            importlib.import_module("dmincos.schedules.design").Design.product = None  # a method that some cached

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+ROUNDOFF = 2.0**-53
+
 
 def column_spans(n: int, width: int) -> list[slice]:
     return [slice(first, min(first + width, n)) for first in range(0, n, width)]
@@ -122,6 +124,8 @@ class Round(NamedTuple):
         and after the last. The limit falls geometrically between them.
     on_core
         The steps were chosen for the operator's core, which has fewer unknowns. Such rounds come first.
+    precise
+        The residual that it starts from is computed in twice the precision. Only a factor's rounds are.
     """
 
     steps: tuple[Step, ...]
@@ -129,6 +133,7 @@ class Round(NamedTuple):
     single: bool = False
     negligible: tuple[float, float] | None = None
     on_core: bool = False
+    precise: bool = False
 
     @classmethod
     def from_json(cls, fields: list[Any]) -> Round:

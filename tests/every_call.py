@@ -36,8 +36,21 @@ class FromRoot(np.ndarray):
         return Z
 
 
+class Exact(np.ndarray):
+    """Z, with its own solutions for `columns`, which Z·V could lose to cancellation."""
+
+    def __new__(cls, Z, solutions):
+        Z = Z.view(cls)
+        Z.solutions = solutions
+        return Z
+
+
+def _solved(Z, V):
+    return Z.solutions if isinstance(Z, Exact) else Z @ V
+
+
 def _forms(Z, V):
-    return np.square(Z.root.T @ V).sum(axis=0) if isinstance(Z, FromRoot) else (V * (Z @ V)).sum(axis=0)
+    return np.square(Z.root.T @ V).sum(axis=0) if isinstance(Z, FromRoot) else (V * _solved(Z, V)).sum(axis=0)
 
 
 def columns(n):
@@ -51,7 +64,7 @@ def whole(matrix, gram, **options):
 
 def solve(matrix, gram, **options):
     result = dmincos.solve(matrix, V := columns(_size(matrix)), gram=gram, **options)
-    return Outcome(result, lambda Z: _relative(result.x, Z @ V, 0))
+    return Outcome(result, lambda Z: _relative(result.x, _solved(Z, V), 0))
 
 
 def diagonal(matrix, gram, **options):

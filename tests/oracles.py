@@ -94,8 +94,47 @@ def refined_columns(A, columns):
     return x
 
 
-def true_error(A, X):
-    exact = refined_columns(A, np.arange(A.shape[0]))
+def _whole_numbers(values, bits):
+    return np.frompyfunc(int, 1, 1)(np.ldexp(values, bits))
+
+
+def exact_solutions(A, V, gram=False):
+    """A⁻¹V, or (AᵀA)⁻¹V, to the last digit of a long double. Its residuals are computed in Python's integers."""
+    from scipy.sparse.linalg import splu
+
+    matrix = sp.csr_array(A, dtype=float)
+    s = 2.0 ** -np.round(np.log2(matrix.power(2).sum(axis=0) if gram else matrix.diagonal()) / 2)
+    scaled = sp.csr_array(matrix @ sp.diags_array(s) if gram else sp.diags_array(s) @ matrix @ sp.diags_array(s))
+    m, sizes = scaled.shape[0], 2.0 ** np.frexp(abs(V * s[:, None]).max(axis=0))[1]
+    factors = [
+        (each, _whole_numbers(each.data, 120)) for each in ([scaled, sp.csr_array(scaled.T)] if gram else [scaled])
+    ]
+    if gram:  # the augmented system, which loses only the digits of B's condition number
+        lu = splu(sp.block_array([[1e-8 * sp.eye_array(m), scaled], [scaled.T, None]], format="csc"))
+    else:
+        lu = splu(sp.csc_array(scaled))
+    bits = 120 * (1 + len(factors))
+    v, x = _whole_numbers(V * s[:, None] / sizes, bits), np.zeros(V.shape, object)
+    for count in range(80):
+        image = x
+        for each, entries in factors if count else ():
+            spans = (slice(*ends) for ends in zip(each.indptr, each.indptr[1:]))
+            image = np.array([np.dot(entries[span], image[each.indices[span]]) for span in spans])
+        r = np.ldexp((v - image).astype(float), -bits)
+        step = -1e-8 * lu.solve(np.vstack([np.zeros((m, r.shape[1])), r * 1e16]))[m:] if gram else lu.solve(r)
+        x = x + _whole_numbers(step, 120)
+        if (abs(step).max(axis=0) <= 1e-19 * np.ldexp(abs(x).max(axis=0).astype(float), -120)).all():
+            high = x.astype(float)
+            return (
+                np.ldexp(high + (x - _whole_numbers(high, 0)).astype(float).astype(np.longdouble), -120)
+                * s[:, None]
+                * sizes
+            )
+    raise AssertionError("the matrix is too near to singular for this oracle")
+
+
+def true_error(A, X, exact=None):
+    exact = refined_columns(A, np.arange(A.shape[0])) if exact is None else exact
     return float(np.sqrt(np.square(np.asarray(X) - exact).sum() / np.square(exact).sum()))
 
 

@@ -10,7 +10,17 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
-from oracles import PATTERNS, dense, matern, patterned, refined_columns, residual, true_error, with_spectrum
+from oracles import (
+    PATTERNS,
+    dense,
+    exact_solutions,
+    matern,
+    patterned,
+    refined_columns,
+    residual,
+    true_error,
+    with_spectrum,
+)
 from scipy.sparse.linalg import aslinearoperator
 
 import dmincos
@@ -105,9 +115,12 @@ def test_no_bound_is_below_the_true_error(kind, seed, compiled_at_any_size, monk
     rng = np.random.default_rng(seed)
     scale = 10 ** rng.uniform(-2.0 * seed, 2.0 * seed, 120)
     A = with_spectrum(np.geomspace(1, 10.0 ** (3 * seed), 120), seed) * np.outer(scale, scale)
+    exact = exact_solutions(A, np.eye(120)) if seed > 2 else None
     for rtol in 1e-2, 1e-6, 1e-13:
         result = dmincos.inverse(KINDS[kind](A), rtol=rtol, check=False, chunks=50, factor=True)
-        assert true_error(A, result.X) <= result.error_bound and result.converged == (result.status == "converged")
+        assert true_error(A, result.X, exact) <= result.error_bound and result.converged == (
+            result.status == "converged"
+        )
         assert result.converged or (result.status == "stalled" and rtol < 1e-13 * 10.0 ** (3 * seed))
         assert result.error_bound <= rtol or not result.converged
 
@@ -186,9 +199,10 @@ def test_a_centred_relationship_matrix_is_singular_and_its_ridge_will_do(save, k
 def test_a_stall_names_an_rtol_that_can_be_met():
     A = with_spectrum(np.geomspace(1, 1e12, 80))
     with pytest.raises(ConvergenceError, match="stalled") as caught:
-        dmincos.inverse(A)
+        dmincos.inverse(A, rtol=1e-17)
     rtol = float(re.search(r"rtol=(\S+)", str(caught.value))[1])
-    assert_bounded(A, dmincos.inverse(A, rtol=rtol), rtol)
+    result = dmincos.inverse(A, rtol=rtol)
+    assert true_error(A, result.X, exact_solutions(A, np.eye(80))) <= result.error_bound <= rtol < 1e-12
 
 
 @pytest.mark.parametrize(
@@ -243,10 +257,12 @@ def test_public_matrices(data, name):
     ) <= result.error_bound * np.linalg.norm(X)
 
 
-def test_a_matrix_beyond_float64(data):
+def test_a_matrix_whose_residual_is_beyond_float64(data):
     A = dmincos.read_matrix(data / "field/ex15.npz")
-    with pytest.raises(ConvergenceError, match=r"Pass rtol=\de-0[45]"):
-        dmincos.inverse(A)
+    result, columns = dmincos.inverse(A), [0, 3000, 6866]
+    X, exact = result.X.compute(), exact_solutions(A, np.eye(6867)[:, columns])
+    assert result.error_bound <= 1e-6 < result.residual and "last digits" in repr(result)
+    assert np.linalg.norm((X[:, columns] - exact).astype(float)) <= result.error_bound * np.linalg.norm(X)
 
 
 @pytest.mark.parametrize(("shift", "status"), [(0, "singular"), (0.5, "indefinite")])

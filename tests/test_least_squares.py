@@ -12,6 +12,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
 
 import dmincos
 from dmincos import ConvergenceError, InputError, gallery
@@ -204,3 +205,23 @@ def test_huge_numbers():
     B, y = gallery.normal(30, 3), np.arange(30.0)
     fit, (x, errors, _) = dmincos.lstsq(B * 1e120, y * 1e200), exact_fit(B, y)
     np.testing.assert_allclose([fit.x, fit.stderr], [x * 1e80, errors * 1e80], rtol=1e-12)
+
+
+@pytest.mark.parametrize("kind", [*KINDS, "dask weights", "operator"])
+@pytest.mark.parametrize("factor", ["auto", False])
+def test_a_row_of_zero_weight_has_no_effect(kind, factor):
+    B, y = np.vander(np.arange(9.0), 2), np.array([1, 3, 5.5, 7, 1e308, 11, 12, -1e308, 17])
+    weights, expected = 1.0 * (abs(y) < 100), dmincos.lstsq(B[abs(y) < 100], y[abs(y) < 100])
+    B[4] = 1 if kind == "operator" else 1e308
+    wrap = (KINDS | {"dask weights": KINDS["chunked"], "operator": aslinearoperator})[kind]
+    fit = dmincos.lstsq(
+        wrap(B), y, weights=da.from_array(weights, 4) if kind == "dask weights" else weights, factor=factor
+    )
+    np.testing.assert_allclose([fit.x, fit.stderr], [expected.x, expected.stderr], rtol=1e-6)
+    assert fit.degrees_of_freedom == 5
+
+
+def test_standard_errors_that_overflow_are_no_success():
+    fit = dmincos.lstsq(np.full((2, 1), 1e-10), [1e300, -1e300])
+    with pytest.raises(ConvergenceError, match="beyond the range"):
+        _ = fit.stderr

@@ -113,6 +113,7 @@ FAULTS = {
     "zero column": (NO_UNKNOWN, True, "singular", "rank-deficient.*column 5 is zero"),
     "null space": (SMALL - sp.diags_array(SMALL.sum(axis=1)), False, "singular", "singular to working precision"),
     "twin columns": (TWINS, True, "singular", "rank-deficient"),
+    "saddle point": (spoiled(SMALL, 7, 7, 0), False, "indefinite", "unknown 7 its diagonal is zero and its row is not"),
     "negative diagonal": (spoiled(SMALL, 7, 7, -1), False, "indefinite", "negative at unknown 7"),
     "negative eigenvalues": (SMALL - 2 * sp.eye_array(144), False, "indefinite", "(indefinite|not positive definite)"),
     "NaN": (spoiled(SMALL, 3, 3, np.nan), False, None, r"A must be finite, but entry \[3, 3\] is NaN"),

@@ -156,7 +156,8 @@ def test_mistakes_are_named(call, message):
 
 
 @pytest.mark.parametrize(
-    ("shift", "status"), [(GRID.sum(axis=1), "singular"), (np.ones(576), "indefinite"), (np.full(576, 4.0), "singular")]
+    ("shift", "status"),
+    [(GRID.sum(axis=1), "singular"), (np.ones(576), "indefinite"), (np.full(576, 4.0), "indefinite")],
 )
 def test_every_part_raises_as_inverse_does(shift, status):
     A, v = GRID - sp.diags_array(shift), np.arange(576.0)

@@ -8,38 +8,52 @@ from typing import NamedTuple
 import numpy as np
 
 from dmincos.kernels.arrays import squares
-from dmincos.operators.base import ROUNDOFF, Operator
-from dmincos.steps import SolveSums
+from dmincos.kernels.precise.splitting import dots, product_error
+from dmincos.operators.base import Operator
+from dmincos.steps import ROUNDOFF, SolveSums
 
 
 class Solved(NamedTuple):
-    """One block, where v and x are 1 / `sizes` of the caller's, so that no square leaves the range."""
+    """One block, where v and x are 1 / `sizes` of the caller's, so that no square leaves the range.
+
+    x is the rounding of a sum of corrections, whose residual is r: each ‖S·r‖ is off by at most its entry of `hidden`.
+    """
 
     v: np.ndarray
     x: np.ndarray
-    e: np.ndarray
+    e: np.ndarray  # the residual of x itself
+    r: np.ndarray
+    hidden: np.ndarray
     sizes: np.ndarray
     s: np.ndarray  # as a column
 
-    def sums(self) -> SolveSums:
-        v, x, e, _, s = self
-        weights = np.stack([np.ones(len(s)), s[:, 0] ** 2])
-        sx, xx = (weights / [[1], [s.max() ** 2]]) @ np.square(x / s)
-        return SolveSums._make([*weights @ np.square(v), *weights @ np.square(e), xx, sx])
+    @property
+    def is_precise(self) -> bool:
+        return self.r is not self.e
+
+    def remainders(self) -> np.ndarray:
+        return np.sqrt(squares(self.s * self.r)) + self.hidden
+
+
+def solve_sums(v: np.ndarray, x: np.ndarray, e: np.ndarray, s: np.ndarray) -> SolveSums:
+    weights = np.stack([np.ones(len(s)), s[:, 0] ** 2])
+    sx, xx = (weights / [[1], [s.max() ** 2]]) @ np.square(x / s)
+    return SolveSums._make([*weights @ np.square(v), *weights @ np.square(e), xx, sx])
 
 
 class Sensitivity(NamedTuple):
     """What turns a column's residual into its error."""
 
     norm: float
-    noise: float  # what rounding may hide of S·e, by ‖S⁻¹x‖, in errors that do not conspire
-    entry_error: float  # and in those that may
+    noise: float  # what a plain residual may hide, as in `Operator.noise`
+    last_digits: float  # as in `Rounding`, with the rounding of the entries
     skew: float
     spread: float  # max S / min S
 
     @classmethod
     def of(cls, matrix: Operator, s: np.ndarray, norm: float) -> Sensitivity:
-        return cls(norm, matrix.rounding.likely, matrix.entry_error, matrix.skew, float(s.max() / s.min()))
+        last_digits = matrix.rounding.last_digits + matrix.entry_error
+        return cls(norm, matrix.noise(), last_digits, matrix.skew, float(s.max() / s.min()))
 
 
 class SolveErrors(NamedTuple):
@@ -60,32 +74,39 @@ def solve_errors(sums: SolveSums, absolute: np.ndarray, spread: float) -> SolveE
     return SolveErrors(*np.where(vv == 0, 0.0, np.where(np.isnan(errors), math.inf, errors)))
 
 
-def errors_from_residuals(sums: SolveSums, by: Sensitivity) -> SolveErrors:
+def errors_from_residuals(sums: SolveSums, by: Sensitivity, remainders: np.ndarray | None = None) -> SolveErrors:
+    """Without `remainders`, the sums are of a plain residual."""
     se, sx, sv = np.sqrt([sums.se, sums.sx, sums.sv])
     with np.errstate(invalid="ignore"):
-        return solve_errors(sums, by.norm * (se + (by.noise + by.entry_error) * sx + ROUNDOFF * sv), by.spread)
+        absolute = by.norm * (se + by.noise * sx + ROUNDOFF * sv if remainders is None else remainders)
+        errors = solve_errors(sums, absolute, by.spread)
+    return errors._replace(error=errors.error + 2 * ROUNDOFF)
 
 
 def bounded_forms(block: Solved, by: Sensitivity) -> tuple[np.ndarray, np.ndarray]:
-    """Each vᵀA⁻¹v, and its relative error. vᵀx + xᵀe falls short of it by eᵀA⁻¹e, which is of second order."""
-    v, x, e, sizes, s = block
-    forms, scaled = np.einsum("ij,ij->j", x, v + e), x / s
-    se, sx = squares(s * e), squares(scaled)
-    rounding = 3 * by.noise * np.sqrt(sx) * abs(scaled).max(axis=0) + by.entry_error * sx
-    rounding += (4 + math.sqrt(len(s))) * ROUNDOFF * np.einsum("ij,ij->j", abs(x), abs(v))
-    errors = by.norm * (se + 2 * by.skew * np.sqrt(se * sx)) + rounding
+    """Each vᵀA⁻¹v, and its relative error. vᵀx + xᵀr falls short of it by rᵀA⁻¹r, which is of second order."""
+    (v, x, _, r, hidden, sizes, s), n, remainders = block, len(block.s), block.remainders()
+    lengths, terms = np.sqrt(squares(x / s)), np.einsum("ij,ij->j", abs(x), abs(v))
+    if block.is_precise:
+        forms, summing = (
+            dots(x / s, v * s),
+            4 * ROUNDOFF * terms + product_error(n, n, 1) * lengths * np.sqrt(squares(v * s)),
+        )
+    else:
+        forms, summing = np.einsum("ij,ij->j", x, v), (np.count_nonzero(v, axis=0) + 4) * ROUNDOFF * terms
+    forms += np.einsum("ij,ij->j", x, r)
+    errors = by.norm * remainders * (remainders + 2 * by.skew * lengths) + summing
+    errors += lengths * (hidden + (n + 2) * ROUNDOFF * remainders)
     relative = np.where(v.any(axis=0), np.where(forms > errors, errors / (forms - errors), math.inf), 0)
     return forms * sizes * sizes, relative
 
 
 def entry_factors(block: Solved, own: np.ndarray, by: Sensitivity) -> tuple[float, float]:
-    """For the identity's columns `own`. Entry (i, j) is off by zᵢᵀeⱼ.
+    """For the identity's columns `own`. Entry (i, j) is off by zᵢᵀrⱼ, and by its own rounding.
 
     So each column gives two factors, as i and as j, relative to √Zᵢᵢ. These are the largest of each kind.
     """
-    _, x, e, sizes, s = block
-    lengths, residuals = np.sqrt(squares(x / s)), np.sqrt(squares(s * e))
-    as_i = lengths + by.norm * residuals
-    as_j = residuals + 3 * by.noise * abs(x / s).max(axis=0) + by.entry_error * lengths
-    root = np.sqrt(np.maximum(x[own, range(len(own))] / sizes - as_i * as_j, 0))
+    as_j = block.remainders()
+    as_i = np.sqrt(squares(block.x / block.s)) + by.norm * as_j
+    root = np.sqrt(np.maximum(block.x[own, range(len(own))] / block.sizes - as_i * as_j, 0))
     return (as_i / root).max() * (1 + by.norm * by.skew), (as_j / root).max()

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from dmincos.operators.base import ROUNDOFF, Operator
-from dmincos.steps import ColumnSums
+from dmincos.operators.base import Operator
+from dmincos.steps import ROUNDOFF, ColumnSums
 
 
 def bounded_diagonal(sums: ColumnSums, matrix: Operator) -> tuple[np.ndarray, float]:
@@ -15,9 +15,10 @@ def bounded_diagonal(sums: ColumnSums, matrix: Operator) -> tuple[np.ndarray, fl
     estimate = sums.xv + sums.xe
     with np.errstate(all="ignore"):
         scaled, ee, xx = (values / matrix.s / matrix.s for values in (estimate, sums.se, sums.sx))
-        if not (residual := math.sqrt(ee.sum()) + matrix.rounding.likely * math.sqrt(xx.sum())) < 1:
+        if not (residual := math.sqrt(ee.sum()) + matrix.noise() * math.sqrt(xx.sum())) < 1:
             return estimate, math.inf
-        largest = np.sqrt(np.minimum(xx, abs(scaled) * scaled.max()))  # of the entries in each column
-        errors = math.sqrt(xx.sum()) / (1 - residual) * (ee + 2 * matrix.skew * np.sqrt(ee * xx))
-        errors += 3 * matrix.rounding.likely * np.sqrt(xx) * largest + matrix.entry_error * xx + 2 * ROUNDOFF * scaled
+        lengths, hidden = np.sqrt(xx), matrix.noise() * np.sqrt(xx)
+        remainders = np.sqrt(ee) + hidden
+        errors = math.sqrt(xx.sum()) / (1 - residual) * remainders * (remainders + 2 * matrix.skew * lengths)
+        errors += lengths * (hidden + matrix.n * ROUNDOFF * np.sqrt(ee)) + 2 * ROUNDOFF * scaled
     return estimate, float((errors / (scaled - errors)).max()) if (scaled > errors).all() else math.inf

@@ -10,7 +10,7 @@ import numpy as np
 
 from dmincos.methods.driver import Accuracy
 from dmincos.operators.base import Operator
-from dmincos.steps import Totals
+from dmincos.steps import ROUNDOFF, Totals
 
 
 class Certificate(NamedTuple):
@@ -20,19 +20,12 @@ class Certificate(NamedTuple):
     norms: Totals  # not squared
 
     @classmethod
-    def of(cls, totals: np.ndarray, matrix: Operator, rtol: float) -> Certificate:
-        """The rounding of E is taken at its worst, unless that alone would miss `rtol`."""
-        accuracy = Accuracy.of(totals, matrix.n)
+    def of(cls, totals: np.ndarray, matrix: Operator) -> Certificate:
+        """The rounding of E is taken at its worst."""
         norms = Totals(*np.sqrt(abs(np.nan_to_num(totals, nan=math.inf, posinf=math.inf))))
-        worst, likely = matrix.rounding
         with np.errstate(all="ignore"):
-            certain = matrix.entry_error * np.array([norms.sx, norms.sxs])
-            bound, unit_free = _bounds(norms, matrix.s, *certain + worst * np.array([norms.sx, norms.sxs]))
-            if not (bound <= rtol and min(unit_free, accuracy.residual) <= rtol):
-                bound, unit_free = _bounds(
-                    norms, matrix.s, *certain + likely * np.array([norms.longest * matrix.s.max(), norms.sxs])
-                )
-        return cls(accuracy, bound, unit_free, norms)
+            bound, unit_free = _bounds(norms, matrix.s, *matrix.noise() * np.array([norms.sx, norms.sxs]))
+        return cls(Accuracy.of(totals, matrix.n), bound, unit_free, norms)
 
     @classmethod
     def unmeasured(cls, accuracy: Accuracy) -> Certificate:
@@ -42,9 +35,9 @@ class Certificate(NamedTuple):
         return self.bound <= goal.residual and self.accuracy.meets(goal)
 
     @property
-    def attainable(self) -> float:
+    def least_residual(self) -> float:
         """Once rounding keeps ‖E‖ from falling, the residual that has no units may stand in for it."""
-        return max(self.bound, min(self.accuracy.residual, self.unit_free))
+        return float(min(self.accuracy.residual, self.norms.ses))
 
 
 def averaged_bound(before: Certificate, matrix: Operator, rtol: float, measure_skew: Callable[[], float]) -> float:
@@ -53,9 +46,9 @@ def averaged_bound(before: Certificate, matrix: Operator, rtol: float, measure_s
     The share of A⁻¹ that is not symmetric is bounded from A's, or else measured on X, in the unit of `norms.xx`.
     """
     if not matrix.skew:
-        return before.bound
-    norms, room = before.norms, max(1 - before.unit_free, 1e-30)
-    uneven = matrix.skew / 2 * (norms.xs / room) ** 2 / norms.xx * matrix.s.max()
+        return before.bound + ROUNDOFF
+    norms, room = before.norms, 1 - before.unit_free
+    uneven = matrix.skew / 2 * (norms.xs / room) ** 2 / norms.xx * matrix.s.max() if room > 0 else math.inf
     if not before.bound + uneven <= rtol:
         uneven = min(uneven, measure_skew() / norms.xx)
     return float(before.bound + uneven * (1 + before.bound))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from dmincos.bounds.fits import sizes_of_estimates
 from dmincos.kernels.arrays import squares
 from dmincos.operators.rotated import Rotation
 
@@ -13,13 +14,11 @@ def _length(rotation: Rotation, s: np.ndarray) -> float:
     return float(np.linalg.norm(rotation.triangle() / s[:, None]))
 
 
-def sizes_of_estimates(x: np.ndarray, s: np.ndarray, misfits: np.ndarray) -> np.ndarray:
-    """What a fit's error is relative to. An x near zero is measured against its residual."""
-    return np.maximum(np.linalg.norm(x / s[:, None], axis=0), np.sqrt(misfits)) + np.finfo(float).tiny
-
-
-def estimates_bound(rotation: Rotation, s: np.ndarray, x: np.ndarray, misfits: np.ndarray) -> float:
-    share = float((np.sqrt(misfits) / sizes_of_estimates(x, s, misfits)).max())
+def estimates_bound(
+    rotation: Rotation, s: np.ndarray, x: np.ndarray, misfits: np.ndarray, measured: np.ndarray
+) -> float:
+    """The last pass found x from a residual with the squared norms `measured`."""
+    share = float((np.sqrt(measured) / sizes_of_estimates(x, s, misfits)).max())
     return rotation.bound * (1 + _length(rotation, s) * share)
 
 

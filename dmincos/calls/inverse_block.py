@@ -34,7 +34,7 @@ def inverse_block(
     A : array, LinearOperator or Factorization
         Symmetric positive definite, or tall if `gram`; of any kind that `inverse` takes.
     index : list of int, slice or mask
-        The unknowns, by position.
+        The unknowns, by position. A labelled mask is matched to them.
     gram : bool, default False
         Work on AᵀA.
     rtol : float, default 1e-6

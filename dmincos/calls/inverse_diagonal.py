@@ -41,7 +41,7 @@ def inverse_diagonal(
     A : array, LinearOperator or Factorization
         Symmetric positive definite, or tall if `gram`; of any kind that `inverse` takes.
     C : array of shape (k, n), optional
-        Dense, sparse or dask. Its rows give predictive variances, or leverages.
+        Dense, sparse or dask. Its rows give predictive variances, or leverages. Labelled columns are matched.
     gram : bool, default False
         Work on AᵀA.
     rtol : float, default 1e-6

@@ -34,7 +34,7 @@ def inverse_entries(
     A : array, LinearOperator or Factorization
         Symmetric positive definite, or tall if `gram`; of any kind that `inverse` takes.
     pattern : array of shape (n, n), optional
-        The default is the matrix's own. An ndarray counts as storing its nonzeros.
+        The default is the matrix's own. An ndarray counts as storing its nonzeros. Labels are matched.
     gram : bool, default False
         Work on AᵀA.
     rtol : float, default 1e-6

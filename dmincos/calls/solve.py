@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dmincos.calls.signatures import Array, Callback, Chunks, Factor, Method, Scaling, Seed, public
 from dmincos.parts.solutions import Solutions
-from dmincos.problem.labels import matched
 from dmincos.problem.posing import pose
 from dmincos.results.finish import finish
 from dmincos.results.parts import SolveResult
@@ -35,7 +34,7 @@ def solve(
     A : array, LinearOperator or Factorization
         Symmetric positive definite, or tall if `gram`; of any kind that `inverse` takes.
     V : array of shape (n,) or (n, k)
-        Dense, sparse or dask. Its columns are shared among the workers.
+        Dense, sparse or dask. Its columns are shared among the workers. Labelled rows are matched to the unknowns.
     gram : bool, default False
         Work on AᵀA.
     rtol : float, default 1e-6
@@ -62,6 +61,6 @@ def solve(
     [1.0, 2.0]
     """
     problem, options = pose(A, gram, locals())
-    part = Solutions(problem, options, matched(None if gram else A, "A", V, "V"))
+    part = Solutions(problem, options, V)
     route = choose(problem, options, part.need)
     return finish(route, part, SolveResult)

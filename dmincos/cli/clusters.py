@@ -34,7 +34,10 @@ def local_cluster(workers: int, **settings: Any) -> Any:
     from dask.system import CPU_COUNT
     from distributed import LocalCluster
 
+    from dmincos.memory_limits import available_memory
+
     defaults = {
+        "memory_limit": int(available_memory() / workers),  # dask itself sees no limit on a nested control group
         "threads_per_worker": max(1, CPU_COUNT // workers),
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",

@@ -41,14 +41,14 @@ def _tried(problem: Problem, options: Options) -> dict[str, Any]:
     if not isinstance(route, SweepRoute):
         width = options.chunks or chunking.sweep_width(n, runner.threads, runner.worker_memory())
         return _outlook(problem, route.obstacle, 0, None) | _resources(problem, width, 0)
-    plan = route.plan(options.goal.sufficient_residual(n))
+    plan = route.whole_plan()
     seconds, resources = None, _resources(problem, route.sweep.width, runner.call_on(route.system, _size))
     if not plan.is_hopeless:
         preparing = (time.perf_counter() - started) * route.factored
         with runner.one_level_of_threads(route.sweep.uses_blas):
             seconds = preparing + runner.call_on(route.system, _column_seconds, plan.program) * n / resources["threads"]
     obstacle = plan.obstacle if plan.obstacle.name else Obstacle(cause=route.explain_stall(plan.attainable))
-    is_met = not plan.status or plan.attainable <= options.goal.residual
+    is_met = not plan.status
     return _outlook(problem, None if is_met else obstacle, plan.iterations, seconds) | resources
 
 

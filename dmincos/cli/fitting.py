@@ -18,7 +18,7 @@ def _from_table(source: str, y: str, x: list[str], weights: str | None, reading:
     """B, y, and the weights if they are a column too."""
     from dmincos.files import expanded
     from dmincos.io.reading import explained, read_records
-    from dmincos.problem.labels import Labelled
+    from dmincos.problem.tables import Labelled
 
     with explained(path := expanded(source)):
         records = read_records(path, y, inputs.size_limit(reading), reading.decimal)

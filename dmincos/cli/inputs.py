@@ -20,9 +20,8 @@ _GALLERY: dict[str, tuple[tuple[int, ...], Any]] = {
 
 
 def _from_gallery(source: str) -> Any:
-    import psutil
-
     from dmincos import gallery
+    from dmincos.memory_limits import available_memory
 
     _, name, size = [*source.split(":", 2), ""][:3]
     require_choice("the gallery matrix", name, _GALLERY)
@@ -34,7 +33,7 @@ def _from_gallery(source: str) -> Any:
         raise InputError(
             f"cannot read the size in {source!r}; write, for example, gallery:{name}:{'30x20' if 2 in counts else 30}"
         )
-    if (needed := bytes_needed(*sizes)) > psutil.virtual_memory().available:
+    if (needed := bytes_needed(*sizes)) > available_memory():
         raise InputError(f"{source} would take about {format_bytes(needed)}, more than this machine's memory")
     return getattr(gallery, name)(*sizes)
 
@@ -69,15 +68,28 @@ def column_names(file: Any) -> list[str]:
 
 def labelled(array: Any, file: Any) -> Any:
     """The array with the row labels and column names that its file had."""
-    from dmincos.problem.labels import Labelled
+    from dmincos.problem.tables import Labelled
 
     return Labelled(array, file.contents.row_labels if file else None, column_names(file))
+
+
+def labelled_file(source: str, reading: Reading) -> Any:
+    file = open_file(source, reading)
+    return labelled(file.array(), file)
+
+
+def unknowns(array: Any, file: Any, gram: bool) -> list[str]:
+    """Their names, in the order of the results: that of A's rows, where its columns have another."""
+    from dmincos.problem.labels import Labels
+
+    labels, order = Labels.of(labelled(array, file), gram)
+    return column_names(file) if order is None else labels.names()
 
 
 def observations(file: Any, variable: str | None, rows: int) -> Any:
     """A file's labelled numbers, as a vector if they are one column or one row."""
     from dmincos.operators.validation import to_dense
-    from dmincos.problem.labels import Labelled
+    from dmincos.problem.tables import Labelled
 
     values = file.array(variable)
     labels = file.contents.row_labels if values.shape[0] == rows else None

@@ -68,7 +68,7 @@ def invert(
         "traces": traces,
         "symmetrize": symmetrize,
         "symmetric": symmetric,
-        "x0": x0 and inputs.open_file(x0, reading).array(),
+        "x0": x0 and inputs.labelled_file(x0, reading),
         "out": out if is_store else None,
         "overwrite": overwrite,
         "checkpoint": checkpoint,
@@ -122,7 +122,7 @@ def compare(
     chosen = tuning.methods(
         list(dict.fromkeys(name.strip() for part in methods or METHODS for name in part.split(",")))
     )
-    array, _ = inputs.load(matrix, reading)
+    array = inputs.labelled(*inputs.load(matrix, reading))
     given = vars(solving) | {"merit_tol": merit_tol, "traces": traces, "progress": reporting.progress, "check": False}
     options: dict[str, Any] = {"traces": "exact", "scaling": "none", "maxiter": 2000} | {
         k: v for k, v in given.items() if v is not None
@@ -160,10 +160,14 @@ def info(
     clusters.check_flags(computing)
     figures = describe_store(expanded(matrix).resolve())
     if figures is None:
-        array, _ = inputs.load(matrix, reading)
+        array, file = inputs.load(matrix, reading)
         gram = gram or (array.ndim == 2 and array.shape[0] > array.shape[1])
         with clusters.scheduler(computing):
             figures = {"gram": gram} | estimate(
-                *pose(array, gram, vars(solving) | {"method": method, "progress": reporting.progress})
+                *pose(
+                    inputs.labelled(array, file),
+                    gram,
+                    vars(solving) | {"method": method, "progress": reporting.progress},
+                )
             )
     (reports.print_json if reporting.json else reports.print_summary)(figures)

@@ -69,12 +69,12 @@ def diagonal(
     clusters.check_flags(computing)
     path = flags.destination(out, (".csv", ".npy"), overwrite)
     array, file = inputs.load(matrix, reading)
-    c = rows and inputs.open_file(rows, reading).array()
+    c = inputs.labelled_file(rows, reading) if rows else None
     options = _options(solving, reporting, method, gram)
     result = _computed(
         lambda: dmincos.inverse_diagonal(inputs.labelled(array, file), c, **options), computing, reporting
     )
-    _deliver(result, "diagonal", result.diagonal, [] if rows else inputs.column_names(file), path, reporting)
+    _deliver(result, "diagonal", result.diagonal, [] if rows else inputs.unknowns(array, file, gram), path, reporting)
 
 
 @with_groups
@@ -106,7 +106,7 @@ def solve(
         return dataclasses.replace(result, x=np.asarray(result.x))  # while the workers that hold it are there
 
     result = _computed(call, computing, reporting)
-    _deliver(result, "x", result.x, inputs.column_names(file), path, reporting)
+    _deliver(result, "x", result.x, inputs.unknowns(array, file, gram), path, reporting)
 
 
 @with_groups
@@ -134,7 +134,7 @@ def entries(
         raise InputError("give the pattern once: after the matrix, or with --pattern")
     path = flags.destination(out, (".mtx", ".npz"), overwrite)
     array, file = inputs.load(matrix, reading)
-    places = (source := pattern or pattern_file) and inputs.open_file(source, reading).array()
+    places = inputs.labelled_file(source, reading) if (source := pattern or pattern_file) else None
     options = _options(solving, reporting, method, gram)
     result = _computed(
         lambda: dmincos.inverse_entries(inputs.labelled(array, file), places, **options), computing, reporting

@@ -31,7 +31,7 @@ def precondition(
 
     clusters.check_flags(computing)
     path = flags.destination(out, (".mtx", ".npz"), overwrite)
-    array, _ = inputs.load(matrix, reading)
+    array = inputs.labelled(*inputs.load(matrix, reading))
     with clusters.scheduler(computing):
         result = dmincos.sparse_inverse(
             array, gram=gram, max_fill=max_fill, drop_tol=drop_tol, maxiter=maxiter, progress=bool(reporting.progress)

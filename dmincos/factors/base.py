@@ -24,6 +24,7 @@ class Selected(NamedTuple):
     values: np.ndarray
     diagonal: np.ndarray
     defects: np.ndarray  # how far the diagonal of A·M is from 1, which shows the rounding of a recurrence
+    longest_sum: int  # the most terms that went into an entry at once
 
 
 class Factor(ABC):

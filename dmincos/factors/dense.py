@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from dmincos import interrupts
 from dmincos.factors.base import SECONDS_PER_FLOP, Analysis, LocalFactor, NotPositive, Selected
 from dmincos.kernels import blas
 from dmincos.kernels.blas_threads import serial_blas
@@ -37,12 +37,14 @@ class DenseFactor(LocalFactor):
 
     def _forward(self, x: np.ndarray, first_nonzero: int = 0) -> np.ndarray:
         for triangle, rest, own, below in self._parts(x)[first_nonzero // _STRIP :]:
+            interrupts.check()
             blas.divide(triangle, own)
             blas.add_product(below, -1, rest, own)
         return x
 
     def _backward(self, x: np.ndarray) -> np.ndarray:
         for triangle, rest, own, below in reversed(self._parts(x)):
+            interrupts.check()
             blas.add_product(own, -1, rest.T, below)
             blas.divide(triangle, own, transposed=True)
         return x
@@ -108,7 +110,7 @@ class DenseFactor(LocalFactor):
                 inverse = trailing.columns(slice(0, width))
                 diagonal[first : first + width] = inverse.diagonal()
                 values[wanted] = inverse[lower[wanted] - first, upper[wanted] - first]
-        return Selected(values, diagonal, np.zeros(self.n))  # solves, not a recurrence
+        return Selected(values, diagonal, np.zeros(self.n), self.n)  # solves, not a recurrence
 
 
 @dataclass(frozen=True)
@@ -144,8 +146,8 @@ class DenseAnalysis(Analysis):
         columns = matrix if matrix.flags.f_contiguous else matrix.T  # the triangle that is quicker to copy
         sizes = [(n - first) * min(_STRIP, n - first) for first in range(0, n, _STRIP)]
         blas.address("dpotrf")  # its library must be loaded before its threads can be limited
-        with serial_blas(), ThreadPoolExecutor(threads) as pool:
-            share: Callable[..., Iterable[None]] = pool.map if n > 2 * _STRIP else map
+        with serial_blas(), interrupts.Crew(threads) as crew:
+            share: Callable[..., Iterable[None]] = crew.shared if n > 2 * _STRIP else map
             for first, space in zip(range(0, n, _STRIP), np.split(fresh_zeros((sum(sizes),)), np.cumsum(sizes)[:-1])):
                 width = min(_STRIP, n - first)
                 strip, given = space.reshape(width, -1).T, columns[first:, first : first + width]

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
+from dmincos.caching import cached_property
 from dmincos.factors.base import SECONDS_PER_FLOP, Analysis
+from dmincos.factors.dissection import nested_dissection
 from dmincos.factors.elimination_tree import Graph, Tree, elimination_tree
 from dmincos.factors.layout import Layout
 from dmincos.factors.minimum_degree import minimum_degree
@@ -27,19 +28,6 @@ def graph_of(pattern: Pattern) -> Graph:
     """For a pattern that is symmetric and includes the diagonal."""
     neighbours = pattern.columns[pattern.columns != pattern.rows].astype(np.int32, copy=False)
     return Graph(pattern.pointers - np.arange(pattern.n + 1, dtype=np.int64), neighbours)
-
-
-def nested_dissection(graph: Graph) -> np.ndarray | None:
-    """METIS's order, where it is installed and the graph has links."""
-    try:
-        import pymetis
-    except ImportError:
-        return None
-    if not len(graph.neighbours):
-        return None
-    index = pymetis.zero_copy_dtype()
-    adjacency = pymetis.CSRAdjacency(graph.pointers.astype(index), graph.neighbours.astype(index))
-    return np.asarray(pymetis.nested_dissection(adjacency)[0], np.int64)
 
 
 @dataclass(frozen=True, eq=False)

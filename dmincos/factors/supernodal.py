@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 
+from dmincos import interrupts
 from dmincos.factors import multifrontal, passes, selected
 from dmincos.factors.base import LocalFactor, NotPositive, Selected
 from dmincos.factors.layout import Layout
-from dmincos.factors.supernodes import fronts_of
+from dmincos.factors.supernodes import batches, fronts_of
 from dmincos.kernels.blas_threads import serial_blas
 from dmincos.kernels.fortran import routines
 from dmincos.kernels.memory import fresh_zeros
@@ -56,14 +56,16 @@ class SupernodalFactor(LocalFactor):
         blas, arena = routines(), fresh_zeros((length,))
 
         def run(owner: int) -> None:
-            chosen, scratch = np.flatnonzero(fronts.owner == owner), np.empty((2, self.n), np.int32)
-            failed = kernel(blas, self.nodes, fronts, chosen, *arguments, arena, scratch)
-            if failed is not None and failed >= 0:
-                raise NotPositive(failed, self.order)
+            scratch = np.empty((2, self.n), np.int32)
+            for chosen in batches(self.nodes, np.flatnonzero(fronts.owner == owner))[:: 1 if upwards else -1]:
+                interrupts.check()
+                failed = kernel(blas, self.nodes, fronts, chosen, *arguments, arena, scratch)
+                if failed is not None and failed >= 0:
+                    raise NotPositive(failed, self.order)
 
         def subtrees() -> None:
-            with serial_blas(), ThreadPoolExecutor(self.threads) as pool:
-                others = pool.map(run, range(1, self.threads))
+            with serial_blas(), interrupts.Crew(self.threads) as crew:
+                others = crew.map(run, range(1, self.threads))
                 run(0)
                 list(others)
 
@@ -88,6 +90,7 @@ class SupernodalFactor(LocalFactor):
     def _applied(self, block: np.ndarray, forward: bool, backward: bool) -> np.ndarray:
         panel, result = self.panel(block.shape[1]), np.empty(block.shape)
         for first in range(0, block.shape[1], panel.shape[1]):
+            interrupts.check()
             part = block[:, first : first + panel.shape[1]]
             used = panel[:, : part.shape[1]]
             used[:] = part.take(self.order, axis=0) if forward else part
@@ -109,8 +112,9 @@ class SupernodalFactor(LocalFactor):
         self._on_fronts(selected.invert_fronts, (self.values, z), upwards=False)
         selected.add_products(self.nodes, z, self._entries, np.empty(self.n, np.int32), defects)
         diagonal = z[self._diagonal_places][self.position]
+        tallest = int(np.diff(self.nodes.pointers).max())
         if rows is columns:
-            return Selected(diagonal[rows], diagonal, defects[self.position])
+            return Selected(diagonal[rows], diagonal, defects[self.position], tallest)
         values = np.empty(len(rows))
         selected.look_up(self.nodes, z, self.position[rows], self.position[columns], values)
-        return Selected(values, diagonal, defects[self.position])
+        return Selected(values, diagonal, defects[self.position], tallest)

@@ -11,6 +11,7 @@ from dmincos.factors.elimination_tree import Tree
 from dmincos.kernels.compiling import compiled
 
 _WIDEST = 384
+_BATCH = 5 * 10**9  # operations
 # A supernode joins its parent for this many stored zeros, plus this share of its rows.
 _FREE_ZEROS, _ZEROS_PER_ROW = 6, 0.5
 
@@ -152,10 +153,20 @@ def _share_out(parent: np.ndarray, work: np.ndarray, size: np.ndarray, out: np.n
             c = sibling[c]
 
 
+def _work(widths: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    return (widths + 40) * heights**2 + 4000
+
+
+def batches(nodes: Supernodes, chosen: np.ndarray) -> list[np.ndarray]:
+    """The chosen supernodes, in runs that are short enough for a call to be interrupted between them."""
+    done = np.cumsum(_work(np.diff(nodes.first)[chosen], np.diff(nodes.pointers)[chosen]))
+    return np.split(chosen, 1 + np.flatnonzero(np.diff(done // _BATCH)))
+
+
 def fronts_of(nodes: Supernodes, threads: int) -> tuple[Fronts, int, float]:
     """Also the arena's length, and the operations at the top of the tree."""
     widths, heights = np.diff(nodes.first), np.diff(nodes.pointers)
-    work = (widths + 40) * heights**2 + 4000
+    work = _work(widths, heights)
     out, peaks = np.zeros((6, len(work)), np.int64), np.zeros((2, 2 * threads + 2), np.int64)
     _share_out(nodes.parent, work, (heights - widths) ** 2, out, peaks)
     out[1] += (np.cumsum(peaks[1]) - peaks[1])[out[4]]

@@ -7,11 +7,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import psutil
-
 from dmincos import zarr_arrays
 from dmincos.errors import InputError
 from dmincos.io.contents import Contents, Request
+from dmincos.memory_limits import available_memory
 from dmincos.operators.validation import require_real
 from dmincos.stores.result import read_certificate
 from dmincos.stores.workspace import LOCK
@@ -25,7 +24,7 @@ def _lazy(array: Any, request: Request, is_limit_given: bool) -> Any:
     request.allow_shape(array.shape or (0,))
     if math.prod(array.cdata_shape) > _MOST_CHUNKS:
         raise InputError(f"the array claims the shape {array.shape}, in more than {_MOST_CHUNKS} chunks")
-    roomy = request if is_limit_given else Request(psutil.virtual_memory().total // 2)
+    roomy = request if is_limit_given else Request(int(available_memory() / 2))
     roomy.allow(array.dtype.itemsize * math.prod(array.chunks), "one chunk of the array")
     if is_limit_given:  # otherwise each call judges whether its workers can hold what it needs
         request.allow(8 * math.prod(array.shape), "the array")

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from dmincos import interrupts
 from dmincos.steps import ColumnSums, Iterate, Program, Step
 
 Multiply = Callable[[Any], Any]
@@ -73,6 +74,7 @@ def run_program(multiply: Multiply, precondition: Multiply, program: Program, v:
         target = v - multiply(total) if number else v
         state, p = Iterate(np.zeros_like(v)), np.zeros_like(v)
         for count, step in enumerate(stage.steps):
+            interrupts.check()
             x = state.mixed(step)
             p *= step.momentum
             if step.length:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import os
 import sys
 import threading
 from collections.abc import Iterator
@@ -12,6 +13,16 @@ from typing import Any
 _lock = threading.Lock()
 _users = 0
 _limiters: dict[bool, Any] = {}
+
+
+def _new_lock() -> None:
+    """Another thread may have held the old one when this process was forked."""
+    global _lock
+    _lock = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_new_lock)
 
 
 @functools.cache

@@ -147,18 +147,25 @@ def filled(typing: Any, panel: Any, value: Any, lanes: Any) -> Any:
     return row(panel, value, lanes), emit
 
 
-@intrinsic
-def fma(typing: Any, left: Any, right: Any, addend: Any) -> Any:
-    """left·right + addend in the addend's precision, fused where the CPU can. Factors may be scalars."""
+def _multiply_add(instruction: str) -> Any:
+    @intrinsic
+    def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
+        """left·right + addend in the addend's precision. Factors may be scalars."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = _vector(addend)
-        name = f"llvm.fmuladd.v{addend.width}f{addend.dtype.bitwidth}"
-        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector] * 3), name)
-        rows = [_convert(context, builder, *pair, addend) for pair in zip(arguments, signature.args)]
-        return builder.call(function, rows)
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            vector = _vector(addend)
+            name = f"llvm.{instruction}.v{addend.width}f{addend.dtype.bitwidth}"
+            function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector] * 3), name)
+            rows = [_convert(context, builder, *pair, addend) for pair in zip(arguments, signature.args)]
+            return builder.call(function, rows)
 
-    return addend(left, right, addend), emit
+        return addend(left, right, addend), emit
+
+    return multiply_add
+
+
+fma = _multiply_add("fmuladd")  # fused where the CPU can
+exact_fma = _multiply_add("fma")  # rounded once on any CPU
 
 
 @intrinsic

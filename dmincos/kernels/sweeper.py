@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from dmincos import interrupts
 from dmincos.kernels import wavefront
 from dmincos.kernels.memory import aligned
 from dmincos.kernels.panels import Rows, lanes_of, padded_rows
@@ -97,6 +98,7 @@ class Sweeper:
     def refine(self, v_span: Span, span: Span, is_first: bool) -> Span:
         """Run the rounds from `total`, whose residual lies in `span`; or from zero, if `is_first`."""
         for stage, segments in self.rounds:
+            interrupts.check()
             span, is_first = self.widened(self._run_round(stage, segments, is_first, v_span, span)), False
         return span
 

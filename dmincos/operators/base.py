@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from dmincos.caching import cached_property
 from dmincos.errors import InputError
+from dmincos.kernels.precise.splitting import Double, product_error
+from dmincos.steps import ROUNDOFF
 
-ROUNDOFF = 2.0**-53
 _SAFE_RANGE = 1e270
 
 
 class Rounding(NamedTuple):
-    """The error of a computed S·A·x, as a multiple of ‖S⁻¹x‖: at `worst`, and with errors that do not conspire."""
+    """What float64 can do to S·A·x, as multiples of ‖S⁻¹x‖."""
 
-    worst: float
-    likely: float
+    worst: float  # the error of a computed product, however its roundings conspire
+    last_digits: float  # the change when A's entries move in their last digit. No bound rests on it
+    terms: float = 0  # in the longest row
+    frobenius: float = 0  # the norm of S·A·S
 
     @classmethod
     def of(cls, terms: Any, squares: Any) -> Rounding:
@@ -27,8 +30,8 @@ class Rounding(NamedTuple):
 
         The four extra terms cover the subtraction from I, and entries that were rounded to float64.
         """
-        width = float(np.sqrt((terms * squares).max()))  # at least the 2-norm of |S·A·S|
-        return cls((float(np.max(terms)) + 4) * ROUNDOFF * width, 2 * ROUNDOFF * width)
+        width, most = float(np.sqrt((terms * squares).max())), float(np.max(terms))  # at least the 2-norm of |S·A·S|
+        return cls((most + 4) * ROUNDOFF * width, 2 * ROUNDOFF * width, most, float(np.sqrt(squares.sum())))
 
 
 def require_safe_range(diagonal: np.ndarray) -> None:
@@ -42,12 +45,40 @@ def require_safe_range(diagonal: np.ndarray) -> None:
 class Operator(ABC):
     n: int
     nonzeros: int | None = None
+    has_entries = True
+    is_dense = False
+    is_compiled = False  # so that its precise products cost no more than SciPy's plain ones
     entry_error = 0.0  # at least ‖S·(A − Â)·S‖₂, where Â is what is held: BᵀB is rounded when it is formed
     skew = 0.0  # at least ‖S·(A − Aᵀ)·S‖₂
 
     @abstractmethod
     def multiply(self, block: Any) -> Any:
         """A·block, for n × k float64 numbers."""
+
+    def precise_product(self, block: np.ndarray, depth: int) -> Double:
+        """A·block, beyond float64's precision: by 26 bits at `depth` 1, and by 52 at 2. It needs the entries."""
+        raise NotImplementedError
+
+    def plain_product(self, block: np.ndarray) -> np.ndarray:
+        """`multiply`, for columns that this process holds."""
+        return self.multiply(block)
+
+    def residual(self, v: np.ndarray, x: np.ndarray, depth: int) -> np.ndarray:
+        """v − A·x, to within `noise(depth)` and its own last digit."""
+        return self.precise_product(x, depth).subtracted_from(v) if depth else v - self.plain_product(x)
+
+    def noise(self, depth: int = 0) -> float:
+        """At most the error of S·(v − A·x) for the caller's A, as a multiple of ‖S⁻¹x‖."""
+        rounding = self.rounding
+        precise = product_error(rounding.terms, self.n, depth) * rounding.frobenius
+        return self.entry_error + (precise if depth else rounding.worst)
+
+    def depth_for(self, noise: float) -> int:
+        """The cheapest depth with at most that noise, or else the best there is."""
+        if not self.has_entries:
+            return 0
+        least = max(noise, 1.5 * self.noise(2))
+        return next((depth for depth in (0, 1) if self.noise(depth) <= least), 2)
 
     @abstractmethod
     def _diagonal(self) -> np.ndarray: ...

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from operator import matmul
 from typing import Any
@@ -11,10 +12,12 @@ import scipy.sparse as sp
 
 from dmincos.errors import InputError
 from dmincos.factors.pattern import Pattern
-from dmincos.kernels.precise.splitting import cross_product, cross_terms
+from dmincos.kernels.precise.splitting import cross_error, cross_product, cross_terms
 from dmincos.operators import validation
-from dmincos.operators.base import ROUNDOFF
+from dmincos.operators.base import Operator
 from dmincos.operators.local import DENSE_ABOVE, ExplicitOperator, LocalOperator, ProductOperator, explicit_operator
+from dmincos.operators.rows import longest_row_and_column
+from dmincos.steps import ROUNDOFF
 
 
 def local_operator(checked: Any, gram: bool, tolerance: float = 0.0) -> LocalOperator:
@@ -50,10 +53,24 @@ def checked_cross_product(left: Any, right: Any) -> Any:
         return validation.as_float(cross_product(left, right), _GRAM)
 
 
-def rounded_gram(matrix: Any, additions: int = 0) -> ExplicitOperator:
-    """BᵀB from a sum of its blocks' shares, each rounded once, in a tree this deep."""
+def summed_gram_error(matrix: Operator, blocks: tuple[int, ...], is_sparse: bool) -> float:
+    """`entry_error` for a BᵀB that is the sum, in a binary tree, of the shares of blocks with these heights.
+
+    A share may be larger than the sum, but not than |B|ᵀ|B|, whose scaled norm is at most twice B's longest row.
+    """
+    each = cross_error(max(blocks), max(blocks), is_sparse) + (1 + math.ceil(math.log2(len(blocks)))) * ROUNDOFF
+    return 2 * matrix.rounding.terms * each
+
+
+def weighting_error(matrix: Operator) -> float:
+    """What rounding √W·B adds to `entry_error`."""
+    rounding = matrix.rounding
+    return 2 * rounding.last_digits + 2 * math.sqrt(ROUNDOFF * rounding.terms * rounding.last_digits)
+
+
+def rounded_gram(matrix: Any, blocks: tuple[int, ...]) -> ExplicitOperator:
     operator = explicit_operator(validation.as_float(matrix, _GRAM))
-    operator.entry_error = (1 + additions) * ROUNDOFF * operator.norm_bound(operator.s**2)
+    operator.entry_error = summed_gram_error(operator, blocks, sp.issparse(matrix))
     return operator
 
 
@@ -71,8 +88,10 @@ def formed_gram(tall: Any) -> ExplicitOperator:
         leading, small = cross_terms(tall, tall)
         total = leading + small if np.ndim(small) else leading
     operator = explicit_operator(validation.as_float(total, _GRAM))
-    if np.ndim(small):  # the last addition's error is known, and dwarfs that of the small term
+    if np.ndim(small):  # the last addition's error is known, and the small term's is taken at its worst
+        row, column = longest_row_and_column(tall) if sp.issparse(tall) else tall.shape[::-1]
         operator.entry_error = 1.01 * float((abs((leading - total) + small) @ operator.s * operator.s).max())
+        operator.entry_error += 2 * row * cross_error(tall.shape[0], column, sp.issparse(tall))
     may_cancel = sp.issparse(tall) and not tall.data.min(initial=1) > 1e-150
     if may_cancel and (marks := overlaps(tall)).nnz > np.count_nonzero(total.data):
         operator.stored = Pattern.of(marks)

@@ -22,6 +22,7 @@ class FactorSystem(System):
 
     factor: Factor
     failure: NotPositive | None = None
+    is_from_rows = False  # the factor was taken from B, and may be good where BᵀB is singular to working precision
 
     @abstractmethod
     def boosted(self, boost: np.ndarray) -> FactorSystem:
@@ -36,7 +37,7 @@ class FactorSystem(System):
     def corrected(self, program: Program, block: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Run the rounds after the first on x = M·block, in place."""
         for stage in program[1:]:
-            x += stage.steps[0].length * self.precondition(block - self.multiply(x))
+            x += stage.steps[0].length * self.precondition(self.matrix.residual(block, x, 2 * stage.precise))
         return x
 
 

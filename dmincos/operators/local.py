@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -14,12 +15,15 @@ from dmincos.factors.base import Analysis, LocalFactor
 from dmincos.factors.dense import DenseAnalysis
 from dmincos.factors.pattern import Pattern
 from dmincos.kernels.arrays import identity_columns
+from dmincos.kernels.blas_threads import serial_blas
 from dmincos.kernels.memory import fresh_zeros
+from dmincos.kernels.precise.splitting import Double, product
 from dmincos.operators import validation
-from dmincos.operators.base import ROUNDOFF, Operator, Rounding
+from dmincos.operators.base import Operator, Rounding
 from dmincos.operators.factored import DenseFactorSystem, LocalFactorSystem
+from dmincos.operators.rows import Rows
 from dmincos.operators.system import DiagonalSystem
-from dmincos.steps import column_spans
+from dmincos.steps import ROUNDOFF, column_spans
 
 ALWAYS_DENSE = 128  # BLAS finishes these before the compiled kernels have loaded
 DENSE_ABOVE = 0.15  # the share of nonzeros at which BLAS overtakes the sparse kernels
@@ -53,12 +57,29 @@ class LocalOperator(Operator):
 
 class ExplicitOperator(LocalOperator):
     stored: Pattern | None = None  # where the caller stored entries, if some of them are zero and so left out here
+    rows: Rows | None = None  # the B of BᵀB, whose own precise products then stand in for those of the rounded entries
 
     def __init__(self, matrix: Any, skew: float = 0.0) -> None:
         self.matrix, self.n, self.skew = matrix, matrix.shape[0], skew
 
     def multiply(self, block: np.ndarray) -> np.ndarray:
         return self.matrix @ block
+
+    def precise_product(self, block: np.ndarray, depth: int) -> Double:
+        if self.rows:
+            return self.rows.product(block)
+        if not self.is_compiled:
+            return product(self.matrix, block, depth, self.s)
+        from dmincos.kernels.precise.compensated import sparse_product
+
+        return sparse_product(self.matrix, block)
+
+    def noise(self, depth: int = 0) -> float:
+        if depth and self.rows:
+            return self.rows.noise
+        if depth and self.is_compiled:
+            return self.entry_error + (self.rounding.terms + 4) * ROUNDOFF * self.rounding.worst
+        return super().noise(depth)
 
     def _diagonal(self) -> np.ndarray:
         return self.matrix.diagonal().copy()
@@ -121,8 +142,23 @@ class ExplicitOperator(LocalOperator):
         make = restore or partial(analysis.factor, boost=np.zeros(self.n), threads=threads, whole=whole)
         return kind(self, symmetric, analysis, threads, partial(make, symmetric))
 
+    def factored_from_rows(self, analysis: Analysis, threads: int) -> LocalFactorSystem:
+        """The same for a sparse analysis, with the factor taken from `rows`."""
+        from dmincos.factors.ordering import SparseAnalysis
+        from dmincos.factors.orthogonal import factor_of_rows
+
+        assert self.rows and isinstance(analysis, SparseAnalysis)
+        lift = np.hypot(math.sqrt(self.rows.ridge), ROUNDOFF * np.sqrt(self.diagonal))
+        with serial_blas():
+            values = factor_of_rows(analysis.layout, self.rows.weighted(), lift)
+        system = self.factored(analysis, threads, restore=partial(analysis.restored, values=values, threads=threads))
+        system.is_from_rows = True
+        return system
+
 
 class DenseOperator(ExplicitOperator):
+    is_dense = True
+
     def __init__(self, matrix: np.ndarray, skew: float = 0.0) -> None:
         super().__init__(matrix, skew)
         self.nonzeros = self.n**2
@@ -141,7 +177,7 @@ class DenseOperator(ExplicitOperator):
 class SparseOperator(ExplicitOperator):
     def __init__(self, matrix: Any, skew: float = 0.0) -> None:
         super().__init__(sp.csr_array(matrix), skew)
-        self.nonzeros = self.matrix.nnz
+        self.nonzeros, self.is_compiled = self.matrix.nnz, self.n > _NOTHING_COMPILED
 
     def _rounding(self) -> Rounding:
         matrix = self.matrix
@@ -156,7 +192,7 @@ class SparseOperator(ExplicitOperator):
         return BandedSystem(self, self.matrix, scaling)
 
     def analysis(self, extra: Pattern | None = None) -> Analysis:
-        if self.n <= _NOTHING_COMPILED:
+        if not self.is_compiled:
             return super().analysis()
         pattern = self.pattern().joined(extra) if extra else self.pattern()
         pattern = pattern.mirrored() if extra or self.stored or self.skew else pattern
@@ -196,6 +232,8 @@ def _shifted(product: Product, shift: float, block: np.ndarray) -> np.ndarray:
 class ProductOperator(LocalOperator):
     """A matrix that is never formed: a LinearOperator, or Bᵀ·B. `height` is that of the tallest array on the way."""
 
+    has_entries = False
+
     def __init__(self, product: Product, n: int, height: int, diagonal: np.ndarray | None = None) -> None:
         self.product, self.n, self.height, self.known_diagonal = product, n, height, diagonal
 
@@ -210,7 +248,10 @@ class ProductOperator(LocalOperator):
         return validation.as_float(np.concatenate(parts), "the diagonal")
 
     def _rounding(self) -> Rounding:
-        """Measured, as the product's departure from linearity: it may compute in any precision."""
+        """Measured, as the product's departure from linearity: it may compute in any precision.
+
+        n roundings that all go one way come to √n times what random probes show.
+        """
         s = self.s[:, None]
         x, y = np.random.default_rng(0).standard_normal((2, self.n, 4))
         whole, first, second = (s * self.multiply(s * block) for block in (x + y, x, y))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmincos.kernels.arrays import power_of_two
-from dmincos.kernels.precise.splitting import product_terms
+from dmincos.kernels.precise.splitting import product
 from dmincos.operators.base import Operator
 from dmincos.operators.system import System
 
@@ -17,7 +17,7 @@ class Rotation(NamedTuple):
 
     measured: np.ndarray  # the T of the last pass
     upper: np.ndarray  # what that pass found that it must be multiplied by
-    bound: float  # on the relative error of every quadratic form of M
+    bound: float  # on ‖I − TᵀBᵀB·T‖, and so on the relative error of every quadratic form of M
     passes: int
 
     def triangle(self) -> np.ndarray:
@@ -31,12 +31,12 @@ class RotatedSystem(System):
     def __init__(self, matrix: Operator, rotation: Rotation) -> None:
         super().__init__(matrix)
         self.rotation = rotation
-        self._s = power_of_two(abs(rotation.measured).max(axis=1))[:, None]
+        self._s = power_of_two(abs(rotation.measured).max(axis=1))
 
     def half(self, block: np.ndarray) -> np.ndarray:
         """Tᵀ·block. It cancels as B·T does, so it needs the same T and the same precision."""
         measured, upper, *_ = self.rotation
-        return (np.add(*product_terms((block * self._s).T, measured / self._s)) @ upper).T
+        return (product(block.T, measured, 2, self._s).rounded() @ upper).T
 
     def half_transposed(self, block: np.ndarray) -> np.ndarray:
         return self.rotation.measured @ (self.rotation.upper @ block)

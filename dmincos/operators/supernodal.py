@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
+from dmincos import interrupts
+from dmincos.caching import cached_property
 from dmincos.factors.inverse_block import invert_block
 from dmincos.factors.layout import reordered
 from dmincos.factors.solved_block import solve_block
@@ -15,7 +15,7 @@ from dmincos.kernels.memory import fresh_zeros
 from dmincos.kernels.panels import Rows, lanes_of, padded_rows
 from dmincos.kernels.simd import SQUARE
 from dmincos.operators.factored import LocalFactorSystem
-from dmincos.steps import ColumnSums, Program, SolveSums
+from dmincos.steps import ColumnSums, Program, SolveSums, column_spans
 
 
 class SupernodalSystem(LocalFactorSystem):
@@ -61,7 +61,21 @@ class SupernodalSystem(LocalFactorSystem):
             return None
         return np.ascontiguousarray(x[:, :count]), found._replace(xx=found.xx / self._s.max() ** 2)
 
+    def _invert_precisely(self, program: Program, columns: slice, keep: bool) -> tuple[np.ndarray | None, ColumnSums]:
+        """A panel at a time, so that the residuals' temporaries stay small."""
+        x, sums = np.empty((columns.stop - columns.start, self.n * keep)).T, []
+        for span in column_spans(x.shape[1], WIDTH):
+            interrupts.check()
+            own = slice(columns.start + span.start, columns.start + span.stop)
+            panel, found = super().invert_columns(program, own, keep)
+            sums.append(found)
+            if keep:
+                x[:, span] = panel
+        return x if keep else None, ColumnSums(*np.concatenate(sums, axis=1))
+
     def invert_columns(self, program: Program, columns: slice, keep: bool) -> tuple[np.ndarray | None, ColumnSums]:
+        if program[-1].precise:
+            return self._invert_precisely(program, columns, keep)
         factor, s, (first, *corrections) = self.factor, self._s, program
         positions = factor.position[columns]
         neighbours = np.argsort(positions)  # columns that are eliminated together share their paths to the root

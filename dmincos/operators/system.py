@@ -31,6 +31,11 @@ class System(ABC):
         with np.errstate(all="ignore"):
             return arrays.run_program(self.multiply, self.precondition, program, block)
 
+    def applied(self, program: Program, block: np.ndarray) -> np.ndarray:
+        """`solve`, for columns of any size."""
+        size = arrays.power_of_two(abs(block * self.matrix.s[:, None]).max(axis=0))
+        return self.solve(program, block / size) * size
+
     def invert_columns(self, program: Program, columns: slice, keep: bool) -> tuple[np.ndarray | None, ColumnSums]:
         """Those columns of the program's inverse, if `keep`, and their measurements."""
         x = self.solve(program, arrays.identity_columns(self.n, columns))

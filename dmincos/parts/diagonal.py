@@ -1,20 +1,27 @@
-"""The diagonal of the inverse: by selection, or else by a sweep that keeps a few numbers per column."""
+"""The diagonal of the inverse: by selection, by a sweep that keeps a few numbers per column, or column by column."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from dmincos.bounds.diagonal import bounded_diagonal
+from dmincos.bounds.probing import CONFIDENCE, FEW
+from dmincos.bounds.sketching import FULL_PRECISION
 from dmincos.operators.base import Operator
 from dmincos.parts.base import Part
-from dmincos.planners.costs import Work
+from dmincos.parts.forms import solved_forms
+from dmincos.planners.costs import Work, can_correct_columns, is_quickly_corrected
 from dmincos.planners.pilots import LARGEST_RESIDUAL
-from dmincos.routes.answers import Answer
-from dmincos.routes.base import Route, Selects, Sweeps
+from dmincos.routes.answers import Answer, corrected
+from dmincos.routes.base import Route, Selects, Solves, Sweeps
 from dmincos.routes.choosing import Need
+from dmincos.routes.solving import CONTRACTION
 from dmincos.steps import ColumnSums
 
 
@@ -25,12 +32,35 @@ class Diagonal(Part[np.ndarray]):
 
     def answer(self, route: Route) -> Answer[np.ndarray]:
         if not isinstance(route, Selects):
-            return route.sweep_sums(self._judge) if isinstance(route, Sweeps) else Answer(np.zeros(self.problem.n))
-        diagonal, bound = route.selected(everything := np.arange(self.problem.n), everything)
-        answer = Answer.within(diagonal, bound, self.rtol, numbers=(diagonal,), iterations=1)
-        if isinstance(route, Sweeps):
-            answer.again = lambda _: route.sweep_sums(self._judge)
+            return self._swept(route) if isinstance(route, Sweeps) else Answer(np.zeros(self.problem.n))
+        answer = route.selected(everything := np.arange(self.problem.n), everything)
+        answer.numbers = (answer.value,)
+        if isinstance(route, Solves):
+            answer.is_enough &= answer.bound <= FULL_PRECISION or not is_quickly_corrected(self.problem.operator)
+            answer.again = partial(self._from_columns, route)
         return answer
+
+    def _from_columns(self, route: Solves, selected: Answer[np.ndarray]) -> Answer[np.ndarray]:
+        """By a sweep, if its worst case of rounding can meet `rtol`, and else with precise residuals."""
+        solver = route.solver(CONTRACTION)
+        by, is_met = solver.sensitivity, selected.bound <= self.rtol
+        if not solver.is_vouched_for or (is_met and solver.sharp_from != 1):
+            return replace(selected, obstacle=solver.obstacle, is_enough=is_met, again=None)
+        if isinstance(route, Sweeps) and not solver.sharp_from and by.noise * by.norm < CONFIDENCE[FEW] * self.rtol:
+            return self._swept(route)
+        return self._precise(route, selected)
+
+    def _swept(self, route: Sweeps) -> Answer[np.ndarray]:
+        answer = corrected(route.sweep_sums(self._judge))
+        answer.size = math.inf
+        answer.again = partial(self._precise, route) if isinstance(route, Solves) and not answer.obstacle.name else None
+        return answer
+
+    def _precise(self, route: Solves, missed: Answer[np.ndarray]) -> Answer[np.ndarray]:
+        n, solver = self.problem.n, route.solver(math.sqrt(self.problem.n * self.rtol) / 30)
+        if not can_correct_columns(solver.matrix, n, self.problem.runner.threads):
+            return replace(missed, again=None)
+        return solved_forms(solver, sp.eye_array(n, format="csc"), self.rtol, is_sharp=True)
 
     def _judge(self, sums: ColumnSums, matrix: Operator, scale: Any) -> tuple[Answer[np.ndarray], float]:
         """The diagonal of S·A·S has the same relative errors."""

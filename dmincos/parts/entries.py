@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,8 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmincos.bounds.columns import Sensitivity, Solved, entry_factors
+from dmincos.bounds.probing import CONFIDENCE, FEW
 from dmincos.parts.base import Part
-from dmincos.planners.costs import Work
+from dmincos.planners.costs import Work, can_correct_columns
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
 from dmincos.problem.requests import index_for, pattern_for
@@ -20,6 +22,7 @@ from dmincos.routes.answers import Answer
 from dmincos.routes.base import Route, Selects, Solves
 from dmincos.routes.choosing import Need
 from dmincos.routes.solving import Solver
+from dmincos.steps import ROUNDOFF
 
 _AIMS = 0.25, 1e-6  # of `rtol`. Each block knows only its own columns' factors, so the first may fall short
 
@@ -55,9 +58,9 @@ class _Entries(Part[Any]):
             return self._from_columns(route, Answer(np.zeros(len(self.rows))))
         if not isinstance(route, Selects):
             return Answer(np.zeros(len(self.rows)))
-        values, bound = route.selected(self.rows, self.columns)
-        answer = Answer.within(values, bound, self.rtol, numbers=(values,), iterations=1)
-        if np.isnan(values).any():
+        answer = route.selected(self.rows, self.columns)
+        answer.numbers = (answer.value,)
+        if np.isnan(answer.value).any():
             answer.reached, answer.is_enough = math.inf, False
         answer.again = partial(self._from_columns, route) if isinstance(route, Solves) else None
         return answer
@@ -65,8 +68,15 @@ class _Entries(Part[Any]):
     def _from_columns(self, route: Solves, selected: Answer[np.ndarray]) -> Answer[np.ndarray]:
         solver = route.solver(self.rtol * math.sqrt(self.problem.n) / 30)
         if not solver.is_vouched_for:
-            return Answer(np.zeros(len(self.rows)), iterations=solver.iterations, obstacle=solver.obstacle)
+            return solver.described(Answer(np.zeros(len(self.rows))))
         is_sound = selected.bound <= self.rtol
+        needs_correcting = solver.sensitivity.noise * solver.sensitivity.norm > CONFIDENCE[FEW] * self.rtol
+        if (
+            selected.reached < 1
+            and needs_correcting
+            and not can_correct_columns(solver.matrix, self.count, solver.sweep.runner.threads)
+        ):
+            return replace(selected, again=None)
         known = selected.value if is_sound else np.full(len(self.rows), np.nan)
         return self._solved(solver, known, selected.bound if is_sound else 0.0, _AIMS)
 
@@ -75,12 +85,13 @@ class _Entries(Part[Any]):
         missing, values = np.flatnonzero(np.isnan(known)), known.copy()
         missing = missing[np.argsort(self.columns[missing], kind="stable")]
         judge = partial(_judge, aims[0] * self.rtol, solver.sensitivity)
-        held, shortfall = solver.solve(self._blocks(solver, self.rows[missing], self.columns[missing]), judge)
+        held, shortfall = solver.solve(
+            self._blocks(solver, self.rows[missing], self.columns[missing]), judge, is_sharp=True
+        )
         found, factors = zip(*self.problem.runner.picked(held, operator.itemgetter(0)))
         values[missing] = np.concatenate(found)
-        bound = max(least, float(np.nan_to_num(np.max(factors, axis=0).prod(), nan=math.inf, posinf=math.inf)))
-        answer = Answer.within(values, bound, self.rtol, numbers=(values,))
-        answer.iterations, answer.obstacle = solver.iterations, solver.obstacle
+        bound = float(np.nan_to_num(np.max(factors, axis=0).prod(), nan=math.inf, posinf=math.inf)) + 2 * ROUNDOFF
+        answer = solver.described(Answer.within(values, max(least, bound), self.rtol, numbers=(values,)), True)
         if shortfall <= 1 and aims[1:]:
             answer.again = lambda _: self._solved(solver, known, least, aims[1:])
         return answer

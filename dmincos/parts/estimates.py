@@ -6,9 +6,8 @@ import math
 
 import numpy as np
 
-from dmincos.bounds.rotated import sizes_of_estimates
+from dmincos.bounds.fits import LEAST_FIT_TOLERANCE, Correction, estimate_errors, sizes_of_estimates
 from dmincos.kernels.precise import fitting
-from dmincos.operators.base import ROUNDOFF
 from dmincos.parts.base import Part
 from dmincos.planners.costs import Work
 from dmincos.planners.rotating import is_cheap_to_rotate
@@ -18,6 +17,7 @@ from dmincos.routes.answers import Answer
 from dmincos.routes.base import Fits, Route, Solves
 from dmincos.routes.choosing import Need
 from dmincos.routes.solving import Solver
+from dmincos.steps import ROUNDOFF
 
 Fitted = tuple[np.ndarray, np.ndarray]  # the estimates, and their squared residual norms; once completed, the norms
 
@@ -43,12 +43,13 @@ class Estimates(Part[Fitted]):
             return blank
         solver = route.solver(1e-3)  # planning on random probes, not on Bᵀy, is what exposes a rank deficiency
         by, blank.obstacle = solver.sensitivity, solver.obstacle
-        noise = (by.noise + by.entry_error) * by.norm  # what BᵀB's rounding may do
+        # What the rounding of BᵀB may do, unless the factor never saw it.
+        noise = min(by.last_digits * by.norm, solver.contraction if solver.scale is None else math.inf)
         if not solver.is_vouched_for or (route.fallback and not noise <= self._allowed_noise()):
             return blank
-        if noise > self.rtol:  # the standard errors may need B, which may change before they are asked for
+        if noise > self.rtol / 1000:  # the standard errors may need B, which may change before they are asked for
             self.problem.take_own_copy()
-        return self._corrected(solver, solver.applied(moments), 1)
+        return self._corrected(solver, solver.applied(moments), 1, False)
 
     def _allowed_noise(self) -> float:
         """Beyond this, it is worth taking R from B."""
@@ -56,21 +57,31 @@ class Estimates(Part[Fitted]):
             return min(1e-11, self.rtol)
         return self.rtol if self.problem.n <= 500 else 1.0
 
-    def _corrected(self, solver: Solver, x: np.ndarray, passes: int) -> Answer[Fitted]:
-        """One pass over B measures x. The correction that follows is taken as the size of the error."""
-        design, matrix = self.problem.design, self.problem.operator
-        gradient, misfits = design.reduce(self.problem.runner, fitting.misfit, matrix.s, x)
-        correction = solver.applied(gradient - design.ridge * x)
-        x, image = x + correction, matrix.multiply(correction) - design.ridge * correction
-        lengths = np.linalg.norm(correction / matrix.s[:, None], axis=0)
-        change = float((lengths / sizes_of_estimates(x, matrix.s, misfits)).max())
-        gain = np.einsum("ij,ij->j", correction, 2 * gradient - image)
-        is_settled = (abs(gain) <= 100 * (misfits - gain)).all() or passes > 2  # else the misfits would cancel
-        is_enough = change * solver.contraction < 1e-15 and change <= self.rtol and is_settled
-        answer = Answer((x, np.maximum(misfits - gain, 0)), change, change, is_enough, change)
-        answer.obstacle = solver.obstacle
+    def _corrected(self, solver: Solver, x: np.ndarray, passes: int, is_precise: bool) -> Answer[Fitted]:
+        """One pass over B measures x, and gives its correction."""
+        design, matrix, rtol = self.problem.design, self.problem.operator, max(self.rtol, LEAST_FIT_TOLERANCE)
+        sums, misfits = design.reduce(self.problem.runner, fitting.misfit, matrix.s, x, is_precise)
+        step = solver.applied(gradient := -sums.subtracted_from(design.ridge * x))
+        found, x = Correction(x, misfits, gradient, step, matrix.multiply(step)), x + step
+        gain = np.einsum("ij,ij->j", step, 2 * sums.rounded() - found.image + design.ridge * step)
+        remaining = np.maximum(misfits - gain, 0)
+        sizes = sizes_of_estimates(x, matrix.s, remaining)
+        left, rounding = (
+            each / sizes for each in estimate_errors(found, matrix, design, solver.sensitivity.norm, is_precise)
+        )
+        change, bound = (
+            float((np.linalg.norm(step / matrix.s[:, None], axis=0) / sizes).max()),
+            float((left + rounding).max()),
+        )
+
+        is_settled = (abs(gain) <= 100 * remaining).all() or passes > 2  # else the misfits would cancel
+        is_enough = change * min(solver.contraction, 1) < 1e-15 and bound <= rtol and is_settled
+        reached = 0 if bound <= LEAST_FIT_TOLERANCE else bound
+        answer = Answer((x, remaining), bound, reached, is_enough, change, obstacle=solver.obstacle)
+        if needs_precision := design.has_entries and not is_precise and rounding.max() > rtol / 2:
+            answer.size = math.inf
         if math.isfinite(change):
-            answer.again = lambda _: self._corrected(solver, x, passes + 1)
+            answer.again = lambda _: self._corrected(solver, x, passes + 1, is_precise or needs_precision)
         return answer
 
     def completed(self, answer: Answer[Fitted]) -> Answer[Fitted]:

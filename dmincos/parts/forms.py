@@ -21,7 +21,8 @@ from dmincos.problem.requests import columns_for
 from dmincos.routes.answers import Answer
 from dmincos.routes.base import Halves, Route, Solves
 from dmincos.routes.choosing import Need
-from dmincos.runners.base import Held
+from dmincos.routes.solving import Solver
+from dmincos.runners.base import Held, Runner
 
 Kept = tuple[np.ndarray, float]  # a block's forms, and their largest relative error
 
@@ -33,6 +34,20 @@ def _judge(rtol: float, by: Sensitivity, block: Solved, _: None) -> tuple[Kept, 
 
 def _by_halves(system: RotatedSystem, v: np.ndarray) -> Kept:
     return squares(system.half(v)), system.rotation.bound
+
+
+def _gathered(runner: Runner, held: Held, rtol: float) -> Answer[np.ndarray]:
+    blocks, errors = zip(*runner.picked(held, operator.itemgetter(0)))
+    forms = np.concatenate(blocks)
+    return Answer.within(forms, float(np.max(errors)), rtol, numbers=(forms,), iterations=1)
+
+
+def solved_forms(solver: Solver, columns: Any, rtol: float, is_sharp: bool = False) -> Answer[np.ndarray]:
+    if not solver.is_vouched_for:
+        return solver.described(Answer(np.zeros(columns.shape[1])))
+    blocks, inputs = blocks_of(columns, solver.spans(columns.shape[1]))
+    held, _ = solver.solve(blocks, partial(_judge, rtol, solver.sensitivity), inputs, is_sharp=is_sharp)
+    return solver.described(_gathered(solver.sweep.runner, held, rtol), is_sharp)
 
 
 class Forms(Part[np.ndarray]):
@@ -47,16 +62,8 @@ class Forms(Part[np.ndarray]):
 
     def answer(self, route: Route) -> Answer[np.ndarray]:
         if isinstance(route, Halves):
-            return self._gathered(route.halve(*blocks_of(self.columns, route.spans(self.count)), _by_halves))
-        answer = Answer(np.zeros(self.count))
+            held = route.halve(*blocks_of(self.columns, route.spans(self.count)), _by_halves)
+            return _gathered(self.problem.runner, held, self.rtol)
         if isinstance(route, Solves):
-            if (solver := route.solver(math.sqrt(self.problem.n) / self.gain)).is_vouched_for:
-                blocks, inputs = blocks_of(self.columns, solver.spans(self.count))
-                answer = self._gathered(solver.solve(blocks, partial(_judge, self.rtol, solver.sensitivity), inputs)[0])
-            answer.iterations, answer.obstacle = solver.iterations, solver.obstacle
-        return answer
-
-    def _gathered(self, held: Held) -> Answer[np.ndarray]:
-        blocks, errors = zip(*self.problem.runner.picked(held, operator.itemgetter(0)))
-        forms = np.concatenate(blocks)
-        return Answer.within(forms, float(np.max(errors)), self.rtol, numbers=(forms,), iterations=1)
+            return solved_forms(route.solver(math.sqrt(self.problem.n) / self.gain), self.columns, self.rtol)
+        return Answer(np.zeros(self.count))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from dmincos.bounds.columns import Sensitivity, Solved, SolveErrors, errors_from_residuals, solve_errors
+from dmincos.bounds.columns import Sensitivity, Solved, SolveErrors, errors_from_residuals, solve_errors, solve_sums
 from dmincos.bounds.rotated import solution_errors
 from dmincos.graphs import from_tasks, unique_name
 from dmincos.kernels.arrays import power_of_two
@@ -29,7 +29,9 @@ from dmincos.steps import SolveSums
 
 _LARGEST_ERROR = 0.5  # without units. A small residual is not enough until it also bounds the error
 
-Kept = tuple[np.ndarray, np.ndarray]  # a block of x; and its worst `SolveErrors`, then a measure of its size
+Kept = tuple[
+    np.ndarray, np.ndarray
+]  # a block of x; and its worst residual, error and `rtol`, then a measure of its size
 
 
 class Solution(NamedTuple):
@@ -38,27 +40,36 @@ class Solution(NamedTuple):
 
 
 def _kept(x: np.ndarray, errors: SolveErrors, size: float) -> Kept:
-    return x, np.append(np.max(errors, axis=1), size)
+    """Where rounding holds a column's residual up, its error stands in, unless mixed units hide a wrong entry."""
+    without_units = np.minimum(errors.scaled_residual, errors.scaled_error)
+    reached = np.minimum(errors.residual, np.maximum(errors.error, without_units))
+    return x, np.array([errors.residual.max(), errors.error.max(), reached.max(), size])
+
+
+def _shortfalls(errors: SolveErrors, rtol: float) -> np.ndarray:
+    return np.maximum(errors.residual / rtol, errors.scaled_error / _LARGEST_ERROR)
 
 
 def _judge_sums(rtol: float, by: Sensitivity, x: np.ndarray, sums: SolveSums) -> tuple[Kept, np.ndarray]:
     errors = errors_from_residuals(sums, by)
-    return _kept(x, errors, sums.sx.max()), np.maximum(errors.residual / rtol, errors.scaled_error / _LARGEST_ERROR)
+    return _kept(x, errors, sums.sx.max()), _shortfalls(errors, rtol)
 
 
 def _judge(rtol: float, by: Sensitivity, block: Solved, _: None) -> tuple[Kept, np.ndarray]:
-    (x, figures), shortfalls = _judge_sums(rtol, by, block.x * block.sizes, block.sums())
-    figures[-1] = abs(x).max()  # the sums are of the block at unit size
-    return (x, figures), shortfalls
+    errors = errors_from_residuals(solve_sums(block.v, block.x, block.e, block.s), by, block.remainders())
+    x, shortfalls = block.x * block.sizes, _shortfalls(errors, rtol)
+    if block.is_precise:  # where rounding holds the residual up, the error alone counts
+        shortfalls = np.minimum(shortfalls, np.maximum(errors.error, errors.scaled_error) / rtol)
+    return _kept(x, errors, abs(x).max()), shortfalls
 
 
 def _by_halves(system: RotatedSystem, v: np.ndarray) -> Kept:
     s = system.matrix.s[:, None]
     sizes = power_of_two(abs(v * s).max(axis=0))
     x = system.half_transposed(halves := system.half(v := v / sizes))
-    sums = Solved(v, x, v - system.multiply(x), sizes, s).sums()
+    sums = solve_sums(v, x, v - system.multiply(x), s)
     errors = solve_errors(sums, solution_errors(system.rotation, s[:, 0], halves), float(s.max() / s.min()))
-    return _kept(x := x * sizes, errors._replace(scaled_residual=np.zeros(len(sizes))), abs(x).max())
+    return _kept(x := x * sizes, errors, abs(x).max())
 
 
 def _x_of(value: tuple[Kept, Any]) -> np.ndarray:
@@ -86,7 +97,7 @@ class Solutions(Part[Solution]):
         blank = Answer(Solution(np.broadcast_to(0.0, self.columns.shape), 1.0))
         if isinstance(route, Halves):
             spans = route.spans(self.count)
-            return self._gathered(route.halve(*blocks_of(self.columns, spans), _by_halves), spans, 1)
+            return self._gathered(route.halve(*blocks_of(self.columns, spans), _by_halves), spans)
         if not isinstance(route, Solves):
             return blank
         answer, solver = blank, route.solver(math.sqrt(self.problem.n) * self.rtol / 2)
@@ -94,13 +105,12 @@ class Solutions(Part[Solution]):
             spans, settings = solver.spans(self.count), (self.rtol, solver.sensitivity)
             blocks, inputs = blocks_of(self.columns, spans)
             held, _ = solver.solve(blocks, partial(_judge, *settings), inputs, partial(_judge_sums, *settings))
-            answer = self._gathered(held, spans, solver.iterations)
-        answer.iterations, answer.obstacle = solver.iterations, solver.obstacle
-        return answer
+            answer = self._gathered(held, spans)
+        return solver.described(answer)
 
-    def _gathered(self, held: Held, spans: list[slice], iterations: int) -> Answer[Solution]:
+    def _gathered(self, held: Held, spans: list[slice]) -> Answer[Solution]:
         runner = self.problem.runner
-        residual, scaled, bound, _, size = np.max(runner.picked(held, _figures_of), axis=0).tolist()
+        residual, bound, reached, size = np.max(runner.picked(held, _figures_of), axis=0).tolist()
         if is_dask(self.columns):
             name, widths = unique_name("solution"), tuple(span.stop - span.start for span in spans)
             graph = {(name, 0, j): Task((name, 0, j), _x_of, TaskRef(key)) for j, key in enumerate(held)}
@@ -108,9 +118,7 @@ class Solutions(Part[Solution]):
         else:
             blocks = runner.picked(held, _x_of)
             x = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
-        # With mixed units, rounding can hold the plain residual far above the one that has none.
-        reached = min(residual, max(scaled, bound))
-        return Answer(Solution(x, residual), bound, reached, numbers=(size,), iterations=iterations)
+        return Answer(Solution(x, residual), bound, reached, numbers=(size,), iterations=1)
 
     def completed(self, answer: Answer[Solution]) -> Answer[Solution]:
         if self.is_vector:

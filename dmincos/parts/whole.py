@@ -73,7 +73,7 @@ class Whole(Part[Inverse]):
     def completed(self, answer: Answer[Inverse]) -> Answer[Inverse]:
         """Averaged with its transpose, if that was asked for, and written where it can be published."""
         inverse, store, options = answer.value, self.store, self.options
-        if answer.obstacle.name:  # only where rounding holds ‖E‖ up may the residual without units stand in for it
+        if answer.obstacle.name and not answer.is_enough:  # only at the floor may another figure stand in for ‖E‖
             answer.reached = max(answer.reached, inverse.certificate.accuracy.residual)
         if store and "sweep" in store.record and not inverse.is_stored:
             store.discard()
@@ -95,7 +95,7 @@ class Whole(Part[Inverse]):
         x, before, *_ = answer.value
 
         def measured(array: da.Array) -> Certificate:
-            return Certificate.of(matrix.measure(array), matrix, self.rtol)
+            return Certificate.of(matrix.measure(array), matrix)
 
         after = measured(x)
         answer.bound = min(after.bound, averaged_bound(before, matrix, self.rtol, lambda: measured(plain - x).norms.xx))

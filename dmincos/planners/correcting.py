@@ -10,23 +10,26 @@ from typing import Any
 import numpy as np
 
 from dmincos.bounds.inverse import Certificate
+from dmincos.bounds.probing import probed_norm
 from dmincos.kernels.blas_threads import serial_blas
 from dmincos.methods.driver import Accuracy
 from dmincos.operators.factored import FactorSystem
-from dmincos.planners.diagnosis import Subject, diagnosed
+from dmincos.planners.diagnosis import Subject, diagnosed, weakest_direction
 from dmincos.planners.plans import STEP_LIMIT, Plan, Planner, probes
-from dmincos.steps import Round, Step
+from dmincos.steps import ROUNDOFF, Round, Step
 
 _DROPS_ABOVE = 3000  # unknowns, from which skipping where the inverse has faded saves time
 _MOST_ROUNDS = 30
 _LEAST_GAIN = 0.8
+_MARGIN = 10  # between the error that probes show and the bound that others will give
+_FIRST_ROUND = Round((Step(length=1.0),))
 
 
 def _mean_square(block: np.ndarray) -> float:
     return float(np.einsum("ij,ij->", block, block)) / block.shape[1]
 
 
-def _rounds(system: FactorSystem, rng: np.random.Generator, rtol: float) -> Iterator[tuple[float, Certificate]]:
+def _rounds(system: FactorSystem, rng: np.random.Generator) -> Iterator[tuple[float, Certificate]]:
     """Each step's length, and the certificate that probes expect after it."""
     s, plain = system.matrix.s[:, None], probes(system.n, rng, 16)
     v, count, unit = np.hstack([plain, plain / s]), plain.shape[1], 1 / s.max()
@@ -36,11 +39,58 @@ def _rounds(system: FactorSystem, rng: np.random.Generator, rtol: float) -> Iter
         (xx, xs), (se, ses), (sx, sxs) = (map(_mean_square, np.hsplit(block, 2)) for block in (x * unit, s * e, x / s))
         ee, longest = _mean_square(e[:, :count]), np.square(x[:, :count] * unit / s).mean(axis=1).max()
         totals = np.array([ee, ee, xx, xs, se, ses, sx, sxs, longest])
-        yield length, Certificate.of(totals, system.matrix, rtol)
+        yield length, Certificate.of(totals, system.matrix)
         direction = system.precondition(e)
         image = s * system.multiply(direction[:, count:])
         length = float(np.vdot(image, s * e[:, count:]) / (np.vdot(image, image) or 1))  # MinCos's line search
         x += length * direction
+
+
+def _doubt(system: FactorSystem, residual: float, norm: float) -> float:
+    """From a half on, the matrix is singular to working precision: its last digits could undo its inverse."""
+    matrix = system.matrix
+    return float(np.nan_to_num(residual + (matrix.rounding.last_digits + matrix.entry_error) * norm, nan=math.inf))
+
+
+def _plan_from_rows(system: FactorSystem, subject: Subject, seed: int) -> Plan:
+    """No plain residual can show that such a factor is good, but precise corrections can."""
+    plan = Plan.unstarted(system.n)
+    if not math.isfinite(probed_norm(system.matrix, system.precondition, seed)):
+        return plan.stopped_by(weakest_direction(system, subject))
+    return Plan((_FIRST_ROUND,), plan.history * 2, attainable=0.5).at_floor()
+
+
+def plan_precisely(system: FactorSystem, rtol: float, seed: int, maxiter: int, fewest: int) -> Plan:
+    """The fewest rounds with precise residuals, from `fewest` on, after which the error should be well within `rtol`.
+
+    Each correction is the error of the round before it, both with units and without.
+    """
+    matrix, s = system.matrix, system.matrix.s[:, None]
+    plain = probes(system.n, np.random.default_rng([seed, fewest]), 8)
+    v, count = np.hstack([plain / s.max(), plain / s]), plain.shape[1]
+
+    def sizes(block: np.ndarray) -> np.ndarray:
+        return np.sqrt([_mean_square(block[:, :count] / s.max()), _mean_square(block[:, count:] / s)])
+
+    history, errors = Plan.unstarted(system.n).history, list[float]()
+    with np.errstate(all="ignore"), serial_blas():
+        x = system.precondition(v)
+        floor = matrix.noise(2) * sizes(x)[1] + ROUNDOFF  # what no residual can see
+        while len(errors) < min(maxiter, _MOST_ROUNDS):
+            correction = system.precondition(residual := matrix.residual(v, x, 2))
+            error = float(np.nan_to_num((sizes(correction) / sizes(x)).max(), nan=math.inf))
+            if errors and not error < _LEAST_GAIN * errors[-1]:
+                break
+            errors.append(error)
+            history.append(Accuracy.of([_mean_square(residual[:, :count] * s.max())] * 2, system.n))
+            if len(errors) >= fewest and error <= max(rtol / _MARGIN, floor):
+                break
+            x += correction
+    program = (_FIRST_ROUND, *[_FIRST_ROUND._replace(precise=True)] * (len(errors) - 1))
+    plan = Plan(program, history, attainable=min(_MARGIN * max(errors[-1], 4 * floor), 0.9), on_bound=True)
+    if plan.attainable <= rtol:
+        return plan
+    return plan.stopped_by(STEP_LIMIT) if len(errors) >= maxiter else plan.at_floor()
 
 
 def plan_corrections(
@@ -51,21 +101,25 @@ def plan_corrections(
     if system.failure:
         return Plan.unstarted(system.n).stopped_by(diagnosed(system, subject))
     with np.errstate(all="ignore"), serial_blas():
+        if system.is_from_rows:
+            return _plan_from_rows(system, subject, seed)
         if fewest == 1:  # the usual case needs only a glance
             v = probes(system.n, rng, 10)  # fewer would need the kernels for narrow panels too
-            square = _mean_square(v - system.multiply(system.precondition(v)))
-            if math.sqrt(square) <= min(target, 0.1) / 2.5:
+            square, s = _mean_square(v - system.multiply(x := system.precondition(v))), system.matrix.s
+            gain = math.sqrt(_mean_square(x / s[:, None])) / s.min()  # at least ‖(S·A·S)⁻¹‖, in the mean
+            if math.sqrt(square) <= min(target, 0.1) / 2.5 and _doubt(system, 0, gain) < 0.1:
                 limit = min(target, 1e-6) / (10 * system.n)  # all that is dropped comes to under a fiftieth of it
                 negligible = (limit, limit) if system.n > _DROPS_ABOVE else None
                 return Plan(
-                    (Round((Step(length=1.0),), negligible=negligible),),
+                    (_FIRST_ROUND._replace(negligible=negligible),),
                     [start, Accuracy.of((square, square), system.n)],
                 )
         lengths, found, is_met, is_cut_short = list[float](), list[Certificate](), False, False
-        for length, certificate in _rounds(system, rng, subject.rtol):
+        for length, certificate in _rounds(system, rng):
             lengths, found = [*lengths, length], [*found, certificate]
+            doubts = [_doubt(system, each.norms.ses, each.norms.sxs) for each in found]
             figures = np.array([(each.accuracy.residual, each.norms.ses) for each in found])
-            if len(found) >= fewest and figures[-1, 0] <= 0.9 * target and certificate.unit_free < 0.5:
+            if len(found) >= fewest and figures[-1, 0] <= 0.9 * target and doubts[-1] < 0.5:
                 is_met = True
                 break
             if len(found) > 1 and not (figures[-1] < _LEAST_GAIN * figures[:-1].min(axis=0)).any():
@@ -73,15 +127,14 @@ def plan_corrections(
             if len(found) >= min(maxiter, _MOST_ROUNDS):
                 is_cut_short = len(found) >= maxiter
                 break
-    if not min(each.unit_free for each in found) < 0.5:
+    if not min(doubts) < 0.5:
         return Plan.unstarted(system.n).stopped_by(diagnosed(system, subject))
     count = len(found)
     if not (is_met or is_cut_short):  # the shortest program that is about as good as any
         figures = figures.clip(1e-150, 1e150)
         count = 1 + int(np.argmin(np.maximum(np.nan_to_num(figures / figures.min(axis=0), nan=1).max(axis=1), 1.15)))
-    attainable = min(found[count - 1].attainable, 1.0)
     program = tuple(Round((Step(length=length),)) for length in lengths[:count])
-    plan = Plan(program, [start, *(each.accuracy for each in found[:count])], attainable=attainable)
+    plan = Plan(program, [start, *(each.accuracy for each in found[:count])], attainable=min(doubts))
     return plan if is_met else plan.stopped_by(STEP_LIMIT) if is_cut_short else plan.at_floor()
 
 
@@ -98,8 +151,15 @@ class FactorPlanner(Planner):
         return self.call(plan_corrections, self.subject, self.seed, self.maxiter, target, 1)
 
     def tightened(self, plan: Plan, shortfall: float) -> Plan:
+        if plan.on_bound:
+            return self.beyond_floor(plan)
         target = plan.history[-1].residual * 2  # what matters is one more round
         longer = self.call(plan_corrections, self.subject, self.seed, self.maxiter, target, plan.iterations + 1)
         is_gain = longer.iterations > plan.iterations and longer.history[-1].residual < longer.history[-2].residual
         same = Plan(plan.program, plan.history, longer.status, longer.attainable)
         return longer if is_gain else same if same.status else same.at_floor()
+
+    def beyond_floor(self, plan: Plan) -> Plan:
+        fewest = plan.iterations + 1 if plan.on_bound else 1
+        found = self.call(plan_precisely, self.subject.rtol, self.seed, self.maxiter, fewest)
+        return found if found.iterations >= fewest else plan.at_floor()

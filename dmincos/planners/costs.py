@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,8 @@ from dmincos.schedules.spread import TiledOperator
 
 _FEWEST_STEPS = 4  # that are worth planning for: a small factor that is cheaper than these needs no pilot
 _LONGEST_TILED_PILOT = 300
+_QUICKLY_CORRECTED = 500  # unknowns
+_LONGEST_CORRECTION = 60  # seconds
 _NULL, _CLEARLY_NEGATIVE = 1e-14, -1e-4  # Rayleigh quotients. Between them, the data's precision may be to blame
 
 
@@ -47,13 +48,24 @@ class Work(NamedTuple):
         product = 5e-10 * matrix.counts.sum() if matrix.is_sparse else dense_tiles
         step = self._shared(3 * product + 6e-8 * matrix.n)
         most = min(int(limit / step), _LONGEST_TILED_PILOT)
-        return step * quick_pilot(matrix, partial(matrix.on_driver, matrix.multiply), self.gain, most).steps
+        return step * quick_pilot(matrix, matrix.plain_product, self.gain, most).steps
 
     def affordable_steps(self, matrix: LocalOperator, seconds: float) -> int:
         """How many steps take that long; or none, if too few to be worth a pilot."""
         fixed = self.with_steps(matrix, 0)
         steps = max(0, int((seconds - fixed) / (self.with_steps(matrix, 1) - fixed)))
         return steps if steps >= _FEWEST_STEPS or seconds > 0.05 else 0
+
+
+def is_quickly_corrected(matrix: Operator) -> bool:
+    """So that its entries are worth correcting even where they meet `rtol`."""
+    return matrix.is_dense and matrix.n <= _QUICKLY_CORRECTED
+
+
+def can_correct_columns(matrix: Operator, columns: int, threads: int) -> bool:
+    """With precise residuals, in a time that the caller would wait. A dense matrix takes some thirty factorings."""
+    seconds = columns * (5e-8 * matrix.n + 2e-9 * (matrix.nonzeros or 20 * matrix.n)) / threads
+    return matrix.is_dense or (matrix.has_entries and seconds <= _LONGEST_CORRECTION)
 
 
 def _dot(left: np.ndarray, right: np.ndarray) -> float:

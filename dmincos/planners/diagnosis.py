@@ -30,7 +30,7 @@ class Subject(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, options: Options) -> Subject:
-        return cls(problem.gram, problem.names, options.goal.residual)
+        return cls(problem.gram, problem.labels.names(), options.goal.residual)
 
     def listing(self, sizes: np.ndarray) -> str:
         """The unknowns on which a vector with entries of these sizes lives."""
@@ -59,6 +59,13 @@ def from_diagonal(matrix: Operator, subject: Subject) -> Obstacle:
         return Obstacle("indefinite", f"the matrix is indefinite: its diagonal is negative at {where}. Check its signs")
     if subject.gram:
         return subject.dependence(1.0 * is_zero)
+    probe = np.random.default_rng(0).standard_normal((matrix.n, 1))
+    if (is_linked := is_zero & (matrix.plain_product(probe)[:, 0] != 0)).any():
+        cause = (
+            f"the matrix is indefinite: at {subject.listing(1.0 * is_linked)} its diagonal is zero and its row is not, "
+            "as in a saddle point. Eliminate those unknowns, or use a solver for indefinite matrices"
+        )
+        return Obstacle("indefinite", cause)
     where = subject.listing(1.0 * is_zero)
     cause = f"the matrix is singular: its diagonal is zero at {where}. Remove them, or add a multiple of the identity"
     return Obstacle("singular", cause)
@@ -85,7 +92,7 @@ def limit_of_float64(attainable: float, skew: float) -> str:
 def diagnosed(system: FactorSystem, subject: Subject) -> Obstacle:
     """A matrix is singular to some precision if lifting its diagonal by that much lets it be factored."""
     matrix = system.matrix
-    working = max(1e-14, 100 * matrix.rounding.likely)
+    working = max(1e-14, 100 * matrix.rounding.last_digits)
     lifts = [(working, "working precision")]
     if subject.gram:  # nothing but rounding can make it indefinite
         lifts += [(working * 100**k, "working precision") for k in (1, 2, 3)]
@@ -106,7 +113,7 @@ def _data_precision(system: FactorSystem) -> tuple[float, str]:
     columns = system.multiply(picked)
     values = np.unique(abs(np.concatenate([matrix.diagonal, columns.ravel()])))
     values = values[values > 0][:: max(1, len(values) // 500)]
-    norm = matrix.rounding.likely * 2.0**52
+    norm = matrix.rounding.last_digits * 2.0**52
     found = [(matrix.skew, "the precision of the data, which is symmetric only roughly")]
 
     def is_rounded(form: str, digits: int) -> bool:
@@ -144,14 +151,24 @@ def _named_singular(
     matrix: Operator, subject: Subject, sizes: np.ndarray, lift: float, nullity: float, precision: str
 ) -> Obstacle:
     if subject.gram:
-        return subject.dependence(sizes)
-    needed = max(2 * lift, 20 * matrix.rounding.likely * math.sqrt(nullity) / min(subject.rtol, 1e-2))
+        found = subject.dependence(sizes)
+        return found._replace(cause=f"{found.cause}. This was seen in BᵀB, which has half of B's digits")
+    needed = max(2 * lift, 20 * matrix.rounding.last_digits * math.sqrt(nullity) / min(subject.rtol, 1e-2))
     ridge = 10.0 ** math.ceil(math.log10(needed * matrix.diagonal.max()))
     cause = (
         f"the matrix is singular to {precision}: its null space involves {subject.listing(sizes)}. "
         f"Remove a dependent unknown, or add a ridge of {ridge:.0e} times the identity"
     )
     return Obstacle("singular", cause)
+
+
+def weakest_direction(system: FactorSystem, subject: Subject) -> Obstacle:
+    """For a factor taken from a rank-deficient B, by inverse iteration."""
+    root = np.sqrt(system.matrix.diagonal)[:, None]
+    block = np.random.default_rng(0).standard_normal((system.n, 8))
+    for _ in range(2):
+        block = root * system.precondition(root * block / abs(block).max())
+    return subject.dependence(np.nan_to_num(abs(block).max(axis=1), nan=1))
 
 
 def from_witness(matrix: Operator, subject: Subject, v: np.ndarray, quotient: float) -> Obstacle:

@@ -44,8 +44,9 @@ class Plan:
     program: Program = ()
     history: list[Accuracy] = field(default_factory=list)
     status: str = ""
-    attainable: float = 1.0  # if below 1, the least rtol that probes say it could be certified to
+    attainable: float = 1.0  # if below 1, probes have shown an inverse; and if `on_bound`, to this rtol
     cause: str = ""
+    on_bound: bool = False  # rounding holds the residual up, so the error alone counts. Later rounds are precise
 
     @classmethod
     def unstarted(cls, n: int) -> Plan:
@@ -81,11 +82,13 @@ class Plan:
         return replace(self, status=obstacle.name, cause=obstacle.cause)
 
     def to_json(self) -> list[Any]:
-        return [self.program, self.history, self.status, self.attainable]
+        """Without `on_bound`, which earlier releases do not know."""
+        return [[stage[:5] for stage in self.program], self.history, self.status, self.attainable]
 
     @classmethod
-    def from_json(cls, fields: list[Any]) -> Plan:
-        return cls(tuple(map(Round.from_json, fields[0])), [Accuracy(*entry) for entry in fields[1]], *fields[2:])
+    def from_json(cls, fields: list[Any], on_bound: bool = False) -> Plan:
+        program = (Round.from_json(stage)._replace(precise=on_bound and k > 0) for k, stage in enumerate(fields[0]))
+        return replace(cls(tuple(program), [Accuracy(*entry) for entry in fields[1]], *fields[2:]), on_bound=on_bound)
 
 
 class Planner(ABC):
@@ -98,3 +101,7 @@ class Planner(ABC):
     @abstractmethod
     def tightened(self, plan: Plan, shortfall: float) -> Plan:
         """A longer one, after a sweep missed by this factor."""
+
+    def beyond_floor(self, plan: Plan) -> Plan:
+        """For the whole inverse, a plan `on_bound` in place of one that rounding has stopped, if there is any."""
+        return plan

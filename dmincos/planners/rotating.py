@@ -13,16 +13,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmincos.factors.base import NotPositive
+from dmincos.factors.dense import DenseAnalysis
 from dmincos.kernels.precise import fitting
+from dmincos.kernels.precise.splitting import product_error
 from dmincos.operators import validation
-from dmincos.operators.base import ROUNDOFF
 from dmincos.operators.rotated import Rotation
 from dmincos.problem.matrix import Problem
 from dmincos.schedules.design import Design
+from dmincos.steps import ROUNDOFF
 
 _MOST_PASSES = 6
 _RANK_LIMIT = 2e14  # ‖B⁺‖ for columns of unit length, from which the rounding of B's entries may hide a dependence
-_SUM_ERROR = 300 * ROUNDOFF  # of an entry of G, which BLAS sums over a piece of the rows
+_TREE = 40  # additions beyond a piece's own: in the tree of blocks, and for the weights
+_NEGLIGIBLE = 1e-10
 _WIDEST = 8000
 _CHEAP = 2e9  # rows × n². Up to here, the passes are made as soon as BᵀB might cost a few digits
 _QUICK = 1e9  # rows × n². Beyond this, a rank deficiency is first looked for with a few vectors
@@ -34,21 +38,22 @@ class Rotated(NamedTuple):
     rotation: Rotation
     x: np.ndarray
     squares: np.ndarray  # of the residuals
+    measured: np.ndarray  # those of the last pass, with the ridge's
     dependence: np.ndarray | None = None  # each column's part in combinations that B takes to zero
 
 
-def _inverse_factor(gram: np.ndarray) -> tuple[np.ndarray, float]:
-    """U with UᵀG·U = I, and ‖G⁻¹‖ for a unit diagonal; or else U for a shifted G, and infinity."""
-    from scipy.linalg import LinAlgError, cholesky, solve_triangular
-
+def _inverse_factor(gram: np.ndarray, threads: int) -> tuple[np.ndarray, float]:
+    """U with UᵀG·U = I, and a bound on ‖G⁻¹‖₂ for a unit diagonal; or else U for a shifted G, and infinity."""
     root = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
-    scaled, eye = gram / root / root[:, None], np.eye(len(gram))
+    scaled = gram / root / root[:, None]
     for shift in (0, *(1e-15 * len(gram) * 100.0 ** np.arange(9))):
         try:
-            upper = solve_triangular(cholesky(scaled + shift * eye), eye)
-        except LinAlgError:
+            lower = DenseAnalysis(len(gram)).factor(scaled, np.full(len(gram), shift), threads)
+        except NotPositive:
             continue
+        upper = lower.half(np.eye(len(gram))).T
         if (norm := float(np.vdot(upper, upper))) < 1e15 or shift:
+            norm = min(norm, float(np.linalg.norm(upper @ upper.T, 1)))
             return upper / root[:, None], math.inf if shift else norm
     raise AssertionError("a Gram matrix with a unit diagonal cannot be that far from definite")
 
@@ -66,7 +71,9 @@ def is_cheap_to_rotate(problem: Problem) -> bool:
 def _first_triangle(problem: Problem) -> np.ndarray:
     explicit = None if problem.why_too_large else problem.operator.formed(math.inf)
     diagonal = (problem.tiled or problem.operator).diagonal
-    return _inverse_factor(validation.to_dense(explicit.matrix) if explicit else np.diag(diagonal))[0]
+    return _inverse_factor(
+        validation.to_dense(explicit.matrix) if explicit else np.diag(diagonal), problem.runner.worker_threads
+    )[0]
 
 
 def rotated(problem: Problem, known: Rotation | None = None) -> Rotated:
@@ -77,24 +84,31 @@ def rotated(problem: Problem, known: Rotation | None = None) -> Rotated:
     x = np.zeros((n, 0)) if design.moments is None else t @ (t.T @ design.moments)
     is_costly = not known and design.tall.shape[0] * n * n > _QUICK
     if is_costly and (null := _null_vectors(problem, design, t, root)) is not None:
-        return Rotated(Rotation(t, np.eye(n), math.inf, 1), x, np.full(x.shape[1], np.nan), _dependence(problem, null))
+        unknown = np.full(x.shape[1], np.nan)
+        return Rotated(Rotation(t, np.eye(n), math.inf, 1), x, unknown, unknown, _dependence(problem, null))
+    summed = min(design.tall.shape[0], fitting.rotated_height(n + x.shape[1])) + _TREE
     for passes in range(1, _MOST_PASSES + 1):
-        z = np.hstack([t, x])
-        (data,) = design.reduce(problem.runner, fitting.rotated, matrix.s, z)
+        z, spread = np.hstack([t, x]), float(np.linalg.norm(root * t))
+        # What the products leave in B·T, where B's columns have unit length and so all of it the norm √n.
+        tails = [3 * product_error(matrix.rounding.terms, n, depth) * math.sqrt(n) * spread for depth in (1, 2)]
+        depth = 1 if tails[0] < _NEGLIGIBLE else 2
+        (data,) = design.reduce(problem.runner, fitting.rotated, matrix.s, z, depth)
         g, gradient = data[:n, :n] + design.ridge * t.T @ t, data[:n, n:] - design.ridge * t.T @ x
-        upper, norm = _inverse_factor(g)
+        upper, norm = _inverse_factor(g, problem.runner.worker_threads)
         change = upper @ (upper.T @ gradient)
         gain = np.einsum("ij,ij->j", change, 2 * data[:n, n:] - data[:n, :n] @ change)
+        measured = data.diagonal()[n:] + design.ridge * np.square(x).sum(axis=0)
         x, t, squares = x + t @ change, t @ upper, np.maximum(data.diagonal()[n:] - gain, 0)
-        spread = float(np.linalg.norm(root * t))
-        if spread > _RANK_LIMIT or not matrix.has_positive_diagonal or (passes > 2 and math.isinf(norm)):
-            return Rotated(Rotation(z[:, :n], upper, math.inf, passes), x, squares, _dependence(problem, root * t))
-        # From the sums of G, the tails of the products, and the factoring.
-        bound = _SUM_ERROR * math.sqrt(n) * norm / n + 2.0**-24 * ROUNDOFF * n * spread + 4 * n * ROUNDOFF
+        is_deficient = np.linalg.norm(root * t) > _RANK_LIMIT or (passes > 2 and math.isinf(norm))
+        if is_deficient or not matrix.has_positive_diagonal:
+            rotation = Rotation(z[:, :n], upper, math.inf, passes)
+            return Rotated(rotation, x, squares, measured, _dependence(problem, root * t))
+        # Every entry of the scaled G at its worst: from its sums, and from factoring and inverting it.
+        bound = ((summed + 4 * n) * ROUNDOFF * n + tails[depth - 1] / math.sqrt(g.diagonal().min())) * norm
         is_settled = (abs(gain) <= 100 * squares).all() or passes > 2
-        if norm < 300 * n and is_settled:
+        if (norm < 4 or (norm < 300 and bound < _NEGLIGIBLE)) and is_settled:
             break
-    return Rotated(Rotation(z[:, :n], upper, bound, passes), x, squares)
+    return Rotated(Rotation(z[:, :n], upper, bound, passes), x, squares, measured)
 
 
 def _null_vectors(problem: Problem, design: Design, t: np.ndarray, root: np.ndarray) -> np.ndarray | None:
@@ -103,10 +117,10 @@ def _null_vectors(problem: Problem, design: Design, t: np.ndarray, root: np.ndar
     blank = dataclasses.replace(design, y=np.broadcast_to(0.0, (design.tall.shape[0], 2)), sizes=1.0)
     for _ in range(6):
         v /= np.linalg.norm(root * v, axis=0)
-        gradient, squares = blank.reduce(problem.runner, fitting.misfit, (problem.tiled or problem.operator).s, v)
+        gradient, squares = blank.reduce(problem.runner, fitting.misfit, (problem.tiled or problem.operator).s, v, True)
         if (squares + design.ridge * np.square(v).sum(axis=0) < _RANK_LIMIT**-2).all():
             return root * v * _RANK_LIMIT
-        v += t @ (t.T @ (gradient - design.ridge * v))
+        v += t @ (t.T @ (gradient.rounded() - design.ridge * v))
     return None
 
 

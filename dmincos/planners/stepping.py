@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmincos import interrupts
 from dmincos.methods import Method
 from dmincos.methods.driver import Accuracy, Driver
 from dmincos.operators.system import DiagonalSystem
@@ -136,7 +137,7 @@ class StepPlanner(Planner):
         residuals = probes(self.system.n, rng)
         with np.errstate(all="ignore"):
             if program:
-                residuals -= self.system.multiply(self.system.solve(program, residuals))
+                residuals -= self.system.multiply(interrupts.aside(True, self.system.solve, program, residuals))
             squares = np.einsum("ij,ij->j", residuals, residuals)
             error = squares.std() / math.sqrt(PROBES) if self.system.n > PROBES else 0
             estimate, upper = np.nan_to_num(np.sqrt([squares.mean(), squares.mean() + 3 * error]), nan=math.inf)

@@ -13,9 +13,9 @@ from dmincos.errors import InputError, require_number
 from dmincos.kernels.arrays import power_of_two
 from dmincos.kernels.precise.fitting import weighted
 from dmincos.operators import validation
-from dmincos.operators.build import checked_cross_product, rounded_gram
-from dmincos.problem import labels
-from dmincos.problem.inputs import checked_columns
+from dmincos.operators.build import checked_cross_product, rounded_gram, weighting_error
+from dmincos.problem.inputs import checked_columns, taken
+from dmincos.problem.labels import Axis, axes_of, matching_order
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
 from dmincos.problem.posing import pose
@@ -26,24 +26,26 @@ def pose_fit(B: Any, y: Any, weights: Any, damp: float, arguments: Mapping[str, 
     """As `pose`, but the problem's `design` has y, and B has been read once."""
     require_number("damp", damp, 0, 1e135, closed=True)
     problem, options = pose(B, True, arguments, may_be_wide=damp > 0)
-    rows = problem.source.shape[0]
-    observed, is_vector = _beside_rows(labels.matched(B, "B", y, "y"), "y", rows)
+    rows, reference = problem.source.shape[0], problem.labels.observations
+    observed, is_vector = _beside_rows(y, "y", rows, reference)
     if weights is not None:
-        reference = (B, "B") if labels.has_own_labels(B) else (y, "y")
-        weights, _ = _beside_rows(labels.matched(*reference, weights, "weights"), "weights", rows)
+        weights, _ = _beside_rows(weights, "weights", rows, reference if reference.has_own else axes_of(y, "y")[0])
         if weights.shape[1] != 1:
             raise InputError("weights must be a single column of numbers that are not negative")
+        if validation.is_dask(weights) and not validation.is_dask(problem.source):
+            weights = weights.compute()
     if weights is not None or damp:
         problem = problem.reweighted(weights, damp**2)
     problem.design = Design.of(problem.checked, observed, weights, problem.ridge)
-    problem.design.is_vector, problem.weights = is_vector, problem.design.weights
+    problem.design.is_vector = is_vector
     _first_pass(problem, problem.design)
     return problem, options
 
 
-def _beside_rows(values: Any, name: str, rows: int) -> tuple[Any, bool]:
+def _beside_rows(values: Any, name: str, rows: int, reference: Axis) -> tuple[Any, bool]:
+    order = matching_order(reference, axes_of(values, name)[0])
     columns, is_vector = checked_columns(values, name, rows, "rows of B")
-    return columns.toarray() if sp.issparse(columns) else columns, is_vector
+    return taken(columns.toarray() if sp.issparse(columns) else columns, order), is_vector
 
 
 def _first_sums(tall: Any, y: np.ndarray, roots: np.ndarray | None, most_columns: float) -> tuple[Any, ...]:
@@ -65,11 +67,12 @@ def _first_pass(problem: Problem, design: Design) -> None:
         problem.runner.require_sendable(design.tall)
     is_streamed = validation.is_dask(design.tall) and not problem.kept
     most_columns = math.sqrt(problem.largest_copy / 8) if is_streamed else 0
-    if not validation.is_dask(design.y):
-        design.sizes = power_of_two(abs(design.y).max(axis=0))
+    if not (validation.is_dask(design.y) or validation.is_dask(design.weights)):
+        counts = True if design.weights is None else design.weights != 0
+        design.sizes = power_of_two(abs(design.y).max(axis=0, initial=0, where=counts))
     moments, largest, count, *gram = design.reduce(problem.runner, _first_sums, most_columns)
     sizes = power_of_two(largest)
     design.sizes, design.moments, design.counted = design.sizes * sizes, moments / sizes, int(count)
     if is_streamed:
-        depth = math.ceil(math.log2(design.tall.numblocks[0]))
-        problem.operator, problem.tiled = rounded_gram(gram[0], depth).shifted(design.ridge), None
+        problem.operator, problem.tiled = rounded_gram(gram[0], design.tall.chunks[0]).shifted(design.ridge), None
+        problem.operator.entry_error += 0 if design.weights is None else weighting_error(problem.operator)

@@ -19,7 +19,7 @@ from dmincos.operators.validation import (
     require_unmasked,
     to_dense,
 )
-from dmincos.problem import labels
+from dmincos.problem import tables
 from dmincos.schedules import tiles
 
 
@@ -29,7 +29,7 @@ def _lazy_numbers(table: Any, name: str) -> Any:
         is_on_disk = table.chunks is None and not getattr(table.variable, "_in_memory", True)
         return (table.chunk("auto") if is_on_disk else table).data
     if hasattr(table, "to_dask_array"):
-        labels.require_numeric_columns(table if table.ndim == 2 else table.to_frame(), name)
+        tables.require_numeric_columns(table if table.ndim == 2 else table.to_frame(), name)
         return table.astype(np.float64).to_dask_array()
     return table
 
@@ -38,7 +38,7 @@ def as_array(matrix: Any, name: str) -> Any:
     """An ndarray, sparse array, dask array or LinearOperator of real numbers. Only unknown chunk sizes are computed."""
     if isinstance(matrix, (str, bytes)) or hasattr(matrix, "__fspath__"):
         raise InputError(f"{name} must be a matrix, not a path; read the file with dmincos.read_matrix")
-    matrix = _lazy_numbers(labels.values_of(matrix, name), name)
+    matrix = _lazy_numbers(tables.values_of(matrix, name), name)
     if zarr_arrays.is_zarr(matrix):
         matrix = zarr_arrays.lazy(matrix)
     elif is_dask(matrix):
@@ -75,6 +75,14 @@ def with_checked_entries(values: Any, name: str) -> Any:
     if is_linear_operator(values):
         return values
     return tiles.checked(values, name) if is_dask(values) else as_float(values, name)
+
+
+def taken(values: Any, order: np.ndarray | None, axis: int = 0) -> Any:
+    """An array, with that axis in the given order."""
+    if order is None:
+        return values
+    values = sp.csr_array(values) if sp.issparse(values) else values
+    return values[:, order] if axis else values[order]
 
 
 def checked_columns(values: Any, name: str, length: int, counted: str, as_rows: bool = False) -> tuple[Any, bool]:

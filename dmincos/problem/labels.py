@@ -1,109 +1,147 @@
-"""Tables whose rows and columns have names. pandas is recognised, but never imported."""
+"""Labels on the rows and columns of tables, and how those of two arguments are matched."""
 
 from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dmincos.errors import InputError
+from dmincos.problem.tables import Labelled, is_pandas
+
+_PACKAGE = str(Path(__file__).parents[1])
 
 
-class Labelled(NamedTuple):
-    """Numbers from a file, with the labels that it had."""
+class Axis(NamedTuple):
+    """The labels along one axis of an argument, if it has any. The default numbering counts as none."""
 
-    values: Any
-    rows: Sequence[Any] | None = None
-    columns: Sequence[str] = ()
+    owner: str  # the argument's name
+    labels: np.ndarray | None = None
+    is_from_file: bool = False  # then no labels stand for a numbering too, and R numbers from 1
+
+    def _counts(self, numbers: np.ndarray | None) -> bool:
+        if numbers is None or numbers.dtype.kind not in "iu":
+            return False
+        firsts = range(1 + self.is_from_file)
+        return any(np.array_equal(numbers, np.arange(first, first + len(numbers))) for first in firsts)
+
+    @property
+    def has_own(self) -> bool:
+        return self.labels is not None and not self._counts(self.labels)
+
+    def names(self) -> list[str]:
+        return [] if self.labels is None or not self.has_own else list(map(str, _keys(self.labels)))
+
+    def is_reordered_by(self, other: Axis) -> bool:
+        """Whether this is a default numbering, and the other's labels are the same numbers in another order."""
+        if self.has_own or (self.labels is None and not self.is_from_file) or not other.has_own:
+            return False
+        return other.labels is not None and other.labels.dtype.kind in "iu" and self._counts(np.sort(other.labels))
 
 
-def _is_pandas(value: Any, *kinds: str) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, tuple(getattr(pandas, kind) for kind in kinds))
+def _from_header(names: Any) -> np.ndarray:
+    """A file's header is text, even where it only numbers the columns."""
+    is_numbered = any(list(names) == list(map(str, range(first, first + len(names)))) for first in (0, 1))
+    return np.array(names).astype(int) if is_numbered else np.array(names, object)
 
 
-def column_names(table: Any) -> list[str]:
-    """Nothing for columns that are only numbered."""
-    names = list(table.columns) if hasattr(table, "columns") else []
-    return [] if names == list(range(len(names))) else list(map(str, names))
-
-
-def require_numeric_columns(frame: Any, name: str) -> None:
-    for column, dtype in zip(frame.columns, frame.dtypes):
-        if getattr(dtype, "kind", "O") not in "biuf" and str(dtype) != "object":
-            raise InputError(f"{name} must hold real numbers, but its column {column!r} holds {dtype}")
-
-
-def values_of(table: Any, name: str) -> Any:
-    """The numbers of a table, with booleans as 0 and 1; and anything else as it is."""
+def axes_of(table: Any, owner: str) -> tuple[Axis, Axis]:
+    """The rows and the columns; for a vector, its entries twice."""
+    found: list[Any] = [None, None]
     if isinstance(table, Labelled):
-        return table.values
-    if not _is_pandas(table, "DataFrame", "Series"):
-        return table
-    frame = table if table.ndim == 2 else table.to_frame()
-    require_numeric_columns(frame, name)
-    is_single = any(str(dtype).lower() == "float32" for dtype in frame.dtypes)
-    values = np.empty(frame.shape, order="F")
-    for k, (column, entries) in enumerate(frame.items()):
-        where = f" in the column {column!r}" * (table.ndim == 2)
-        if (gaps := entries.isna()).any():
-            raise InputError(f"{name} must be finite, but it has a gap (NaN){where} at the row {gaps.idxmax()!r}")
-        if entries.dtype == object and not all(isinstance(each, (int, float, np.number, np.bool_)) for each in entries):
-            raise InputError(f"{name} must hold real numbers, but it has text or other objects{where}")
-        values[:, k] = entries.to_numpy(dtype=np.float64)
-    is_single = is_single and (values.astype(np.float32) == values).all()
-    return (values.astype(np.float32) if is_single else values).reshape(table.shape)
+        rows = None if table.rows is None else np.asarray(table.rows)
+        columns = _from_header(table.columns) if len(table.columns) else None
+        return Axis(owner, rows, True), Axis(owner, rows if len(table.values.shape) == 1 else columns, True)
+    if is_pandas(table, "DataFrame", "Series"):
+        found = [table.axes[0], table.axes[-1]]
+    elif type(table).__module__.startswith("xarray") and len(getattr(table, "shape", ())) > 0:
+        found = [getattr(table, "indexes", {}).get(table.dims[k]) for k in (0, -1)]
+    elif hasattr(table, "to_dask_array") and table.ndim == 2:  # its index is not known without computing it
+        found[1] = table.columns
+    first, last = (Axis(owner, None if index is None else np.array(index.to_numpy())) for index in found)
+    return first, last
 
 
-def _row_labels(table: Any) -> np.ndarray | None:
-    if isinstance(table, Labelled):
-        return None if table.rows is None else np.asarray(table.rows)
-    return table.index.to_numpy() if _is_pandas(table, "DataFrame", "Series") else None
+def _keys(labels: np.ndarray) -> list[Any]:
+    """Values that are equal where the labels are: times whatever their unit, and gaps."""
+    if labels.dtype.kind in "mM" and (pandas := sys.modules.get("pandas")):
+        return list(pandas.Index(labels))
+    return [None if isinstance(label, float) and label != label else label for label in labels.tolist()]
 
 
-def _counts_rows(labels: np.ndarray | None, first: int, in_order: bool) -> bool:
-    if labels is None or labels.dtype.kind not in "iu":
+def _comparable(ours: np.ndarray, theirs: np.ndarray) -> tuple[list[Any], list[Any]]:
+    """A CSV reader makes numbers of an index and text of a header, so as a last resort labels are compared as text."""
+    wanted, given = _keys(ours), _keys(theirs)
+    return (wanted, given) if set(wanted) & set(given) else (list(map(str, wanted)), list(map(str, given)))
+
+
+def are_unrelated(first: Axis, second: Axis) -> bool:
+    if first.labels is None or second.labels is None or not (first.has_own and second.has_own):
         return False
-    return np.array_equal(labels if in_order else np.sort(labels), np.arange(first, first + len(labels)))
+    wanted, given = _comparable(first.labels, second.labels)
+    return set(wanted).isdisjoint(given)
 
 
-def _first_numbers(table: Any) -> tuple[int, ...]:
-    return (0, 1) if isinstance(table, Labelled) else (0,)  # R numbers the rows of its files from 1
+def _warn(message: str) -> None:
+    level, frame = 2, sys._getframe(1)
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)
 
 
-def has_own_labels(table: Any) -> bool:
-    labels = _row_labels(table)
-    return labels is not None and not any(_counts_rows(labels, first, True) for first in _first_numbers(table))
-
-
-def matched(reference: Any, reference_name: str, table: Any, name: str) -> Any:
-    """The table's numbers, with its rows in the reference's order if both have labels of their own."""
-    values, ours, theirs = values_of(table, name), _row_labels(reference), _row_labels(table)
-    firsts, numbered = _first_numbers(reference), [not has_own_labels(each) for each in (reference, table)]
-    if ours is None or theirs is None or any(numbered):
-        has_numbers = isinstance(reference, Labelled) or (ours is not None and theirs is not None)
-        other, which = (theirs, name) if numbered[0] else (ours, reference_name)
-        if has_numbers and not all(numbered) and any(_counts_rows(other, k, False) for k in firsts):
-            warnings.warn(
-                f"the rows of {reference_name} and {name} are paired by position, but the labels of {which} are a "
-                "reordering of the other's default numbering. Sort it by label if its rows should be matched",
-                stacklevel=5,
+def matching_order(reference: Axis, other: Axis) -> np.ndarray | None:
+    """Where `other` has each of the reference's labels; or nothing, if the two are paired by position."""
+    ours, theirs, both = reference.labels, other.labels, f"{reference.owner} and {other.owner}"
+    for numbered, labelled in (reference, other), (other, reference):
+        if numbered.is_reordered_by(labelled):
+            _warn(
+                f"{both} are paired by position, but the labels of {labelled.owner} are a reordering of the other's "
+                "default numbering. Sort it by label if they should be matched"
             )
-        return values
-    wanted, given = ours.tolist(), theirs.tolist()
+    if ours is None or theirs is None or not (reference.has_own and other.has_own):
+        return None
+    if ours.dtype == theirs.dtype != object and np.array_equal(ours, theirs):
+        return None
+    wanted, given = _comparable(ours, theirs)
     if wanted == given:
-        return values
+        return None
     place, known = {label: k for k, label in enumerate(given)}, set(wanted)
-    for labels, others, has, lacks in ((wanted, place, reference_name, name), (given, known, name, reference_name)):
+    for labels, others, has, lacks in ((wanted, place, reference, other), (given, known, other, reference)):
         if missing := [label for label in labels if label not in others]:
             raise InputError(
-                f"the row labels differ: {has} has {missing[0]!r}, which {lacks} lacks ({len(missing)} such)"
+                f"the labels differ: {has.owner} has {missing[0]!r}, which {lacks.owner} lacks ({len(missing)} such). "
+                "To pair them by position, pass a plain array"
             )
     if len(place) < len(given) or len(known) < len(wanted):
-        raise InputError(
-            f"the row labels of {reference_name} and {name} repeat and differ in order, so cannot be matched"
-        )
-    return values[[place[label] for label in wanted]]
+        raise InputError(f"the labels of {both} repeat and differ in order, so cannot be matched")
+    return np.array([place[label] for label in wanted])
+
+
+class Labels(NamedTuple):
+    """A problem's. The unknowns are in the order of A's rows, or of B's columns."""
+
+    unknowns: Axis = Axis("A")
+    alias: Axis = Axis("A")  # A's columns, where they name the unknowns in another way altogether
+    observations: Axis = Axis("B")
+
+    @classmethod
+    def of(cls, matrix: Any, gram: bool) -> tuple[Labels, np.ndarray | None]:
+        """Also the order that brings A's columns to that of its rows."""
+        rows, columns = axes_of(matrix, "B" if gram else "A")
+        if gram:
+            return cls(columns, observations=rows), None
+        if are_unrelated(rows, columns):
+            return cls(rows, columns), None
+        order = matching_order(rows._replace(owner="A's row index"), columns._replace(owner="A's column index"))
+        return cls(columns if columns.has_own and not rows.has_own else rows), order
+
+    def order_of(self, other: Axis) -> np.ndarray | None:
+        """As `matching_order`, for an axis that runs over the unknowns."""
+        is_alias = self.alias.has_own and are_unrelated(self.unknowns, other)
+        return matching_order(self.alias if is_alias else self.unknowns, other)
+
+    def names(self) -> list[str]:
+        return self.alias.names() or self.unknowns.names()

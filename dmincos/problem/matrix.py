@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-import math
+import copy
 import time
-from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from dask import delayed
 
+from dmincos import interrupts
+from dmincos.caching import cached_property
 from dmincos.errors import InputError, format_bytes
 from dmincos.factors.pattern import Pattern
 from dmincos.kernels.precise.fitting import weighted
 from dmincos.operators import validation
-from dmincos.operators.build import local_operator, overlaps
+from dmincos.operators.build import local_operator, overlaps, summed_gram_error, weighting_error
 from dmincos.operators.local import DENSE_ABOVE, ExplicitOperator, LocalOperator, explicit_operator
+from dmincos.operators.rows import Rows
 from dmincos.problem.inputs import with_checked_entries
+from dmincos.problem.labels import Labels
 from dmincos.runners.base import Runner
 from dmincos.runners.current import current_runner
 from dmincos.schedules import tiles
@@ -27,6 +29,8 @@ from dmincos.schedules.spread import TiledOperator
 
 _LARGEST_COPY = 2e9  # one message to the scheduler, and on to every worker
 _ONE_TILE = 256
+_LIGHT_ROWS = 1e7  # nonzeros
+_LONG_PRODUCT = 1e11  # rows × n²
 _LEAST_SHARED = 500  # tiles are not made smaller than this only to keep threads busy
 
 
@@ -36,7 +40,7 @@ class Problem:
     def __init__(self, source: Any, gram: bool, tile: int | None = None) -> None:
         self.source, self.gram, self.n, self.tile = source, gram, source.shape[1], tile
         self.has_dask_input, self.started = validation.is_dask(source), time.perf_counter()
-        self.names: Sequence[str] = ()
+        self.labels = Labels()
         self.weights: Any = None
         self.ridge = 0.0
         self.kept: object = None  # what an earlier call's route left for later ones
@@ -76,8 +80,8 @@ class Problem:
             if self.gram:
                 blocks = tiles.gram_tiles(blocks, n if is_sparse else widest, lambda array: runner.persist(array)[0])
             operator = TiledOperator(runner, *runner.persist(tiles.retiled(blocks, (size, size))))
-        if self.gram:  # each block's share is rounded once, and so is each sum in the tree
-            operator.entry_error = (1 + math.log2(self.source.numblocks[0])) * operator.rounding.likely / 2
+        if self.gram:
+            operator.entry_error = summed_gram_error(operator, self.source.chunks[0], operator.is_sparse)
         else:
             operator.require_symmetric(self._tolerance)
         return operator
@@ -120,28 +124,32 @@ class Problem:
         return whole
 
     def _formed_here(self) -> LocalOperator:
-        tall, roots = self.checked, self.design.roots
+        tall, roots = self.design.tall, self.design.roots
         if roots is not None and validation.is_linear_operator(tall):
             from scipy.sparse.linalg import aslinearoperator
 
             tall = aslinearoperator(sp.diags_array(roots)) @ tall
         else:
             tall = weighted(tall, roots)
-        operator = local_operator(tall, True).shifted(self.ridge)
-        operator.entry_error += 0 if roots is None else operator.rounding.likely
+        is_long = tall.shape[0] * self.n**2 > _LONG_PRODUCT
+        operator = interrupts.aside(is_long, local_operator, tall, True).shifted(self.ridge)
+        operator.entry_error += 0 if roots is None else weighting_error(operator)
         return operator
+
+    def formed(self, largest: float, needs_rows: bool = False) -> ExplicitOperator | None:
+        """As `LocalOperator.formed`. A rounded BᵀB gets the rows of a sparse B, unless they are costly to share."""
+        explicit = self.operator.formed(largest)
+        if explicit and self.gram and explicit.is_compiled and sp.issparse(self.source) and not explicit.rows:
+            is_light = self.checked.nnz < max(_LIGHT_ROWS, 20 * (explicit.nonzeros or 0))
+            if needs_rows or (explicit.entry_error and is_light):
+                explicit = copy.copy(explicit)
+                explicit.rows = Rows(self.design.tall, self.design.weights, self.ridge)
+        return explicit
 
     @cached_property
     def design(self) -> Design:
         """B's rows. A fit adds its y."""
         return Design.of(self.checked, None, self.weights, self.ridge)
-
-    @property
-    def exact_product(self) -> Callable[[np.ndarray], np.ndarray] | None:
-        """A way to multiply by BᵀB that does not rest on its rounded entries, where B is in memory."""
-        if not (self.gram and self.operator.entry_error) or validation.is_dask(self.source):
-            return None
-        return self.design.product
 
     def pattern(self) -> Pattern:
         """Where A stores entries, or where BᵀB has terms."""
@@ -156,7 +164,7 @@ class Problem:
     def reweighted(self, weights: Any, ridge: float) -> Problem:
         """The same B. What was known of BᵀB is of another matrix."""
         other = Problem(self.source, self.gram)
-        other.checked, other.names, other.weights, other.ridge = self.checked, self.names, weights, ridge
+        other.checked, other.labels, other.weights, other.ridge = self.checked, self.labels, weights, ridge
         return other
 
     def detached(self, kept: object) -> Problem:

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import time
 from collections.abc import Mapping
 from typing import Any
 
 from dmincos.errors import InputError
 from dmincos.operators import validation
-from dmincos.problem import labels
-from dmincos.problem.inputs import as_matrix
+from dmincos.problem.inputs import as_matrix, taken
+from dmincos.problem.labels import Labels
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options, parse_options
+from dmincos.problem.requests import square_for
 
 
 class Posed:
@@ -29,9 +31,13 @@ def pose(matrix: Any, gram: bool, arguments: Mapping[str, Any], may_be_wide: boo
         problem = copy.copy(matrix._problem)
         problem.started = time.perf_counter()
     else:
-        problem = Problem(as_matrix(matrix, gram, may_be_wide), gram)
-        problem.names = labels.column_names(matrix)
+        source = as_matrix(matrix, gram, may_be_wide)
+        labels, order = Labels.of(matrix, gram)
+        problem = Problem(taken(source, order, axis=1), gram)
+        problem.labels = labels
     options = parse_options(arguments, problem.n)
+    if options.x0 is not None:
+        options = dataclasses.replace(options, x0=square_for(problem, arguments["x0"], options.x0, "x0"))
     problem.tile = options.chunks
     problem.has_dask_input |= validation.is_dask(options.x0)
     return problem, options

@@ -10,7 +10,8 @@ import scipy.sparse as sp
 from dmincos.errors import InputError
 from dmincos.factors.pattern import Pattern
 from dmincos.operators import validation
-from dmincos.problem.inputs import as_array, checked_columns
+from dmincos.problem.inputs import as_array, checked_columns, taken
+from dmincos.problem.labels import axes_of
 from dmincos.problem.matrix import Problem
 
 
@@ -18,17 +19,25 @@ def columns_for(problem: Problem, values: Any, name: str, as_rows: bool = False)
     """The caller's vector or matrix as n × k, and whether it was a vector."""
     columns, is_vector = checked_columns(values, name, problem.n, "unknowns", as_rows)
     problem.has_dask_input |= validation.is_dask(columns)
-    return columns, is_vector
+    return taken(columns, problem.labels.order_of(axes_of(values, name)[as_rows])), is_vector
 
 
-def pattern_for(problem: Problem, pattern: Any) -> Pattern:
+def square_for(problem: Problem, given: Any, values: Any, name: str) -> Any:
+    """The n × n `values` of what was `given`, with rows and columns in the order of the unknowns."""
+    for axis, labels in enumerate(axes_of(given, name)):
+        values = taken(values, problem.labels.order_of(labels), axis)
+    return values
+
+
+def pattern_for(problem: Problem, given: Any) -> Pattern:
     """Where the caller's pattern stores entries; or, without one, where the matrix does."""
-    if pattern is None:
+    if given is None:
         return problem.pattern()
-    pattern, shape = as_array(pattern, "pattern"), (problem.n, problem.n)
+    pattern, shape = as_array(given, "pattern"), (problem.n, problem.n)
     if tuple(pattern.shape) != shape or validation.is_linear_operator(pattern):
         raise InputError(f"pattern must be a sparse or dense matrix of shape {shape}, but its shape is {pattern.shape}")
     places = sp.csr_array(pattern.compute() if validation.is_dask(pattern) else pattern, copy=True)
+    places = sp.csr_array(square_for(problem, given, places, "pattern"))
     places.sum_duplicates()
     if not places.nnz:
         raise InputError("pattern has no entries")
@@ -38,14 +47,16 @@ def pattern_for(problem: Problem, pattern: Any) -> Pattern:
 def index_for(problem: Problem, index: Any) -> np.ndarray:
     """The positions that a list of integers, a slice or a mask chooses."""
     n = problem.n
-    chosen = np.arange(n)[index] if isinstance(index, slice) else np.atleast_1d(np.asarray(index))
+    demand = f"index must be a slice of positions, a mask of length {n} or a list of integers, and not empty"
+    validation.require_unmasked(index, "index")
+    try:
+        chosen = np.arange(n)[index] if isinstance(index, slice) else np.atleast_1d(np.asarray(index))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{demand}; but this {type(index).__name__} cannot be read as one: {error}") from error
     if chosen.dtype == bool and chosen.shape == (n,):
-        chosen = np.flatnonzero(chosen)
+        chosen = np.flatnonzero(taken(chosen, problem.labels.order_of(axes_of(index, "the mask")[0])))
     if chosen.ndim != 1 or not len(chosen) or chosen.dtype.kind not in "iu":
-        raise InputError(
-            f"index must be a slice, a mask of length {n} or a list of integers, and not empty; "
-            f"but it has shape {chosen.shape} and holds {chosen.dtype}"
-        )
+        raise InputError(f"{demand}; but it has shape {chosen.shape} and holds {chosen.dtype}")
     if len(outside := chosen[(chosen < -n) | (chosen >= n)]):
         raise InputError(f"the index {outside[0]} is out of range for {n} unknowns")
     return chosen.astype(np.int64) % n

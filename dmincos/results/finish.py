@@ -6,6 +6,8 @@ import math
 import time
 from typing import Any, NamedTuple, Self, TypeVar
 
+import numpy as np
+
 from dmincos.errors import ConvergenceError
 from dmincos.methods.driver import Accuracy
 from dmincos.parts.base import Part
@@ -53,14 +55,9 @@ R = TypeVar("R", bound=Result)
 
 
 def finish(route: Route, part: Part[Any], kind: type[R]) -> R:
-    answer = corrected(part.answer(route))
-    if route.fallback and not answer.meets(part.rtol) and answer.obstacle != STEP_LIMIT:
-        fallback = route.fallback()
-        fallback.has_reported = route.has_reported
-        if not _standing(answer) < _standing(other := corrected(part.answer(fallback))):
-            route, answer = fallback, other
+    route, answer = _best(route, part)
     answer = part.completed(answer)
-    if answer.iterations and not route.has_reported:
+    if answer.iterations and not route.reported:
         route.report([Accuracy(answer.bound, 0.0)])
 
     status, cause = _verdict(route, answer, part.rtol)
@@ -69,6 +66,20 @@ def finish(route: Route, part: Part[Any], kind: type[R]) -> R:
     if result is None or (part.options.check and not ending.converged):
         raise ConvergenceError(status, result, cause)
     return result
+
+
+def _best(route: Route, part: Part[Any]) -> tuple[Route, Answer[Any]]:
+    """The route's corrected answer; or its fallback's, if that is wanted and no worse."""
+    answer = corrected(part.answer(route))
+    if (
+        answer.meets(part.rtol)
+        or answer.obstacle == STEP_LIMIT
+        or not (fallback := route.fallback and route.fallback())
+    ):
+        return route, answer
+    fallback.reported = route.reported
+    other = _best(fallback, part)
+    return (route, answer) if _standing(answer) < _standing(other[1]) else other
 
 
 def _standing(answer: Answer[Any]) -> float:
@@ -83,6 +94,13 @@ def _verdict(route: Route, answer: Answer[Any], rtol: float) -> tuple[str, str]:
     if obstacle.name:
         return failure_name(obstacle, route.problem.gram), obstacle.cause
     return "stalled", obstacle.cause or route.explain_stall(answer.reached if answer.reached > rtol else math.inf)
+
+
+def require_finite(values: np.ndarray) -> np.ndarray:
+    """For a bare array that is made from a result."""
+    if not np.isfinite(values).all():
+        raise ConvergenceError("diverged", None, _OVERFLOW)
+    return values
 
 
 def failure_name(obstacle: Obstacle, gram: bool) -> str:

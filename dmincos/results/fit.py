@@ -8,12 +8,12 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Self
 
 import dask.array as da
 import numpy as np
 
+from dmincos.caching import cached_property
 from dmincos.errors import ConvergenceError, InputError
 from dmincos.methods import METHODS
 from dmincos.operators.rotated import Rotation
@@ -23,7 +23,7 @@ from dmincos.parts.whole import Whole
 from dmincos.pickles import Stamped, State
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
-from dmincos.results.finish import Ending, Judged, finish
+from dmincos.results.finish import Ending, Judged, finish, require_finite
 from dmincos.results.inverse import InverseResult
 from dmincos.results.parts import DiagonalResult
 from dmincos.results.states import problem_from, state_of
@@ -46,7 +46,8 @@ class LeastSquaresResult(Judged, Stamped):
     names : list of str
         Of the columns of B, if it had any.
     error_bound : float
-        An estimate from above of the relative error of `x`, with B's columns at unit length.
+        A bound on the error of `x`, with B's columns at about unit length, relative to `x` or, if that is
+        larger, to the residual.
     """
 
     x: np.ndarray
@@ -70,7 +71,7 @@ class LeastSquaresResult(Judged, Stamped):
             degrees_of_freedom=design.counted - problem.n,
             status=ending.status,
             cause=ending.cause,
-            names=problem.names,
+            names=problem.labels.names(),
             factored=ending.route.factored,
             error_bound=answer.bound,
             _known_sigma=part.sigma,
@@ -107,7 +108,8 @@ class LeastSquaresResult(Judged, Stamped):
         problem, options = copy.copy(self._problem), dataclasses.replace(self._options, rtol=rtol)
         part = Diagonal(problem, options)
         variances = finish(choose(problem, options, part.need), part, DiagonalResult).diagonal
-        return np.multiply.outer(np.sqrt(variances), sigma)
+        with np.errstate(over="ignore"):
+            return require_finite(np.multiply.outer(np.sqrt(variances), sigma))
 
     def covariance(self) -> da.Array:
         """σ²·(BᵀWB + damp²·I)⁻¹: n × n, or k × n × n."""

@@ -14,7 +14,7 @@ from dmincos.methods.driver import Accuracy
 from dmincos.parts.whole import Whole
 from dmincos.pickles import Stamped, State
 from dmincos.results.finish import Ending, Judged
-from dmincos.results.summaries import status_line
+from dmincos.results.summaries import sensitivity_row, status_line
 from dmincos.routes.answers import Answer, Inverse
 from dmincos.schedules.spread import symmetric_part
 from dmincos.stores.result import certificate_of
@@ -45,8 +45,8 @@ class InverseResult(Judged, Stamped):
     residual, merit : float
         ‖I − A·X‖ in the Frobenius norm and 1 − cos(A·X, I), both measured on this X.
     error_bound : float
-        A bound on ‖X − A⁻¹‖ / ‖A⁻¹‖, with an allowance for rounding. Where the unknowns have mixed units, it
-        can be far below the residual.
+        A bound on ‖X − A⁻¹‖ / ‖A⁻¹‖, with an allowance for rounding. With mixed units, or once X has been
+        corrected with precise residuals, it can be far below the residual.
     factored : bool
         Whether M was a Cholesky factor, rather than a diagonal.
     cause : str
@@ -66,6 +66,7 @@ class InverseResult(Judged, Stamped):
     seconds: float
     factored: bool = False
     cause: str = ""
+    _sensitivity: float = 0.0
 
     def symmetrized(self) -> da.Array:
         """(X + Xᵀ)/2, lazily. If A is exactly symmetric, `error_bound` still holds, though the residual can grow."""
@@ -91,6 +92,7 @@ class InverseResult(Judged, Stamped):
             seconds=ending.seconds,
             factored=ending.route.factored,
             cause=ending.cause,
+            _sensitivity=float(answer.sensitivity),
         )
         is_wanted = ending.converged or not options.check
         return replace(result, X=part.delivered(inverse, certificate_of(result) if is_wanted else None))
@@ -114,4 +116,4 @@ class InverseResult(Judged, Stamped):
             "residual": f"{self.residual:.2e}",
             "merit": f"{self.merit:.2e}",
             "error bound": bound if self.error_bound < 1 else "none: the residual is not below 1",
-        }
+        } | sensitivity_row(self._sensitivity, self.error_bound)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from dmincos.parts.solutions import Solution
 from dmincos.pickles import Stamped
 from dmincos.results.finish import Ending, Judged
-from dmincos.results.summaries import status_line
+from dmincos.results.summaries import sensitivity_row, status_line
 from dmincos.routes.answers import Answer
 
 
@@ -22,17 +22,18 @@ class _PartResult(Judged, Stamped):
     seconds: float
     factored: bool
     cause: str
+    _sensitivity: float = field(default=0.0, kw_only=True)
 
     @classmethod
     def _made(cls, residual: float, answer: Answer[Any], ending: Ending, *own: Any) -> Self:
-        return cls(
-            residual, ending.status, answer.iterations, ending.seconds, ending.route.factored, ending.cause, *own
-        )
+        figures = residual, ending.status, answer.iterations, ending.seconds, ending.route.factored, ending.cause
+        return cls(*figures, *own, _sensitivity=float(answer.sensitivity))
 
-    def _rows(self, **own: str) -> dict[str, str]:
+    def _rows(self, bound: float, **own: str) -> dict[str, str]:
         rows = {"status": status_line(self.status, self.iterations, self.seconds)}
         rows["method"] = "Cholesky factor" if self.factored else "steps"
-        return rows | {name.replace("_", " "): text for name, text in own.items()}
+        rows |= {name.replace("_", " "): text for name, text in own.items()}
+        return rows | sensitivity_row(self._sensitivity, bound)
 
 
 class _Bounded(_PartResult):
@@ -64,6 +65,7 @@ class DiagonalResult(_Bounded):
 
     def _summary(self) -> dict[str, str]:
         return self._rows(
+            self.error_bound,
             diagonal=f"{len(self.diagonal)} entries, from {self.diagonal.min():.6g} to {self.diagonal.max():.6g}",
             error_bound=f"{self.residual:.2e} relative, for every entry",
         )
@@ -86,6 +88,7 @@ class EntriesResult(_Bounded):
 
     def _summary(self) -> dict[str, str]:
         return self._rows(
+            self.error_bound,
             X=f"{self.X.shape[0]} x {self.X.shape[1]}, {self.X.size} entries",
             error_bound=f"{self.residual:.2e} times sqrt(Z[i, i] Z[j, j]), for every entry",
         )
@@ -115,6 +118,7 @@ class SolveResult(_PartResult):
 
     def _summary(self) -> dict[str, str]:
         return self._rows(
+            self.error_bound,
             x=" x ".join(map(str, self.x.shape)),
             residual=f"{self.residual:.2e} relative, at most",
             error_bound=f"{self.error_bound:.2e} relative" if self.error_bound < 1 else "none",

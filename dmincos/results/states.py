@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from dmincos.operators.rotated import Rotation
 from dmincos.operators.validation import is_dask, is_linear_operator
 from dmincos.pickles import State
 from dmincos.planners.plans import Plan
+from dmincos.problem.labels import Axis, Labels
 from dmincos.problem.matrix import Problem
 from dmincos.routes.factor import KeptFactor
 
@@ -37,7 +39,7 @@ def state_of(problem: Problem) -> State:
     return {
         "source": plain(problem.source),
         "gram": problem.gram,
-        "names": list(problem.names),
+        "labels": [tuple(axis) for axis in problem.labels],
         "weights": problem.weights,
         "ridge": problem.ridge,
         "formed": plain(operator.as_stored()) if problem.gram and isinstance(operator, ExplicitOperator) else None,
@@ -51,6 +53,7 @@ def state_of(problem: Problem) -> State:
 def _factor_state(kept: KeptFactor) -> State:
     factor, analysis = kept.system.factor, kept.system.analysis
     state = {"plan": json.dumps(kept.plan.to_json()), "norm": kept.norm, "threads": kept.system.threads}
+    state["is_from_rows"] = kept.system.is_from_rows
     if isinstance(factor, DenseFactor):
         return state | {"strips": factor.strips}
     from dmincos.factors.ordering import SparseAnalysis  # importing Numba takes a noticeable time
@@ -68,18 +71,15 @@ def _factor_state(kept: KeptFactor) -> State:
 
 def problem_from(state: State) -> Problem:
     problem = Problem(source := from_plain(state["source"]), state["gram"])
-    problem.names, problem.weights, problem.ridge, problem.tiled = (
-        state["names"],
-        state["weights"],
-        state["ridge"],
-        None,
-    )
+    problem.labels = Labels(*(Axis(*axis) for axis in state["labels"]))
+    problem.weights, problem.ridge, problem.tiled = state["weights"], state["ridge"], None
     if not (is_dask(source) or is_linear_operator(source)):
         problem.checked = source
     if (entries := from_plain(state["formed"]) if problem.gram else source) is not None:
         problem.operator = matrix = explicit_operator(entries, state["skew"])
         matrix.entry_error = state["entry_error"]
-        problem.kept = state["factor"] and _kept_factor(state["factor"], matrix)
+        if factor := state["factor"]:
+            problem.kept = _kept_factor(factor, problem.formed(math.inf, factor["is_from_rows"]) or matrix)
     if state["rotation"]:
         problem.kept = Rotation(**state["rotation"])
     return problem
@@ -99,4 +99,5 @@ def _kept_factor(state: State, matrix: ExplicitOperator) -> KeptFactor:
             threads,
             restore=lambda entries: analysis.restored(sp.csr_array(entries), state["values"], threads),
         )
+    system.is_from_rows = state["is_from_rows"]
     return KeptFactor(system, Plan.from_json(json.loads(state["plan"])), state["norm"])

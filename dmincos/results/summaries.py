@@ -9,6 +9,13 @@ def status_line(status: str, iterations: int, seconds: float) -> str:
     return f"{status} after {iterations} step{'s' * (iterations != 1)}, in {seconds:.3g} s"
 
 
+def sensitivity_row(sensitivity: float, bound: float) -> dict[str, str]:
+    """Shown where the answer is more accurate than its data are likely to be."""
+    if not sensitivity > max(bound, 1e-10):
+        return {}
+    return {"sensitivity": f"a change in the matrix's last digits could move this by about {sensitivity:.0e}"}
+
+
 class Summarized:
     """Shows `_summary` as a small table, in a terminal or a notebook."""
 

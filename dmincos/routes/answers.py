@@ -37,6 +37,8 @@ class Answer(Generic[V]):
         What the next correction should reduce; or infinity, if that is another method altogether.
     numbers
         Arrays or figures that are all finite only if the value is.
+    sensitivity
+        If the value was corrected beyond float64: about how far A's last digits could move it.
     again
         Makes the corrected answer from this one, whose `value` it may delete first to free its memory.
     """
@@ -49,6 +51,7 @@ class Answer(Generic[V]):
     numbers: tuple[Any, ...] = ()
     iterations: int = 0
     obstacle: Obstacle = Obstacle()
+    sensitivity: float = 0.0
     again: Callable[[Answer[V]], Answer[V]] | None = None
 
     @classmethod
@@ -92,9 +95,11 @@ class Inverse(NamedTuple):
     matrix: SpreadOperator | None = None  # A, to measure any other X with
     is_stored: bool = False  # x is the store's sweep
 
-    def answer(self, goal: Accuracy) -> Answer[Inverse]:
+    def answer(self, goal: Accuracy, on_bound: bool = False) -> Answer[Inverse]:
+        """`on_bound` says that rounding holds the residual up, so that the error alone counts."""
         found = self.certificate
-        reached = found.attainable if found.accuracy.merit <= goal.merit else math.inf
-        return Answer(
-            self, found.bound, reached, found.meets(goal), found.accuracy.residual, iterations=len(self.history) - 1
-        )
+        reached = found.bound if on_bound else max(found.bound, found.least_residual)
+        reached = reached if found.accuracy.merit <= goal.merit else math.inf
+        is_enough = reached <= goal.residual and math.isfinite(reached) if on_bound else found.meets(goal)
+        size = found.bound if on_bound else found.accuracy.residual
+        return Answer(self, found.bound, reached, is_enough, size, iterations=len(self.history) - 1)

@@ -29,17 +29,17 @@ from dmincos.stores.result import ResultStore
 class Route(ABC):  # noqa: B024
     factored = True  # only for results to report
     obstacle = Obstacle()  # a fault of the matrix that was found on the way here
-    fallback: Callable[[], Route] | None = None  # for what this route cannot vouch for
-    has_reported = False
+    fallback: Callable[[], Route | None] | None = None  # for what this route cannot vouch for
+    reported = 0  # the steps that the callback has been told of
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options, self.subject = problem, options, Subject.of(problem, options)
 
     def report(self, steps: Sequence[Accuracy]) -> None:
-        """Tell the callback of these steps."""
-        self.has_reported = True
+        """Tell the callback of those steps that are new."""
+        first, self.reported = self.reported, max(self.reported, len(steps))
         if callback := self.options.callback:
-            for number, entry in enumerate(steps, 1):
+            for number, entry in enumerate(steps[first:], first + 1):
                 callback(Iteration(number, *entry, None))
 
     def explain_stall(self, reached: float) -> str:
@@ -83,8 +83,8 @@ class Sweeps(Route):
 
 class Selects(Route):
     @abstractmethod
-    def selected(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, float]:
-        """Those entries, with NaN for any that are cheaper to solve for; and a bound relative to √(ZᵢᵢZⱼⱼ)."""
+    def selected(self, rows: np.ndarray, columns: np.ndarray) -> Answer[np.ndarray]:
+        """Those entries, with NaN for any that are cheaper to solve for. The bound is relative to √(ZᵢᵢZⱼⱼ)."""
 
 
 class Halves(Route):

@@ -5,20 +5,24 @@ from __future__ import annotations
 import dataclasses
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-from dmincos import progress
+import scipy.sparse as sp
+
+from dmincos import interrupts, progress
 from dmincos.errors import InputError, format_bytes
 from dmincos.factors.base import Analysis
 from dmincos.operators.base import Operator
-from dmincos.operators.local import ExplicitOperator
+from dmincos.operators.local import ExplicitOperator, LocalOperator
 from dmincos.operators.rotated import Rotation
+from dmincos.operators.system import DiagonalSystem
+from dmincos.operators.validation import is_linear_operator
 from dmincos.planners import diagnosis
 from dmincos.planners.costs import Work, quick_pilot
 from dmincos.planners.plans import Obstacle
-from dmincos.planners.rotating import can_rotate
+from dmincos.planners.rotating import can_rotate, is_cheap_to_rotate
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
 from dmincos.routes.base import Approximates, Determines, Inverts, NoRoute, Route
@@ -37,6 +41,8 @@ logger = logging.getLogger("dmincos")
 
 _LARGEST_GRAM = 6e8  # bytes: beyond this, BᵀB for a B with long rows is formed only on request
 _LONGEST_PILOT = 3000
+_QUICK_ANALYSIS = 1e6  # nonzeros
+_QUICK_STEPS = 1000  # unknowns
 _QUICK_FACTORING = 0.5  # seconds. Such a factor is left to make the diagnosis, which it does better than a pilot
 
 
@@ -68,9 +74,56 @@ def choose(problem: Problem, options: Options, need: Need) -> Route:
         route.fallback = partial(_by_cost, problem, options, need)
         return route
     route = _by_cost(problem, options, need)
-    if options.factor is not False and can_rotate(problem):
-        route.fallback = partial(DesignRoute, problem, options)
+    if options.factor is not False and problem.gram:
+        route.fallback = _from_design(problem, options, need)
     return route
+
+
+def _from_design(problem: Problem, options: Options, need: Need) -> Callable[[], Route | None] | None:
+    """A factor from B itself: a sparse one if a dense one is costly, and the dense one if that misses too."""
+    if is_linear_operator(problem.source) or not (problem.tiled or problem.operator).has_positive_diagonal:
+        return None
+    dense = partial(DesignRoute, problem, options) if can_rotate(problem) else None
+    is_kept = isinstance(problem.kept, KeptFactor) and problem.kept.system.is_from_rows
+    if is_kept or is_cheap_to_rotate(problem) or not sp.issparse(problem.source):
+        return dense
+
+    def sparse() -> Route | None:
+        if route := _from_rows(problem, options, need.work):
+            route.fallback = dense
+        return route or (dense() if dense else None)
+
+    return sparse
+
+
+def _from_rows(problem: Problem, options: Options, work: Work) -> Route | None:
+    runner, room = problem.runner, problem.runner.worker_memory()
+    if not ((matrix := problem.formed(room / 4, needs_rows=True)) and matrix.rows):
+        return None
+    analysis = _refined(_analysed(matrix), work)
+    if analysis.uses_blas or 2 * analysis.nbytes > 0.7 * room:
+        return None
+    logger.info("BᵀB is too ill-conditioned to be relied on; taking a sparse R from B itself")
+    with progress.stage(options.progress, "factoring B") as tick:
+        route = FactorRoute(
+            problem, options, matrix, make_factor(runner, matrix, analysis, False, tick, True), False, None
+        )
+    route.seconds, route.is_from_rows = work.with_factor(analysis), True
+    return route
+
+
+def _diagonal_system(matrix: LocalOperator, options: Options) -> DiagonalSystem:
+    return interrupts.aside(
+        matrix.is_compiled and (matrix.nonzeros or 0) > _QUICK_ANALYSIS, matrix.system, options.scaling
+    )
+
+
+def _refined(analysis: Analysis, work: Work) -> Analysis:
+    return interrupts.aside(analysis.factoring_seconds > _QUICK_FACTORING, analysis.refined, work.with_factor)
+
+
+def _analysed(matrix: ExplicitOperator) -> Analysis:
+    return interrupts.aside(matrix.is_compiled and (matrix.nonzeros or 0) > _QUICK_ANALYSIS, matrix.analysis)
 
 
 def _by_cost(problem: Problem, options: Options, need: Need) -> Route:
@@ -103,14 +156,14 @@ def weigh(problem: Problem, options: Options, work: Work) -> Choice:
     if options.factor is False:
         return Choice(False)
     room, is_forced = problem.runner.worker_memory(), options.factor is True
-    matrix = problem.operator.formed(room / 4 if is_forced else min(room / 8, _LARGEST_GRAM))
+    matrix = problem.formed(room / 4 if is_forced else min(room / 8, _LARGEST_GRAM))
     if matrix is None and is_forced:
         raise InputError("a factor needs the matrix's entries: a LinearOperator has none, and BᵀB must fit in memory")
     if matrix is None:
         return Choice(False)
     if refusal := _refusal(problem, options, matrix):
         return Choice(True, matrix, obstacle=refusal.obstacle)
-    analysis = matrix.analysis()
+    analysis = _analysed(matrix)
     limit = 0 if is_forced else min(work.affordable_steps(matrix, work.with_factor(analysis)), _LONGEST_PILOT)
     steps, witness, quotient = quick_pilot(matrix, matrix.multiply, work.gain, min(limit, options.maxiter))
     if witness is not None and analysis.factoring_seconds > _QUICK_FACTORING:
@@ -118,7 +171,7 @@ def weigh(problem: Problem, options: Options, work: Work) -> Choice:
         return Choice(True, matrix, obstacle=diagnosis.from_witness(matrix, subject, witness, quotient))
     by_steps = work.with_steps(matrix, steps) if math.isfinite(steps) else math.inf
     if by_steps > work.with_factor(analysis) / 3:  # else no ordering could close the gap
-        analysis = analysis.refined(work.with_factor)
+        analysis = _refined(analysis, work)
     needed = analysis.nbytes + 8 * analysis.nonzeros * work.selects
     if needed > 0.7 * room and is_forced:
         sizes = f"{format_bytes(needed)}, and a worker has {format_bytes(room)}"
@@ -132,8 +185,10 @@ def in_one_piece(problem: Problem, options: Options, need: Need) -> Route:
     runner, work, width = problem.runner, need.work, need.recorded.get("width")
     if isinstance(problem.kept, KeptFactor) and options.factor is not False:
         kept, plan, norm = problem.kept
+        runner.has_quick_tasks = kept.analysis.factoring_seconds < _QUICK_FACTORING
         route = FactorRoute(problem, options, kept.matrix, runner.share(kept), kept.analysis.uses_blas, width)
         route.seconds, route.solving = work.with_factor(kept.analysis), (plan, norm)
+        route.is_from_rows = kept.is_from_rows
         return route
     with progress.stage(options.progress and options.factor is not False, "factoring") as tick:
         factored, matrix, analysis, obstacle = weigh(problem, options, work)
@@ -141,12 +196,13 @@ def in_one_piece(problem: Problem, options: Options, need: Need) -> Route:
         if obstacle:
             return NoRoute(problem, options, obstacle, True)
         if factored and matrix and analysis:
+            runner.has_quick_tasks = analysis.factoring_seconds < _QUICK_FACTORING
             shared = make_factor(runner, matrix, analysis, work.keeps_all and runner.shares_memory, tick)
             route = FactorRoute(problem, options, matrix, shared, analysis.uses_blas, width)
             route.seconds = work.with_factor(analysis)
             return route
     is_scaled = need.ability is not Inverts
-    system = (problem.operator.equilibrated() if is_scaled else problem.operator).system(options.scaling)
+    system = _diagonal_system(problem.operator.equilibrated() if is_scaled else problem.operator, options)
     return _refusal(problem, options, system.matrix) or StepsRoute(problem, options, system, is_scaled, width)
 
 
@@ -181,7 +237,8 @@ def _exact_route(problem: Problem, options: Options) -> Route:
     if tiled := problem.tiled:
         coupled = CoupledEngine(tiled, tiled.diagonal_m(options.scaling), options.symmetrize)
         return _refusal(problem, options, tiled) or ExactRoute(problem, options, coupled, tiled, None)
-    system = problem.operator.system(options.scaling)
+    system = _diagonal_system(problem.operator, options)
+    runner.has_quick_tasks = n <= _QUICK_STEPS
     if refusal := _refusal(problem, options, system.matrix):
         return refusal
     width = options.chunks or chunking.step_width(n, runner.threads, runner.worker_memory())

@@ -5,20 +5,22 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
+from dmincos.bounds.factors import logdet_bound
+from dmincos.bounds.fits import LEAST_FIT_TOLERANCE
 from dmincos.bounds.inverse import Certificate
-from dmincos.bounds.probing import logdet_bound
 from dmincos.bounds.rotated import estimates_bound
+from dmincos.caching import cached_property
 from dmincos.graphs import Graph
+from dmincos.interrupts import aside
 from dmincos.operators.rotated import RotatedSystem, Rotation
 from dmincos.operators.validation import to_dense
 from dmincos.planners.plans import Plan
-from dmincos.planners.rotating import rotated
+from dmincos.planners.rotating import is_cheap_to_rotate, rotated
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
 from dmincos.routes.answers import Answer, Inverse
@@ -32,8 +34,6 @@ from dmincos.stores.checkpoint import Checkpoint
 from dmincos.stores.result import ResultStore
 
 logger = logging.getLogger("dmincos")
-
-_LEAST_FIT_TOLERANCE = 1e-10  # a fit's `rtol` is that of its standard errors, which may have another route
 
 
 def _use_block(system: RotatedSystem, program: Program, part: tuple[Any, None], use: Any) -> tuple[Any, int]:
@@ -50,7 +50,8 @@ class DesignRoute(Inverts, Selects, Halves, Determines, Fits):
             self.rotation = known
             return
         logger.info("BᵀB is too ill-conditioned to be relied on; taking R from B itself")
-        self.rotation, self._x, self._squares, dependence = rotated(problem, known)
+        is_long = not is_cheap_to_rotate(problem)
+        self.rotation, self._x, self._squares, self._measured, dependence = aside(is_long, rotated, problem, known)
         if dependence is not None:
             self.obstacle = self.subject.dependence(dependence)
 
@@ -62,23 +63,32 @@ class DesignRoute(Inverts, Selects, Halves, Determines, Fits):
 
     def invert(self, store: ResultStore | None, checkpoint: Checkpoint | None) -> Answer[Inverse]:
         """The residual is measured, but cannot be small, so the bound is the rotation's."""
-        problem, goal, t = self.problem, self.options.goal, self.rotation.triangle()
+        problem, goal = self.problem, self.options.goal
         spread = problem.dense_tiles or Replicated(
             problem.runner, problem.operator, self._sweep.system, self._sweep.width
         )
-        x = da.core.from_array(t @ t.T, spread.chunks, name=False)
-        bound = self.rotation.bound * math.sqrt(problem.n)  # ‖T·D·Tᵀ‖ ≤ ‖D‖·trace
-        measured = Certificate.of(spread.measure(x), spread, goal.residual)._replace(bound=bound)
+        x = da.core.from_array(self._block(slice(None)), spread.chunks, name=False)
+        bound = 2 * self.rotation.bound  # as much again for forming X
+        measured = Certificate.of(spread.measure(x), spread)._replace(bound=bound)
         inverse = Inverse(x, measured, [*Plan.unstarted(problem.n).history, measured.accuracy], False, spread)
         answer = Answer.within(inverse, bound, goal.residual, numbers=(measured.norms.xx,), iterations=1)
         if not measured.accuracy.merit <= goal.merit:
             answer.reached, answer.is_enough = math.inf, False
         return answer
 
-    def selected(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, float]:
-        needed = np.union1d(rows, columns)
-        t, i, j = self.rotation.measured[needed] @ self.rotation.upper, *needed.searchsorted([rows, columns])
-        return np.square(t).sum(axis=1)[i] if rows is columns else (t @ t.T)[i, j], self.rotation.bound
+    def _block(self, rows: Any, only_diagonal: bool = False) -> np.ndarray:
+        """Of T·Tᵀ, on those rows and the same columns."""
+
+        def multiplied() -> np.ndarray:
+            t = self.rotation.measured[rows] @ self.rotation.upper
+            return np.square(t).sum(axis=1) if only_diagonal else t @ t.T
+
+        return aside(self.problem.n > 2000, multiplied)
+
+    def selected(self, rows: np.ndarray, columns: np.ndarray) -> Answer[np.ndarray]:
+        i, j = (needed := np.union1d(rows, columns)).searchsorted([rows, columns])
+        values = self._block(needed, True)[i] if rows is columns else self._block(needed)[i, j]
+        return Answer.within(values, self.rotation.bound, self.options.goal.residual, iterations=1)
 
     def spans(self, columns: int) -> list[slice]:
         return self._sweep.spans_for(columns, self.options.chunks)
@@ -89,12 +99,12 @@ class DesignRoute(Inverts, Selects, Halves, Determines, Fits):
     def logdet(self) -> Answer[float]:
         if self.obstacle.name:
             return Answer(math.nan)
-        logdet, deviation = self.rotation.logdet(), self.rotation.bound * math.sqrt(self.problem.n)
+        logdet, deviation = self.rotation.logdet(), self.rotation.bound
         return Answer(logdet, logdet_bound(logdet, self.problem.operator.diagonal, deviation))
 
     def estimates(self) -> Answer[tuple[np.ndarray, np.ndarray]]:
-        bound = estimates_bound(self.rotation, self.problem.operator.s, self._x, self._squares)
-        reached = 0 if self.rotation.bound <= _LEAST_FIT_TOLERANCE else self.rotation.bound
+        bound = estimates_bound(self.rotation, self.problem.operator.s, self._x, self._squares, self._measured)
+        reached = 0 if self.rotation.bound <= LEAST_FIT_TOLERANCE else self.rotation.bound
         return Answer((self._x, self._squares), bound, reached, iterations=self.rotation.passes)
 
     def kept(self) -> Rotation | None:

@@ -14,6 +14,7 @@ import numpy as np
 
 from dmincos import progress
 from dmincos.bounds.inverse import Certificate
+from dmincos.bounds.sketching import sketched
 from dmincos.methods.driver import Accuracy, Driver
 from dmincos.operators.system import DiagonalSystem
 from dmincos.operators.validation import is_dask, to_dense
@@ -25,7 +26,7 @@ from dmincos.routes.answers import Answer, Inverse
 from dmincos.routes.base import Inverts
 from dmincos.schedules import tiles
 from dmincos.schedules.engine import Engine
-from dmincos.schedules.spread import SpreadOperator
+from dmincos.schedules.spread import SpreadOperator, summed_terms
 from dmincos.steps import Iterate, Step, Sums
 from dmincos.stores.checkpoint import Checkpoint
 from dmincos.stores.result import ResultStore
@@ -60,13 +61,14 @@ def _restored(driver: Driver, checkpoint: Checkpoint) -> bool:
 class ExactRoute(Inverts):
     """`system` is A in one piece, where it exists, for diagnosing a run that makes no progress."""
 
-    factored, has_reported = False, True  # each step reports itself
+    factored, reported = False, 1  # each step reports itself
 
     def __init__(
         self, problem: Problem, options: Options, engine: Engine, spread: SpreadOperator, system: DiagonalSystem | None
     ) -> None:
         super().__init__(problem, options)
         self.engine, self.spread, self.runner = engine, spread, engine.runner
+        self.matrix = system.matrix if system else spread
         self.diagnose: Callable[[], str] = partial(fault_by_steps, system) if system else str
         self.uses_blas = system is None or system.uses_blas
         self.start = _warm_start(options.x0, spread.chunks)
@@ -136,7 +138,16 @@ class ExactRoute(Inverts):
             self.engine.start(self.start, driver.chosen_steps)
             accuracy = Accuracy.of(self.engine.take(Step()), self.spread.n)
         totals = self.engine.surviving(self.engine.measure)
-        return Certificate.of(totals, self.spread, self.options.goal.residual)._replace(accuracy=accuracy)
+        found, rtol = Certificate.of(totals, self.spread)._replace(accuracy=accuracy), self.options.goal.residual
+        if not (self.matrix.has_entries and found.least_residual <= rtol < found.bound):
+            return found
+        return self.engine.surviving(partial(self._sketched, found))
+
+    def _sketched(self, found: Certificate) -> Certificate:
+        x, options = self.engine.arrays().x, self.options
+        times = partial(self.spread.times, x)
+        apply = partial(times, is_precise=False)
+        return sketched(found, self.matrix, times, summed_terms(x), apply, options.goal.residual, options.seed)
 
     def _threads(self) -> AbstractContextManager[None]:
         return self.runner.one_level_of_threads(self.uses_blas and self.spread.chunks[1] < self.spread.n)

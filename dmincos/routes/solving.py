@@ -12,13 +12,18 @@ import numpy as np
 
 from dmincos import progress
 from dmincos.bounds.columns import Sensitivity, Solved
+from dmincos.bounds.probing import CONFIDENCE, FEW
+from dmincos.bounds.refining import Refinement
+from dmincos.bounds.sketching import FULL_PRECISION
 from dmincos.graphs import Graph
-from dmincos.kernels.arrays import power_of_two
+from dmincos.kernels.arrays import power_of_two, squares
+from dmincos.kernels.precise.splitting import two_sum
+from dmincos.operators.base import Operator
 from dmincos.operators.system import System
 from dmincos.operators.validation import to_dense
 from dmincos.planners.plans import STEP_LIMIT, Obstacle, Plan
 from dmincos.problem.options import Options
-from dmincos.routes.answers import Answer, corrected
+from dmincos.routes.answers import Answer, V, corrected
 from dmincos.runners.base import Held
 from dmincos.schedules.sweep import Sweep
 from dmincos.steps import Program, SolveSums
@@ -35,33 +40,47 @@ class Job(NamedTuple):
     scale: np.ndarray | None  # S, if the system is S·A·S
     most_rounds: int
     from_sums: JudgeOfSums | None
+    allowed: float  # as in `Refinement`
+    aims: tuple[float, float]  # the shortfall that is enough: in the first round, and once a block is being corrected
 
 
 class _Block:
-    """Columns on a worker, at unit size."""
+    """Columns on a worker, at unit size. The first round takes rounding at its worst, and later ones measure it."""
 
     def __init__(self, system: System, program: Program, v: np.ndarray, request: Any, job: Job) -> None:
-        self.system, self.program, self.request, self.job = system, program, request, job
+        self.matrix, self.apply, self.request, self.job = system.matrix, partial(system.applied, program), request, job
         self.s = (system.matrix.s if job.scale is None else job.scale)[:, None]
         self.sizes = power_of_two(abs(v * self.s).max(axis=0))
         self.v = v / self.sizes
+        self.given = self.v if job.scale is None else self.s * self.v
+        self.x = system.solve(program, self.given)
 
-    def _solve(self, block: np.ndarray) -> np.ndarray:
-        solve = partial(self.system.solve, self.program)
-        return solve(block) if self.job.scale is None else self.s * solve(self.s * block)
-
-    def _measured(self, x: np.ndarray, rounds: int) -> Answer[Any]:
-        e = self.system.multiply(x) if self.job.scale is None else self.system.multiply(x / self.s) / self.s
-        solved = Solved(self.v, x, np.subtract(self.v, e, out=e), self.sizes, self.s)
-        kept, shortfalls = self.job.judge(solved, self.request)
-        shortfall = float(np.nan_to_num(shortfalls, nan=math.inf, posinf=math.inf).max())
-        answer = Answer.within(kept, shortfall, 1, size=shortfall, iterations=rounds)
-        if rounds < (self.job.most_rounds if math.isfinite(shortfall) else min(2, self.job.most_rounds)):
-            answer.again = lambda _: self._measured(x + self._solve(e), rounds + 1)
+    def first(self) -> Answer[Any]:
+        e = self.matrix.residual(self.given, self.x, 0)
+        answer = self._judged(self.x, e, e, self.matrix.noise() * np.sqrt(squares(self.x / self.matrix.s[:, None])), 1)
+        answer.again = self._start if answer.again else None
         return answer
 
-    def answer(self) -> Answer[Any]:
-        return self._measured(self._solve(self.v), 1)
+    def _start(self, before: Answer[Any]) -> Answer[Any]:
+        self.refined = Refinement(self.matrix, self.apply, self.given, self.x, self.job.allowed)
+        return self._corrected(before)
+
+    def _corrected(self, before: Answer[Any]) -> Answer[Any]:
+        (refined := self.refined).correct()
+        x, lost = two_sum(*refined.x)
+        return self._judged(x, refined.r + self.matrix.multiply(lost), refined.r, refined.hidden, before.iterations + 1)
+
+    def _judged(self, x: np.ndarray, e: np.ndarray, r: np.ndarray, hidden: np.ndarray, rounds: int) -> Answer[Any]:
+        if self.job.scale is not None:
+            x, e, r = self.s * x, (scaled := e / self.s), scaled if r is e else r / self.s
+        solved = Solved(self.v, x, e, r, hidden, self.sizes, self.s)
+        kept, shortfalls = self.job.judge(solved, self.request)
+        shortfall = float(np.nan_to_num(shortfalls, nan=math.inf, posinf=math.inf).max())
+        answer = Answer.within(kept, shortfall, self.job.aims[rounds > 1], iterations=rounds)
+        if not answer.is_enough:
+            answer.size = float(solved.remainders().sum())
+            answer.again = self._corrected if rounds < self.job.most_rounds and math.isfinite(answer.size) else None
+        return answer
 
 
 def _solve_block(system: System, program: Program, part: tuple[Any, Any], job: Job) -> tuple[Any, tuple[float, int]]:
@@ -72,13 +91,8 @@ def _solve_block(system: System, program: Program, part: tuple[Any, Any], job: J
         if shortfalls.max() <= 1:
             return kept, (shortfalls.max(), 1)
     with np.errstate(all="ignore"):
-        answer = corrected(_Block(system, program, v, part[1], job).answer())
+        answer = corrected(_Block(system, program, v, part[1], job).first())
     return answer.value, (answer.reached, answer.iterations)
-
-
-def _applied(system: System, program: Program, block: np.ndarray) -> np.ndarray:
-    size = power_of_two(abs(block * system.matrix.s[:, None]).max(axis=0))
-    return system.solve(program, block / size) * size
 
 
 @dataclass
@@ -86,11 +100,13 @@ class Solver:
     """A route's program, ready for any columns."""
 
     sweep: Sweep
+    matrix: Operator
     options: Options
     plan: Plan
     sensitivity: Sensitivity
     scale: np.ndarray | None  # S, if the program is for S·A·S
-    contraction: float  # the most of an error that one use of the program leaves
+    contraction: float  # about how much of an error one use of the program leaves
+    sharp_from: int = 0  # the round from which entries are worth correcting to full precision, if any
     rounds: int = 1
 
     @property
@@ -116,9 +132,14 @@ class Solver:
         judge: Judge,
         inputs: Graph | None = None,
         from_sums: JudgeOfSums | None = None,
+        is_sharp: bool = False,
     ) -> tuple[Held, float]:
         """What the judge keeps of each block, held by the workers; and the worst shortfall."""
-        job = Job(judge, self.scale, self.options.maxiter // max(self.plan.iterations, 1), from_sums)
+        rtol, most = self.options.goal.residual, self.options.maxiter // max(self.plan.iterations, 1)
+        first, later = (min(FULL_PRECISION / rtol, 1) if is_sharp and 0 < self.sharp_from <= k else 1 for k in (1, 2))
+        job = Job(
+            judge, self.scale, most, from_sums, later * min(rtol, 0.1) / 100 / self.sensitivity.norm, (first, later)
+        )
         with progress.stage(self.options.progress, "blocks", len(parts)) as tick:
             held, (shortfall, rounds) = self.sweep.on_parts(
                 _solve_block, self.plan.program, parts, job, inputs or {}, tick
@@ -126,7 +147,16 @@ class Solver:
         self.rounds = int(rounds)
         return held, float(shortfall)
 
+    def described(self, answer: Answer[V], is_sharp: bool = False) -> Answer[V]:
+        """The answer, with what the last `solve` says of it."""
+        answer.iterations, answer.obstacle = self.iterations, self.obstacle
+        if self.rounds > 1 and self.scale is None:
+            answer.sensitivity = self.sensitivity.last_digits * self.sensitivity.norm / CONFIDENCE[FEW]
+        if self.rounds > 1 and is_sharp and self.sharp_from:
+            answer.bound = max(answer.bound, min(self.options.goal.residual, FULL_PRECISION) / 2)
+        return answer
+
     def applied(self, block: np.ndarray) -> np.ndarray:
         """The program, once and unmeasured, on a few columns that the driver holds."""
         scale = 1 if self.scale is None else self.scale[:, None]
-        return scale * self.sweep.runner.call_on(self.sweep.system, _applied, self.plan.program, scale * block)
+        return scale * self.sweep.runner.call_on(self.sweep.system, System.applied, self.plan.program, scale * block)

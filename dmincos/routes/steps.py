@@ -36,4 +36,4 @@ class StepsRoute(SweepRoute):
 
     def solver(self, target: float) -> Solver:
         plan = self.plan(min(target, CONTRACTION))
-        return Solver(self.sweep, self.options, plan, self._sensitivity(self._norm(plan)), self.scale, 1.0)
+        return Solver(self.sweep, self.matrix, self.options, plan, self._sensitivity(self._norm(plan)), self.scale, 1.0)

@@ -15,6 +15,7 @@ from dmincos import progress
 from dmincos.bounds.columns import Sensitivity
 from dmincos.bounds.probing import inverse_norm
 from dmincos.operators.base import Operator
+from dmincos.operators.system import System
 from dmincos.planners.plans import Plan
 from dmincos.routes.answers import Answer, V
 from dmincos.routes.base import Solves, Sweeps
@@ -58,14 +59,18 @@ class SweepRoute(PlannedRoute, Solves, Sweeps):
                     sums = self.sweep.measure(plan.program, tick)
             return judge(sums, self.matrix, 1 if self.scale is None else self.scale)
 
-        return self._answer(self.plan(self._residual_for_diagonal()), run)
+        return self._answer(self.plan(self._residual_for_diagonal()), run, self.planner.tightened)
+
+    def _applied(self, plan: Plan, block: np.ndarray) -> np.ndarray:
+        program = plan.program[:1] if plan.on_bound else plan.program
+        return self.runner.call_on(self.system, System.applied, program, block)
 
     def _on_demand(self, plan: Plan) -> da.Array:
         return self.sweep.on_demand(plan.program)
 
     def _run(self, plan: Plan, store: ResultStore | None, is_resumed: bool) -> tuple[da.Array, np.ndarray, bool]:
         if store and not is_resumed and not plan.is_hopeless:
-            store.begin_sweep(plan.to_json(), self.sweep.width, self.factored)
+            store.begin_sweep(plan.to_json(), self.sweep.width, self.factored, plan.on_bound)
         finished = store.finished_blocks() if store else {}
         if finished:
             logger.info("resuming: %d of %d blocks are already written", len(finished), len(self.sweep.spans))

@@ -17,6 +17,7 @@ from dmincos.problem.options import Options
 from dmincos.routes.planned import PlannedRoute
 from dmincos.schedules.spread import TiledOperator
 from dmincos.schedules.tiled_factor import TiledSystem
+from dmincos.steps import Program
 from dmincos.stores.result import ResultStore
 
 
@@ -32,16 +33,21 @@ class TiledRoute(PlannedRoute):
             self.system = TiledSystem(matrix, np.zeros(matrix.n), tick)
         self.planner = FactorPlanner(partial(_called_on, self.system), self.subject, options.seed, options.maxiter)
         self._x: da.Array | None = None
-        self._rounds = 1
+        self._taken: Program = ()
 
     def _on_demand(self, plan: Plan) -> da.Array:
         return self.system.factor.inverse(now=False)
+
+    def _applied(self, plan: Plan, block: np.ndarray) -> np.ndarray:
+        return self.system.precondition(block)
 
     def _run(self, plan: Plan, store: ResultStore | None, is_resumed: bool) -> tuple[da.Array, np.ndarray, bool]:
         """A longer plan goes on from the X that the last one left."""
         with self.spread.runner.one_level_of_threads(True), progress.stage(self.options.progress, "tiles") as tick:
             if self._x is None:
                 self._x = self.system.factor.inverse(now=True, tick=tick)
-            for stage in plan.program[self._rounds :]:
-                self._x, self._rounds = self.system.stepped(self._x, stage.steps[0].length), self._rounds + 1
+            is_longer = plan.program[: len(self._taken)] == self._taken
+            for stage in plan.program[max(len(self._taken) * is_longer, 1) :]:
+                self._x = self.system.stepped(self._x, stage)
+            self._taken = plan.program
             return self._x, self.spread.measure(self._x), False

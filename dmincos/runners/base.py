@@ -44,6 +44,7 @@ class Runner(ABC):
     threads: int  # of all workers
     worker_threads: int  # that one task may use while it runs alone
     shares_memory = False  # all tasks run in this process
+    has_quick_tasks = False  # none is so long that Ctrl-C would be kept waiting
     holder: str  # whose memory it is, for messages
 
     @abstractmethod

@@ -21,9 +21,9 @@ from dask.utils import parse_timedelta
 from dmincos.errors import ClusterError, WorkersChanged
 from dmincos.files import writing
 from dmincos.graphs import Graph, identity, unique_name
+from dmincos.memory_limits import available_memory
 from dmincos.runners.base import Finish, Held, Homes, Rebuild, Runner, Shared, T, Tick
 from dmincos.runners.lifetime import while_open
-from dmincos.runners.local import machine_memory
 from dmincos.runners.processes import require_picklable
 
 _POLL_SECONDS = 0.25
@@ -111,7 +111,7 @@ class ClusterRunner(Runner):
         return sum(limits) + (self._to_come * min(limits) if self._to_come else 0)
 
     def worker_memory(self) -> float:
-        return min(*self._memory_limits(), machine_memory())
+        return min(*self._memory_limits(), available_memory())
 
     def thread_memory(self) -> float:
         return self.worker_memory()

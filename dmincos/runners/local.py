@@ -2,37 +2,44 @@
 
 from __future__ import annotations
 
-import functools
-import math
+import os
+import sys
+import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import dask
-import psutil
 from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task
 
 from dmincos.graphs import FAN_IN, Graph, identity, unique_name
+from dmincos.interrupts import Crew
 from dmincos.kernels.blas_threads import serial_blas
+from dmincos.memory_limits import available_memory
 from dmincos.runners.base import Finish, Held, Homes, Rebuild, Runner, Shared, T, Tick
 
-# distributed reads these too, but importing it takes as long as a medium-sized inverse.
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+def _leave_parents_threads() -> None:
+    """A forked process inherits dask's pools and clients without their threads, and would wait for them for ever."""
+    threaded = dask.threaded
+    threaded.default_pool, threaded.pools_lock = None, threading.Lock()
+    threaded.pools.clear()
+    if clients := getattr(sys.modules.get("distributed.client"), "_global_clients", None):
+        clients.clear()
+        dask.config.set(scheduler=None)
 
 
-@functools.cache
-def _limit_in(path: str) -> float:
-    try:
-        return int(Path(path).read_text())
-    except (OSError, ValueError):  # absent, or "max"
-        return math.inf
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_leave_parents_threads)
 
 
-def machine_memory() -> float:
-    return min(psutil.virtual_memory().available, *map(_limit_in, _CONTAINER_LIMITS))
+def _on_a_crew(threads: int, graph: Any, keys: Any, **settings: Any) -> Any:
+    """dask's threaded scheduler, on threads that Ctrl-C need not wait for."""
+    with Crew(threads) as crew:
+        return dask.threaded.get(graph, keys, pool=crew, **settings)
 
 
 class LocalRunner(Runner):
@@ -43,10 +50,10 @@ class LocalRunner(Runner):
     def __init__(self, get: Callable[..., Any]) -> None:
         self._get = get
         self.threads = 1 if get is dask.local.get_sync else int(dask.config.get("num_workers", None) or CPU_COUNT)
-        self.worker_threads, self._memory_at_start = self.threads, machine_memory()
+        self.worker_threads, self._memory_at_start = self.threads, available_memory()
 
     def memory(self) -> float:
-        return machine_memory()
+        return available_memory()
 
     def worker_memory(self) -> float:
         return self._memory_at_start
@@ -67,11 +74,16 @@ class LocalRunner(Runner):
 
         # Callbacks that are passed replace the active ones, which are the caller's progress bars and profilers.
         hooks = {"callbacks": [*Callback.active, (None, None, None, after_task, None)]} if on_done else {}
-        is_single = (
-            self._get is dask.threaded.get and sum(not isinstance(node, DataNode) for node in graph.values()) == 1
-        )
-        get = dask.local.get_sync if is_single else self._get  # handing one task to a thread only adds delay
-        return {key: DataNode(key, value) for key, value in zip(keys, get(graph, keys, **hooks))}
+        is_single = sum(not isinstance(node, DataNode) for node in graph.values()) == 1
+        if self._get is dask.threaded.get and is_single and self.has_quick_tasks:
+            values = dask.local.get_sync(graph, keys, **hooks)  # handing one task to a thread only adds delay
+        else:
+            values = self._scheduled()(graph, keys, **hooks)
+        return {key: DataNode(key, value) for key, value in zip(keys, values)}
+
+    def _scheduled(self) -> Callable[..., Any]:
+        is_ours = self._get is dask.threaded.get and not dask.config.get("pool", None)
+        return partial(_on_a_crew, self.threads) if is_ours else self._get
 
     def gather(self, held: Held) -> list[Any]:
         return [node.value for node in held.values()]
@@ -90,10 +102,10 @@ class LocalRunner(Runner):
         return values[0]
 
     def persist(self, *collections: Any) -> tuple[Any, ...]:
-        return dask.persist(*collections, optimize_graph=False, scheduler=self._get)
+        return dask.persist(*collections, optimize_graph=False, scheduler=self._scheduled())
 
     def compute(self, *collections: Any) -> tuple[Any, ...]:
-        return dask.compute(*collections, optimize_graph=False, scheduler=self._get)
+        return dask.compute(*collections, optimize_graph=False, scheduler=self._scheduled())
 
     def settle(self, blocks: list[Any], rebuild: Rebuild, finish: Finish | None = None) -> list[str | None]:
         name, graph, keys = unique_name("settled"), Graph(), {}

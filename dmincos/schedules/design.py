@@ -12,7 +12,6 @@ from dask.task_spec import Task, TaskRef
 
 from dmincos.errors import InputError
 from dmincos.graphs import edges_of, tree_reduce, unique_name
-from dmincos.kernels.precise.fitting import weighted
 from dmincos.operators import validation
 from dmincos.runners.base import Runner
 from dmincos.schedules import tiles
@@ -30,9 +29,19 @@ def _roots(weights: Any) -> np.ndarray | None:
     return np.sqrt(weights.ravel())
 
 
+def _rows_that_count(tall: Any, y: np.ndarray, weights: Any) -> tuple[Any, np.ndarray, Any]:
+    """A row of zero weight may hold any number, which must not even overflow. An operator's rows cannot be left out."""
+    if weights is None or (counts := validation.to_dense(weights).ravel() != 0).all():
+        return tall, y, weights
+    if validation.is_linear_operator(tall):
+        return tall, y * counts[:, None], weights
+    return tall[counts], y[counts], validation.to_dense(weights)[counts]
+
+
 def _on_rows(function: Callable[..., Any], tall: Any, y: Any, weights: Any, shared: tuple[Any, ...]) -> Any:
     sizes, *arguments = shared
-    return function(tall, validation.to_dense(y) / sizes, _roots(weights), *arguments)
+    tall, y, weights = _rows_that_count(tall, validation.to_dense(y), weights)
+    return function(tall, y / sizes, _roots(weights), *arguments)
 
 
 @dataclass
@@ -60,16 +69,15 @@ class Design:
             )
             return cls(tall, y, weights, ridge)
         y, weights = (each.compute() if validation.is_dask(each) else each for each in (y, weights))
-        return cls(tall, y, weights, ridge)
+        return cls(*_rows_that_count(tall, y, weights), ridge)
+
+    @property
+    def has_entries(self) -> bool:
+        return not validation.is_linear_operator(self.tall)
 
     @property
     def roots(self) -> np.ndarray | None:
         return _roots(self.weights)
-
-    def product(self, block: np.ndarray) -> np.ndarray:
-        """(BᵀW·B + ridge·I)·block, for a B in memory."""
-        roots = self.roots
-        return self.tall.T @ weighted(weighted(self.tall @ block, roots), roots) + self.ridge * block
 
     def reduce(self, runner: Runner, function: Callable[..., tuple[Any, ...]], *arguments: Any) -> tuple[Any, ...]:
         """The sum over blocks of ``function(tall, y, roots of the weights, *arguments)``, in a binary tree."""

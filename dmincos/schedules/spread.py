@@ -13,6 +13,7 @@ from dask.task_spec import Task, TaskRef
 
 from dmincos.graphs import Graph, add_blocks, edges_of, from_tasks, identity, tree_reduce, unique_name
 from dmincos.kernels.arrays import column_sums
+from dmincos.kernels.precise.splitting import Double, product
 from dmincos.operators import validation
 from dmincos.operators.base import Operator, Rounding
 from dmincos.operators.system import System
@@ -33,6 +34,18 @@ def _tile_sums(x: np.ndarray, image: np.ndarray, offset: int, s: np.ndarray, row
 
 def _totals(sums: np.ndarray, s: np.ndarray, columns: slice) -> np.ndarray:
     return ColumnSums(*sums).totals(s[columns])
+
+
+def _tile_times(tile: np.ndarray, block: np.ndarray, columns: slice, unit: float | None) -> Any:
+    """With a `unit` that brings the tile's squares into range, the product is precise."""
+    if unit is None:
+        return tile @ block[columns]
+    return Double(*(half / unit for half in product(tile, block[columns] * unit, 1, unit)))
+
+
+def _add_precisely(total: Double | None, tile: Any, block: np.ndarray, depth: int, s: np.ndarray) -> Double:
+    term = product(tile, block, depth, s)
+    return term if total is None else total + term
 
 
 class SpreadOperator(Operator):
@@ -58,6 +71,22 @@ class SpreadOperator(Operator):
         root = tree_reduce(graph, [(name, j) for j in range(len(columns))], add_totals)
         with self.runner.one_level_of_threads(x.npartitions > 1):
             return self.runner.collect(graph, [root])[0]
+
+    def times(self, x: da.Array, block: np.ndarray, is_precise: bool) -> np.ndarray:
+        """Any X times a few columns that the driver holds. A sum has at most `summed_terms(x)` terms."""
+        name, shared, roots = unique_name("times"), self.runner.share(block), []
+        graph, unit = dict(x.dask) | shared.held, float(self.s.max()) ** -2 if is_precise else None
+        for i in range(x.numblocks[0]):
+            keys = [(name, i, j) for j in range(x.numblocks[1])]
+            for key, columns in zip(keys, edges_of(x.chunks[1])):
+                graph[key] = Task(key, _tile_times, tile_of(x, *key[1:]), shared.ref, columns, unit)
+            roots.append(tree_reduce(graph, keys, add_blocks))
+        with self.runner.one_level_of_threads(x.npartitions > 1):
+            return np.vstack([part.rounded() if is_precise else part for part in self.runner.collect(graph, roots)])
+
+
+def summed_terms(x: da.Array) -> int:
+    return x.chunksize[1] + x.numblocks[1]
 
 
 class Replicated(SpreadOperator):
@@ -112,6 +141,7 @@ class TiledOperator(SpreadOperator):
         found = self.on_tiles([(_survey, self.tile(i, j), i == j) for i, j in np.ndindex(count, count)])
         self.counts = np.array([nonzeros for nonzeros, _, _ in found]).reshape(count, count)
         self.nonzeros, self.is_sparse = int(self.counts.sum()), any(is_sparse for _, is_sparse, _ in found)
+        self.is_dense = not self.is_sparse
         self._found_diagonal = np.concatenate([part for _, _, part in found if part is not None])
 
     def tile(self, i: int, j: int) -> TaskRef:
@@ -157,6 +187,33 @@ class TiledOperator(SpreadOperator):
 
     def multiply(self, block: da.Array) -> da.Array:
         return tiled_product(dict(self.tiles.dask), self.tile, self.counts > 0, block)
+
+    def plain_product(self, block: np.ndarray) -> np.ndarray:
+        return self.on_driver(self.multiply, block)
+
+    def _precise_tiles(self, x: da.Array, depth: int) -> tuple[Graph, dict[tuple[int, int], Any]]:
+        """A graph, and the key in it of each tile of A·x, which is a `Double`."""
+        name, graph, keys = unique_name("precise"), dict(self.tiles.dask) | dict(x.dask), {}
+        for i, j in np.ndindex(x.numblocks):
+            total = None
+            for k in np.flatnonzero(self.counts[i]).tolist():
+                keys[i, j] = key = name, i, j, k
+                graph[key] = Task(
+                    key, _add_precisely, total, self.tile(i, k), tile_of(x, k, j), depth, self.s[self.spans[k]]
+                )
+                total = TaskRef(key)
+        return graph, keys
+
+    def precise_product(self, block: np.ndarray, depth: int) -> Double:
+        graph, keys = self._precise_tiles(da.core.from_array(block, (self.chunks[0], -1), name=False), depth)
+        with self.runner.one_level_of_threads(True):
+            return Double(*map(np.vstack, zip(*self.runner.collect(graph, list(keys.values())))))
+
+    def precise_residuals(self, v: da.Array, x: da.Array) -> da.Array:
+        name, (graph, keys) = unique_name("residual"), self._precise_tiles(x, 2)
+        for (i, j), key in keys.items():
+            graph[name, i, j] = Task((name, i, j), Double.subtracted_from, TaskRef(key), TaskRef((v.name, i, j)))
+        return from_tasks(name, graph, x.chunks, v)
 
     def on_driver(self, operation: Callable[[da.Array], da.Array], block: np.ndarray) -> np.ndarray:
         """An operation on dask arrays, applied to a few columns that the driver holds."""

@@ -17,6 +17,7 @@ from dmincos.runners.base import Held, Tick
 from dmincos.schedules.coupled import identity_like
 from dmincos.schedules.products import MIRRORED, add_product, sum_of_products, tiled_product, turned, unless_failed
 from dmincos.schedules.spread import TiledOperator
+from dmincos.steps import Round
 
 
 def patterns(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -169,10 +170,12 @@ class TiledSystem(FactorSystem):
         return type(self)(self.matrix, boost)
 
     def multiply(self, block: np.ndarray) -> np.ndarray:
-        return self.matrix.on_driver(self.matrix.multiply, block)
+        return self.matrix.plain_product(block)
 
-    def stepped(self, x: da.Array, length: float) -> da.Array:
+    def stepped(self, x: da.Array, stage: Round) -> da.Array:
         """X + length·M·(I − A·X)."""
         persist = self.matrix.runner.persist
-        (half,) = persist(self.factor.times(identity_like(x) - self.matrix.multiply(x)))
-        return persist(x + length * self.factor.transposed_times(half))[0]
+        v = identity_like(x)
+        residual = self.matrix.precise_residuals(v, x) if stage.precise else v - self.matrix.multiply(x)
+        (half,) = persist(self.factor.times(residual))
+        return persist(x + stage.steps[0].length * self.factor.transposed_times(half))[0]

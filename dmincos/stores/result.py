@@ -154,7 +154,7 @@ class ResultStore(Workspace):
     def finished_blocks(self) -> dict[int, np.ndarray]:
         return read_receipts(self.folder, self.record)
 
-    def begin_sweep(self, plan: Any, width: int, factored: bool) -> None:
+    def begin_sweep(self, plan: Any, width: int, factored: bool, on_bound: bool) -> None:
         """Start again, in a new subfolder that tasks left over from an earlier sweep cannot write to."""
         self.discard()
         require_space(self.folder, stored_bytes(self.n, (self.n, width)))
@@ -162,7 +162,7 @@ class ResultStore(Workspace):
         with writing(self.folder):
             (self.folder / name / "done").mkdir(parents=True)
         BlockArray.create(self.folder / name / "X", self.n, (self.n, width))
-        self._commit(n=self.n, sweep=name, width=width, plan=plan, factored=factored)
+        self._commit(n=self.n, sweep=name, width=width, plan=plan, factored=factored, on_bound=on_bound)
 
     def writer(self) -> BlockWriter:
         return BlockWriter(self.folder / self.record["sweep"])

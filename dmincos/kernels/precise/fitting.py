@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from dmincos.kernels.precise.splitting import product_terms
+from dmincos import interrupts
+from dmincos.kernels.arrays import power_of_two
+from dmincos.kernels.precise.splitting import Double, product
 
 _ENTRIES = 2**16  # of a piece, which stays in cache
 
@@ -18,45 +21,64 @@ def weighted(tall: Any, roots: np.ndarray | None) -> Any:
     return sp.diags_array(roots, format="csr") @ tall if sp.issparse(tall) else roots[:, None] * tall
 
 
-def _pieces(tall: Any, width: int) -> list[slice]:
-    height = max(1024, width, _ENTRIES // max(width, 1 if sp.issparse(tall) else tall.shape[1]))
-    return [slice(first, first + height) for first in range(0, tall.shape[0], height)]
+def misfit_height(columns: int) -> int:
+    """The most terms that `misfit` sums in plain arithmetic."""
+    return max(1024, _ENTRIES // columns)
 
 
-def _precise(tall: Any, y: np.ndarray, s: np.ndarray, z: np.ndarray) -> np.ndarray:
+def _pieces(tall: Any, height: int) -> Iterator[slice]:
+    for first in range(0, tall.shape[0], height):
+        interrupts.check()
+        yield slice(first, first + height)
+
+
+def _height(tall: Any, sides: int) -> int:
+    """A sparse piece may be taller, if no column has more entries in it."""
+    most = misfit_height(tall.shape[1])
+    if sp.issparse(tall) and np.bincount(tall.indices, minlength=1).max() <= most:
+        return max(most, _ENTRIES // sides)
+    return max(1024, most // sides)
+
+
+def _precise(tall: Any, y: np.ndarray, s: np.ndarray, z: np.ndarray, depth: int) -> np.ndarray:
     """tall·z, subtracted from y in its last columns, with an error that cancellation does not magnify."""
-    scaled = (
-        sp.csr_array((tall.data * s[tall.indices], tall.indices, tall.indptr), tall.shape)
-        if sp.issparse(tall)
-        else tall * s
-    )
-    leading, small = product_terms(scaled, z / s[:, None])
+    leading, small = product(tall, z, depth, s)
     if sides := y.shape[1]:
         leading[:, -sides:], small[:, -sides:] = y - leading[:, -sides:], -small[:, -sides:]
     return np.add(leading, small, out=leading)
 
 
 def misfit(
-    tall: Any, y: np.ndarray, roots: np.ndarray | None, s: np.ndarray, x: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """BᵀW·r and each column's rᵀW·r, for r = y − B·x."""
+    tall: Any, y: np.ndarray, roots: np.ndarray | None, s: np.ndarray, x: np.ndarray, is_precise: bool = False
+) -> tuple[Double, np.ndarray]:
+    """BᵀW·r and each column's rᵀW·r, for r = y − B·x. Unless `is_precise`, a piece's share of the first is rounded."""
+    gradient, squares = Double(np.zeros(x.shape), 0.0), np.zeros(x.shape[1])
     if not (isinstance(tall, np.ndarray) or sp.issparse(tall)):
         residual = weighted(y - tall @ x, roots)
-        return tall.T @ weighted(residual, roots), np.einsum("ij,ij->j", residual, residual)
-    gradient, squares = np.zeros(x.shape), np.zeros(x.shape[1])
-    for rows in _pieces(tall, x.shape[1]):
+        return Double(tall.T @ weighted(residual, roots), 0.0), np.einsum("ij,ij->j", residual, residual)
+    for rows in _pieces(tall, _height(tall, x.shape[1])):
         part, factors = tall[rows], None if roots is None else roots[rows]
-        residual = weighted(_precise(part, y[rows], s, x), factors)
-        gradient += part.T @ weighted(residual, factors)
+        residual = weighted(_precise(part, y[rows], s, x, 1 + is_precise), factors)
         squares += np.einsum("ij,ij->j", residual, residual)
+        if is_precise:
+            turned = sp.csr_array(part.T) if sp.issparse(part) else part.T
+            gradient += product(turned, weighted(residual, factors), 2, 1 if factors is None else power_of_two(factors))
+        else:
+            gradient += Double(part.T @ weighted(residual, factors), 0.0)
     return gradient, squares
 
 
-def rotated(tall: Any, y: np.ndarray, roots: np.ndarray | None, s: np.ndarray, z: np.ndarray) -> tuple[np.ndarray]:
+def rotated_height(width: int) -> int:
+    return max(1024, width)
+
+
+def rotated(
+    tall: Any, y: np.ndarray, roots: np.ndarray | None, s: np.ndarray, z: np.ndarray, depth: int
+) -> tuple[np.ndarray]:
     """QᵀW·Q for Q = [B·T, y − B·x], where z = [T, x]."""
     total, lost = np.zeros((2, z.shape[1], z.shape[1]))
-    for rows in _pieces(tall, z.shape[1]):
-        part = weighted(_precise(tall[rows], y[rows], s, z), None if roots is None else roots[rows])
+    for rows in _pieces(tall, rotated_height(z.shape[1])):
+        part = weighted(_precise(tall[rows], y[rows], s, z, depth), None if roots is None else roots[rows])
         term = part.T @ part - lost  # Kahan's summation, so that the error does not grow with the rows
         lost, total = ((longer := total + term) - total) - term, longer
     return (total,)

@@ -7,12 +7,43 @@ about 2⁻²⁶·√length of the whole, and so is the rounding of the products 
 
 from __future__ import annotations
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from dmincos import interrupts
+from dmincos.steps import ROUNDOFF, column_spans
+
 _ROWS = 2048  # at a time, which stay in cache
+_PIECE = 2**17  # entries, likewise
+_TAIL = 2.0**-26  # the largest entry of a tail, by its vector's norm
+
+
+def two_sum(left: Any, right: Any) -> tuple[Any, Any]:
+    """The rounded sum, and exactly what it leaves out (Knuth)."""
+    total = left + right
+    share = total - left
+    return total, (left - (total - share)) + (right - share)
+
+
+class Double(NamedTuple):
+    """Numbers held as the unrounded sum of two arrays."""
+
+    high: Any
+    low: Any
+
+    def __add__(self, other: Double) -> Double:  # type: ignore[override]
+        high, lost = two_sum(self.high, other.high)
+        return Double(high, lost + (self.low + other.low))
+
+    def rounded(self) -> np.ndarray:
+        return self.high + self.low
+
+    def subtracted_from(self, values: np.ndarray) -> np.ndarray:
+        difference, lost = two_sum(values, -self.high)
+        return difference + (lost - self.low)
 
 
 def _rounders(squares: np.ndarray) -> np.ndarray:
@@ -48,6 +79,7 @@ def cross_terms(left: Any, right: Any) -> tuple[Any, Any]:
     leading: Any = 0
     small: Any = 0
     for first in range(0, rows, step):
+        interrupts.check()
         left_part, right_part = (whole if step >= rows else whole[first : first + step] for whole in (left, right))
         head, tail = _split(left_part, left_rounders, 0)
         if not is_square:
@@ -66,9 +98,58 @@ def cross_product(left: Any, right: Any) -> Any:
     return leading + small if np.ndim(small) else leading
 
 
-def product_terms(left: Any, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """left·right as an exact leading term and a small one. The columns of `left` should be of like size."""
-    squares = (left * left).sum(axis=1) if sp.issparse(left) else np.einsum("ij,ij->i", left, left)
-    head, tail = _split(left, _rounders(squares), 1)
-    other_head, other_tail = _split(right, _rounders(_column_squares(right)), 0)
-    return head @ other_head, head @ other_tail + tail @ right
+def cross_error(rows: int, longest_sum: float, is_sparse: bool) -> float:
+    """At most the error of an entry of `cross_terms`, by its two columns' norms."""
+    additions = longest_sum if is_sparse else min(rows, _ROWS) + rows / _ROWS
+    return 2.1 * (additions + 4) * math.sqrt(longest_sum) * _TAIL * ROUNDOFF
+
+
+def _row_rounders(matrix: Any) -> np.ndarray:
+    return _rounders((matrix * matrix).sum(axis=1) if sp.issparse(matrix) else np.vecdot(matrix, matrix))
+
+
+def scaled_columns(matrix: Any, s: Any) -> Any:
+    if not sp.issparse(matrix):
+        return matrix * s
+    return sp.csr_array(
+        (matrix.data * (s[matrix.indices] if np.ndim(s) else s), matrix.indices, matrix.indptr), matrix.shape
+    )
+
+
+def product(matrix: Any, block: np.ndarray, depth: int, s: Any = 1.0) -> Double:
+    """matrix·block, with each factor split `depth` times, once or twice. `product_error` says how well.
+
+    Powers of two `s` should bring the matrix's columns to like size.
+    """
+    block = block / np.reshape(s, (-1, 1))
+    head, tail = _split(block, _rounders(_column_squares(block)), 0)
+    second, third = _split(tail, _rounders(_column_squares(tail)), 0) if depth > 1 else (tail, tail)
+    height = matrix.shape[0] if sp.issparse(matrix) else max(_PIECE // matrix.shape[1], min(block.shape[1], 256), 8)
+    high, low = np.empty((2, matrix.shape[0], block.shape[1]))
+    for rows in column_spans(matrix.shape[0], max(height, 1)):
+        interrupts.check()
+        piece = scaled_columns(matrix if sp.issparse(matrix) else matrix[rows], s)
+        first, rest = _split(piece, _row_rounders(piece), 1)
+        if depth == 1:
+            high[rows], low[rows] = first @ head, first @ tail + rest @ block
+            continue
+        middle, last = _split(rest, _row_rounders(rest), 1)
+        small = first @ third + middle @ tail + last @ block
+        high[rows], low[rows] = Double(first @ head, small) + Double(*two_sum(first @ second, middle @ head))
+    return Double(high, low)
+
+
+def product_error(terms: float, length: int, depth: int) -> float:
+    """At most the error of an entry of `product`, by the norms of its row, with that many terms, and of its column."""
+    if depth == 1:
+        return 2.1 * (terms + 4) * math.sqrt(terms) * _TAIL * ROUNDOFF
+    return 3.2 * (terms + 8) * math.sqrt(terms * length) * _TAIL**2 * ROUNDOFF
+
+
+def dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The inner product of each pair of columns, with the error of a `product` split once, and then rounded."""
+    (head, tail), (other_head, other_tail) = (
+        _split(each, _rounders(_column_squares(each)), 0) for each in (left, right)
+    )
+    leading, *small = (np.einsum("ij,ij->j", *pair) for pair in ((head, other_head), (head, other_tail), (tail, right)))
+    return leading + sum(small)

@@ -1,0 +1,103 @@
+"""The errors of a factor's entries and determinant, from probes of its deviation D = I − K·A·Kᵀ, where M = KᵀK."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dmincos.bounds.probing import CONFIDENCE, FEW, MANY, gaussian_probes, root_mean_square
+from dmincos.factors.base import Selected
+from dmincos.operators.factored import LocalFactorSystem
+from dmincos.steps import ROUNDOFF, column_spans
+
+_SAMPLES = 8
+_SAFETY = 10  # on the rounding that the checks of the recurrence show
+_LOGDET_NOISE = 1e-9  # of δ, from the rounding of the probes' products
+
+
+class Deflation(NamedTuple):
+    """D ≈ U·H·Uᵀ. A matrix with a few tiny eigenvalues has nearly all of its factor's error in those directions."""
+
+    basis: np.ndarray  # U, orthonormal
+    core: np.ndarray  # H
+
+    @property
+    def size(self) -> float:
+        return float(np.linalg.norm(self.core))
+
+    def corrections(self, system: LocalFactorSystem, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Those entries of Kᵀ(I − U·H·Uᵀ)⁻¹K − M."""
+        right = system.factor.half_transposed(self.basis)
+        left = right @ np.linalg.solve(np.eye(len(self.core)) - self.core, self.core)
+        spans = column_spans(len(rows), 2**14)
+        return np.concatenate([np.vecdot(left[rows[span]], right[columns[span]]) for span in spans])
+
+
+def _deviated(system: LocalFactorSystem, block: np.ndarray, x: np.ndarray, depth: int) -> np.ndarray:
+    """D·block, for x = Kᵀ·block."""
+    matrix = system.matrix
+    return block - system.factor.half(matrix.precise_product(x, depth).rounded() if depth else matrix.multiply(x))
+
+
+def deflation(system: LocalFactorSystem, rank: int, seed: int) -> Deflation:
+    def deviated(block: np.ndarray) -> np.ndarray:
+        return _deviated(system, block, system.factor.half_transposed(block), 2)
+
+    first = np.linalg.qr(deviated(gaussian_probes(system.n, rank // 2, seed, 1)))[0]
+    basis = np.linalg.qr(np.hstack([first, deviated(first)]))[0]
+    return Deflation(basis, basis.T @ deviated(basis))
+
+
+def deviation(
+    system: LocalFactorSystem, count: int, seed: int, allowed: float, trace: float = 0, known: Deflation | None = None
+) -> float:
+    """A probable bound on δ = ‖D‖ in the Frobenius norm, less what is `known` of D.
+
+    The products with A are precise enough that their rounding, taken at its worst, adds about `allowed`. It passes
+    through K, whose squared norm is at most the `trace` of S⁻¹M·S⁻¹; the probes bound that too, if it is not given.
+    """
+    matrix, confidence = system.matrix, CONFIDENCE[count]
+    probes = gaussian_probes(system.n, count, seed, 0 if known is None else len(known.core))
+    x = system.factor.half_transposed(probes)
+    length = confidence * root_mean_square(x / matrix.s[:, None])
+    gain = length * (math.sqrt(trace) if trace > 0 else length)
+    depth = 2 if matrix.is_compiled else matrix.depth_for(allowed / gain)
+    image = _deviated(system, probes, x, depth)
+    if known:
+        image -= known.basis @ (known.core @ (known.basis.T @ probes))
+    return confidence * root_mean_square(image) + matrix.noise(depth) * gain
+
+
+def recurrence_error(system: LocalFactorSystem, found: Selected, seed: int) -> float:
+    """Relative to the diagonal: from diag(A·Z) = 1 in every row, and from solves for the worst and other entries."""
+    scaled = found.diagonal / system.matrix.s / system.matrix.s
+    relative, count = abs(found.defects) / scaled, min(_SAMPLES, system.n)
+    others = np.random.default_rng(seed).integers(0, system.n, count)
+    sampled = np.append([np.argmax(relative), np.argmax(scaled)], others)[:count]
+    columns = np.zeros((system.n, count))
+    columns[sampled, range(count)] = 1
+    halves = system.factor.half(columns)
+    discrepancy = abs(np.einsum("ij,ij->j", halves, halves) / found.diagonal[sampled] - 1).max()
+    error = _SAFETY * (discrepancy + relative.max() + 4 * ROUNDOFF) + found.longest_sum * ROUNDOFF
+    return float(np.nan_to_num(error, nan=math.inf))
+
+
+def entries_bound(delta: float, recurrence: float, known: Deflation | None) -> float:
+    """On the error of an entry, relative to √(ZᵢᵢZⱼⱼ)."""
+    room = 1 - 2 * (delta + (known.size if known else 0))
+    return (delta + recurrence) / room if room > 0.5 else math.inf
+
+
+def logdet_bound(logdet: float, diagonal: np.ndarray, delta: float) -> float:
+    """log det A − log det M⁻¹ = log det(I − D), whose eigenvalues sum to at most √n·δ, for δ = ‖D‖."""
+    summing = 64 * ROUNDOFF * float(abs(np.log(diagonal)).sum() + abs(logdet) + len(diagonal))
+    return math.sqrt(len(diagonal)) * delta / (1 - delta) + summing if delta < 1 else math.inf
+
+
+def bounded_logdet(system: LocalFactorSystem, seed: int) -> tuple[float, float]:
+    with np.errstate(all="ignore"):
+        deltas = (deviation(system, count, seed, _LOGDET_NOISE) for count in (FEW, MANY))
+        delta = next((each for each in deltas if each < 1), math.inf)
+    return system.factor.logdet, logdet_bound(system.factor.logdet, system.matrix.diagonal, delta)

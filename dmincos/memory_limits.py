@@ -1,0 +1,93 @@
+"""The memory that this process may still use: the machine's, within its resource limits and its control groups."""
+
+from __future__ import annotations
+
+import functools
+import math
+import re
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+
+import psutil
+
+_PROCESS = Path("/proc/self")
+
+
+class _Names(NamedTuple):
+    """Of a group's files, and of the lines in `memory.stat` for the file cache, which the kernel can reclaim."""
+
+    limits: tuple[str, ...]
+    usage: str
+    cache: tuple[str, ...]
+
+
+# Over `memory.high` a process is not killed, but throttled to a standstill.
+_VERSIONS = {
+    "cgroup2": _Names(("memory.max", "memory.high"), "memory.current", ("inactive_file", "active_file")),
+    "cgroup": _Names(("memory.limit_in_bytes",), "memory.usage_in_bytes", ("total_inactive_file", "total_active_file")),
+}
+
+
+def _text(path: Path) -> str:
+    with suppress(OSError, UnicodeError):
+        return path.read_text()
+    return ""
+
+
+def _number(path: Path, default: float) -> float:
+    return int(text) if (text := _text(path).strip()).isdecimal() else default
+
+
+def _unescaped(field: str) -> str:
+    return re.sub(r"\\([0-7]{3})", lambda found: chr(int(found[1], 8)), field)
+
+
+def _own_groups() -> Iterator[tuple[Path, _Names]]:
+    """This process's group and all above it. Slurm limits a job and its steps, and runs tasks some levels down."""
+    paths = {}
+    for line in _text(_PROCESS / "cgroup").splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            paths["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
+    for line in _text(_PROCESS / "mountinfo").splitlines():
+        mount, _, system = (part.split(" ") for part in line.partition(" - "))
+        if system[0] in paths and (system[0] == "cgroup2" or "memory" in system[-1].split(",")):
+            own, root, folder = paths[system[0]], _unescaped(mount[3]), Path(_unescaped(mount[4]))
+            inner = own.relative_to(root) if own.is_relative_to(root) else PurePosixPath()  # a container sees a part
+            yield from ((folder / each, _VERSIONS[system[0]]) for each in (inner, *inner.parents))
+
+
+@functools.lru_cache(maxsize=1)
+def _limited_groups(second: int) -> list[tuple[Path, _Names, float]]:
+    """Looked for at most once a `second`, since a quick call would notice the time."""
+    limits = ((*group, min(_number(group[0] / name, math.inf) for name in group[1].limits)) for group in _own_groups())
+    return [group for group in limits if group[2] < 2**62]  # version 1 has a huge number for no limit
+
+
+def _room_in(folder: Path, names: _Names, limit: float) -> float:
+    lines = (line.split() for line in _text(folder / "memory.stat").splitlines())
+    return limit - max(
+        _number(folder / names.usage, 0) - sum(int(line[1]) for line in lines if line[0] in names.cache), 0
+    )
+
+
+def _room_in_resource_limits() -> float:
+    """`ulimit -v` and `-d` count what is mapped, used or not."""
+    if sys.platform != "linux":
+        return math.inf
+    import resource
+
+    limits = resource.getrlimit(resource.RLIMIT_AS)[0], resource.getrlimit(resource.RLIMIT_DATA)[0]
+    if set(limits) == {resource.RLIM_INFINITY}:
+        return math.inf
+    used = psutil.Process().memory_info()
+    return min(limit - size for limit, size in zip(limits, (used.vms, used.data)) if limit != resource.RLIM_INFINITY)
+
+
+def available_memory() -> float:
+    in_groups = (_room_in(*group) for group in _limited_groups(int(time.monotonic())))
+    return max(min(psutil.virtual_memory().available, _room_in_resource_limits(), *in_groups), 1)

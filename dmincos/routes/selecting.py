@@ -1,0 +1,79 @@
+"""Entries of the inverse from a factor in one piece, with a bound from probes. This runs where the factor is."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dmincos.bounds.factors import deflation, deviation, entries_bound, recurrence_error
+from dmincos.bounds.probing import FEW, MANY
+from dmincos.factors.base import Selected
+from dmincos.factors.pattern import Pattern
+from dmincos.operators.factored import LocalFactorSystem
+from dmincos.operators.local import ExplicitOperator
+from dmincos.planners.costs import Work
+from dmincos.routes.answers import Answer, corrected
+
+# Probes, and the directions in which the factor's own error is first taken out. Each is tried only if the last missed.
+_TRIES = (FEW, 0), (MANY, 0), (MANY, 32), (MANY, 128)
+
+
+@dataclass
+class _Selection:
+    system: LocalFactorSystem
+    rows: np.ndarray
+    columns: np.ndarray
+    found: Selected
+    seed: int
+    rtol: float
+
+    def __post_init__(self) -> None:
+        matrix = self.system.matrix
+        self.trace = float((self.found.diagonal / matrix.s / matrix.s).sum())
+        self.sensitivity = matrix.rounding.last_digits * self.trace
+        self.recurrence = recurrence_error(self.system, self.found, self.seed)
+
+    def answer(self, tries: tuple[tuple[int, int], ...]) -> Answer[np.ndarray]:
+        (count, rank), system, values = tries[0], self.system, self.found.values
+        if not (self.sensitivity < 0.5 or system.is_from_rows):  # perhaps singular, which is the planner's to say
+            return Answer(values)
+        known = deflation(system, rank, self.seed) if rank else None
+        delta = deviation(system, count, self.seed, self.rtol / 10, self.trace, known)
+        answer = Answer.within(values, entries_bound(delta, self.recurrence, known), self.rtol, iterations=1)
+        if known and math.isfinite(answer.bound):
+            answer.value, answer.sensitivity = (
+                values + known.corrections(system, self.rows, self.columns),
+                self.sensitivity,
+            )
+        # A dense matrix's columns are corrected instead, which costs only a few factorings.
+        if (
+            tries[1:]
+            and math.isfinite(delta)
+            and delta > self.recurrence
+            and (system.matrix.is_compiled or not tries[1][1])
+        ):
+            answer.size, answer.again = delta if rank else math.inf, lambda _: self.answer(tries[1:])
+        return answer
+
+
+def selected_entries(
+    system: LocalFactorSystem, rows: np.ndarray, columns: np.ndarray, seed: int, rtol: float, room: float
+) -> Answer[np.ndarray]:
+    """See `Selects`. Entries outside the factor's pattern get a wider factor, where that beats solving for them."""
+    if system.failure:
+        return Answer(np.full(len(rows), np.nan))
+    found, matrix = system.factor.selected(rows, columns), system.matrix
+    if (missing := np.isnan(found.values)).any() and isinstance(matrix, ExplicitOperator) and not system.is_from_rows:
+        extra = rows[missing], columns[missing]
+        wider = matrix.analysis(Pattern.at(*extra, system.n))
+        solving = len(np.union1d(*extra)) * 3 * system.analysis.column_seconds / system.threads
+        if Work(0, 0, system.threads, True).with_factor(wider) < solving and 2 * wider.nbytes < room:
+            system = matrix.factored(wider, system.threads)
+            if system.failure:
+                return Answer(found.values)
+            found = system.factor.selected(rows, columns)
+    with np.errstate(all="ignore"):
+        answer = corrected(_Selection(system, rows, columns, found, seed, rtol).answer(_TRIES))
+    return replace(answer, size=math.inf, again=None)
