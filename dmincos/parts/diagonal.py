@@ -46,7 +46,7 @@ class Diagonal(Part[np.ndarray]):
         by, is_met = solver.sensitivity, selected.bound <= self.rtol
         if not solver.is_vouched_for or (is_met and solver.sharp_from != 1):
             return replace(selected, obstacle=solver.obstacle, is_enough=is_met, again=None)
-        if isinstance(route, Sweeps) and not solver.sharp_from and by.noise * by.norm < CONFIDENCE[FEW] * self.rtol:
+        if isinstance(route, Sweeps) and solver.sharp_from != 1 and by.noise * by.norm < CONFIDENCE[FEW] * self.rtol:
             return self._swept(route)
         return self._precise(route, selected)
 
