@@ -17,6 +17,7 @@ from typing import Any
 from dmincos.pickles import State, restore
 
 _RETIRED = {
+    "dmincos.routes.columns": ("_first_of_first",),
     "dmincos.routes.dropping": ("SparseInverseResult",),
     "dmincos.routes.factorization": ("Factorization",),
     "dmincos.routes.fit_results": ("LeastSquaresResult",),
@@ -57,7 +58,7 @@ def _labels(old: Any) -> list[tuple[Any, ...]]:
     import numpy as np
 
     names = np.array(old.names, object) if old.names else None
-    return [("B" if old.gram else "A", names, False), ("A", None, False), ("B", None, False)]
+    return [("B", names if old.gram else None, False), ("A", None if old.gram else names, False), ("B", None, False)]
 
 
 def _problem(old: Any, rotation: Any = None) -> State:
@@ -126,7 +127,14 @@ class _Outermost:
         self.__class__ = type(restored)
 
 
-def _stand_in(name: str) -> type:
+def _first_of_first(value: Any) -> Any:
+    """A task in the graph of a solution that is a dask array."""
+    return value[0][0]
+
+
+def _stand_in(name: str) -> Any:
+    if name == "_first_of_first":
+        return _first_of_first
     if name in ("Iteration", "Preconditioner"):  # these only moved
         return getattr(importlib.import_module("dmincos"), name)
     return type(name, (_Outermost if name in _UPGRADES else _Record,), {})

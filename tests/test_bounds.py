@@ -5,6 +5,7 @@ import math
 import re
 from fractions import Fraction
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -12,9 +13,11 @@ import scipy.linalg
 import scipy.sparse as sp
 from every_call import BOUNDED, Exact, columns
 from oracles import dense, exact_solutions
+from scipy.sparse.linalg import aslinearoperator
 
 import dmincos
 from dmincos import ConvergenceError
+from dmincos.stores.result import BlockWriter
 
 POWERS_OF_TEN = 0, 3, 6, 9, 11, 13, 15
 
@@ -278,3 +281,45 @@ def test_a_long_design_that_is_rank_deficient_is_still_named():
     for call in lambda: dmincos.lstsq(B, np.ones(2 * n)), lambda: dmincos.factorize(B, gram=True):
         with pytest.raises(ConvergenceError, match="rank-deficient.*columns 17, 4000, 9000 is zero"):
             call()
+
+
+@pytest.mark.parametrize("power", [3, 6, 8])
+@pytest.mark.parametrize("family", ["balanced", "kernel"])
+def test_operators_that_are_known_only_by_their_products(family, power):
+    A, Z = problem(family, power)
+    check_every_call(aslinearoperator(A), Z, False, family == "balanced" and power > 6, maxiter=3000)
+
+
+def test_a_fit_by_an_ill_conditioned_operator():
+    B, y = np.random.default_rng(0).standard_normal((2000, 50)), np.sin(np.arange(2000))
+    B[:, 1] = B[:, 0] + 1e-6 * B[:, 1]
+    fit, x = dmincos.lstsq(aslinearoperator(B), y), dmincos.lstsq(B, y).x
+    assert np.linalg.norm(fit.x - x) <= min(fit.error_bound, 1e-6) * np.linalg.norm(x)
+
+
+def test_many_small_bad_blocks_are_swept():
+    block = np.ones((4, 4)) + 1e-8 * np.eye(4)
+    result, exact = dmincos.inverse_diagonal(sp.kron(sp.eye_array(10_000), block)), first_columns(block, 1)[0, 0]
+    assert abs(result.diagonal / exact - 1).max() <= result.error_bound <= 1e-6
+
+
+class Stop(Exception):
+    pass
+
+
+def test_a_corrected_inverse_resumes_with_precise_residuals(monkeypatch):
+    (A, Z), write, written = problem("kernel", 13), BlockWriter.__call__, []
+
+    def counting(self, span, compute):
+        if len(written) == 2:
+            written.append(None)
+            raise Stop
+        written.append(span.start)
+        return write(self, span, compute)
+
+    monkeypatch.setattr(BlockWriter, "__call__", counting)
+    with dask.config.set(scheduler="synchronous"):
+        with pytest.raises(Stop):
+            dmincos.inverse(A, out="x.zarr", chunks=10)
+        result, error = BOUNDED["whole"](A, False, out="x.zarr", chunks=10)
+    assert error(Z) <= result.error_bound and len(written) == 5

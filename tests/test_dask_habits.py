@@ -12,6 +12,8 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import scipy.linalg
+import scipy.sparse as sp
 from dask.diagnostics import Profiler
 from distributed import Client, get_task_stream
 from oracles import dense, matern, residual
@@ -168,3 +170,19 @@ def test_memory_is_judged_by_all_the_jobs():
     sbatch = 'test -e job.sh || { cp "$1" job.sh; bash job.sh >/dev/null 2>&1 & }; echo "Submitted batch job $PPID"'
     done = run_under_mock_slurm(sbatch, "invert gallery:poisson2d:400", jobs=3)
     assert done.returncode == 2 and "the workers have 3 GB" in done.stderr
+
+
+def test_corrections_on_a_cluster(cluster):
+    from every_call import BOUNDED
+    from test_bounds import check_every_call, design, problem
+
+    with Client(cluster):
+        for family in "kernel", "ring":
+            check_every_call(*problem(family, 13), False, False)
+        A, Z = problem("kernel", 11)
+        padded = da.from_array(scipy.linalg.block_diag(*[A] * 7), 100)
+        result, error = BOUNDED["whole"](padded, False, chunks=100, factor=True)
+        assert error(scipy.linalg.block_diag(*[Z] * 7)) <= result.error_bound
+        for B in design("powers", 20), sp.vstack([design("smoother", 20)] * 8):
+            np.testing.assert_allclose(dmincos.lstsq(B, B @ np.ones(B.shape[1])).x, 1, atol=1e-4)
+            assert dmincos.solve(dmincos.factorize(B, gram=True), da.ones(B.shape[1])).x.compute().all()

@@ -140,3 +140,15 @@ def test_files(cli):
 def test_a_strange_index_is_refused_by_name(index):
     with pytest.raises(InputError, match="index must be"):
         dmincos.inverse_block(A, index)
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns"),
+    [
+        (["(Intercept)", "x", "a b", "101"], ["X.Intercept.", "x", "a.b", "X101"]),
+        ([1, 2, 10, 11], ["01", "02", "10", "11"]),
+        (pd.Index(["a", None, "b", "c"], dtype="string"),) * 2,
+    ],
+)
+def test_labels_as_files_spell_them_and_gaps(rows, columns):
+    np.testing.assert_allclose(dmincos.inverse(pd.DataFrame(VALUES, rows, columns).iloc[:, ORDER]).X, Z, atol=1e-12)

@@ -131,3 +131,19 @@ def test_a_newer_version_is_refused(monkeypatch):
         stored = pickle.dumps(dmincos.factorize(DENSE))
     with pytest.raises(dmincos.InputError, match="Factorization was pickled with format version 4.*upgrade dmincos"):
         pickle.loads(stored)
+
+
+def test_a_factor_from_the_rows_of_a_sparse_b(monkeypatch):
+    monkeypatch.setattr("dmincos.planners.rotating._CHEAP", 0)
+    B = sp.vstack([sp.eye_array(510), 2.0**27 * (sp.eye_array(509, 510) - sp.eye_array(509, 510, k=1))], format="csr")
+    loaded = PlainOnly(io.BytesIO(pickle.dumps(dmincos.factorize(B, gram=True)))).load()
+    monkeypatch.setattr("dmincos.routes.choosing.make_factor", lambda *_: pytest.fail("factored again"))
+    assert "minimum degree" in repr(loaded)
+    np.testing.assert_allclose(dmincos.solve(loaded, np.ones(510)).x, 1, rtol=1e-6)
+
+
+def test_unstamped_pickles_match_what_labels_they_kept():
+    pd = pytest.importorskip("pandas")
+    factor, names, v = sample("pickles_unstamped", "labelled"), list("abcdefghijkl"), np.arange(12.0)
+    for given in pd.Series(v, names)[::-1], pd.Series(v, [name.upper() for name in names]):
+        np.testing.assert_allclose(dmincos.solve(factor, given).x, np.linalg.solve(DENSE, v), atol=1e-9)

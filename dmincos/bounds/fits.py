@@ -32,9 +32,7 @@ class Correction(NamedTuple):
     image: np.ndarray  # A·step
 
 
-def estimate_errors(
-    found: Correction, matrix: Operator, design: Design, norm: float, is_precise: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def estimate_errors(found: Correction, matrix: Operator, design: Design, norm: float, is_precise: bool) -> np.ndarray:
     """Two parts of a bound on each ‖S⁻¹(x + step − x*)‖: what a correction would reduce, and the pass's rounding.
 
     An error in the residual is magnified by √norm, and one in Bᵀ times the residual by `norm`.
@@ -53,4 +51,4 @@ def estimate_errors(
     misfit = np.sqrt(found.misfits)
     damped = math.sqrt(design.ridge) * np.sqrt(squares(found.x))
     rounding = math.sqrt(norm) * (in_residual * x + 6 * ROUNDOFF * (misfit + damped)) + norm * in_gradient * misfit
-    return norm * (left + matrix.noise() * step + 4 * ROUNDOFF * gradient), rounding
+    return np.array([norm * (left + matrix.noise() * step + 4 * ROUNDOFF * gradient), rounding])

@@ -44,6 +44,8 @@ def sketched(
     with np.errstate(all="ignore"), serial_blas():  # in units that keep every square in range
         y = times(probes, is_precise) / largest
         refined = Refinement(matrix, apply, probes / largest, y, allowed / norm)
+        if not matrix.has_entries:  # its rounding follows our random offsets, so it shows in the correction itself
+            refined.hidden[:] = 0
 
         def parts() -> tuple[float, float]:
             change = (refined.x.high - y) + refined.x.low

@@ -56,7 +56,7 @@ class Operator(ABC):
         """A·block, for n × k float64 numbers."""
 
     def precise_product(self, block: np.ndarray, depth: int) -> Double:
-        """A·block, beyond float64's precision: by 26 bits at `depth` 1, and by 52 at 2. It needs the entries."""
+        """A·block, beyond float64's precision: by 26 bits at `depth` 1, and by 52 at 2."""
         raise NotImplementedError
 
     def plain_product(self, block: np.ndarray) -> np.ndarray:
@@ -75,8 +75,6 @@ class Operator(ABC):
 
     def depth_for(self, noise: float) -> int:
         """The cheapest depth with at most that noise, or else the best there is."""
-        if not self.has_entries:
-            return 0
         least = max(noise, 1.5 * self.noise(2))
         return next((depth for depth in (0, 1) if self.noise(depth) <= least), 2)
 

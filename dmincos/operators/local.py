@@ -14,10 +14,10 @@ import scipy.sparse as sp
 from dmincos.factors.base import Analysis, LocalFactor
 from dmincos.factors.dense import DenseAnalysis
 from dmincos.factors.pattern import Pattern
-from dmincos.kernels.arrays import identity_columns
+from dmincos.kernels.arrays import identity_columns, squares
 from dmincos.kernels.blas_threads import serial_blas
 from dmincos.kernels.memory import fresh_zeros
-from dmincos.kernels.precise.splitting import Double, product
+from dmincos.kernels.precise.splitting import Double, product, two_sum
 from dmincos.operators import validation
 from dmincos.operators.base import Operator, Rounding
 from dmincos.operators.factored import DenseFactorSystem, LocalFactorSystem
@@ -181,10 +181,10 @@ class SparseOperator(ExplicitOperator):
 
     def _rounding(self) -> Rounding:
         matrix = self.matrix
-        squares = sp.csr_array(
+        squared = sp.csr_array(
             ((matrix.data * self.s[matrix.indices]) ** 2, matrix.indices, matrix.indptr), matrix.shape
         )
-        return Rounding.of(np.diff(matrix.indptr), squares @ np.ones(self.n) * self.s * self.s)
+        return Rounding.of(np.diff(matrix.indptr), squared @ np.ones(self.n) * self.s * self.s)
 
     def system(self, scaling: str) -> DiagonalSystem:
         from dmincos.operators.banded import BandedSystem  # importing Numba takes a noticeable time
@@ -257,6 +257,16 @@ class ProductOperator(LocalOperator):
         whole, first, second = (s * self.multiply(s * block) for block in (x + y, x, y))
         noise = np.linalg.norm(whole - first - second, axis=1).max() + ROUNDOFF * abs(whole).max()
         return Rounding(float(noise) * np.sqrt(self.n), float(noise))
+
+    def precise_product(self, block: np.ndarray, depth: int) -> Double:
+        """No more precise than a plain one. But with a random offset added and taken away, it rounds as probes do."""
+        rng = np.random.default_rng(np.frombuffer(block[0].tobytes(), np.uint32))
+        s = self.s[:, None]
+        offset = s * rng.standard_normal(block.shape) * np.sqrt(squares(block / s) / self.n)
+        return Double(*two_sum(self.multiply(block + offset), -self.multiply(offset)))
+
+    def noise(self, depth: int = 0) -> float:
+        return self.entry_error + (self.rounding.last_digits if depth else self.rounding.worst)
 
     def _like(self, product: Product, diagonal: np.ndarray) -> ProductOperator:
         return ProductOperator(product, self.n, self.height, diagonal)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmincos.bounds.diagonal import bounded_diagonal
-from dmincos.bounds.probing import CONFIDENCE, FEW
+from dmincos.bounds.probing import FEW
 from dmincos.bounds.sketching import FULL_PRECISION
 from dmincos.operators.base import Operator
 from dmincos.parts.base import Part
@@ -43,10 +43,11 @@ class Diagonal(Part[np.ndarray]):
     def _from_columns(self, route: Solves, selected: Answer[np.ndarray]) -> Answer[np.ndarray]:
         """By a sweep, if its worst case of rounding can meet `rtol`, and else with precise residuals."""
         solver = route.solver(CONTRACTION)
-        by, is_met = solver.sensitivity, selected.bound <= self.rtol
+        is_met, s = selected.bound <= self.rtol, solver.matrix.s
         if not solver.is_vouched_for or (is_met and solver.sharp_from != 1):
             return replace(selected, obstacle=solver.obstacle, is_enough=is_met, again=None)
-        if isinstance(route, Sweeps) and solver.sharp_from != 1 and by.noise * by.norm < CONFIDENCE[FEW] * self.rtol:
+        largest = np.argsort(selected.value / s / s)[-FEW:]
+        if isinstance(route, Sweeps) and solver.sharp_from != 1 and solver.plain_floor(largest) < self.rtol:
             return self._swept(route)
         return self._precise(route, selected)
 

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmincos.bounds.columns import Sensitivity, Solved, entry_factors
-from dmincos.bounds.probing import CONFIDENCE, FEW
+from dmincos.bounds.probing import FEW
 from dmincos.parts.base import Part
 from dmincos.planners.costs import Work, can_correct_columns
 from dmincos.problem.matrix import Problem
@@ -70,13 +70,10 @@ class _Entries(Part[Any]):
         if not solver.is_vouched_for:
             return solver.described(Answer(np.zeros(len(self.rows))))
         is_sound = selected.bound <= self.rtol
-        needs_correcting = solver.sensitivity.noise * solver.sensitivity.norm > CONFIDENCE[FEW] * self.rtol
-        if (
-            selected.reached < 1
-            and needs_correcting
-            and not can_correct_columns(solver.matrix, self.count, solver.sweep.runner.threads)
-        ):
-            return replace(selected, again=None)
+        if selected.reached < 1 and not can_correct_columns(solver.matrix, self.count, solver.sweep.runner.threads):
+            largest = self.rows[np.argsort(abs(selected.value) / solver.matrix.s[self.rows] ** 2)[-FEW:]]
+            if solver.plain_floor(largest) > self.rtol:
+                return replace(selected, again=None)
         known = selected.value if is_sound else np.full(len(self.rows), np.nan)
         return self._solved(solver, known, selected.bound if is_sound else 0.0, _AIMS)
 

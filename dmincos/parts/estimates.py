@@ -66,17 +66,15 @@ class Estimates(Part[Fitted]):
         gain = np.einsum("ij,ij->j", step, 2 * sums.rounded() - found.image + design.ridge * step)
         remaining = np.maximum(misfits - gain, 0)
         sizes = sizes_of_estimates(x, matrix.s, remaining)
-        left, rounding = (
-            each / sizes for each in estimate_errors(found, matrix, design, solver.sensitivity.norm, is_precise)
-        )
-        change, bound = (
-            float((np.linalg.norm(step / matrix.s[:, None], axis=0) / sizes).max()),
-            float((left + rounding).max()),
-        )
+        left, rounding = estimate_errors(found, matrix, design, solver.sensitivity.norm, is_precise) / sizes
+        change = float((np.linalg.norm(step / matrix.s[:, None], axis=0) / sizes).max())
+        bound = float((left + rounding).max())
+        # An operator's products cannot be made precise, so its fit is done once the corrections are small.
+        error = bound if design.has_entries or not bound < 1 else change
 
         is_settled = (abs(gain) <= 100 * remaining).all() or passes > 2  # else the misfits would cancel
-        is_enough = change * min(solver.contraction, 1) < 1e-15 and bound <= rtol and is_settled
-        reached = 0 if bound <= LEAST_FIT_TOLERANCE else bound
+        is_enough = change * min(solver.contraction, 1) < 1e-15 and error <= rtol and is_settled
+        reached = 0 if error <= LEAST_FIT_TOLERANCE else error
         answer = Answer((x, remaining), bound, reached, is_enough, change, obstacle=solver.obstacle)
         if needs_precision := design.has_entries and not is_precise and rounding.max() > rtol / 2:
             answer.size = math.inf

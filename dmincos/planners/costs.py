@@ -65,7 +65,7 @@ def is_quickly_corrected(matrix: Operator) -> bool:
 def can_correct_columns(matrix: Operator, columns: int, threads: int) -> bool:
     """With precise residuals, in a time that the caller would wait. A dense matrix takes some thirty factorings."""
     seconds = columns * (1e-7 * matrix.n + 2e-9 * (matrix.nonzeros or 20 * matrix.n)) / threads
-    return matrix.is_dense or (matrix.has_entries and seconds <= _LONGEST_CORRECTION)
+    return matrix.is_dense or seconds <= _LONGEST_CORRECTION
 
 
 def _dot(left: np.ndarray, right: np.ndarray) -> float:

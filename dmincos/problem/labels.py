@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -67,14 +68,26 @@ def axes_of(table: Any, owner: str) -> tuple[Axis, Axis]:
 
 def _keys(labels: np.ndarray) -> list[Any]:
     """Values that are equal where the labels are: times whatever their unit, and gaps."""
-    if labels.dtype.kind in "mM" and (pandas := sys.modules.get("pandas")):
-        return list(pandas.Index(labels))
-    return [None if isinstance(label, float) and label != label else label for label in labels.tolist()]
+    if not (pandas := sys.modules.get("pandas")):
+        return labels.tolist()
+    keys = list(pandas.Index(labels)) if labels.dtype.kind in "mM" else labels.tolist()
+    return [None if is_gap else key for key, is_gap in zip(keys, pandas.isna(labels))]
+
+
+def _as_written(label: Any) -> str:
+    """What survives a CSV file. Readers make numbers of an index but not of a header, and R respells a header."""
+    return re.sub(r"^X?0*(?=\d)|^X(?=\.)", "", re.sub(r"\W", ".", str(label)))
 
 
 def _comparable(ours: np.ndarray, theirs: np.ndarray) -> tuple[list[Any], list[Any]]:
-    """A CSV reader makes numbers of an index and text of a header, so as a last resort labels are compared as text."""
+    """The labels; or as they would be written, if only that makes them the same or lets any match."""
     wanted, given = _keys(ours), _keys(theirs)
+    if set(wanted) == set(given):
+        return wanted, given
+    written = [list(map(_as_written, each)) for each in (wanted, given)]
+    is_same = set(written[0]) == set(written[1]) and len(set(written[0])) == len(set(wanted))
+    if is_same:
+        return written[0], written[1]
     return (wanted, given) if set(wanted) & set(given) else (list(map(str, wanted)), list(map(str, given)))
 
 
@@ -113,7 +126,7 @@ def matching_order(reference: Axis, other: Axis) -> np.ndarray | None:
         if missing := [label for label in labels if label not in others]:
             raise InputError(
                 f"the labels differ: {has.owner} has {missing[0]!r}, which {lacks.owner} lacks ({len(missing)} such). "
-                "To pair them by position, pass a plain array"
+                "To pair them by position, leave out the labels of one"
             )
     if len(place) < len(given) or len(known) < len(wanted):
         raise InputError(f"the labels of {both} repeat and differ in order, so cannot be matched")
@@ -124,7 +137,7 @@ class Labels(NamedTuple):
     """A problem's. The unknowns are in the order of A's rows, or of B's columns."""
 
     unknowns: Axis = Axis("A")
-    alias: Axis = Axis("A")  # A's columns, where they name the unknowns in another way altogether
+    alias: Axis = Axis("A")  # A's columns, if its rows have other names altogether, or those are not known
     observations: Axis = Axis("B")
 
     @classmethod
@@ -140,8 +153,10 @@ class Labels(NamedTuple):
 
     def order_of(self, other: Axis) -> np.ndarray | None:
         """As `matching_order`, for an axis that runs over the unknowns."""
-        is_alias = self.alias.has_own and are_unrelated(self.unknowns, other)
-        return matching_order(self.alias if is_alias else self.unknowns, other)
+        suits_alias = (
+            are_unrelated(self.unknowns, other) if self.unknowns.has_own else not are_unrelated(self.alias, other)
+        )
+        return matching_order(self.alias if self.alias.has_own and suits_alias else self.unknowns, other)
 
     def names(self) -> list[str]:
         return self.alias.names() or self.unknowns.names()

@@ -139,7 +139,7 @@ class ExactRoute(Inverts):
             accuracy = Accuracy.of(self.engine.take(Step()), self.spread.n)
         totals = self.engine.surviving(self.engine.measure)
         found, rtol = Certificate.of(totals, self.spread)._replace(accuracy=accuracy), self.options.goal.residual
-        if not (self.matrix.has_entries and found.least_residual <= rtol < found.bound):
+        if not found.least_residual <= rtol < found.bound:
             return found
         return self.engine.surviving(partial(self._sketched, found))
 

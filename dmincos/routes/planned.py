@@ -90,7 +90,7 @@ class PlannedRoute(Inverts):
         found, rtol = Certificate.of(totals, self.matrix), self.options.goal.residual
         is_near = plan.on_bound or found.least_residual <= rtol
         is_loose = self._sharpens() and found.least_residual > ROUGH and found.bound > FULL_PRECISION
-        if plan.is_hopeless or not (self.matrix.has_entries and is_near and (is_loose or found.bound > rtol)):
+        if plan.is_hopeless or not (is_near and (is_loose or found.bound > rtol)):
             return found
         times, apply = partial(self.spread.times, x), partial(self._applied, plan)
         return sketched(found, self.matrix, times, summed_terms(x), apply, rtol, self.options.seed)

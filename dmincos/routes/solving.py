@@ -156,6 +156,14 @@ class Solver:
             answer.bound = max(answer.bound, min(self.options.goal.residual, FULL_PRECISION) / 2)
         return answer
 
+    def plain_floor(self, unknowns: np.ndarray) -> float:
+        """About the least relative error to which plain residuals can vouch for those entries of the diagonal."""
+        v = np.zeros((self.matrix.n, len(unknowns)))
+        v[unknowns, range(len(unknowns))] = 1
+        s = (self.matrix.s if self.scale is None else self.scale)[:, None]
+        x = self.applied(v / s) / s
+        return self.sensitivity.noise * float((squares(x) / abs(x[unknowns, range(len(unknowns))])).max())
+
     def applied(self, block: np.ndarray) -> np.ndarray:
         """The program, once and unmeasured, on a few columns that the driver holds."""
         scale = 1 if self.scale is None else self.scale[:, None]
