@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-_GRACE = 0.7  # seconds that an exit waits for work left behind, since libraries free its buffers as they unload
+_GRACE = 0.4  # seconds that an exit waits for work left behind, since libraries free its buffers as they unload
 
 _crews: contextvars.ContextVar[tuple[Crew, ...]] = contextvars.ContextVar("crews", default=())
 _idle: list[queue.SimpleQueue[Any]] = []  # the inbox of each thread that has nothing to do

@@ -173,7 +173,10 @@ class ColumnSums(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """trace E, and squared norms: of E, X, X·S⁻¹, S·E, S·E·S⁻¹, S⁻¹X, S⁻¹X·S⁻¹ and the longest column of X·S⁻¹."""
+    """trace E, and squared norms: of E, X, X·S⁻¹, S·E, S·E·S⁻¹, S⁻¹X, S⁻¹X·S⁻¹ and the longest column of X·S⁻¹.
+
+    No bound needs the last, but a store's receipts hold it.
+    """
 
     ee: float
     ev: float

@@ -323,3 +323,21 @@ def test_a_corrected_inverse_resumes_with_precise_residuals(monkeypatch):
             dmincos.inverse(A, out="x.zarr", chunks=10)
         result, error = BOUNDED["whole"](A, False, out="x.zarr", chunks=10)
     assert error(Z) <= result.error_bound and len(written) == 5
+
+
+@pytest.mark.parametrize("power", [5, 9, 12])
+@pytest.mark.parametrize("wrap", [np.asarray, lambda A: da.from_array(A, 300)], ids=["in one piece", "in tiles"])
+def test_a_kernel_that_is_large_enough_to_be_compiled(wrap, power):
+    """On a circle, so that one exact column gives them all."""
+    distances = np.sin(np.pi * np.minimum(np.arange(1010), 1010 - np.arange(1010)) / 1010)
+    A = scipy.linalg.circulant(np.exp(-(distances**2) / 0.3)) + 330 / 10.0**power * np.eye(1010)
+    Z = circulant_inverse(A[0].tobytes())
+    for name in ("whole", "diagonal", "block") if wrap is np.asarray else ("whole",):
+        result, error = BOUNDED[name](wrap(A), False)
+        assert error(Z) <= result.error_bound <= 1e-6
+        assert result.error_bound <= 10 * max(error(Z), 1e-13) or (name == "diagonal" and power < 12), name
+
+
+@functools.cache
+def circulant_inverse(first_row):
+    return scipy.linalg.circulant(first_columns(scipy.linalg.circulant(np.frombuffer(first_row)), 1)[:, 0])

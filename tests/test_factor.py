@@ -37,7 +37,7 @@ KERNEL = matern(POINTS, POINTS, 1e-4)
 
 @pytest.fixture
 def compiled_at_any_size(monkeypatch):
-    for name, value in ("_NOTHING_COMPILED", 0), ("ALWAYS_DENSE", 0), ("DENSE_ABOVE", 1):
+    for name, value in ("NOTHING_COMPILED", 0), ("ALWAYS_DENSE", 0), ("DENSE_ABOVE", 1):
         monkeypatch.setattr(local, name, value)
 
 

@@ -1,4 +1,5 @@
 import tracemalloc
+from fractions import Fraction
 
 import dask
 import dask.array as da
@@ -10,6 +11,9 @@ from oracles import dense, random_sparse_spd
 import dmincos
 from dmincos import gallery
 from dmincos.kernels import sweeper
+from dmincos.kernels.precise.compensated import sparse_product
+from dmincos.kernels.precise.splitting import product, product_error
+from dmincos.kernels.thin import thin_product
 from dmincos.operators.local import DenseOperator, SparseOperator
 from dmincos.problem.matrix import Problem
 from dmincos.steps import Iterate, Round, Step
@@ -62,9 +66,9 @@ def test_wavefront_matches_array_arithmetic(seed, single, cache, monkeypatch):
 def test_tasks_of_a_tiled_product_skip_zero_tiles():
     A = da.from_array(dense(gallery.poisson2d(20)), 100).map_blocks(sp.csr_array, meta=np.empty((0, 0)))
     x = da.ones((400, 400), chunks=20)
-    product = Problem(A, False, 20).tiled.multiply(x)
-    assert sum("multiply" in key[0] for key in product.dask) == x.npartitions
-    np.testing.assert_allclose(product.compute(), gallery.poisson2d(20) @ np.ones((400, 400)))
+    image = Problem(A, False, 20).tiled.multiply(x)
+    assert sum("multiply" in key[0] for key in image.dask) == x.npartitions
+    np.testing.assert_allclose(image.compute(), gallery.poisson2d(20) @ np.ones((400, 400)))
 
 
 def test_memory_for_a_tall_dask_matrix_does_not_grow_with_its_rows():
@@ -90,3 +94,35 @@ def test_gallery_against_closed_forms():
     scaled = np.linalg.eigvalsh(wathen / np.sqrt(np.outer(wathen.diagonal(), wathen.diagonal())))
     assert len(wathen) == 3 * 15 + 10 + 6 + 1
     np.testing.assert_allclose(scaled[[0, -1]], [0.25, 4.5])
+
+
+@pytest.mark.parametrize("layout", ["C", "F", "strided", "reversed", "sparse", "compensated"])
+@pytest.mark.parametrize(("depth", "may_compile"), [(1, False), (2, False), (2, True)])
+def test_precise_products_are_within_their_worst_case(layout, depth, may_compile):
+    rng, rational = np.random.default_rng(depth), np.vectorize(Fraction, otypes=[object])
+    s = 2.0 ** rng.integers(-40, 40, 90)
+    scaled, x = np.vstack([np.full(90, 0.1), np.zeros(90), rng.standard_normal((5, 90))]), rng.standard_normal((90, 19))
+    x[:, 0], x[:, 1], x[:, 2] = 1 / 3, 0, x[:, 2] * 1e-30
+    matrix, block = scaled / s, x * s[:, None]
+    given = {
+        "F": np.asfortranarray,
+        "strided": lambda values: np.repeat(values, 2, axis=1)[:, ::2],
+        "reversed": lambda values: values[::-1].copy()[::-1],
+        "sparse": sp.csr_array,
+    }.get(layout, np.asarray)(matrix)
+    found = (
+        sparse_product(sp.csr_array(matrix), block)
+        if layout == "compensated"
+        else product(given, block, depth, s, may_compile)
+    )
+    errors = abs(rational(found.high) + rational(found.low) - rational(matrix) @ rational(block)).astype(float)
+    assert (
+        errors <= product_error(90, 90, depth) * np.outer(np.linalg.norm(scaled, axis=1), np.linalg.norm(x, axis=0))
+    ).all()
+
+
+@pytest.mark.parametrize("width", [1, 8, 21])
+@pytest.mark.parametrize("order", "CF")
+def test_thin_products(order, width):
+    tall, columns = np.array(gallery.normal(50, 30), order=order)[3:, 2 : 2 + width], gallery.normal(width, 8)
+    np.testing.assert_allclose(thin_product(tall, columns), tall @ columns, atol=1e-14)

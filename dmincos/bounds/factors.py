@@ -63,7 +63,7 @@ def deviation(
     x = system.factor.half_transposed(probes)
     length = confidence * root_mean_square(x / matrix.s[:, None])
     gain = length * (math.sqrt(trace) if trace > 0 else length)
-    depth = 2 if matrix.is_compiled else matrix.depth_for(allowed / gain)
+    depth = matrix.depth_for(allowed / gain)
     image = _deviated(system, probes, x, depth)
     if known:
         image -= known.basis @ (known.core @ (known.basis.T @ probes))

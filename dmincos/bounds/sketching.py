@@ -7,33 +7,47 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from dmincos.bounds.inverse import Certificate
-from dmincos.bounds.probing import CONFIDENCE, MOST_CORRECTIONS, gaussian_probes, probed_norm, root_mean_square
+from dmincos.bounds.probing import CONFIDENCE, FEW, MOST_CORRECTIONS, gaussian_probes, probed_norm, root_mean_square
 from dmincos.bounds.refining import Apply, Refinement
 from dmincos.kernels.blas_threads import serial_blas
 from dmincos.kernels.precise.splitting import product_error
 from dmincos.operators.base import Operator
 from dmincos.steps import ROUNDOFF
 
-_PROBES = 16
+_SHARP_PROBES = 16
+_NEARLY_EXACT = 1e-3
 ROUGH = 2e-13  # a residual from which an inverse's error may be worth measuring
 FULL_PRECISION = 1e-12  # no bound is sharpened beyond this, unless `rtol` asks for it
 
 Times = Callable[[np.ndarray, bool], np.ndarray]  # X times a block, precisely or not
 
 
+class _Error(NamedTuple):
+    """Of X·G: what a correction has shown, and a bound on the rest."""
+
+    shown: float
+    rest: float
+
+    def is_sharp(self) -> bool:
+        return self.rest < self.shown / 3
+
+
 def sketched(
     found: Certificate, matrix: Operator, times: Times, terms: int, apply: Apply, rtol: float, seed: int
 ) -> Certificate:
     """The certificate, with the lesser of its own bound and the probes'. `times` sums up to `terms` terms in a row."""
-    norms, largest, confidence = found.norms, float(matrix.s.max()), CONFIDENCE[_PROBES]
+    # A pass over X costs as much as finding a sparse one, whose error is mostly far below a residual that meets `rtol`.
+    count = _SHARP_PROBES if matrix.is_dense or found.least_residual > rtol else FEW
+    norms, largest, confidence = found.norms, float(matrix.s.max()), CONFIDENCE[count]
     norm = norms.sxs / (1 - found.unit_free) if found.unit_free < 0.5 else probed_norm(matrix, apply, seed)
     if not math.isfinite(norm * norms.xx):
         return found
-    probes, floor = gaussian_probes(matrix.n, _PROBES, seed, 2), min(rtol, FULL_PRECISION) / 2
+    probes, floor = gaussian_probes(matrix.n, count, seed, 2), min(rtol, FULL_PRECISION) / 2
     length = confidence * root_mean_square(probes)
     allowed = rtol / 30
     if matrix.is_dense:  # worth a sharp bound. Unless X was corrected, its error is seldom under 1e-3 of its residual
@@ -47,11 +61,17 @@ def sketched(
         if not matrix.has_entries:  # its rounding follows our random offsets, so it shows in the correction itself
             refined.hidden[:] = 0
 
-        def parts() -> tuple[float, float]:
+        def corrected() -> _Error:
             change = (refined.x.high - y) + refined.x.low
-            return root_mean_square(change), largest * norm * root_mean_square(refined.remainders)
+            return _Error(root_mean_square(change), largest * norm * root_mean_square(refined.remainders))
 
-        refined.correct_until(lambda: parts()[1] < parts()[0] / 3, MOST_CORRECTIONS)
-    error = confidence * sum(parts()) / norms.xx + summing
+        seen = _Error(0, math.inf)
+        if matrix.is_dense and found.unit_free < _NEARLY_EXACT:  # A⁻¹r = X·r + A⁻¹E·r, which needs no further residual
+            left = (found.unit_free + terms * ROUNDOFF) * refined.residuals + refined.hidden
+            seen = _Error(root_mean_square(times(refined.r, False)), largest * norm * root_mean_square(left))
+        if not seen.is_sharp():
+            refined.correct_until(lambda: corrected().is_sharp(), MOST_CORRECTIONS)
+            seen = corrected()
+    error = confidence * sum(seen) / norms.xx + summing
     bound = max(error / (1 - error), floor) if error < 1 else math.inf
     return found._replace(bound=min(found.bound, bound))

@@ -75,6 +75,8 @@ class Operator(ABC):
 
     def depth_for(self, noise: float) -> int:
         """The cheapest depth with at most that noise, or else the best there is."""
+        if self.is_compiled:
+            return 2
         least = max(noise, 1.5 * self.noise(2))
         return next((depth for depth in (0, 1) if self.noise(depth) <= least), 2)
 

@@ -27,7 +27,7 @@ from dmincos.steps import ROUNDOFF, column_spans
 
 ALWAYS_DENSE = 128  # BLAS finishes these before the compiled kernels have loaded
 DENSE_ABOVE = 0.15  # the share of nonzeros at which BLAS overtakes the sparse kernels
-_NOTHING_COMPILED = 500  # LAPACK factors these in a millisecond or two
+NOTHING_COMPILED = 500  # LAPACK factors these in a millisecond or two
 
 
 class LocalOperator(Operator):
@@ -69,7 +69,7 @@ class ExplicitOperator(LocalOperator):
         if self.rows:
             return self.rows.product(block)
         if not self.is_compiled:
-            return product(self.matrix, block, depth, self.s)
+            return product(self.matrix, block, depth, self.s, self.n > NOTHING_COMPILED)
         from dmincos.kernels.precise.compensated import sparse_product
 
         return sparse_product(self.matrix, block)
@@ -79,7 +79,7 @@ class ExplicitOperator(LocalOperator):
             return self.rows.noise
         if depth and self.is_compiled:
             return self.entry_error + (self.rounding.terms + 4) * ROUNDOFF * self.rounding.worst
-        return super().noise(depth)
+        return super().noise(2 if depth and self.n > NOTHING_COMPILED else depth)
 
     def _diagonal(self) -> np.ndarray:
         return self.matrix.diagonal().copy()
@@ -165,7 +165,8 @@ class DenseOperator(ExplicitOperator):
 
     def multiply(self, block: np.ndarray) -> np.ndarray:
         if not block.flags.f_contiguous:
-            return self.matrix @ block
+            is_thin = self.n > NOTHING_COMPILED and block.shape[1] <= 32  # which BLAS does quicker on the left
+            return np.ascontiguousarray((block.T @ self.matrix.T).T) if is_thin else self.matrix @ block
         return np.matmul(block.T, self.matrix.T, out=fresh_zeros(block.shape[::-1])).T  # in the block's own order
 
     def _rounding(self) -> Rounding:
@@ -177,7 +178,7 @@ class DenseOperator(ExplicitOperator):
 class SparseOperator(ExplicitOperator):
     def __init__(self, matrix: Any, skew: float = 0.0) -> None:
         super().__init__(sp.csr_array(matrix), skew)
-        self.nonzeros, self.is_compiled = self.matrix.nnz, self.n > _NOTHING_COMPILED
+        self.nonzeros, self.is_compiled = self.matrix.nnz, self.n > NOTHING_COMPILED
 
     def _rounding(self) -> Rounding:
         matrix = self.matrix

@@ -36,18 +36,20 @@ class Diagonal(Part[np.ndarray]):
         answer = route.selected(everything := np.arange(self.problem.n), everything)
         answer.numbers = (answer.value,)
         if isinstance(route, Solves):
-            answer.is_enough &= answer.bound <= FULL_PRECISION or not is_quickly_corrected(self.problem.operator)
+            answer.is_enough &= answer.bound <= FULL_PRECISION or not is_quickly_corrected(
+                self.problem.operator, len(everything)
+            )
             answer.again = partial(self._from_columns, route)
         return answer
 
     def _from_columns(self, route: Solves, selected: Answer[np.ndarray]) -> Answer[np.ndarray]:
         """By a sweep, if its worst case of rounding can meet `rtol`, and else with precise residuals."""
         solver = route.solver(CONTRACTION)
-        is_met, s = selected.bound <= self.rtol, solver.matrix.s
-        if not solver.is_vouched_for or (is_met and solver.sharp_from != 1):
+        is_met, is_wanted, s = selected.bound <= self.rtol, solver.corrects_anyway(self.problem.n), solver.matrix.s
+        if not solver.is_vouched_for or (is_met and not is_wanted):
             return replace(selected, obstacle=solver.obstacle, is_enough=is_met, again=None)
         largest = np.argsort(selected.value / s / s)[-FEW:]
-        if isinstance(route, Sweeps) and solver.sharp_from != 1 and solver.plain_floor(largest) < self.rtol:
+        if isinstance(route, Sweeps) and not is_wanted and solver.plain_floor(largest) < self.rtol:
             return self._swept(route)
         return self._precise(route, selected)
 
@@ -61,7 +63,7 @@ class Diagonal(Part[np.ndarray]):
         n, solver = self.problem.n, route.solver(math.sqrt(self.problem.n * self.rtol) / 30)
         if not can_correct_columns(solver.matrix, n, self.problem.runner.threads):
             return replace(missed, again=None)
-        return solved_forms(solver, sp.eye_array(n, format="csc"), self.rtol, is_sharp=True)
+        return solved_forms(solver, sp.eye_array(n, format="csc"), self.rtol, entries=n)
 
     def _judge(self, sums: ColumnSums, matrix: Operator, scale: Any) -> tuple[Answer[np.ndarray], float]:
         """The diagonal of S·A·S has the same relative errors."""

@@ -83,12 +83,12 @@ class _Entries(Part[Any]):
         missing = missing[np.argsort(self.columns[missing], kind="stable")]
         judge = partial(_judge, aims[0] * self.rtol, solver.sensitivity)
         held, shortfall = solver.solve(
-            self._blocks(solver, self.rows[missing], self.columns[missing]), judge, is_sharp=True
+            self._blocks(solver, self.rows[missing], self.columns[missing]), judge, entries=self.count
         )
         found, factors = zip(*self.problem.runner.picked(held, operator.itemgetter(0)))
         values[missing] = np.concatenate(found)
         bound = float(np.nan_to_num(np.max(factors, axis=0).prod(), nan=math.inf, posinf=math.inf)) + 2 * ROUNDOFF
-        answer = solver.described(Answer.within(values, max(least, bound), self.rtol, numbers=(values,)), True)
+        answer = solver.described(Answer.within(values, max(least, bound), self.rtol, numbers=(values,)), self.count)
         if shortfall <= 1 and aims[1:]:
             answer.again = lambda _: self._solved(solver, known, least, aims[1:])
         return answer

@@ -44,7 +44,7 @@ class Estimates(Part[Fitted]):
         solver = route.solver(1e-3)  # planning on random probes, not on Bᵀy, is what exposes a rank deficiency
         by, blank.obstacle = solver.sensitivity, solver.obstacle
         # What the rounding of BᵀB may do, unless the factor never saw it.
-        noise = min(by.last_digits * by.norm, solver.contraction if solver.scale is None else math.inf)
+        noise = min(by.last_digits * by.norm, solver.contraction)
         if not solver.is_vouched_for or (route.fallback and not noise <= self._allowed_noise()):
             return blank
         if noise > self.rtol / 1000:  # the standard errors may need B, which may change before they are asked for

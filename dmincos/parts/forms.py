@@ -42,12 +42,12 @@ def _gathered(runner: Runner, held: Held, rtol: float) -> Answer[np.ndarray]:
     return Answer.within(forms, float(np.max(errors)), rtol, numbers=(forms,), iterations=1)
 
 
-def solved_forms(solver: Solver, columns: Any, rtol: float, is_sharp: bool = False) -> Answer[np.ndarray]:
+def solved_forms(solver: Solver, columns: Any, rtol: float, entries: int = 0) -> Answer[np.ndarray]:
     if not solver.is_vouched_for:
         return solver.described(Answer(np.zeros(columns.shape[1])))
     blocks, inputs = blocks_of(columns, solver.spans(columns.shape[1]))
-    held, _ = solver.solve(blocks, partial(_judge, rtol, solver.sensitivity), inputs, is_sharp=is_sharp)
-    return solver.described(_gathered(solver.sweep.runner, held, rtol), is_sharp)
+    held, _ = solver.solve(blocks, partial(_judge, rtol, solver.sensitivity), inputs, entries=entries)
+    return solver.described(_gathered(solver.sweep.runner, held, rtol), entries)
 
 
 class Forms(Part[np.ndarray]):

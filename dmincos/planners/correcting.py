@@ -37,8 +37,8 @@ def _rounds(system: FactorSystem, rng: np.random.Generator) -> Iterator[tuple[fl
     while True:
         e = v - system.multiply(x)
         (xx, xs), (se, ses), (sx, sxs) = (map(_mean_square, np.hsplit(block, 2)) for block in (x * unit, s * e, x / s))
-        ee, longest = _mean_square(e[:, :count]), np.square(x[:, :count] * unit / s).mean(axis=1).max()
-        totals = np.array([ee, ee, xx, xs, se, ses, sx, sxs, longest])
+        ee = _mean_square(e[:, :count])
+        totals = np.array([ee, ee, xx, xs, se, ses, sx, sxs, xs])
         yield length, Certificate.of(totals, system.matrix)
         direction = system.precondition(e)
         image = s * system.multiply(direction[:, count:])

@@ -57,9 +57,9 @@ class Work(NamedTuple):
         return steps if steps >= _FEWEST_STEPS or seconds > 0.05 else 0
 
 
-def is_quickly_corrected(matrix: Operator) -> bool:
-    """So that its entries are worth correcting even where they meet `rtol`."""
-    return matrix.is_dense and matrix.n <= _QUICKLY_CORRECTED
+def is_quickly_corrected(matrix: Operator, columns: int) -> bool:
+    """In a moment, or about the time of its factoring: then they are worth correcting even where they meet `rtol`."""
+    return matrix.is_dense and columns <= max(_QUICKLY_CORRECTED**3 / matrix.n**2, matrix.n / 50)
 
 
 def can_correct_columns(matrix: Operator, columns: int, threads: int) -> bool:

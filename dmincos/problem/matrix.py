@@ -30,7 +30,7 @@ from dmincos.schedules.spread import TiledOperator
 _LARGEST_COPY = 2e9  # one message to the scheduler, and on to every worker
 _ONE_TILE = 256
 _LIGHT_ROWS = 1e7  # nonzeros
-_LONG_PRODUCT = 1e11  # rows × n²
+_LONG_PRODUCT = 1e10  # dense operations
 _LEAST_SHARED = 500  # tiles are not made smaller than this only to keep threads busy
 
 
@@ -131,7 +131,9 @@ class Problem:
             tall = aslinearoperator(sp.diags_array(roots)) @ tall
         else:
             tall = weighted(tall, roots)
-        is_long = tall.shape[0] * self.n**2 > _LONG_PRODUCT
+        is_long = (
+            300 * tall.nnz**2 / max(tall.shape[0], 1) if sp.issparse(tall) else tall.shape[0] * self.n**2
+        ) > _LONG_PRODUCT
         operator = interrupts.aside(is_long, local_operator, tall, True).shifted(self.ridge)
         operator.entry_error += 0 if roots is None else weighting_error(operator)
         return operator

@@ -9,14 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmincos.bounds.factors import bounded_logdet
-from dmincos.bounds.sketching import ROUGH
 from dmincos.factors.base import Analysis
 from dmincos.graphs import identity
 from dmincos.operators.base import Operator
 from dmincos.operators.factored import LocalFactorSystem
 from dmincos.operators.local import ExplicitOperator
 from dmincos.planners.correcting import FactorPlanner
-from dmincos.planners.costs import is_quickly_corrected
 from dmincos.planners.plans import Plan
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
@@ -77,11 +75,11 @@ class FactorRoute(SweepRoute, Selects, Determines):
         else:
             self.solving = (plan := self.plan(CONTRACTION)), self._norm(plan)
         plan, by = self.solving[0], self._sensitivity(self.solving[1])
-        solver = Solver(self.sweep, self.matrix, self.options, plan, by, None, by.last_digits * by.norm)
+        solver = Solver(
+            self.sweep, self.matrix, self.options, plan, by, None, by.last_digits * by.norm, self._sharpens()
+        )
         if self.is_from_rows:
             solver.contraction = math.sqrt(by.last_digits * solver.contraction)
-        if self.matrix.is_dense:
-            solver.sharp_from = 1 if is_quickly_corrected(self.matrix) and plan.history[-1].residual > ROUGH else 2
         return solver
 
     def selected(self, rows: np.ndarray, columns: np.ndarray) -> Answer[np.ndarray]:

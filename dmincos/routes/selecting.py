@@ -48,12 +48,8 @@ class _Selection:
                 self.sensitivity,
             )
         # A dense matrix's columns are corrected instead, which costs only a few factorings.
-        if (
-            tries[1:]
-            and math.isfinite(delta)
-            and delta > self.recurrence
-            and (system.matrix.is_compiled or not tries[1][1])
-        ):
+        can_gain = self.recurrence < delta < math.inf and (not rank or self.recurrence < self.rtol)
+        if can_gain and tries[1:] and (system.matrix.is_compiled or not tries[1][1]):
             answer.size, answer.again = delta if rank else math.inf, lambda _: self.answer(tries[1:])
         return answer
 

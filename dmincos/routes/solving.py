@@ -14,13 +14,14 @@ from dmincos import progress
 from dmincos.bounds.columns import Sensitivity, Solved
 from dmincos.bounds.probing import CONFIDENCE, FEW
 from dmincos.bounds.refining import Refinement
-from dmincos.bounds.sketching import FULL_PRECISION
+from dmincos.bounds.sketching import FULL_PRECISION, ROUGH
 from dmincos.graphs import Graph
 from dmincos.kernels.arrays import power_of_two, squares
 from dmincos.kernels.precise.splitting import two_sum
 from dmincos.operators.base import Operator
 from dmincos.operators.system import System
 from dmincos.operators.validation import to_dense
+from dmincos.planners.costs import is_quickly_corrected
 from dmincos.planners.plans import STEP_LIMIT, Obstacle, Plan
 from dmincos.problem.options import Options
 from dmincos.routes.answers import Answer, V, corrected
@@ -106,7 +107,7 @@ class Solver:
     sensitivity: Sensitivity
     scale: np.ndarray | None  # S, if the program is for S·A·S
     contraction: float  # about how much of an error one use of the program leaves
-    sharp_from: int = 0  # the round from which entries are worth correcting to full precision, if any
+    sharpens: bool = False  # entries that are corrected at all are worth taking to full precision
     rounds: int = 1
 
     @property
@@ -123,6 +124,10 @@ class Solver:
         is_spent = self.iterations + self.plan.iterations > self.options.maxiter
         return STEP_LIMIT if is_spent and not self.plan.is_hopeless else self.plan.obstacle
 
+    def corrects_anyway(self, entries: int) -> bool:
+        """Whether so many columns of the identity are corrected even if they meet `rtol`, to keep the bound sharp."""
+        return self.sharpens and self.plan.history[-1].residual > ROUGH and is_quickly_corrected(self.matrix, entries)
+
     def spans(self, columns: int) -> list[slice]:
         return self.sweep.spans_for(columns, self.options.chunks)
 
@@ -132,14 +137,17 @@ class Solver:
         judge: Judge,
         inputs: Graph | None = None,
         from_sums: JudgeOfSums | None = None,
-        is_sharp: bool = False,
+        entries: int = 0,
     ) -> tuple[Held, float]:
-        """What the judge keeps of each block, held by the workers; and the worst shortfall."""
+        """What the judge keeps of each block, held by the workers; and the worst shortfall.
+
+        `entries` is the number of columns, where they are the identity's.
+        """
         rtol, most = self.options.goal.residual, self.options.maxiter // max(self.plan.iterations, 1)
-        first, later = (min(FULL_PRECISION / rtol, 1) if is_sharp and 0 < self.sharp_from <= k else 1 for k in (1, 2))
-        job = Job(
-            judge, self.scale, most, from_sums, later * min(rtol, 0.1) / 100 / self.sensitivity.norm, (first, later)
-        )
+        later = min(FULL_PRECISION / rtol, 1) if entries and self.sharpens else 1
+        first = later if self.corrects_anyway(entries) else 1
+        allowed = later * min(rtol, 0.1) / 100 / self.sensitivity.norm
+        job = Job(judge, self.scale, most, from_sums, allowed, (first, later))
         with progress.stage(self.options.progress, "blocks", len(parts)) as tick:
             held, (shortfall, rounds) = self.sweep.on_parts(
                 _solve_block, self.plan.program, parts, job, inputs or {}, tick
@@ -147,12 +155,12 @@ class Solver:
         self.rounds = int(rounds)
         return held, float(shortfall)
 
-    def described(self, answer: Answer[V], is_sharp: bool = False) -> Answer[V]:
+    def described(self, answer: Answer[V], entries: int = 0) -> Answer[V]:
         """The answer, with what the last `solve` says of it."""
         answer.iterations, answer.obstacle = self.iterations, self.obstacle
         if self.rounds > 1 and self.scale is None:
             answer.sensitivity = self.sensitivity.last_digits * self.sensitivity.norm / CONFIDENCE[FEW]
-        if self.rounds > 1 and is_sharp and self.sharp_from:
+        if self.rounds > 1 and entries and self.sharpens:
             answer.bound = max(answer.bound, min(self.options.goal.residual, FULL_PRECISION) / 2)
         return answer
 

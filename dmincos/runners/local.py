@@ -74,11 +74,15 @@ class LocalRunner(Runner):
 
         # Callbacks that are passed replace the active ones, which are the caller's progress bars and profilers.
         hooks = {"callbacks": [*Callback.active, (None, None, None, after_task, None)]} if on_done else {}
-        is_single = sum(not isinstance(node, DataNode) for node in graph.values()) == 1
-        if self._get is dask.threaded.get and is_single and self.has_quick_tasks:
-            values = dask.local.get_sync(graph, keys, **hooks)  # handing one task to a thread only adds delay
-        else:
+        tasks = [key for key, node in graph.items() if not isinstance(node, DataNode)]
+        if not (self._get is dask.threaded.get and self.has_quick_tasks and tasks == keys and len(tasks) == 1):
             values = self._scheduled()(graph, keys, **hooks)
+        elif Callback.active:  # handing one quick task to a thread only adds delay
+            values = dask.local.get_sync(graph, keys, **hooks)
+        else:  # and so does scheduling it, unless someone watches the scheduler
+            task = graph[keys[0]]
+            values = [task({key: graph[key].value for key in task.dependencies})]
+            after_task(keys[0])
         return {key: DataNode(key, value) for key, value in zip(keys, values)}
 
     def _scheduled(self) -> Callable[..., Any]:

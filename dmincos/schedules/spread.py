@@ -16,6 +16,7 @@ from dmincos.kernels.arrays import column_sums
 from dmincos.kernels.precise.splitting import Double, product
 from dmincos.operators import validation
 from dmincos.operators.base import Operator, Rounding
+from dmincos.operators.local import NOTHING_COMPILED
 from dmincos.operators.system import System
 from dmincos.runners.base import Runner, Shared
 from dmincos.schedules.products import tile_of, tiled_product
@@ -38,13 +39,18 @@ def _totals(sums: np.ndarray, s: np.ndarray, columns: slice) -> np.ndarray:
 
 def _tile_times(tile: np.ndarray, block: np.ndarray, columns: slice, unit: float | None) -> Any:
     """With a `unit` that brings the tile's squares into range, the product is precise."""
-    if unit is None:
+    is_large = len(block) > NOTHING_COMPILED
+    if unit is not None:
+        return Double(*(half / unit for half in product(tile, block[columns] * unit, 1, unit, is_large)))
+    if not is_large:
         return tile @ block[columns]
-    return Double(*(half / unit for half in product(tile, block[columns] * unit, 1, unit)))
+    from dmincos.kernels.thin import thin_product  # importing Numba takes a noticeable time
+
+    return thin_product(tile, block[columns])
 
 
 def _add_precisely(total: Double | None, tile: Any, block: np.ndarray, depth: int, s: np.ndarray) -> Double:
-    term = product(tile, block, depth, s)
+    term = product(tile, block, depth, s, len(s) >= NOTHING_COMPILED)
     return term if total is None else total + term
 
 

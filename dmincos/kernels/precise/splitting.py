@@ -116,11 +116,15 @@ def scaled_columns(matrix: Any, s: Any) -> Any:
     )
 
 
-def product(matrix: Any, block: np.ndarray, depth: int, s: Any = 1.0) -> Double:
+def product(matrix: Any, block: np.ndarray, depth: int, s: Any = 1.0, may_compile: bool = False) -> Double:
     """matrix·block, with each factor split `depth` times, once or twice. `product_error` says how well.
 
     Powers of two `s` should bring the matrix's columns to like size.
     """
+    if may_compile and not sp.issparse(matrix):
+        from dmincos.kernels.precise.offset import dense_product  # importing Numba takes a noticeable time
+
+        return Double(*dense_product(matrix, block, s))
     block = block / np.reshape(s, (-1, 1))
     head, tail = _split(block, _rounders(_column_squares(block)), 0)
     second, third = _split(tail, _rounders(_column_squares(tail)), 0) if depth > 1 else (tail, tail)
@@ -143,7 +147,7 @@ def product_error(terms: float, length: int, depth: int) -> float:
     """At most the error of an entry of `product`, by the norms of its row, with that many terms, and of its column."""
     if depth == 1:
         return 2.1 * (terms + 4) * math.sqrt(terms) * _TAIL * ROUNDOFF
-    return 3.2 * (terms + 8) * math.sqrt(terms * length) * _TAIL**2 * ROUNDOFF
+    return 4.2 * (terms + 8) * math.sqrt(terms * length) * _TAIL**2 * ROUNDOFF
 
 
 def dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
