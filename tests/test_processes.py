@@ -49,7 +49,8 @@ with fork.Pool(2) as pool, concurrent.futures.ProcessPoolExecutor(2, fork) as ex
 
 def stopped(call, sent, is_due):
     """The exit code, the seconds that the signal took, and the processes that were then running."""
-    warm = "dmincos.inverse_diagonal(A); dmincos.inverse(A, factor=False); "
+    warm = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "  # a background job ignores it
+    warm += "dmincos.inverse_diagonal(A); dmincos.inverse(A, factor=False); "
     child = subprocess.Popen(
         [sys.executable, "-c", f"{START}{warm}{call}"], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
     )

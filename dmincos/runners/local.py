@@ -75,7 +75,8 @@ class LocalRunner(Runner):
         # Callbacks that are passed replace the active ones, which are the caller's progress bars and profilers.
         hooks = {"callbacks": [*Callback.active, (None, None, None, after_task, None)]} if on_done else {}
         tasks = [key for key, node in graph.items() if not isinstance(node, DataNode)]
-        if not (self._get is dask.threaded.get and self.has_quick_tasks and tasks == keys and len(tasks) == 1):
+        is_single = tasks == keys and len(tasks) == 1 and isinstance(graph[keys[0]], Task)
+        if not (self._get is dask.threaded.get and self.has_quick_tasks and is_single):
             values = self._scheduled()(graph, keys, **hooks)
         elif Callback.active:  # handing one quick task to a thread only adds delay
             values = dask.local.get_sync(graph, keys, **hooks)
