@@ -9,7 +9,7 @@ import numpy as np
 
 from dmincos.bounds.probing import CONFIDENCE, FEW, MANY, gaussian_probes, root_mean_square
 from dmincos.factors.base import Selected
-from dmincos.operators.factored import LocalFactorSystem
+from dmincos.operators.factored import FactorSystem
 from dmincos.steps import ROUNDOFF, column_spans
 
 _SAMPLES = 8
@@ -27,7 +27,7 @@ class Deflation(NamedTuple):
     def size(self) -> float:
         return float(np.linalg.norm(self.core))
 
-    def corrections(self, system: LocalFactorSystem, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def corrections(self, system: FactorSystem, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Those entries of Kᵀ(I − U·H·Uᵀ)⁻¹K − M."""
         right = system.factor.half_transposed(self.basis)
         left = right @ np.linalg.solve(np.eye(len(self.core)) - self.core, self.core)
@@ -35,13 +35,13 @@ class Deflation(NamedTuple):
         return np.concatenate([np.vecdot(left[rows[span]], right[columns[span]]) for span in spans])
 
 
-def _deviated(system: LocalFactorSystem, block: np.ndarray, x: np.ndarray, depth: int) -> np.ndarray:
+def _deviated(system: FactorSystem, block: np.ndarray, x: np.ndarray, depth: int) -> np.ndarray:
     """D·block, for x = Kᵀ·block."""
     matrix = system.matrix
     return block - system.factor.half(matrix.precise_product(x, depth).rounded() if depth else matrix.multiply(x))
 
 
-def deflation(system: LocalFactorSystem, rank: int, seed: int) -> Deflation:
+def deflation(system: FactorSystem, rank: int, seed: int) -> Deflation:
     def deviated(block: np.ndarray) -> np.ndarray:
         return _deviated(system, block, system.factor.half_transposed(block), 2)
 
@@ -51,7 +51,7 @@ def deflation(system: LocalFactorSystem, rank: int, seed: int) -> Deflation:
 
 
 def deviation(
-    system: LocalFactorSystem, count: int, seed: int, allowed: float, trace: float = 0, known: Deflation | None = None
+    system: FactorSystem, count: int, seed: int, allowed: float, trace: float = 0, known: Deflation | None = None
 ) -> float:
     """A probable bound on δ = ‖D‖ in the Frobenius norm, less what is `known` of D.
 
@@ -70,7 +70,7 @@ def deviation(
     return confidence * root_mean_square(image) + matrix.noise(depth) * gain
 
 
-def recurrence_error(system: LocalFactorSystem, found: Selected, seed: int) -> float:
+def recurrence_error(system: FactorSystem, found: Selected, seed: int) -> float:
     """Relative to the diagonal: from diag(A·Z) = 1 in every row, and from solves for the worst and other entries."""
     scaled = found.diagonal / system.matrix.s / system.matrix.s
     relative, count = abs(found.defects) / scaled, min(_SAMPLES, system.n)
@@ -96,7 +96,7 @@ def logdet_bound(logdet: float, diagonal: np.ndarray, delta: float) -> float:
     return math.sqrt(len(diagonal)) * delta / (1 - delta) + summing if delta < 1 else math.inf
 
 
-def bounded_logdet(system: LocalFactorSystem, seed: int) -> tuple[float, float]:
+def bounded_logdet(system: FactorSystem, seed: int) -> tuple[float, float]:
     with np.errstate(all="ignore"):
         deltas = (deviation(system, count, seed, _LOGDET_NOISE) for count in (FEW, MANY))
         delta = next((each for each in deltas if each < 1), math.inf)

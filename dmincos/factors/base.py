@@ -44,26 +44,23 @@ class Factor(ABC):
     def solve(self, block: np.ndarray) -> np.ndarray:
         return self.half_transposed(self.half(block))
 
-    def __sizeof__(self) -> int:
-        return 8 * self.nonzeros
-
-
-class LocalFactor(Factor):
-    """A factor in one piece."""
-
     @abstractmethod
     def selected(self, rows: np.ndarray, columns: np.ndarray) -> Selected:
-        """Those entries of M, or NaN for any that would need a solve."""
+        """Those entries of M, or NaN for any that would need a solve. `rows is columns` asks for the diagonal alone."""
+
+    def __sizeof__(self) -> int:
+        return 8 * self.nonzeros
 
 
 class Analysis(ABC):
     """How to factor the symmetric matrices of one pattern. It holds none of their numbers, and never changes."""
 
+    n: int
     ordering: str
     uses_blas: ClassVar[bool]  # to apply the factor
 
     @abstractmethod
-    def factor(self, matrix: Any, boost: np.ndarray, threads: int, whole: bool = False) -> LocalFactor:
+    def factor(self, matrix: Any, boost: np.ndarray, threads: int, whole: bool = False) -> Factor:
         """The factor, with `boost` added to the matrix's diagonal. Raises `NotPositive`.
 
         `whole` says that all of the inverse will be wanted, in the memory of the process that factors.
@@ -84,7 +81,16 @@ class Analysis(ABC):
     @property
     @abstractmethod
     def nbytes(self) -> float:
-        """At the peak of factoring."""
+        """About, at the peak of factoring in one piece."""
+
+    def peak_bytes(self, threads: int) -> float:
+        """The same, more closely and at more cost."""
+        return self.nbytes
+
+    @property
+    @abstractmethod
+    def tallest(self) -> int:
+        """The most nonzeros in a column of the factor."""
 
     @property
     @abstractmethod

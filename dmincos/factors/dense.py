@@ -11,16 +11,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmincos import interrupts
-from dmincos.factors.base import SECONDS_PER_FLOP, Analysis, LocalFactor, NotPositive, Selected
+from dmincos.factors.base import SECONDS_PER_FLOP, Analysis, Factor, NotPositive, Selected
 from dmincos.kernels import blas
 from dmincos.kernels.blas_threads import serial_blas
 from dmincos.kernels.memory import fresh_zeros
 from dmincos.steps import column_spans
 
-_STRIP = 256
+STRIP = 256
 
 
-class DenseFactor(LocalFactor):
+class DenseFactor(Factor):
     """Each strip is column-major, and starts at the diagonal."""
 
     inverse: np.ndarray | None = None
@@ -36,7 +36,7 @@ class DenseFactor(LocalFactor):
         return [(strip[:w], strip[w:], x[first : first + w], x[first + w :]) for strip, first, w in cuts]
 
     def _forward(self, x: np.ndarray, first_nonzero: int = 0) -> np.ndarray:
-        for triangle, rest, own, below in self._parts(x)[first_nonzero // _STRIP :]:
+        for triangle, rest, own, below in self._parts(x)[first_nonzero // STRIP :]:
             interrupts.check()
             blas.divide(triangle, own)
             blas.add_product(below, -1, rest, own)
@@ -64,8 +64,8 @@ class DenseFactor(LocalFactor):
             return self.inverse[:, span]
         x = fresh_zeros((span.stop - span.start, self.n)).T
         np.fill_diagonal(x[span], 1)
-        for first in range(0, x.shape[1], 2 * _STRIP):
-            self._forward(x[:, first : first + 2 * _STRIP], span.start + first)
+        for first in range(0, x.shape[1], 2 * STRIP):
+            self._forward(x[:, first : first + 2 * STRIP], span.start + first)
         return self._backward(x)
 
     def invert(self, share: Callable[..., Iterable[None]]) -> None:
@@ -73,7 +73,7 @@ class DenseFactor(LocalFactor):
 
         K fills the lower triangle, from which each strip of the upper one is found; then that is mirrored.
         """
-        spans, whole = column_spans(self.n, _STRIP), fresh_zeros((self.n, self.n)).T
+        spans, whole = column_spans(self.n, STRIP), fresh_zeros((self.n, self.n)).T
         squares: dict[int, np.ndarray] = {}
 
         def invert_strip(span: slice) -> None:
@@ -87,7 +87,7 @@ class DenseFactor(LocalFactor):
 
         def mirror_strip(span: slice) -> None:
             whole[span, span] = squares[span.start]
-            for other in spans[span.start // _STRIP + 1 :]:
+            for other in spans[span.start // STRIP + 1 :]:
                 whole[other, span] = whole[span, other].T
 
         for stage in (invert_strip, multiply_strip, mirror_strip):
@@ -98,9 +98,9 @@ class DenseFactor(LocalFactor):
         """A strip of M, from the diagonal down, needs only the factor's strips from its own on."""
         lower, upper = np.maximum(rows, columns), np.minimum(rows, columns)
         order, values, diagonal = np.argsort(upper, kind="stable"), np.empty(len(rows)), np.empty(self.n)
-        cuts = upper[order].searchsorted(np.arange(len(self.strips) + 1) * _STRIP)
+        cuts = upper[order].searchsorted(np.arange(len(self.strips) + 1) * STRIP)
         for k, strip in enumerate(self.strips):
-            first, width, wanted = k * _STRIP, strip.shape[1], order[cuts[k] : cuts[k + 1]]
+            first, width, wanted = k * STRIP, strip.shape[1], order[cuts[k] : cuts[k + 1]]
             trailing = DenseFactor(self.strips[k:])
             if rows is columns:  # half the work
                 half = trailing.half(np.eye(len(strip), width))
@@ -129,7 +129,11 @@ class DenseAnalysis(Analysis):
 
     @property
     def nbytes(self) -> float:
-        return 4.0 * self.n * (self.n + _STRIP)
+        return 4.0 * self.n * (self.n + STRIP)
+
+    @property
+    def tallest(self) -> int:
+        return self.n
 
     @property
     def factoring_seconds(self) -> float:
@@ -144,12 +148,12 @@ class DenseAnalysis(Analysis):
         n, strips = self.n, list[np.ndarray]()
         matrix = matrix.toarray() if sp.issparse(matrix) else matrix
         columns = matrix if matrix.flags.f_contiguous else matrix.T  # the triangle that is quicker to copy
-        sizes = [(n - first) * min(_STRIP, n - first) for first in range(0, n, _STRIP)]
+        sizes = [(n - first) * min(STRIP, n - first) for first in range(0, n, STRIP)]
         blas.address("dpotrf")  # its library must be loaded before its threads can be limited
         with serial_blas(), interrupts.Crew(threads) as crew:
-            share: Callable[..., Iterable[None]] = crew.shared if n > 2 * _STRIP else map
-            for first, space in zip(range(0, n, _STRIP), np.split(fresh_zeros((sum(sizes),)), np.cumsum(sizes)[:-1])):
-                width = min(_STRIP, n - first)
+            share: Callable[..., Iterable[None]] = crew.shared if n > 2 * STRIP else map
+            for first, space in zip(range(0, n, STRIP), np.split(fresh_zeros((sum(sizes),)), np.cumsum(sizes)[:-1])):
+                width = min(STRIP, n - first)
                 strip, given = space.reshape(width, -1).T, columns[first:, first : first + width]
                 cuts = np.linspace(width / 2, len(strip), threads + 1).astype(int).clip(width).tolist()
                 parts = [*map(slice, cuts, cuts[1:]), slice(0, width)]
@@ -161,7 +165,7 @@ class DenseAnalysis(Analysis):
                 list(share(divide, np.array_split(strip[width:], threads)))
                 strips.append(strip)
             factor = DenseFactor(strips)
-            if whole and n > 4 * _STRIP:
+            if whole and n > 4 * STRIP:
                 factor.invert(share)
         return factor
 

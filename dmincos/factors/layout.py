@@ -39,9 +39,4 @@ class Layout(NamedTuple):
     @property
     def size(self) -> int:
         """The numbers that the factor stores."""
-        return int(np.diff(self.nodes.first) @ np.diff(self.nodes.pointers))
-
-    def diagonal_places(self) -> np.ndarray:
-        nodes = self.nodes
-        node, heights = nodes.of_column, np.diff(nodes.pointers)
-        return nodes.offsets[node] + (np.arange(len(node)) - nodes.first[node]) * (heights[node] + 1)
+        return int(self.nodes.widths @ self.nodes.heights)

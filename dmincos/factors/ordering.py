@@ -16,7 +16,7 @@ from dmincos.factors.layout import Layout
 from dmincos.factors.minimum_degree import minimum_degree
 from dmincos.factors.pattern import Pattern
 from dmincos.factors.supernodal import SupernodalFactor
-from dmincos.factors.supernodes import grouped
+from dmincos.factors.supernodes import fronts_of, grouped
 
 _DISSECTION_SECONDS = 2.5e-6, 2.5e-7  # for each unknown and each link
 _DISSECTION_GAIN = 0.3  # the share of the work that it is expected to save
@@ -49,6 +49,10 @@ class SparseAnalysis(Analysis):
     def with_partition(cls, pattern: Pattern, partition: Partition, ordering: str) -> SparseAnalysis:
         return cls(pattern, elimination_tree(graph_of(pattern), partition[0]), ordering, partition)
 
+    @property
+    def n(self) -> int:  # type: ignore[override]
+        return self.pattern.n
+
     @cached_property
     def layout(self) -> Layout:
         return Layout.of(self.pattern, *(self.partition or grouped(self.tree)))
@@ -63,7 +67,16 @@ class SparseAnalysis(Analysis):
 
     @property
     def nbytes(self) -> float:
-        return 10 * self.nonzeros + 24 * float(self.tree.counts.max()) ** 2 + 100 * self.pattern.n
+        return 10 * self.nonzeros + 24 * float(self.tallest) ** 2 + 100 * self.pattern.n
+
+    def peak_bytes(self, threads: int) -> float:
+        layout = self.layout
+        numbers = layout.size + fronts_of(layout.nodes, self._threads(threads))[1]
+        return 8 * numbers + 4 * len(layout.nodes.rows) + 24 * self.pattern.size + 100 * self.pattern.n
+
+    @cached_property
+    def tallest(self) -> int:
+        return int(self.tree.counts.max())
 
     @property
     def factoring_seconds(self) -> float:
@@ -86,6 +99,8 @@ class SparseAnalysis(Analysis):
     def refined(self, seconds: Callable[[Analysis], float]) -> Analysis:
         """Try nested dissection too, if it should repay its time."""
         n = self.pattern.n
+        if self.ordering != "minimum degree":
+            return self
         if _DISSECTION_GAIN * seconds(self) < np.dot(_DISSECTION_SECONDS, (n, self.pattern.size - n)):
             return self
         order = nested_dissection(graph := graph_of(self.pattern))

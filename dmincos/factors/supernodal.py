@@ -10,9 +10,9 @@ import numpy as np
 
 from dmincos import interrupts
 from dmincos.factors import multifrontal, passes, selected
-from dmincos.factors.base import LocalFactor, NotPositive, Selected
+from dmincos.factors.base import Factor, NotPositive, Selected
 from dmincos.factors.layout import Layout
-from dmincos.factors.supernodes import batches, fronts_of
+from dmincos.factors.supernodes import Supernodes, batches, fronts_of
 from dmincos.kernels.blas_threads import serial_blas
 from dmincos.kernels.fortran import routines
 from dmincos.kernels.memory import fresh_zeros
@@ -22,44 +22,65 @@ WIDTH = 32
 _NARROW = 8
 _THREADED_ABOVE = 2e9  # operations. BLAS's idle threads spin for a while, which would slow what comes next
 
+Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # CSR, in the elimination order. Only the upper triangle is read
 
-class SupernodalFactor(LocalFactor):
-    """`entries` are the matrix's, on the analysed pattern. They are factored, unless `values` are given."""
 
-    def __init__(
-        self,
-        layout: Layout,
-        entries: np.ndarray,
-        threads: int,
-        boost: np.ndarray | None = None,
-        values: np.ndarray | None = None,
-    ) -> None:
-        self.order, self.position, self.nodes = layout.order, layout.position, layout.nodes
-        self.n, self.nonzeros, self.threads = len(self.order), layout.size, threads
-        self._fronts, self._diagonal_places = fronts_of(self.nodes, threads), layout.diagonal_places()
-        self._entries = layout.pointers, layout.columns, entries.take(layout.sources)
-        self.values = fresh_zeros((self.nonzeros,)) if values is None else values
-        if values is None:
-            lift = np.zeros(self.n) if boost is None else boost[self.order]
-            self._on_fronts(multifrontal.factor_fronts, (self._entries, lift, self.values), upwards=True)
+class Forest:
+    """Whole subtrees of a factor. Of their `height` rows, those after the n of their own belong to ancestors."""
 
-        pivots = self.values[self._diagonal_places]
+    values: np.ndarray
+    order = np.empty(0, np.int64)  # for `NotPositive`, where it is known
+
+    def __init__(self, nodes: Supernodes, entries: Entries, height: int, threads: int) -> None:
+        self.nodes, self._entries, self.height, self.threads = nodes, entries, height, threads
+        self.n, self.nonzeros = len(nodes.of_column), int(nodes.widths @ nodes.heights)
+        self.fronts, self._arena_length, self._top_work = fronts_of(nodes, threads)
+
+    def arena(self) -> np.ndarray:
+        return fresh_zeros((self._arena_length,))
+
+    def factor(self, boost: np.ndarray) -> np.ndarray:
+        """Returns the arena, where the roots leave their updates."""
+        self.values, arena = fresh_zeros((self.nonzeros,)), self.arena()
+        arguments = self._entries, boost, self.values, arena
+        self._on_fronts(multifrontal.factor_fronts, lambda _: arguments, upwards=True)
+        self.take(self.values)
+        return arena
+
+    def take(self, values: np.ndarray) -> None:
+        self.values, pivots = values, values[self.nodes.diagonal_places()]
         if len(unusable := np.flatnonzero(~(np.isfinite(pivots) & (pivots > 0)))):
             raise NotPositive(int(unusable[0]), self.order)
         self.logdet = -2 * float(np.log(pivots).sum())
         flush = 1e-100 * min(float(pivots.min()), 1 / float(pivots.max())) ** 2
         self.flush = flush if flush > 1e-290 else 0.0
 
-    def _on_fronts(self, kernel: Callable[..., Any], arguments: tuple[Any, ...], upwards: bool) -> None:
+    def invert(self, rows: np.ndarray, columns: np.ndarray, arena: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Those entries of Z's lower triangle, its diagonal, and these columns' share of the diagonal of A·Z.
+
+        The roots find their Z_RR in the arena.
+        """
+        wanted, diagonal = selected.Wanted.at(rows, columns, self.n), np.empty(self.n)
+        sums, sizes = np.zeros((self.threads + 1, self.height)), self.nodes.widths * self.nodes.heights
+
+        def arguments(owner: int) -> tuple[Any, ...]:
+            z = np.empty(sizes[self.fronts.owner == owner].max(initial=0))
+            return self.values, self._entries, wanted, diagonal, sums[owner], z, arena
+
+        self._on_fronts(selected.invert_fronts, arguments, upwards=False)
+        return wanted.found, diagonal, sums.sum(axis=0)
+
+    def _on_fronts(
+        self, kernel: Callable[..., Any], arguments: Callable[[int], tuple[Any, ...]], upwards: bool
+    ) -> None:
         """Run a kernel on the subtrees, side by side, and on the top of the tree after or before them."""
-        fronts, length, top_work = self._fronts
-        blas, arena = routines(), fresh_zeros((length,))
+        blas = routines()
 
         def run(owner: int) -> None:
-            scratch = np.empty((2, self.n), np.int32)
-            for chosen in batches(self.nodes, np.flatnonzero(fronts.owner == owner))[:: 1 if upwards else -1]:
+            own, scratch = arguments(owner), np.empty((2, self.height), np.int32)
+            for chosen in batches(self.nodes, np.flatnonzero(self.fronts.owner == owner))[:: 1 if upwards else -1]:
                 interrupts.check()
-                failed = kernel(blas, self.nodes, fronts, chosen, *arguments, arena, scratch)
+                failed = kernel(blas, self.nodes, self.fronts, chosen, *own, scratch)
                 if failed is not None and failed >= 0:
                     raise NotPositive(failed, self.order)
 
@@ -70,14 +91,14 @@ class SupernodalFactor(LocalFactor):
                 list(others)
 
         def top() -> None:
-            with nullcontext() if top_work > _THREADED_ABOVE else serial_blas():
+            with nullcontext() if self._top_work > _THREADED_ABOVE else serial_blas():
                 run(self.threads)
 
         for stage in (subtrees, top) if upwards else (top, subtrees):
             stage()
 
     def panel(self, columns: int = WIDTH) -> np.ndarray:
-        return fresh_zeros((self.n, _NARROW if columns <= _NARROW else WIDTH))
+        return fresh_zeros((self.height, _NARROW if columns <= _NARROW else WIDTH))
 
     def solve_panel(self, panel: np.ndarray, forward: bool = True, backward: bool = True) -> None:
         """Apply K, Kᵀ or both, in place, to a panel in the elimination order."""
@@ -86,6 +107,29 @@ class SupernodalFactor(LocalFactor):
             passes.forward(*factor, panel)
         if backward:
             passes.backward(*factor, np.empty(self.n, np.int8), np.empty(0), panel)
+
+    def __sizeof__(self) -> int:
+        return sum(each.nbytes for each in (self.values, *self.nodes, *self.fronts, *self._entries))
+
+
+class SupernodalFactor(Forest, Factor):
+    """`entries` are the matrix's, on the analysed pattern. They are factored, unless `values` are given."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        entries: np.ndarray,
+        threads: int,
+        boost: np.ndarray | None = None,
+        values: np.ndarray | None = None,
+    ) -> None:
+        self.order, self.position = layout.order, layout.position
+        ordered = layout.pointers, layout.columns, entries.take(layout.sources)
+        super().__init__(layout.nodes, ordered, len(self.order), threads)
+        if values is None:
+            self.factor(np.zeros(self.n) if boost is None else boost[self.order])
+        else:
+            self.take(values)
 
     def _applied(self, block: np.ndarray, forward: bool, backward: bool) -> np.ndarray:
         panel, result = self.panel(block.shape[1]), np.empty(block.shape)
@@ -108,13 +152,7 @@ class SupernodalFactor(LocalFactor):
         return self._applied(block, True, True)
 
     def selected(self, rows: np.ndarray, columns: np.ndarray) -> Selected:
-        z, defects = fresh_zeros((self.nonzeros,)), np.full(self.n, -1.0)
-        self._on_fronts(selected.invert_fronts, (self.values, z), upwards=False)
-        selected.add_products(self.nodes, z, self._entries, np.empty(self.n, np.int32), defects)
-        diagonal = z[self._diagonal_places][self.position]
-        tallest = int(np.diff(self.nodes.pointers).max())
-        if rows is columns:
-            return Selected(diagonal[rows], diagonal, defects[self.position], tallest)
-        values = np.empty(len(rows))
-        selected.look_up(self.nodes, z, self.position[rows], self.position[columns], values)
-        return Selected(values, diagonal, defects[self.position], tallest)
+        i, j = (np.empty(0, np.int64),) * 2 if rows is columns else (self.position[rows], self.position[columns])
+        values, diagonal, sums = self.invert(np.maximum(i, j), np.minimum(i, j), self.arena())
+        diagonal, tallest = diagonal[self.position], int(self.nodes.heights.max())
+        return Selected(diagonal[rows] if rows is columns else values, diagonal, sums[self.position] - 1, tallest)

@@ -30,6 +30,18 @@ class Supernodes(NamedTuple):
     lowest: np.ndarray  # the first supernode of its subtree
     of_column: np.ndarray
 
+    @property
+    def widths(self) -> np.ndarray:
+        return np.diff(self.first)
+
+    @property
+    def heights(self) -> np.ndarray:
+        return np.diff(self.pointers)
+
+    def diagonal_places(self) -> np.ndarray:
+        node = self.of_column
+        return self.offsets[node] + (np.arange(len(node)) - self.first[node]) * (self.heights[node] + 1)
+
 
 class Fronts(NamedTuple):
     """Who works on each supernode, and where the square block for its rows below lies in the arena.
@@ -159,13 +171,13 @@ def _work(widths: np.ndarray, heights: np.ndarray) -> np.ndarray:
 
 def batches(nodes: Supernodes, chosen: np.ndarray) -> list[np.ndarray]:
     """The chosen supernodes, in runs that are short enough for a call to be interrupted between them."""
-    done = np.cumsum(_work(np.diff(nodes.first)[chosen], np.diff(nodes.pointers)[chosen]))
+    done = np.cumsum(_work(nodes.widths[chosen], nodes.heights[chosen]))
     return np.split(chosen, 1 + np.flatnonzero(np.diff(done // _BATCH)))
 
 
 def fronts_of(nodes: Supernodes, threads: int) -> tuple[Fronts, int, float]:
     """Also the arena's length, and the operations at the top of the tree."""
-    widths, heights = np.diff(nodes.first), np.diff(nodes.pointers)
+    widths, heights = nodes.widths, nodes.heights
     work = _work(widths, heights)
     out, peaks = np.zeros((6, len(work)), np.int64), np.zeros((2, 2 * threads + 2), np.int64)
     _share_out(nodes.parent, work, (heights - widths) ** 2, out, peaks)

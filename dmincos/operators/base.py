@@ -59,13 +59,9 @@ class Operator(ABC):
         """A·block, beyond float64's precision: by 26 bits at `depth` 1, and by 52 at 2."""
         raise NotImplementedError
 
-    def plain_product(self, block: np.ndarray) -> np.ndarray:
-        """`multiply`, for columns that this process holds."""
-        return self.multiply(block)
-
     def residual(self, v: np.ndarray, x: np.ndarray, depth: int) -> np.ndarray:
         """v − A·x, to within `noise(depth)` and its own last digit."""
-        return self.precise_product(x, depth).subtracted_from(v) if depth else v - self.plain_product(x)
+        return self.precise_product(x, depth).subtracted_from(v) if depth else v - self.multiply(x)
 
     def noise(self, depth: int = 0) -> float:
         """At most the error of S·(v − A·x) for the caller's A, as a multiple of ‖S⁻¹x‖."""

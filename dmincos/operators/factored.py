@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dmincos.factors.base import Analysis, Factor, LocalFactor, NotPositive
+from dmincos.factors.base import Analysis, Factor, NotPositive
 from dmincos.factors.dense import DenseFactor
 from dmincos.kernels.arrays import identity_columns
 from dmincos.operators.base import Operator
@@ -21,6 +21,7 @@ class FactorSystem(System):
     """Either `factor` exists, or `failure` says at which pivot the factoring stopped."""
 
     factor: Factor
+    analysis: Analysis
     failure: NotPositive | None = None
     is_from_rows = False  # the factor was taken from B, and may be good where BᵀB is singular to working precision
 
@@ -44,10 +45,8 @@ class FactorSystem(System):
 class LocalFactorSystem(FactorSystem):
     """`symmetric` is the symmetric part of A, which is what is factored. `make` factors it, or restores its factor."""
 
-    factor: LocalFactor
-
     def __init__(
-        self, matrix: Operator, symmetric: Any, analysis: Analysis, threads: int, make: Callable[[], LocalFactor]
+        self, matrix: Operator, symmetric: Any, analysis: Analysis, threads: int, make: Callable[[], Factor]
     ) -> None:
         super().__init__(matrix)
         self.symmetric, self.analysis, self.threads = symmetric, analysis, threads

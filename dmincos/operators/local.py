@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from dmincos.factors.base import Analysis, LocalFactor
+from dmincos.factors.base import Analysis, Factor
 from dmincos.factors.dense import DenseAnalysis
 from dmincos.factors.pattern import Pattern
 from dmincos.kernels.arrays import identity_columns, squares
@@ -130,7 +130,7 @@ class ExplicitOperator(LocalOperator):
         return DenseAnalysis(self.n)
 
     def factored(
-        self, analysis: Analysis, threads: int, whole: bool = False, restore: Callable[[Any], LocalFactor] | None = None
+        self, analysis: Analysis, threads: int, whole: bool = False, restore: Callable[[Any], Factor] | None = None
     ) -> LocalFactorSystem:
         """A with its factor as M. `restore` gives a stored factor of the symmetric part, in place of factoring it."""
         kind: type[LocalFactorSystem] = DenseFactorSystem

@@ -37,7 +37,7 @@ class Diagonal(Part[np.ndarray]):
         answer.numbers = (answer.value,)
         if isinstance(route, Solves):
             answer.is_enough &= answer.bound <= FULL_PRECISION or not is_quickly_corrected(
-                self.problem.operator, len(everything)
+                self.problem.matrix, len(everything)
             )
             answer.again = partial(self._from_columns, route)
         return answer
@@ -50,6 +50,7 @@ class Diagonal(Part[np.ndarray]):
             return replace(selected, obstacle=solver.obstacle, is_enough=is_met, again=None)
         largest = np.argsort(selected.value / s / s)[-FEW:]
         if isinstance(route, Sweeps) and not is_wanted and solver.plain_floor(largest) < self.rtol:
+            route.expect_columns(self.problem.n)
             return self._swept(route)
         return self._precise(route, selected)
 

@@ -42,7 +42,7 @@ class _Entries(Part[Any]):
         self, problem: Problem, options: Options, rows: np.ndarray, columns: np.ndarray, may_select: bool
     ) -> None:
         super().__init__(problem, options)
-        if not problem.operator.skew:
+        if not problem.matrix.skew:
             rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
         is_needed = np.zeros(problem.n, bool)
         is_needed[rows] = is_needed[columns] = True
@@ -75,6 +75,7 @@ class _Entries(Part[Any]):
             if solver.plain_floor(largest) > self.rtol:
                 return replace(selected, again=None)
         known = selected.value if is_sound else np.full(len(self.rows), np.nan)
+        route.expect_columns(len(np.union1d(self.rows[missing := np.isnan(known)], self.columns[missing])))
         return self._solved(solver, known, selected.bound if is_sound else 0.0, _AIMS)
 
     def _solved(self, solver: Solver, known: np.ndarray, least: float, aims: tuple[float, ...]) -> Answer[np.ndarray]:

@@ -59,7 +59,7 @@ class Estimates(Part[Fitted]):
 
     def _corrected(self, solver: Solver, x: np.ndarray, passes: int, is_precise: bool) -> Answer[Fitted]:
         """One pass over B measures x, and gives its correction."""
-        design, matrix, rtol = self.problem.design, self.problem.operator, max(self.rtol, LEAST_FIT_TOLERANCE)
+        design, matrix, rtol = self.problem.design, self.problem.matrix, max(self.rtol, LEAST_FIT_TOLERANCE)
         sums, misfits = design.reduce(self.problem.runner, fitting.misfit, matrix.s, x, is_precise)
         step = solver.applied(gradient := -sums.subtracted_from(design.ridge * x))
         found, x = Correction(x, misfits, gradient, step, matrix.multiply(step)), x + step

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,11 +11,17 @@ import numpy as np
 
 from dmincos.factors.base import SECONDS_PER_FLOP, Analysis
 from dmincos.operators.base import Operator
-from dmincos.operators.local import DENSE_ABOVE, LocalOperator
+from dmincos.operators.local import DENSE_ABOVE
+from dmincos.runners.base import Capacity
 from dmincos.schedules.spread import TiledOperator
 
 _FEWEST_STEPS = 4  # that are worth planning for: a small factor that is cheaper than these needs no pilot
 _LONGEST_TILED_PILOT = 300
+_USUAL_ROW = 10  # nonzeros, that an operator's product is taken to cost
+_SPILLING, _SENDING = 2e-9, 2e-9  # seconds for a byte of a factor in pieces
+_PER_CHAINED_COLUMN, _PER_ROW = 1e-4, 5e-8  # seconds: along the critical path, and for each number of a solution
+_LONG_RUN = 600  # seconds
+_UNITS = (86400, "days"), (3600, "hours"), (60, "minutes")
 _QUICKLY_CORRECTED = 500  # unknowns
 _LONGEST_CORRECTION = 60  # seconds
 _NULL, _CLEARLY_NEGATIVE = 1e-14, -1e-4  # Rayleigh quotients. Between them, the data's precision may be to blame
@@ -32,12 +39,28 @@ class Work(NamedTuple):
     def _shared(self, seconds_per_column: float) -> float:
         return seconds_per_column * max(self.columns / self.threads, min(self.columns, 32))
 
-    def with_factor(self, analysis: Analysis) -> float:
-        factoring = analysis.factoring_seconds / min(self.threads, 2)
+    def with_factor(self, analysis: Analysis, worker_threads: int | None = None) -> float:
+        factoring = analysis.factoring_seconds / min(worker_threads or self.threads, 2)
         return 3 * factoring if self.selects else factoring + self._shared(analysis.column_seconds)
 
-    def with_steps(self, matrix: LocalOperator, steps: float) -> float:
-        n, nonzeros = matrix.n, matrix.nonzeros or 0
+    def with_pieces(self, analysis: Analysis, capacity: Capacity, is_made: bool = False) -> float:
+        """What memory cannot keep is written and read again at each visit. A chain of tiles is the critical path."""
+        is_remote, size = capacity.workers > 1 or capacity.disk > 0, 8 * analysis.nonzeros
+        visit = _SPILLING * max(size - capacity.memory / 2, 0) / capacity.workers + (0.5 if is_remote else 0.05)
+        shared = (analysis.factoring_seconds + _SENDING * size * is_remote) / capacity.cores
+        factoring = max(shared, _PER_CHAINED_COLUMN * analysis.tallest) + visit
+        if self.selects:
+            return (2 if is_made else 3) * factoring + 3 * visit
+        column = 6 * SECONDS_PER_FLOP * analysis.nonzeros / capacity.cores + _PER_ROW * analysis.n + visit / 32
+        return factoring * (not is_made) + 4 * visit + self.columns * column
+
+    def with_exact_steps(self, matrix: Operator, steps: float) -> float:
+        """A step takes three products, and some passes over the iterate."""
+        nonzeros = matrix.nonzeros or _USUAL_ROW * matrix.n
+        return steps * self._shared(6 * SECONDS_PER_FLOP * nonzeros + 4e-9 * matrix.n)
+
+    def with_steps(self, matrix: Operator, steps: float) -> float:
+        n, nonzeros = matrix.n, matrix.nonzeros or _USUAL_ROW * matrix.n
         if nonzeros > DENSE_ABOVE * n * n:  # the first step needs no product, but a pilot reads A thrice a step
             return (steps - 1) * self._shared(2 * SECONDS_PER_FLOP * nonzeros) + steps * (2e-4 + 4e-9 * nonzeros)
         return 0.01 + 4e-8 * nonzeros + steps * (self._shared(2.2e-11 * nonzeros + 1e-10 * n) + 1e-4 + 6e-9 * nonzeros)
@@ -48,13 +71,25 @@ class Work(NamedTuple):
         product = 5e-10 * matrix.counts.sum() if matrix.is_sparse else dense_tiles
         step = self._shared(3 * product + 6e-8 * matrix.n)
         most = min(int(limit / step), _LONGEST_TILED_PILOT)
-        return step * quick_pilot(matrix, matrix.plain_product, self.gain, most).steps
+        return step * quick_pilot(matrix, matrix.multiply, self.gain, most).steps
 
-    def affordable_steps(self, matrix: LocalOperator, seconds: float) -> int:
+    def affordable_steps(self, matrix: Operator, seconds: float) -> int:
         """How many steps take that long; or none, if too few to be worth a pilot."""
         fixed = self.with_steps(matrix, 0)
         steps = max(0, int((seconds - fixed) / (self.with_steps(matrix, 1) - fixed)))
         return steps if steps >= _FEWEST_STEPS or seconds > 0.05 else 0
+
+
+def is_long(seconds: float) -> bool:
+    return seconds > _LONG_RUN
+
+
+def warn_if_long(seconds: float, what: str, advice: str, how_near: str = "about") -> None:
+    if is_long(seconds):
+        size, unit = next((size, unit) for size, unit in _UNITS if seconds >= 2 * size or unit == "minutes")
+        warnings.warn(
+            f"{what} should take {how_near} {seconds / size:.0f} {unit}. {advice}", RuntimeWarning, stacklevel=2
+        )
 
 
 def is_quickly_corrected(matrix: Operator, columns: int) -> bool:

@@ -60,7 +60,7 @@ def from_diagonal(matrix: Operator, subject: Subject) -> Obstacle:
     if subject.gram:
         return subject.dependence(1.0 * is_zero)
     probe = np.random.default_rng(0).standard_normal((matrix.n, 1))
-    if (is_linked := is_zero & (matrix.plain_product(probe)[:, 0] != 0)).any():
+    if (is_linked := is_zero & (matrix.multiply(probe)[:, 0] != 0)).any():
         cause = (
             f"the matrix is indefinite: at {subject.listing(1.0 * is_linked)} its diagonal is zero and its row is not, "
             "as in a saddle point. Eliminate those unknowns, or use a solver for indefinite matrices"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -48,29 +47,27 @@ def _beside_rows(values: Any, name: str, rows: int, reference: Axis) -> tuple[An
     return taken(columns.toarray() if sp.issparse(columns) else columns, order), is_vector
 
 
-def _first_sums(tall: Any, y: np.ndarray, roots: np.ndarray | None, most_columns: float) -> tuple[Any, ...]:
-    """BᵀW·y, the size of y, the rows that count and, if `most_columns` is not 0, BᵀW·B."""
+def _first_sums(tall: Any, y: np.ndarray, roots: np.ndarray | None, forms_gram: bool) -> tuple[Any, ...]:
+    """BᵀW·y, the size of y, the rows that count and, if it `forms_gram`, BᵀW·B."""
     y = weighted(y, roots)
     count = len(y) if roots is None else np.count_nonzero(roots)
     sums = tall.T @ weighted(y, roots), abs(y).max(axis=0, initial=0), count
-    if not most_columns:
+    if not forms_gram:
         return sums
-    if not sp.issparse(tall) and tall.shape[1] > most_columns:
-        raise InputError(f"every worker would need its own copy of BᵀB, and {tall.shape[1]} dense columns are too many")
     tall = weighted(tall, roots)
     return *sums, checked_cross_product(tall, tall)
 
 
 def _first_pass(problem: Problem, design: Design) -> None:
-    """Give the design its sums. A dask B gives the problem its operator in the same pass."""
+    """Give the design its sums. A dask B gives the problem its operator in the same pass, if a worker can hold that."""
     if validation.is_linear_operator(design.tall):
         problem.runner.require_sendable(design.tall)
     is_streamed = validation.is_dask(design.tall) and not problem.kept
-    most_columns = math.sqrt(problem.largest_copy / 8) if is_streamed else 0
+    is_streamed = is_streamed and (8 * problem.n**2 <= problem.largest_copy or problem.has_sparse_blocks)
     if not (validation.is_dask(design.y) or validation.is_dask(design.weights)):
         counts = True if design.weights is None else design.weights != 0
         design.sizes = power_of_two(abs(design.y).max(axis=0, initial=0, where=counts))
-    moments, largest, count, *gram = design.reduce(problem.runner, _first_sums, most_columns)
+    moments, largest, count, *gram = design.reduce(problem.runner, _first_sums, is_streamed)
     sizes = power_of_two(largest)
     design.sizes, design.moments, design.counted = design.sizes * sizes, moments / sizes, int(count)
     if is_streamed:

@@ -15,7 +15,9 @@ from dmincos.caching import cached_property
 from dmincos.errors import InputError, format_bytes
 from dmincos.factors.pattern import Pattern
 from dmincos.kernels.precise.fitting import weighted
+from dmincos.memory_limits import available_memory
 from dmincos.operators import validation
+from dmincos.operators.base import Operator
 from dmincos.operators.build import local_operator, overlaps, summed_gram_error, weighting_error
 from dmincos.operators.local import DENSE_ABOVE, ExplicitOperator, LocalOperator, explicit_operator
 from dmincos.operators.rows import Rows
@@ -26,9 +28,11 @@ from dmincos.runners.current import current_runner
 from dmincos.schedules import tiles
 from dmincos.schedules.design import Design
 from dmincos.schedules.spread import TiledOperator
+from dmincos.steps import ROUNDOFF
 
 _LARGEST_COPY = 2e9  # one message to the scheduler, and on to every worker
 _ONE_TILE = 256
+_ORDERING_BYTES = 100  # for each nonzero, on the driver
 _LIGHT_ROWS = 1e7  # nonzeros
 _LONG_PRODUCT = 1e10  # dense operations
 _LEAST_SHARED = 500  # tiles are not made smaller than this only to keep threads busy
@@ -63,6 +67,11 @@ class Problem:
         return current_runner(self.has_dask_input)
 
     @cached_property
+    def has_sparse_blocks(self) -> bool:
+        """For a dask array."""
+        return bool(self.runner.compute(delayed(sp.issparse)(self.checked.blocks[0, 0].to_delayed()[0, 0]))[0])
+
+    @cached_property
     def tiled(self) -> TiledOperator | None:
         """The matrix on the workers, if it came as a dask array."""
         if not validation.is_dask(self.source):
@@ -70,18 +79,20 @@ class Problem:
         n, runner = self.n, self.runner
         widest = self.tile or tiles.tile_size(n, runner.thread_memory())
         size = self.tile or tiles.tile_size(n, runner.thread_memory(), max(_LEAST_SHARED, n / 8))
-        blocks = self.checked
+        blocks, is_sparse = self.checked if self.weights is None else self.design.weighted(), self.has_sparse_blocks
         with runner.one_level_of_threads(self.source.npartitions > 1):
-            (is_sparse,) = runner.compute(delayed(sp.issparse)(blocks.blocks[0, 0].to_delayed()[0, 0]))
             if not is_sparse:
                 advice = "Use a sparse format; or, for the whole inverse, workers that can spill to disk (--workers)"
                 judge = runner.require_memory if self._is_wanted_whole else runner.require_working_memory
                 judge(f"the dense {n} × {n} matrix takes", 8 * n * n, advice)
             if self.gram:
                 blocks = tiles.gram_tiles(blocks, n if is_sparse else widest, lambda array: runner.persist(array)[0])
-            operator = TiledOperator(runner, *runner.persist(tiles.retiled(blocks, (size, size))))
+            blocks = tiles.shifted(tiles.retiled(blocks, (size, size)), self.ridge)
+            operator = TiledOperator(runner, *runner.persist(blocks))
         if self.gram:
             operator.entry_error = summed_gram_error(operator, self.source.chunks[0], operator.is_sparse)
+            operator.entry_error += 2 * ROUNDOFF * bool(self.ridge)
+            operator.entry_error += 0 if self.weights is None else weighting_error(operator)
         else:
             operator.require_symmetric(self._tolerance)
         return operator
@@ -118,10 +129,20 @@ class Problem:
         if not self.tiled:
             return self._formed_here() if self.gram else local_operator(self.checked, False, self._tolerance)
         if reason := self.why_too_large:
-            raise InputError(f"this call cannot work on so large a dask array: {reason}. inverse and gram_inverse can")
-        whole = explicit_operator(self.tiled.gathered(12 * self.tiled.counts.sum() < 8 * self.n**2), self.tiled.skew)
-        whole.entry_error = self.tiled.entry_error
-        return whole
+            raise InputError(
+                f"the steps and the preconditioners cannot work on so large a dask array: {reason}. A Cholesky factor "
+                "can, and so can exact traces"
+            )
+        return _gathered(self.tiled)
+
+    @cached_property
+    def matrix(self) -> Operator:
+        """For a factor: on the driver, unless it is too large for a worker and is also dense or too large for here."""
+        if not (self.why_too_large and self.tiled):
+            return self.operator
+        nonzeros = self.tiled.counts.sum()
+        is_sparse = nonzeros <= DENSE_ABOVE * self.n**2 / 10 and _ORDERING_BYTES * nonzeros < available_memory()
+        return _gathered(self.tiled) if is_sparse else self.tiled
 
     def _formed_here(self) -> LocalOperator:
         tall, roots = self.design.tall, self.design.roots
@@ -140,7 +161,7 @@ class Problem:
 
     def formed(self, largest: float, needs_rows: bool = False) -> ExplicitOperator | None:
         """As `LocalOperator.formed`. A rounded BᵀB gets the rows of a sparse B, unless they are costly to share."""
-        explicit = self.operator.formed(largest)
+        explicit = self.matrix.formed(largest) if isinstance(self.matrix, LocalOperator) else None
         if explicit and self.gram and explicit.is_compiled and sp.issparse(self.source) and not explicit.rows:
             is_light = self.checked.nnz < max(_LIGHT_ROWS, 20 * (explicit.nonzeros or 0))
             if needs_rows or (explicit.entry_error and is_light):
@@ -155,7 +176,7 @@ class Problem:
 
     def pattern(self) -> Pattern:
         """Where A stores entries, or where BᵀB has terms."""
-        explicit = self.operator.formed(self.runner.worker_memory() / 4)
+        explicit = self.formed(self.runner.worker_memory() / 4)
         if explicit is None:
             raise InputError("this matrix has no pattern of its own at hand; pass one, as a sparse matrix")
         pattern = explicit.pattern()
@@ -170,15 +191,25 @@ class Problem:
         return other
 
     def detached(self, kept: object) -> Problem:
-        """The matrix alone, with what a route `kept`. It outlives the scheduler and the caller's sparse matrix."""
-        other, operator = self.reweighted(self.weights, self.ridge), self.operator
+        """The matrix alone, with what a route `kept`. Unless in tiles, it outlives the scheduler and the source."""
+        other, operator = self.reweighted(self.weights, self.ridge), self.matrix
         if not validation.is_dask(self.source):
             other.source = self.checked
         elif not self.gram and isinstance(operator, ExplicitOperator):
             other.source = other.checked = operator.as_stored()
             other.has_dask_input = False
-        other.operator, other.tiled, other.kept = operator, None, kept
+        other.matrix, other.kept = operator, kept
+        if isinstance(operator, LocalOperator):
+            other.operator, other.tiled = operator, None
+        else:
+            other.tiled, other.why_too_large = self.tiled, self.why_too_large
         return other
+
+
+def _gathered(tiled: TiledOperator) -> ExplicitOperator:
+    whole = explicit_operator(tiled.gathered(12 * tiled.counts.sum() < 8 * tiled.n**2), tiled.skew)
+    whole.entry_error = tiled.entry_error
+    return whole
 
 
 def _overlaps(tall: Any, y: np.ndarray, roots: np.ndarray | None) -> tuple[sp.csr_array]:

@@ -11,6 +11,7 @@ from dmincos.results.finish import CONVERGED, Ending, Judged
 from dmincos.results.states import problem_from, state_of
 from dmincos.routes.answers import Answer
 from dmincos.routes.factor import KeptFactor
+from dmincos.schedules.pieces.factor import PiecewiseSystem
 
 
 class Factorization(Judged, Posed, Stamped):
@@ -47,6 +48,8 @@ class Factorization(Judged, Posed, Stamped):
         made._nonzeros, made._ordering = n * (n + 1) // 2, "none; taken from B itself"
         if isinstance(kept, KeptFactor):
             made._nonzeros, made._ordering = kept.system.factor.nonzeros, kept.system.analysis.ordering
+            if isinstance(kept.system, PiecewiseSystem):
+                made._ordering += f"; in {len(kept.system.factor.cut.segments)} pieces"
         return made
 
     def _state(self) -> State:

@@ -117,7 +117,7 @@ class LeastSquaresResult(Judged, Stamped):
         problem, options, s = copy.copy(self._problem), self._options, np.ones(len(self.x))
         if not problem.kept:  # the steps certify in the Frobenius norm, which large variances would dominate
             problem.operator, s = problem.operator.equilibrated(), problem.operator.s
-            options = dataclasses.replace(options, factor=False)
+            problem.matrix, options = problem.operator, dataclasses.replace(options, factor=False)
         with Whole(problem, options) as part:
             x = finish(choose(problem, part.options, part.need), part, InverseResult).X
         return x * (sigma * s[:, None]) * (sigma * s)

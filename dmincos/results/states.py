@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import json
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from dmincos.errors import InputError, format_bytes
 from dmincos.factors.dense import DenseAnalysis, DenseFactor
 from dmincos.factors.pattern import Pattern
+from dmincos.memory_limits import available_memory
+from dmincos.operators.factored import FactorSystem
 from dmincos.operators.local import ExplicitOperator, explicit_operator
 from dmincos.operators.rotated import Rotation
 from dmincos.operators.validation import is_dask, is_linear_operator
@@ -19,6 +23,9 @@ from dmincos.planners.plans import Plan
 from dmincos.problem.labels import Axis, Labels
 from dmincos.problem.matrix import Problem
 from dmincos.routes.factor import KeptFactor
+from dmincos.schedules.pieces import joining
+from dmincos.schedules.pieces.factor import PiecewiseSystem
+from dmincos.schedules.spread import TiledOperator
 
 
 def plain(matrix: Any) -> Any:
@@ -34,8 +41,14 @@ def from_plain(matrix: Any) -> Any:
 
 
 def state_of(problem: Problem) -> State:
-    kept = problem.kept
-    operator = kept.system.matrix if isinstance(kept, KeptFactor) else problem.operator
+    kept, operator = problem.kept, problem.matrix
+    if isinstance(operator, TiledOperator):
+        raise InputError(
+            "this cannot be pickled: its matrix is too large for one process, and lies on the workers with its factor. "
+            "Save the matrix, as with `to_zarr`, and call factorize on it again"
+        )
+    if isinstance(kept, KeptFactor) and isinstance(kept.system.matrix, ExplicitOperator):
+        operator = kept.system.matrix
     return {
         "source": plain(problem.source),
         "gram": problem.gram,
@@ -45,27 +58,39 @@ def state_of(problem: Problem) -> State:
         "formed": plain(operator.as_stored()) if problem.gram and isinstance(operator, ExplicitOperator) else None,
         "skew": operator.skew,
         "entry_error": operator.entry_error,
-        "factor": _factor_state(kept) if isinstance(kept, KeptFactor) else None,
+        "factor": _factor_state(kept) if isinstance(kept, KeptFactor) and _is_within_reach(kept.system) else None,
         "rotation": kept._asdict() if isinstance(kept, Rotation) else None,
     }
 
 
-def _factor_state(kept: KeptFactor) -> State:
-    factor, analysis = kept.system.factor, kept.system.analysis
-    state = {"plan": json.dumps(kept.plan.to_json()), "norm": kept.norm, "threads": kept.system.threads}
-    state["is_from_rows"] = kept.system.is_from_rows
-    if isinstance(factor, DenseFactor):
-        return state | {"strips": factor.strips}
-    from dmincos.factors.ordering import SparseAnalysis  # importing Numba takes a noticeable time
-    from dmincos.factors.supernodal import SupernodalFactor
+def _is_within_reach(system: FactorSystem) -> bool:
+    """Pieces are joined, and then copied by the pickle. A warning says why they cannot be."""
+    if not isinstance(system, PiecewiseSystem):
+        return True
+    if not system.recipe.runner.is_open:
+        reason = "was on the workers of a client that has closed"
+    elif (size := 24 * system.factor.nonzeros) > available_memory():
+        reason = f"is in pieces, and joining them takes {format_bytes(size)} of memory"
+    else:
+        return True
+    message = f"the factor {reason}, so the pickle holds only the matrix. Pass what is loaded from it to factorize"
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return False
 
-    assert isinstance(factor, SupernodalFactor) and isinstance(analysis, SparseAnalysis)
-    partition = factor.order, factor.nodes.first, factor.nodes.parent
+
+def _factor_state(kept: KeptFactor) -> State:
+    system: Any = kept.system
+    factor, analysis, is_joined = system.factor, system.analysis, isinstance(system, PiecewiseSystem)
+    state = {"plan": json.dumps(kept.plan.to_json()), "norm": kept.norm, "is_from_rows": system.is_from_rows}
+    state["threads"] = system.recipe.runner.worker_threads if is_joined else system.threads
+    if isinstance(analysis, DenseAnalysis):
+        return state | {"strips": joining.dense_strips(factor) if is_joined else factor.strips}
+    layout = analysis.layout
     return state | {
         "pattern": tuple(analysis.pattern),
-        "partition": partition,
+        "partition": (layout.order, layout.nodes.first, layout.nodes.parent),
         "ordering": analysis.ordering,
-        "values": factor.values,
+        "values": joining.supernodal_values(factor, layout) if is_joined else factor.values,
     }
 
 

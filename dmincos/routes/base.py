@@ -70,6 +70,9 @@ class Solves(Route):
     def solver(self, target: float) -> Solver:
         """For any columns. A route that gains step by step aims at a residual ‖I − A·X‖ of `target`."""
 
+    def expect_columns(self, count: int) -> None:
+        """Hear that so many are to be solved for, although the route was chosen to select."""
+
 
 class Sweeps(Route):
     @abstractmethod

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import logging
-import math
+import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,38 +12,41 @@ from typing import Any, NamedTuple
 import scipy.sparse as sp
 
 from dmincos import interrupts, progress
-from dmincos.errors import InputError, format_bytes
-from dmincos.factors.base import Analysis
+from dmincos.errors import ClusterError, InputError
+from dmincos.factors.dense import DenseAnalysis
+from dmincos.factors.pieces.cut import Cut, filled_in
 from dmincos.operators.base import Operator
 from dmincos.operators.local import ExplicitOperator, LocalOperator
 from dmincos.operators.rotated import Rotation
 from dmincos.operators.system import DiagonalSystem
 from dmincos.operators.validation import is_linear_operator
-from dmincos.planners import diagnosis
-from dmincos.planners.costs import Work, quick_pilot
-from dmincos.planners.plans import Obstacle
+from dmincos.planners.costs import Work
+from dmincos.planners.holding import fits_one_worker
 from dmincos.planners.rotating import can_rotate, is_cheap_to_rotate
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
+from dmincos.routes import weighing
 from dmincos.routes.base import Approximates, Determines, Inverts, NoRoute, Route
 from dmincos.routes.design import DesignRoute
 from dmincos.routes.exact import ExactRoute
-from dmincos.routes.factor import FactorRoute, KeptFactor, make_factor
+from dmincos.routes.factor import CholeskyRoute, FactorRoute, KeptFactor, make_factor
+from dmincos.routes.pieces import PiecesRoute, make_pieces
 from dmincos.routes.steps import StepsRoute
-from dmincos.routes.tiled import TiledRoute
+from dmincos.routes.weighing import QUICK_ANALYSIS, QUICK_FACTORING, Choice
 from dmincos.schedules import chunking
 from dmincos.schedules.columns import ColumnEngine
 from dmincos.schedules.coupled import CoupledEngine
-from dmincos.schedules.spread import Replicated
-from dmincos.schedules.tiled_factor import nominal_seconds
+from dmincos.schedules.pieces.factor import PiecewiseSystem
+from dmincos.schedules.pieces.squaring import nominal_seconds
+from dmincos.schedules.spread import Replicated, TiledOperator
 
 logger = logging.getLogger("dmincos")
 
-_LARGEST_GRAM = 6e8  # bytes: beyond this, BᵀB for a B with long rows is formed only on request
-_LONGEST_PILOT = 3000
-_QUICK_ANALYSIS = 1e6  # nonzeros
 _QUICK_STEPS = 1000  # unknowns
-_QUICK_FACTORING = 0.5  # seconds. Such a factor is left to make the diagnosis, which it does better than a pilot
+CLOSED = (
+    "this factorisation and its matrix were on the workers, and their client has closed. Use it while the client is "
+    "open, or call factorize again"
+)
 
 
 class Need(NamedTuple):
@@ -52,15 +55,6 @@ class Need(NamedTuple):
     work: Work
     ability: type[Route] | None = None
     recorded: Mapping[str, Any] = {}  # what an unfinished store says of the route that it took
-
-
-class Choice(NamedTuple):
-    """The factor's analysis, if one was made, and whether it won. An `obstacle` says why neither M can work."""
-
-    factored: bool
-    matrix: ExplicitOperator | None = None
-    analysis: Analysis | None = None
-    obstacle: Obstacle | None = None
 
 
 def choose(problem: Problem, options: Options, need: Need) -> Route:
@@ -100,8 +94,8 @@ def _from_rows(problem: Problem, options: Options, work: Work) -> Route | None:
     runner, room = problem.runner, problem.runner.worker_memory()
     if not ((matrix := problem.formed(room / 4, needs_rows=True)) and matrix.rows):
         return None
-    analysis = _refined(_analysed(matrix), work)
-    if analysis.uses_blas or 2 * analysis.nbytes > 0.7 * room:
+    analysis = weighing.refined(weighing.analysed(matrix), work)
+    if analysis.uses_blas or not fits_one_worker(2 * analysis.nbytes, runner):
         return None
     logger.info("BᵀB is too ill-conditioned to be relied on; taking a sparse R from B itself")
     with progress.stage(options.progress, "factoring B") as tick:
@@ -114,95 +108,109 @@ def _from_rows(problem: Problem, options: Options, work: Work) -> Route | None:
 
 def _diagonal_system(matrix: LocalOperator, options: Options) -> DiagonalSystem:
     return interrupts.aside(
-        matrix.is_compiled and (matrix.nonzeros or 0) > _QUICK_ANALYSIS, matrix.system, options.scaling
+        matrix.is_compiled and (matrix.nonzeros or 0) > QUICK_ANALYSIS, matrix.system, options.scaling
     )
 
 
-def _refined(analysis: Analysis, work: Work) -> Analysis:
-    return interrupts.aside(analysis.factoring_seconds > _QUICK_FACTORING, analysis.refined, work.with_factor)
-
-
-def _analysed(matrix: ExplicitOperator) -> Analysis:
-    return interrupts.aside(matrix.is_compiled and (matrix.nonzeros or 0) > _QUICK_ANALYSIS, matrix.analysis)
-
-
 def _by_cost(problem: Problem, options: Options, need: Need) -> Route:
-    if need.ability is not Inverts:
-        return in_one_piece(problem, options, need)
+    if options.factor is not False and (route := _with_kept_factor(problem, options, need)):
+        return route
     if "plan" in need.recorded:
         options = dataclasses.replace(options, factor=need.recorded.get("factored", False))
-    elif options.factor is not False and (tiled := problem.dense_tiles):
-        if refusal := _refusal(problem, options, tiled, True):
-            return refusal
-        seconds = nominal_seconds(tiled) / need.work.threads
-        if options.factor is True or seconds <= need.work.with_tiled_steps(tiled, seconds):
-            logger.info("n = %d: a Cholesky factor in tiles of %d", problem.n, tiled.chunks[0])
-            route = TiledRoute(problem, options, tiled)
-            route.seconds = 3 * seconds
+    if need.ability is Inverts and options.factor is not False and (tiled := problem.dense_tiles):
+        if route := _refusal(problem, options, tiled, True) or _in_tiles(problem, options, need, tiled):
             return route
         options = dataclasses.replace(options, factor=False)
-    return _exact_route(problem, options) if options.traces == "exact" else in_one_piece(problem, options, need)
+    if need.ability is Inverts and options.traces == "exact" and "plan" not in need.recorded:
+        return _exact_route(problem, options, need.work)
+    return by_choice(problem, options, need, weighing.weigh(problem, options, need.work))
 
 
 def _refusal(problem: Problem, options: Options, matrix: Operator, factored: bool = False) -> NoRoute | None:
     """For what the diagonal alone rules out."""
-    if matrix.has_positive_diagonal:
+    obstacle = weighing.diagonal_fault(problem, options, matrix)
+    return NoRoute(problem, options, obstacle, factored) if obstacle else None
+
+
+def _in_tiles(problem: Problem, options: Options, need: Need, tiled: TiledOperator) -> Route | None:
+    """For the whole inverse of a matrix that stays in tiles, unless the steps are quicker."""
+    seconds = nominal_seconds(tiled) / need.work.threads
+    if options.factor is not True and seconds > need.work.with_tiled_steps(tiled, seconds):
         return None
-    return NoRoute(problem, options, diagnosis.from_diagonal(matrix, diagnosis.Subject.of(problem, options)), factored)
+    logger.info("n = %d: a Cholesky factor in tiles of %d", problem.n, tiled.chunks[0])
+    weighing.announce_factor(3 * seconds, need.work)
+    cut = Cut.dense(tiled.tiles.chunks[0], filled_in(tiled.counts > 0))
+    system = make_pieces(problem.runner, tiled, DenseAnalysis(problem.n), cut, options.progress)
+    route = PiecesRoute(problem, options, system, need.recorded.get("width"))
+    route.seconds = 3 * seconds
+    return route
 
 
-def weigh(problem: Problem, options: Options, work: Work) -> Choice:
-    """Factor or steps, by their costs. The pilot stops once the steps would cost more than the factor."""
-    if options.factor is False:
-        return Choice(False)
-    room, is_forced = problem.runner.worker_memory(), options.factor is True
-    matrix = problem.formed(room / 4 if is_forced else min(room / 8, _LARGEST_GRAM))
-    if matrix is None and is_forced:
-        raise InputError("a factor needs the matrix's entries: a LinearOperator has none, and BᵀB must fit in memory")
-    if matrix is None:
-        return Choice(False)
-    if refusal := _refusal(problem, options, matrix):
-        return Choice(True, matrix, obstacle=refusal.obstacle)
-    analysis = _analysed(matrix)
-    limit = 0 if is_forced else min(work.affordable_steps(matrix, work.with_factor(analysis)), _LONGEST_PILOT)
-    steps, witness, quotient = quick_pilot(matrix, matrix.multiply, work.gain, min(limit, options.maxiter))
-    if witness is not None and analysis.factoring_seconds > _QUICK_FACTORING:
-        subject = diagnosis.Subject.of(problem, options)
-        return Choice(True, matrix, obstacle=diagnosis.from_witness(matrix, subject, witness, quotient))
-    by_steps = work.with_steps(matrix, steps) if math.isfinite(steps) else math.inf
-    if by_steps > work.with_factor(analysis) / 3:  # else no ordering could close the gap
-        analysis = _refined(analysis, work)
-    needed = analysis.nbytes + 8 * analysis.nonzeros * work.selects
-    if needed > 0.7 * room and is_forced:
-        sizes = f"{format_bytes(needed)}, and a worker has {format_bytes(room)}"
-        raise InputError(f"the factor does not fit: it takes about {sizes}. Use factor=False")
-    logger.info("estimates: %.3g s with a factor, %.3g s with the steps", work.with_factor(analysis), by_steps)
-    return Choice(needed <= 0.7 * room and work.with_factor(analysis) <= by_steps, matrix, analysis)
+def _with_kept_factor(problem: Problem, options: Options, need: Need) -> Route | None:
+    """Nothing, with a warning, if the factor has gone with its cluster or is too large for this one."""
+    if not isinstance(problem.kept, KeptFactor):
+        return None
+    (system, plan, norm), work, width = problem.kept, need.work, need.recorded.get("width")
+    route: CholeskyRoute
+    if isinstance(system, PiecewiseSystem):
+        if not (runner := system.recipe.runner).is_open:
+            if isinstance(problem.matrix, TiledOperator):
+                raise ClusterError(CLOSED)
+            _drop_kept_factor(problem, "was on the workers of a client that has closed")
+            return None
+        route = PiecesRoute(problem, options, system, width)
+        cost = partial(Work.with_pieces, analysis=system.analysis, capacity=system.recipe.capacity, is_made=True)
+    else:
+        if not ((runner := problem.runner).shares_memory or fits_one_worker(system.__sizeof__(), runner)):
+            _drop_kept_factor(problem, "is in one piece, which is too large for these workers")
+            return None
+        runner.has_quick_tasks = system.analysis.factoring_seconds < QUICK_FACTORING
+        route = FactorRoute(problem, options, system.matrix, runner.share(system), system.analysis.uses_blas, width)
+        cost = partial(Work.with_factor, analysis=system.analysis)
+    route.solving, route.is_from_rows = (plan, norm), system.is_from_rows
+    weighing.announce_factor(cost(work) - (0 if work.selects else cost(work._replace(columns=0))), work)
+    return _costed(route, work, cost)
 
 
-def in_one_piece(problem: Problem, options: Options, need: Need) -> Route:
-    """A route on which every worker holds A and M."""
+def _drop_kept_factor(problem: Problem, reason: str) -> None:
+    message = f"the kept factor {reason}, so this call factors again. Call factorize anew to keep one here"
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
+    problem.kept = None
+
+
+def _costed(route: CholeskyRoute, work: Work, cost: Callable[[Work], float]) -> Route:
+    route.seconds, many = cost(work), Work(10**6, 0, work.threads)
+    route.column_seconds = work.selects * (cost(many) - cost(many._replace(columns=0))) / many.columns
+    return route
+
+
+def by_choice(problem: Problem, options: Options, need: Need, choice: Choice) -> Route:
     runner, work, width = problem.runner, need.work, need.recorded.get("width")
-    if isinstance(problem.kept, KeptFactor) and options.factor is not False:
-        kept, plan, norm = problem.kept
-        runner.has_quick_tasks = kept.analysis.factoring_seconds < _QUICK_FACTORING
-        route = FactorRoute(problem, options, kept.matrix, runner.share(kept), kept.analysis.uses_blas, width)
-        route.seconds, route.solving = work.with_factor(kept.analysis), (plan, norm)
-        route.is_from_rows = kept.is_from_rows
-        return route
-    with progress.stage(options.progress and options.factor is not False, "factoring") as tick:
-        factored, matrix, analysis, obstacle = weigh(problem, options, work)
-        logger.info("n = %d: %s", problem.n, "a Cholesky factor" if factored else f"{options.method.name} steps")
-        if obstacle:
-            return NoRoute(problem, options, obstacle, True)
-        if factored and matrix and analysis:
-            runner.has_quick_tasks = analysis.factoring_seconds < _QUICK_FACTORING
-            shared = make_factor(runner, matrix, analysis, work.keeps_all and runner.shares_memory, tick)
-            route = FactorRoute(problem, options, matrix, shared, analysis.uses_blas, width)
-            route.seconds = work.with_factor(analysis)
-            return route
-    is_scaled = need.ability is not Inverts
+    if choice.obstacle:
+        return NoRoute(problem, options, choice.obstacle, True)
+    if not (choice.factored and (matrix := choice.matrix) and choice.holding):
+        return _steps_route(problem, options, need, choice)
+    analysis, cut, seconds, nbytes, _ = choice.holding
+    logger.info("n = %d: a Cholesky factor%s", problem.n, f" in {len(cut.segments)} pieces" if cut else "")
+    weighing.announce_factor(seconds, work, bool(cut) and nbytes > runner.memory())
+    if cut:
+        system = make_pieces(runner, matrix, analysis, cut, options.progress)
+        cost = partial(Work.with_pieces, analysis=analysis, capacity=system.recipe.capacity)
+        return _costed(PiecesRoute(problem, options, system, width), work, cost)
+    assert isinstance(matrix, ExplicitOperator)
+    runner.has_quick_tasks = analysis.factoring_seconds < QUICK_FACTORING
+    with progress.stage(options.progress, "factoring") as tick:
+        shared = make_factor(runner, matrix, analysis, work.keeps_all and runner.shares_memory, tick)
+    route = FactorRoute(problem, options, matrix, shared, analysis.uses_blas, width)
+    return _costed(route, work, partial(Work.with_factor, analysis=analysis))
+
+
+def _steps_route(problem: Problem, options: Options, need: Need, choice: Choice) -> Route:
+    logger.info("n = %d: %s steps", problem.n, options.method.name)
+    is_scaled, sampled = need.ability is not Inverts, dataclasses.replace(options, traces="sampled")
+    weighing.announce_steps(problem, sampled, need.work, problem.operator, choice)
     system = _diagonal_system(problem.operator.equilibrated() if is_scaled else problem.operator, options)
+    width = need.recorded.get("width")
     return _refusal(problem, options, system.matrix) or StepsRoute(problem, options, system, is_scaled, width)
 
 
@@ -230,10 +238,11 @@ def _require_iterates(problem: Problem, options: Options) -> None:
     )
 
 
-def _exact_route(problem: Problem, options: Options) -> Route:
+def _exact_route(problem: Problem, options: Options, work: Work) -> Route:
     _require_iterates(problem, options)
     runner, n = problem.runner, problem.n
     logger.info("n = %d: %s steps with exact traces", n, options.method.name)
+    weighing.announce_steps(problem, options, work, problem.tiled or problem.operator, Choice(False))
     if tiled := problem.tiled:
         coupled = CoupledEngine(tiled, tiled.diagonal_m(options.scaling), options.symmetrize)
         return _refusal(problem, options, tiled) or ExactRoute(problem, options, coupled, tiled, None)

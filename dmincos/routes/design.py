@@ -100,10 +100,10 @@ class DesignRoute(Inverts, Selects, Halves, Determines, Fits):
         if self.obstacle.name:
             return Answer(math.nan)
         logdet, deviation = self.rotation.logdet(), self.rotation.bound
-        return Answer(logdet, logdet_bound(logdet, self.problem.operator.diagonal, deviation))
+        return Answer(logdet, logdet_bound(logdet, self.problem.matrix.diagonal, deviation))
 
     def estimates(self) -> Answer[tuple[np.ndarray, np.ndarray]]:
-        bound = estimates_bound(self.rotation, self.problem.operator.s, self._x, self._squares, self._measured)
+        bound = estimates_bound(self.rotation, self.problem.matrix.s, self._x, self._squares, self._measured)
         reached = 0 if self.rotation.bound <= LEAST_FIT_TOLERANCE else self.rotation.bound
         return Answer((self._x, self._squares), bound, reached, iterations=self.rotation.passes)
 

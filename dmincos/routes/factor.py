@@ -1,33 +1,38 @@
-"""A Cholesky factor in one piece, of which every worker gets a copy."""
+"""A Cholesky factor as M; and the route on which it is in one piece, of which every worker gets a copy."""
 
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dmincos import progress
 from dmincos.bounds.factors import bounded_logdet
+from dmincos.caching import cached_property
 from dmincos.factors.base import Analysis
+from dmincos.factors.pattern import Pattern
 from dmincos.graphs import identity
 from dmincos.operators.base import Operator
-from dmincos.operators.factored import LocalFactorSystem
+from dmincos.operators.factored import FactorSystem, LocalFactorSystem
 from dmincos.operators.local import ExplicitOperator
 from dmincos.planners.correcting import FactorPlanner
+from dmincos.planners.costs import Work, warn_if_long
 from dmincos.planners.plans import Plan
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
 from dmincos.routes.answers import Answer
 from dmincos.routes.base import Determines, Selects
-from dmincos.routes.selecting import selected_entries
+from dmincos.routes.selecting import Widen, selected_entries
 from dmincos.routes.solving import CONTRACTION, Solver
 from dmincos.routes.sweeping import SweepRoute
 from dmincos.runners.base import Runner, Shared, Tick
 
 
 class KeptFactor(NamedTuple):
-    system: LocalFactorSystem
+    system: FactorSystem
     plan: Plan  # for solves
     norm: float  # a bound on ‖(S·A·S)⁻¹‖₂
 
@@ -49,22 +54,23 @@ def make_factor(
     return system
 
 
-class FactorRoute(SweepRoute, Selects, Determines):
+class CholeskyRoute(SweepRoute, Selects, Determines):
+    """However the factor is held."""
+
     solving: tuple[Plan, float] | None = None  # as in `KeptFactor`
     is_from_rows = False  # as in `FactorSystem`
+    column_seconds = 0.0  # nominal, if columns were not counted in `seconds`
 
-    def __init__(
-        self,
-        problem: Problem,
-        options: Options,
-        matrix: Operator,
-        system: Shared[Any],
-        uses_blas: bool,
-        width: int | None,
-    ) -> None:
-        super().__init__(problem, options)
-        self._spread(matrix, system, uses_blas, width)
-        self.planner = FactorPlanner(partial(self.runner.call_on, system), self.subject, options.seed, options.maxiter)
+    @cached_property
+    def planner(self) -> FactorPlanner:  # type: ignore[override]
+        return FactorPlanner(self.sweep.call, self.subject, self.options.seed, self.options.maxiter)
+
+    @abstractmethod
+    def _widening(self) -> Widen: ...
+
+    def expect_columns(self, count: int) -> None:
+        advice = "Selection could not give or certify these entries: ask for fewer, or loosen rtol"
+        warn_if_long(count * self.column_seconds, f"solving for {count} columns", advice)
 
     def _residual_for_diagonal(self) -> float:
         return 0.01
@@ -83,18 +89,46 @@ class FactorRoute(SweepRoute, Selects, Determines):
         return solver
 
     def selected(self, rows: np.ndarray, columns: np.ndarray) -> Answer[np.ndarray]:
-        options, runner = self.options, self.runner
-        settings = options.seed, options.goal.residual, runner.worker_memory()
-        return runner.call_on(self.system, selected_entries, rows, columns, *settings)
+        settings = self.options.seed, self.options.goal.residual, self._widening()
+        return self.sweep.call(selected_entries, rows, columns, *settings)
 
     def logdet(self) -> Answer[float]:
         if not (solver := self.solver(CONTRACTION)).is_vouched_for:
             return Answer(math.nan, obstacle=solver.obstacle)
-        return Answer(*self.runner.call_on(self.system, bounded_logdet, self.options.seed))
+        return Answer(*self.sweep.call(bounded_logdet, self.options.seed))
 
     def kept(self) -> KeptFactor | None:
         if not (self.solving and math.isfinite(self.solving[1])):
             return None
         if isinstance(self.problem.kept, KeptFactor) and self.problem.kept.plan is self.solving[0]:
             return self.problem.kept
-        return KeptFactor(self.runner.call_on(self.system, identity), *self.solving)
+        return KeptFactor(self.sweep.call(identity), *self.solving)
+
+
+def _widened(room: float, system: FactorSystem, extra: Pattern, columns: int) -> FactorSystem | None:
+    matrix = system.matrix
+    assert isinstance(system, LocalFactorSystem) and isinstance(matrix, ExplicitOperator)
+    wider, solving = matrix.analysis(extra), columns * 3 * system.analysis.column_seconds / system.threads
+    is_better = Work(0, 0, system.threads, True).with_factor(wider) < solving and 2 * wider.nbytes < room
+    return matrix.factored(wider, system.threads) if is_better else None
+
+
+class FactorRoute(CholeskyRoute):
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        matrix: Operator,
+        system: Shared[Any],
+        uses_blas: bool,
+        width: int | None,
+    ) -> None:
+        super().__init__(problem, options)
+        self._replicate(matrix, system, uses_blas, width)
+
+    def _widening(self) -> Widen:
+        return partial(_widened, self.sweep.runner.worker_memory())
+
+    def selected(self, rows: np.ndarray, columns: np.ndarray) -> Answer[np.ndarray]:
+        with progress.stage(self.options.progress, "selection"):
+            return super().selected(rows, columns)

@@ -1,8 +1,9 @@
-"""Entries of the inverse from a factor in one piece, with a bound from probes. This runs where the factor is."""
+"""Entries of the inverse from a factor, with a bound from probes. This runs where its system is."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,18 +12,19 @@ from dmincos.bounds.factors import deflation, deviation, entries_bound, recurren
 from dmincos.bounds.probing import FEW, MANY
 from dmincos.factors.base import Selected
 from dmincos.factors.pattern import Pattern
-from dmincos.operators.factored import LocalFactorSystem
-from dmincos.operators.local import ExplicitOperator
-from dmincos.planners.costs import Work
+from dmincos.operators.factored import FactorSystem
 from dmincos.routes.answers import Answer, corrected
 
 # Probes, and the directions in which the factor's own error is first taken out. Each is tried only if the last missed.
 _TRIES = (FEW, 0), (MANY, 0), (MANY, 32), (MANY, 128)
 
+# A system whose factor also has these places, if that beats solving for so many columns.
+Widen = Callable[[FactorSystem, Pattern, int], FactorSystem | None]
+
 
 @dataclass
 class _Selection:
-    system: LocalFactorSystem
+    system: FactorSystem
     rows: np.ndarray
     columns: np.ndarray
     found: Selected
@@ -55,21 +57,18 @@ class _Selection:
 
 
 def selected_entries(
-    system: LocalFactorSystem, rows: np.ndarray, columns: np.ndarray, seed: int, rtol: float, room: float
+    system: FactorSystem, rows: np.ndarray, columns: np.ndarray, seed: int, rtol: float, widen: Widen
 ) -> Answer[np.ndarray]:
     """See `Selects`. Entries outside the factor's pattern get a wider factor, where that beats solving for them."""
     if system.failure:
         return Answer(np.full(len(rows), np.nan))
-    found, matrix = system.factor.selected(rows, columns), system.matrix
-    if (missing := np.isnan(found.values)).any() and isinstance(matrix, ExplicitOperator) and not system.is_from_rows:
+    found = system.factor.selected(rows, columns)
+    if (missing := np.isnan(found.values)).any() and not system.is_from_rows:
         extra = rows[missing], columns[missing]
-        wider = matrix.analysis(Pattern.at(*extra, system.n))
-        solving = len(np.union1d(*extra)) * 3 * system.analysis.column_seconds / system.threads
-        if Work(0, 0, system.threads, True).with_factor(wider) < solving and 2 * wider.nbytes < room:
-            system = matrix.factored(wider, system.threads)
-            if system.failure:
+        if wider := widen(system, Pattern.at(*extra, system.n), len(np.union1d(*extra))):
+            if wider.failure:
                 return Answer(found.values)
-            found = system.factor.selected(rows, columns)
+            system, found = wider, wider.factor.selected(rows, columns)
     with np.errstate(all="ignore"):
         answer = corrected(_Selection(system, rows, columns, found, seed, rtol).answer(_TRIES))
     return replace(answer, size=math.inf, again=None)

@@ -175,4 +175,4 @@ class Solver:
     def applied(self, block: np.ndarray) -> np.ndarray:
         """The program, once and unmeasured, on a few columns that the driver holds."""
         scale = 1 if self.scale is None else self.scale[:, None]
-        return scale * self.sweep.runner.call_on(self.sweep.system, System.applied, self.plan.program, scale * block)
+        return scale * self.sweep.call(System.applied, self.plan.program, scale * block)

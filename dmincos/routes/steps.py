@@ -28,7 +28,7 @@ class StepsRoute(SweepRoute):
             self.planner.unit_free = lambda: problem.operator.equilibrated().system("jacobi")
         if options.method.takes_shortcuts:
             system.find_core()
-        self._spread(system.matrix, problem.runner.share(system), system.uses_blas, width)
+        self._replicate(system.matrix, problem.runner.share(system), system.uses_blas, width)
 
     def _residual_for_diagonal(self) -> float:
         options = self.options

@@ -1,4 +1,4 @@
-"""What routes share on which every worker holds A and M, and sweeps blocks of columns."""
+"""What routes share that apply M to blocks of columns."""
 
 from __future__ import annotations
 
@@ -32,13 +32,14 @@ logger = logging.getLogger("dmincos")
 
 class SweepRoute(PlannedRoute, Solves, Sweeps):
     scale: np.ndarray | None = None  # S, if `matrix` is S·A·S
+    sweep: Sweep
 
-    def _spread(self, matrix: Operator, system: Shared[Any], uses_blas: bool, width: int | None) -> None:
-        """`width` is that of a sweep to be resumed."""
-        self.matrix, self.system, self.runner = matrix, system, self.problem.runner
-        default = chunking.sweep_width(matrix.n, self.runner.threads, self.runner.worker_memory(), uses_blas)
-        self.sweep = Sweep(self.runner, system, matrix.n, width or self.options.chunks or default, uses_blas)
-        self.spread = Replicated(self.runner, matrix, system, self.sweep.width)
+    def _replicate(self, matrix: Operator, system: Shared[Any], uses_blas: bool, width: int | None) -> None:
+        """For a system that every worker holds. `width` is that of a sweep to be resumed."""
+        self.matrix, runner = matrix, self.problem.runner
+        default = chunking.sweep_width(matrix.n, runner.threads, runner.worker_memory(), uses_blas)
+        self.sweep = Sweep(runner, system, matrix.n, width or self.options.chunks or default, uses_blas)
+        self.spread = Replicated(runner, matrix, system, self.sweep.width)
 
     @abstractmethod
     def _residual_for_diagonal(self) -> float: ...
@@ -46,7 +47,7 @@ class SweepRoute(PlannedRoute, Solves, Sweeps):
     def _norm(self, plan: Plan) -> float:
         if plan.is_hopeless or not plan.program:
             return math.inf
-        return self.runner.call_on(self.system, inverse_norm, plan.program, self.options.seed)
+        return self.sweep.call(inverse_norm, plan.program, self.options.seed)
 
     def _sensitivity(self, norm: float) -> Sensitivity:
         return Sensitivity.of(self.matrix, self.matrix.s if self.scale is None else self.scale, norm)
@@ -63,7 +64,7 @@ class SweepRoute(PlannedRoute, Solves, Sweeps):
 
     def _applied(self, plan: Plan, block: np.ndarray) -> np.ndarray:
         program = plan.program[:1] if plan.on_bound else plan.program
-        return self.runner.call_on(self.system, System.applied, program, block)
+        return self.sweep.call(System.applied, program, block)
 
     def _on_demand(self, plan: Plan) -> da.Array:
         return self.sweep.on_demand(plan.program)

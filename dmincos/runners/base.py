@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import dask
 import dask.array as da
@@ -40,10 +40,20 @@ class Shared(Generic[T]):
         return TaskRef(next(iter(self.held)))
 
 
+class Capacity(NamedTuple):
+    """What the workers really have, all together, for data that is in pieces."""
+
+    workers: float
+    cores: int
+    memory: float
+    disk: float  # to spill to
+
+
 class Runner(ABC):
     threads: int  # of all workers
     worker_threads: int  # that one task may use while it runs alone
     shares_memory = False  # all tasks run in this process
+    suits_pieces = True  # tasks hand values to each other, not through the driver
     has_quick_tasks = False  # none is so long that Ctrl-C would be kept waiting
     holder: str  # whose memory it is, for messages
 
@@ -65,6 +75,22 @@ class Runner(ABC):
     @abstractmethod
     def submit(self, graph: Graph, keys: list[Any], homes: Homes | None = None, on_done: Tick = None) -> Held:
         """Compute `keys` and keep them. `on_done` is called as each finishes, and makes a cluster's call wait."""
+
+    def submit_in_order(self, inputs: Graph, graph: Graph, keys: list[Any], homes: Homes, on_done: Tick) -> Held:
+        """`submit`, and wait, for a graph that is best run in its own order. `homes` are only wishes."""
+        return self.submit(inputs | graph, keys, on_done=on_done)
+
+    def slots(self) -> list[Any]:
+        """Each worker's address, once for each of its threads, where tasks can have homes."""
+        return []
+
+    def capacity(self) -> Capacity:
+        return Capacity(1, self.threads, min(self.memory(), self.worker_memory()), 0)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether held values can still be used."""
+        return True
 
     @abstractmethod
     def gather(self, held: Held) -> list[Any]: ...
@@ -149,6 +175,8 @@ class Runner(ABC):
 
     def picked(self, held: Held, pick: Callable[[Any], Any]) -> list[Any]:
         """A part of each held value, on the driver."""
+        if all(isinstance(node, DataNode) for node in held.values()):  # they are there already
+            return [pick(node.value) for node in held.values()]
         name = unique_name("pick")
         graph = {(name, j): Task((name, j), pick, TaskRef(key)) for j, key in enumerate(held)}
         return self.collect(held | graph, list(graph))

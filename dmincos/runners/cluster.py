@@ -22,7 +22,8 @@ from dmincos.errors import ClusterError, WorkersChanged
 from dmincos.files import writing
 from dmincos.graphs import Graph, identity, unique_name
 from dmincos.memory_limits import available_memory
-from dmincos.runners.base import Finish, Held, Homes, Rebuild, Runner, Shared, T, Tick
+from dmincos.runners import survey
+from dmincos.runners.base import Capacity, Finish, Held, Homes, Rebuild, Runner, Shared, T, Tick
 from dmincos.runners.lifetime import while_open
 from dmincos.runners.processes import require_picklable
 
@@ -73,7 +74,7 @@ class ClusterRunner(Runner):
         # A cluster that adapts, as one of batch jobs does, is judged by the workers that it may yet have.
         most = getattr(getattr(client.cluster, "_adaptive", None), "maximum", 0)
         self._to_come = max(most - len(workers), 0)
-        self.worker_threads = min(workers.values())
+        self.worker_threads, self._most_threads = min(workers.values()), max(workers.values())
         self.threads = sum(workers.values()) + int(min(self._to_come, 64)) * self.worker_threads * math.isfinite(most)
 
     def workers(self) -> dict[str, int]:
@@ -114,7 +115,23 @@ class ClusterRunner(Runner):
         return min(*self._memory_limits(), available_memory())
 
     def thread_memory(self) -> float:
-        return self.worker_memory()
+        return self.worker_memory() / max(1, self._most_threads / 2)
+
+    def capacity(self) -> Capacity:
+        self.workers()
+        if not (reports := list(self.client.run(survey.report, on_error="ignore").values())):
+            return Capacity(1, self.threads, self.memory() / 2, 0)
+        return survey.capacity_of(reports, 1 + self._to_come / len(reports))
+
+    def slots(self) -> list[Any]:
+        """None while workers are still to come, which would find every task promised to another."""
+        workers = self.workers()
+        is_whole = sum(workers.values()) >= self.threads and math.isfinite(self._to_come)
+        return [worker for worker in sorted(workers) for _ in range(workers[worker] * is_whole)]
+
+    @property
+    def is_open(self) -> bool:
+        return self.client.status not in ("closing", "closed")
 
     def require_working_memory(self, what: str, size: float, advice: str) -> None:
         """Workers spill to disk."""
@@ -154,6 +171,11 @@ class ClusterRunner(Runner):
         if on_done:
             self.wait(futures, on_done)
         return dict(zip(keys, futures))
+
+    def submit_in_order(self, inputs: Graph, graph: Graph, keys: list[Any], homes: Homes, on_done: Tick) -> Held:
+        ranks = {key: -rank for rank, key in enumerate(graph)}
+        with dask.annotate(priority=lambda key: ranks.get(key, 0)):
+            return self.submit(inputs | graph, keys, homes, on_done or (lambda: None), loosely=True)
 
     def wait(self, futures: list[Any], on_done: Callable[[], None] | None = None) -> None:
         for finished in self._as_finished(futures):

@@ -96,9 +96,6 @@ class LocalRunner(Runner):
     def collect(self, graph: Graph, keys: list[Any], on_done: Tick = None) -> list[Any]:
         return self.gather(self.submit(graph, keys, on_done=on_done))
 
-    def picked(self, held: Held, pick: Callable[[Any], Any]) -> list[Any]:
-        return [pick(value) for value in self.gather(held)]
-
     def reduce(self, held: Held, combine: Callable[..., Any], pick: Callable[[Any], Any] | None = None) -> Any:
         """The values are already here. They are combined in the order of a cluster's tree."""
         values = self.picked(held, pick or identity)

@@ -35,7 +35,7 @@ def _start_worker(initializer: Any) -> None:
 
 
 class ProcessRunner(LocalRunner):
-    shares_memory = False
+    shares_memory = suits_pieces = False
 
     def __init__(self) -> None:
         super().__init__(dask.multiprocessing.get)

@@ -17,11 +17,12 @@ from dmincos.schedules.spread import SpreadOperator, symmetric_part
 from dmincos.steps import Iterate, Step
 
 
-def identity_like(x: da.Array) -> da.Array:
+def identity_like(x: da.Array, first: int = 0) -> da.Array:
+    """The identity's columns from `first` on."""
     name, graph = unique_name("identity"), Graph()
     rows, columns = (np.cumsum([0, *sizes]).tolist() for sizes in x.chunks)
     for i, j in np.ndindex(x.numblocks):
-        graph[name, i, j] = Task((name, i, j), np.eye, x.chunks[0][i], x.chunks[1][j], rows[i] - columns[j])
+        graph[name, i, j] = Task((name, i, j), np.eye, x.chunks[0][i], x.chunks[1][j], rows[i] - columns[j] - first)
     return from_tasks(name, graph, x.chunks)
 
 

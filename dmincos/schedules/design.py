@@ -11,7 +11,8 @@ import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from dmincos.errors import InputError
-from dmincos.graphs import edges_of, tree_reduce, unique_name
+from dmincos.graphs import edges_of, from_tasks, tree_reduce, unique_name
+from dmincos.kernels.precise.fitting import weighted
 from dmincos.operators import validation
 from dmincos.runners.base import Runner
 from dmincos.schedules import tiles
@@ -36,6 +37,10 @@ def _rows_that_count(tall: Any, y: np.ndarray, weights: Any) -> tuple[Any, np.nd
     if validation.is_linear_operator(tall):
         return tall, y * counts[:, None], weights
     return tall[counts], y[counts], validation.to_dense(weights)[counts]
+
+
+def _weighted(tall: Any, weights: Any) -> Any:
+    return weighted(tall, _roots(weights))
 
 
 def _on_rows(function: Callable[..., Any], tall: Any, y: Any, weights: Any, shared: tuple[Any, ...]) -> Any:
@@ -78,6 +83,13 @@ class Design:
     @property
     def roots(self) -> np.ndarray | None:
         return _roots(self.weights)
+
+    def weighted(self) -> da.Array:
+        """√W·B, for a dask B."""
+        name, graph = unique_name("weighted"), {}
+        for k, rows in enumerate(edges_of(self.tall.chunks[0])):
+            graph[name, k, 0] = Task((name, k, 0), _weighted, _block(self.tall, k, rows), _block(self.weights, k, rows))
+        return from_tasks(name, graph, self.tall.chunks, *filter(validation.is_dask, (self.tall, self.weights)))
 
     def reduce(self, runner: Runner, function: Callable[..., tuple[Any, ...]], *arguments: Any) -> tuple[Any, ...]:
         """The sum over blocks of ``function(tall, y, roots of the weights, *arguments)``, in a binary tree."""

@@ -9,7 +9,6 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from dmincos.factors.base import NotPositive
 from dmincos.graphs import Graph, from_tasks, unique_name
 
 MIRRORED = "mirrored"  # the start of the name of a symmetric array whose upper tiles are its lower ones, turned
@@ -27,15 +26,6 @@ def tile_of(array: da.Array, i: int, j: int) -> Any:
         if array.name.startswith(MIRRORED) and i < j
         else TaskRef((array.name, i, j))
     )
-
-
-def unless_failed(function: Callable[..., Any], *arguments: Any) -> Any:
-    """A failed pivot travels as a value, so that the rest of its graph ends at once and no worker logs an error."""
-    for argument in arguments:
-        found = argument.item() if isinstance(argument, np.ndarray) and argument.dtype == object else argument
-        if isinstance(found, NotPositive):
-            return found
-    return function(*arguments)
 
 
 def _add_products(total: np.ndarray | None, *factors: Any) -> np.ndarray | None:
@@ -59,8 +49,8 @@ def sum_of_products(graph: Graph, key: tuple[Any, ...], terms: list[tuple[Any, A
         if first + _TERMS_PER_TASK >= len(terms):
             break
         link = ("partial-" + key[0], *key[1:], first)
-        graph[link], total = Task(link, unless_failed, _add_products, total, *factors), TaskRef(link)
-    return Task(None, unless_failed, _add_products, total, *factors)
+        graph[link], total = Task(link, _add_products, total, *factors), TaskRef(link)
+    return Task(None, _add_products, total, *factors)
 
 
 def add_product(graph: Graph, key: tuple[Any, ...], terms: list[tuple[Any, Any]]) -> None:

@@ -33,8 +33,8 @@ def _tile_sums(x: np.ndarray, image: np.ndarray, offset: int, s: np.ndarray, row
     return np.array(column_sums(x, image.copy(), offset, s[rows], 1 / s.max()))
 
 
-def _totals(sums: np.ndarray, s: np.ndarray, columns: slice) -> np.ndarray:
-    return ColumnSums(*sums).totals(s[columns])
+def totals_of(sums: np.ndarray, s: np.ndarray) -> np.ndarray:
+    return ColumnSums(*sums).totals(s)
 
 
 def _tile_times(tile: np.ndarray, block: np.ndarray, columns: slice, unit: float | None) -> Any:
@@ -63,18 +63,28 @@ class SpreadOperator(Operator):
     @abstractmethod
     def multiply(self, block: da.Array) -> da.Array: ...
 
-    def measure(self, x: da.Array) -> np.ndarray:
-        """The `Totals` of any X."""
-        x = retiled(x, self.chunks)
+    @abstractmethod
+    def precise_residuals(self, v: da.Array, x: da.Array) -> da.Array:
+        """v − A·x, as precisely as can be."""
+
+    def sums_graph(self, x: da.Array, first: int = 0) -> tuple[Graph, list[Any]]:
+        """For X's columns from `first` on: a graph, and the key in it of each block's `ColumnSums`, as one array."""
         image, name, s = self.multiply(x), unique_name("measure"), self.runner.share(self.s)
-        graph, (rows, columns) = dict(image.dask) | s.held, map(edges_of, x.chunks)
+        graph, (rows, columns), roots = dict(image.dask) | s.held, map(edges_of, x.chunks), []
         for j, span in enumerate(columns):
-            keys = [("tile-" + name, i, j) for i in range(len(rows))]
+            keys = [(name, i, j) for i in range(len(rows))]
             for i, key in enumerate(keys):
                 pair = tile_of(x, i, j), TaskRef((image.name, i, j))
-                graph[key] = Task(key, _tile_sums, *pair, span.start - rows[i].start, s.ref, rows[i])
-            graph[name, j] = Task((name, j), _totals, TaskRef(tree_reduce(graph, keys, add_blocks)), s.ref, span)
-        root = tree_reduce(graph, [(name, j) for j in range(len(columns))], add_totals)
+                graph[key] = Task(key, _tile_sums, *pair, first + span.start - rows[i].start, s.ref, rows[i])
+            roots.append(tree_reduce(graph, keys, add_blocks))
+        return graph, roots
+
+    def measure(self, x: da.Array) -> np.ndarray:
+        """The `Totals` of any X."""
+        name, (graph, sums) = unique_name("totals"), self.sums_graph(x := retiled(x, self.chunks))
+        for j, span in enumerate(edges_of(x.chunks[1])):
+            graph[name, j] = Task((name, j), totals_of, TaskRef(sums[j]), self.s[span])
+        root = tree_reduce(graph, [(name, j) for j in range(len(sums))], add_totals)
         with self.runner.one_level_of_threads(x.npartitions > 1):
             return self.runner.collect(graph, [root])[0]
 
@@ -96,7 +106,7 @@ def summed_terms(x: da.Array) -> int:
 
 
 class Replicated(SpreadOperator):
-    """A system that every worker can hold, on blocks of whole columns."""
+    """A matrix that every worker can hold, by itself or in its `system`, on blocks of whole columns."""
 
     def __init__(self, runner: Runner, matrix: Operator, system: Shared[Any], width: int) -> None:
         self.runner, self.matrix, self.system = runner, matrix, system
@@ -109,17 +119,26 @@ class Replicated(SpreadOperator):
     def _rounding(self) -> Rounding:
         return self.matrix.rounding
 
+    def _on_blocks(self, function: Callable[..., np.ndarray], *arrays: da.Array) -> da.Array:
+        name, graph = unique_name(function.__name__.strip("_")), dict(self.system.held)
+        for j in range(arrays[0].numblocks[1]):
+            blocks = (TaskRef((array.name, 0, j)) for array in arrays)
+            graph[name, 0, j] = Task((name, 0, j), function, self.system.ref, *blocks)
+        return from_tasks(name, graph, arrays[0].chunks, *arrays)
+
     def multiply(self, block: da.Array) -> da.Array:
-        name = unique_name("multiply")
-        tasks = {
-            (name, 0, j): Task((name, 0, j), _multiply, self.system.ref, TaskRef((block.name, 0, j)))
-            for j in range(block.numblocks[1])
-        }
-        return from_tasks(name, self.system.held | tasks, block.chunks, block)
+        return self._on_blocks(_multiply, block)
+
+    def precise_residuals(self, v: da.Array, x: da.Array) -> da.Array:
+        return self._on_blocks(_residual, v, x)
 
 
-def _multiply(system: System, block: np.ndarray) -> np.ndarray:
-    return system.multiply(block)
+def _multiply(held: System | Operator, block: np.ndarray) -> np.ndarray:
+    return held.multiply(block)
+
+
+def _residual(held: System | Operator, v: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return (held.matrix if isinstance(held, System) else held).residual(v, x, 2)
 
 
 def _survey(tile: Any, on_diagonal: bool) -> tuple[int, bool, np.ndarray | None]:
@@ -191,11 +210,13 @@ class TiledOperator(SpreadOperator):
         tiles = iter(self.on_tiles([(convert, self.tile(i, j)) for i, j in np.ndindex(count, count)]))
         return assemble([[next(tiles) for _ in self.spans] for _ in self.spans])
 
-    def multiply(self, block: da.Array) -> da.Array:
+    def multiply(self, block: Any) -> Any:
+        """Also for a few columns that the driver holds."""
+        if not validation.is_dask(block):
+            image = self.multiply(da.core.from_array(block, (self.chunks[0], -1), name=False))
+            with self.runner.one_level_of_threads(True):
+                return np.vstack(self.runner.gather(self.runner.hold(image)))
         return tiled_product(dict(self.tiles.dask), self.tile, self.counts > 0, block)
-
-    def plain_product(self, block: np.ndarray) -> np.ndarray:
-        return self.on_driver(self.multiply, block)
 
     def _precise_tiles(self, x: da.Array, depth: int) -> tuple[Graph, dict[tuple[int, int], Any]]:
         """A graph, and the key in it of each tile of A·x, which is a `Double`."""
@@ -220,9 +241,3 @@ class TiledOperator(SpreadOperator):
         for (i, j), key in keys.items():
             graph[name, i, j] = Task((name, i, j), Double.subtracted_from, TaskRef(key), TaskRef((v.name, i, j)))
         return from_tasks(name, graph, x.chunks, v)
-
-    def on_driver(self, operation: Callable[[da.Array], da.Array], block: np.ndarray) -> np.ndarray:
-        """An operation on dask arrays, applied to a few columns that the driver holds."""
-        result = operation(da.core.from_array(block, (self.chunks[0], -1), name=False))
-        with self.runner.one_level_of_threads(True):
-            return np.vstack(self.runner.gather(self.runner.hold(result)))

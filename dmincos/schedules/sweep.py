@@ -34,7 +34,7 @@ def _measure_block(system: System, program: Program, columns: slice) -> np.ndarr
     return np.array(system.invert_columns(program, columns, keep=False)[1])
 
 
-def _largest(*figures: Any) -> np.ndarray:
+def largest(*figures: Any) -> np.ndarray:
     return np.max(figures, axis=0)
 
 
@@ -44,6 +44,10 @@ class Sweep:
     def __init__(self, runner: Runner, system: Shared[Any], n: int, width: int, uses_blas: bool) -> None:
         self.runner, self.system, self.n, self.width, self.uses_blas = runner, system, n, width, uses_blas
         self.spans = column_spans(n, width)
+
+    def call(self, function: Callable[..., T], *arguments: Any) -> T:
+        """A function of the system, run where that is."""
+        return self.runner.call_on(self.system, function, *arguments)
 
     def _graph(self, task: Callable[..., Any], parts: list[Any], program: Program, *more: Any) -> tuple[Graph, Graph]:
         """The inputs, and ``task(system, program, part, *more)`` for each part."""
@@ -99,7 +103,7 @@ class Sweep:
         shared, tasks = self._graph(task, nodes, program, job)
         with self.runner.one_level_of_threads(self.uses_blas and len(parts) > 1):
             held = self.runner.submit(inputs | shared | tasks, list(tasks), on_done=tick)
-        return held, self.runner.reduce(held, _largest, operator.itemgetter(1))
+        return held, self.runner.reduce(held, largest, operator.itemgetter(1))
 
     def on_demand(self, program: Program) -> da.Array:
         """X, to be computed only if someone asks."""

@@ -68,6 +68,21 @@ def retiled(matrix: da.Array, chunks: tuple[int, int]) -> da.Array:
     return from_tasks(name, graph, sizes, matrix)
 
 
+def _shifted(tile: Any, shift: float) -> Any:
+    return tile + shift * (sp.eye_array(tile.shape[0], format="csr") if sp.issparse(tile) else np.eye(len(tile)))
+
+
+def shifted(matrix: da.Array, shift: float) -> da.Array:
+    """A + shift·I, for square tiles."""
+    if not shift:
+        return matrix
+    name, graph = unique_name("shifted"), Graph()
+    for i, j in np.ndindex(matrix.numblocks):
+        tile = TaskRef((matrix.name, i, j))
+        graph[name, i, j] = Task((name, i, j), _shifted, tile, shift) if i == j else Task((name, i, j), identity, tile)
+    return from_tasks(name, graph, matrix.chunks, matrix)
+
+
 def tile_size(n: int, worker_memory: float, most: float = math.inf) -> int:
     """Equal tiles of at most 2048, and small enough that a worker can hold a hundred of them."""
     largest = max(64, int(min(2048, most, math.sqrt(worker_memory / 100 / 8))))

@@ -1,0 +1,1 @@
+"""A factor in pieces: how its tree is cut, and the arithmetic of each piece."""

@@ -1,0 +1,93 @@
+"""A bundle's arithmetic, on the kernels of a factor in one piece. Its own rows come first, and then its boundary."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dmincos.factors.base import NotPositive
+from dmincos.factors.layout import Layout
+from dmincos.factors.pieces import moves
+from dmincos.factors.pieces.cut import Bundle, Corners, ranges
+from dmincos.factors.pieces.moves import Window
+from dmincos.factors.supernodal import Entries, Forest
+from dmincos.factors.supernodes import Supernodes
+
+
+class Portion(NamedTuple):
+    """All that a bundle's task needs of the analysis and of the matrix."""
+
+    nodes: Supernodes
+    entries: Entries
+    height: int
+    own: np.ndarray
+    boost: np.ndarray
+
+
+def entries_in(layout: Layout, values: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows, columns and values of the matrix's entries in those columns. `values` are on the analysed pattern."""
+    starts, stops = layout.pointers[columns], layout.pointers[columns + 1]
+    places = ranges(starts, stops)
+    return layout.columns[places], np.repeat(columns, stops - starts), values[layout.sources[places]]
+
+
+def portion_of(bundle: Bundle, layout: Layout, values: np.ndarray, boost: np.ndarray, local: np.ndarray) -> Portion:
+    """`local` is scratch, with an int32 for each unknown."""
+    nodes, members, own = layout.nodes, bundle.supernodes, bundle.own
+    height = len(own) + len(bundle.boundary)
+    local[own], local[bundle.boundary] = np.arange(len(own)), np.arange(len(own), height)
+    widths, heights = (each[members + 1] - each[members] for each in (nodes.first, nodes.pointers))
+    ends, steps = np.cumsum(widths * heights), np.arange(len(members)) - members
+    parent = nodes.parent[members]
+    is_inner = members[members.searchsorted(parent).clip(max=len(members) - 1)] == parent
+    renumbered = Supernodes(
+        np.append(0, np.cumsum(widths)),
+        np.append(0, np.cumsum(heights)),
+        local[nodes.rows[ranges(nodes.pointers[members], nodes.pointers[members + 1])]],
+        ends[-1] - ends,
+        np.where(is_inner, parent + steps, -1),
+        nodes.lowest[members] + steps,
+        np.repeat(np.arange(len(members), dtype=np.int32), widths),
+    )
+    rows, columns, entries = entries_in(layout, values, own)
+    is_lower = rows >= columns
+    pointers = np.append(0, np.cumsum(np.bincount(local[columns[is_lower]], minlength=len(own))))
+    lower = pointers, local[rows[is_lower]], entries[is_lower]
+    return Portion(renumbered, lower, height, own.astype(np.int32), boost[own] if len(boost) else boost)
+
+
+def _starts(forest: Forest) -> np.ndarray:
+    return forest.fronts.place[forest.nodes.parent < 0]
+
+
+def factored(portion: Portion, corners: Corners, sizes: dict[Window, int]) -> tuple[Any, Any]:
+    """The bundle's part of the factor, and its share of each tile above. Both may be `NotPositive`."""
+    forest = Forest(portion.nodes, portion.entries, portion.height, 1)
+    try:
+        arena = forest.factor(portion.boost if len(portion.boost) else np.zeros(forest.n))
+    except NotPositive as failure:
+        return (NotPositive(int(portion.own[failure.position]), forest.order),) * 2
+    starts = _starts(forest)
+    return forest, {at: moves.share_of_arena(arena, starts, corners, at, size) for at, size in sizes.items()}
+
+
+def inverted(
+    forest: Forest, corners: Corners, windows: list[Window], rows: np.ndarray, columns: np.ndarray, *shares: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """As `Forest.invert`, given the share of Z in each window above."""
+    arena, starts = forest.arena(), _starts(forest)
+    for window, share in zip(windows, shares):
+        moves.put_in_arena(arena, starts, corners, window, share)
+    return forest.invert(rows, columns, arena)
+
+
+def passed(block: np.ndarray, forest: Forest, is_forward: bool) -> np.ndarray:
+    """One pass, in place, over a block with all the bundle's rows."""
+    panel = forest.panel(block.shape[1])
+    for first in range(0, block.shape[1], panel.shape[1]):
+        part = block[:, first : first + panel.shape[1]]
+        panel[:, : part.shape[1]] = part
+        forest.solve_panel(panel, is_forward, not is_forward)
+        part[:] = panel[:, : part.shape[1]]
+    return block

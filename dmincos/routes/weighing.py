@@ -1,0 +1,135 @@
+"""A factor in one piece, a factor in pieces, or the steps: what each should cost, and a warning if that is long."""
+
+from __future__ import annotations
+
+import logging
+import math
+from typing import NamedTuple
+
+from dmincos import interrupts, progress
+from dmincos.errors import InputError
+from dmincos.factors.base import Analysis
+from dmincos.factors.dense import DenseAnalysis
+from dmincos.memory_limits import available_memory
+from dmincos.operators.base import Operator
+from dmincos.operators.local import ExplicitOperator, LocalOperator
+from dmincos.planners import diagnosis
+from dmincos.planners.costs import Work, is_long, quick_pilot, warn_if_long
+from dmincos.planners.holding import Holding, best_holding, shortage
+from dmincos.planners.plans import Obstacle
+from dmincos.problem.matrix import Problem
+from dmincos.problem.options import Options
+from dmincos.schedules.spread import TiledOperator
+
+logger = logging.getLogger("dmincos")
+
+QUICK_ANALYSIS = 1e6  # nonzeros
+QUICK_FACTORING = 0.5  # seconds. Such a factor is left to make the diagnosis, which it does better than a pilot
+_LARGEST_GRAM = 6e8  # bytes: beyond this, BᵀB for a B with long rows is formed only on request
+_LONGEST_PILOT = 3000
+
+
+class Choice(NamedTuple):
+    """How the factor would be held, where that is known, and whether it won. An `obstacle` says why no M can work."""
+
+    factored: bool
+    matrix: Operator | None = None
+    analysis: Analysis | None = None
+    holding: Holding | None = None
+    obstacle: Obstacle | None = None
+    steps: float = math.inf  # that a pilot took, if one ran to its end
+
+
+def refined(analysis: Analysis, work: Work) -> Analysis:
+    return interrupts.aside(analysis.factoring_seconds > QUICK_FACTORING, analysis.refined, work.with_factor)
+
+
+def analysed(matrix: ExplicitOperator) -> Analysis:
+    return interrupts.aside(matrix.is_compiled and (matrix.nonzeros or 0) > QUICK_ANALYSIS, matrix.analysis)
+
+
+def diagonal_fault(problem: Problem, options: Options, matrix: Operator) -> Obstacle | None:
+    if matrix.has_positive_diagonal:
+        return None
+    return diagnosis.from_diagonal(matrix, diagnosis.Subject.of(problem, options))
+
+
+def weigh(problem: Problem, options: Options, work: Work, known: Analysis | None = None) -> Choice:
+    """Factor or steps, by their costs. The pilot stops once the steps would cost more than the factor."""
+    if options.factor is False:
+        return Choice(False)
+    runner, matrix = problem.runner, problem.matrix
+    is_forced = options.factor is True or bool(problem.why_too_large)  # the steps need a copy of A on every worker
+    if not isinstance(matrix, TiledOperator):
+        room = runner.worker_memory() if runner.shares_memory else available_memory()
+        if not (formed := problem.formed(room / 4 if is_forced else min(runner.worker_memory() / 8, _LARGEST_GRAM))):
+            if is_forced:
+                raise InputError(
+                    "a factor needs the matrix's entries: a LinearOperator has none, and BᵀB must fit in memory"
+                )
+            return Choice(False)
+        matrix = formed
+    if obstacle := diagonal_fault(problem, options, matrix):
+        return Choice(True, matrix, obstacle=obstacle)
+
+    with progress.stage(options.progress, "ordering"):
+        analysis = known or (analysed(matrix) if isinstance(matrix, ExplicitOperator) else DenseAnalysis(matrix.n))
+        limit = 0 if is_forced else min(work.affordable_steps(matrix, work.with_factor(analysis)), _LONGEST_PILOT)
+        steps, witness, quotient = quick_pilot(matrix, matrix.multiply, work.gain, min(limit, options.maxiter))
+        if witness is not None and analysis.factoring_seconds > QUICK_FACTORING:
+            subject = diagnosis.Subject.of(problem, options)
+            return Choice(True, matrix, obstacle=diagnosis.from_witness(matrix, subject, witness, quotient))
+        by_steps = work.with_steps(matrix, steps) if math.isfinite(steps) else math.inf
+        at_best = min(runner.threads, 2) / runner.threads  # what pieces could make of the time in one
+        if by_steps > at_best * work.with_factor(analysis) / 3:  # else no ordering could close the gap
+            analysis = refined(analysis, work)
+        if by_steps < at_best * work.with_factor(analysis):
+            return Choice(False, matrix, analysis, steps=steps)
+        holding = interrupts.aside(
+            analysis.factoring_seconds > QUICK_FACTORING, best_holding, matrix, analysis, work, runner
+        )
+    if is_forced and not holding.fits:
+        other = f"Nor can the steps run: {problem.why_too_large}" if problem.why_too_large else "Or use factor=False"
+        raise InputError(f"the factor does not fit: {shortage(holding, runner)}. {other}")
+    logger.info("estimates: %.3g s with a factor, %.3g s with the steps", holding.seconds, by_steps)
+    return Choice(holding.fits and holding.seconds <= by_steps, matrix, analysis, holding, steps=steps)
+
+
+def _shorter(work: Work) -> str:
+    fewer = "" if work.selects or work.columns <= 32 else ", or asking for less (inverse_diagonal, inverse_entries)"
+    return f"More cores would shorten it (--workers or --cluster, or a dask Client){fewer}"
+
+
+def announce_factor(seconds: float, work: Work, spills: bool = False) -> None:
+    memory = ", and so would enough memory to keep the factor off the disk" if spills else ""
+    warn_if_long(seconds, "this run, with a Cholesky factor,", _shorter(work) + memory)
+
+
+def steps_needed(matrix: Operator, options: Options, work: Work) -> float:
+    """By conjugate gradients, which no method beats by much. Infinite if over the longest pilot."""
+    seen = matrix.without_costly_diagonal() if isinstance(matrix, LocalOperator) else matrix
+    return quick_pilot(seen, seen.multiply, work.gain, min(_LONGEST_PILOT, options.maxiter)).steps
+
+
+def steps_seconds(matrix: Operator, options: Options, work: Work, steps: float) -> float:
+    cost = work.with_exact_steps if options.traces == "exact" else work.with_steps
+    return cost(matrix, min(steps, _LONGEST_PILOT, options.maxiter))
+
+
+def announce_steps(problem: Problem, options: Options, work: Work, matrix: Operator, choice: Choice) -> None:
+    if not is_long(steps_seconds(matrix, options, work, steps := choice.steps)):
+        return
+    steps = steps if math.isfinite(steps) else steps_needed(matrix, options, work)
+    advice = f"{_shorter(work)}, or a looser rtol"
+    if (holding := choice.holding) and not holding.fits:
+        advice += f". A Cholesky factor should take {math.ceil(holding.seconds / 60)} min, but does not fit: "
+        advice += shortage(holding, problem.runner)
+    elif options.factor is False and matrix.has_entries:
+        advice += ". A Cholesky factor, which these options rule out, may be far quicker"
+    is_close = math.isfinite(steps) and options.method.takes_shortcuts
+    warn_if_long(
+        steps_seconds(matrix, options, work, steps),
+        "this run, by the steps,",
+        advice,
+        "about" if is_close else "at least",
+    )

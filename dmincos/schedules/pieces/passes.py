@@ -1,0 +1,93 @@
+"""The graphs that send a block of columns up the tree and down again, in `Cut.segments`."""
+
+from __future__ import annotations
+
+import operator
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from dmincos.factors.pieces import tiles
+from dmincos.factors.pieces.cut import Bundle, Cut, Front
+from dmincos.schedules.pieces.agenda import MOST_TILES, Agenda, Term, call
+from dmincos.schedules.pieces.factoring import Made
+
+Segments = dict[tuple[int, int], Any]  # nodes of a graph. Those that are zero are left out
+
+_ALL = slice(None)
+
+
+class Passes:
+    """A block that is much smaller than a tile gets a task for each tile, which then need not travel."""
+
+    def __init__(self, agenda: Agenda, cut: Cut, made: Made, width: int, tiles_travel: bool) -> None:
+        self._agenda, self._cut, self._made, self._width = agenda, cut, made, width
+        self._load = 0.6 * MOST_TILES if tiles_travel and 4 * width < cut.tile else 2
+
+    def _start(self, given: Any, height: int) -> Any:
+        return call(tiles.zeros, height, self._width) if given is None else call(tiles.copied, given)
+
+    def _through(self, p: int, bundle: Bundle, given: Any, boundary: list[Term], is_forward: bool) -> Any:
+        """The result has the boundary's rows too."""
+        from dmincos.factors.pieces.bundles import passed  # importing Numba takes a noticeable time
+
+        own = [] if given is None else [Term(0, tiles.add_rows, (slice(len(bundle.own)), given, _ALL))]
+        terms = [*own, *boundary, Term(0, passed, (self._made.forests[p], is_forward))]
+        start = self._start(None, len(bundle.own) + len(bundle.boundary))
+        return self._agenda.chain("up-subtrees" if is_forward else "down-subtrees", (p,), start, terms)
+
+    def forward(self, given: Segments) -> Segments:
+        """L⁻¹·block."""
+        found, rows, lower = Segments(), Segments(), self._made.lower
+        for p, piece in enumerate(self._cut.pieces):
+            if isinstance(piece, Bundle):
+                if (p, 0) in given:
+                    rows[p, 0] = self._through(p, piece, given[p, 0], [], True)
+                    found[p, 0] = call(operator.getitem, rows[p, 0], slice(len(piece.own)))
+                continue
+            handed = self._handed_up(piece, rows)
+            for i in range(piece.count):
+                left = [k for k in np.flatnonzero(piece.present[i, : min(i, piece.own)]).tolist() if (p, k) in found]
+                terms = handed[i] + [
+                    Term(self._load, tiles.subtract_product, (lower[p, i, k], found[p, k])) for k in left
+                ]
+                if not (terms or (p, i) in given):
+                    continue
+                if i < piece.own:
+                    terms.append(Term(self._load, tiles.divided, (lower[p, i, i], "L", False)))
+                start = self._start(given.get((p, i)), piece.sizes[i])
+                (found if i < piece.own else rows)[p, i] = self._agenda.chain("up", (p, i), start, terms)
+        return found
+
+    def _handed_up(self, front: Front, rows: Segments) -> dict[int, list[Term]]:
+        terms = defaultdict(list)
+        for child in front.below:
+            for overlap in child.overlaps:
+                if (source := rows.get((self._cut.number_of[child], overlap.tile))) is not None:
+                    terms[overlap.above].append(Term(0, tiles.add_rows, (overlap.places, source, overlap.rows)))
+        return terms
+
+    def backward(self, given: Segments) -> Segments:
+        """L⁻ᵀ·block."""
+        found, lower = Segments(), self._made.lower
+        handed: dict[tuple[int, int], list[Term]] = defaultdict(list)
+        for p, piece in reversed(list(enumerate(self._cut.pieces))):
+            if isinstance(piece, Bundle):
+                whole = self._through(p, piece, given.get((p, 0)), handed[p, 0], False)
+                found[p, 0] = call(operator.getitem, whole, slice(len(piece.own)))
+                continue
+            x: dict[int, Any] = {}
+            for j in reversed(range(piece.count)):
+                terms = handed[p, j]
+                if j < piece.own:
+                    below = piece.column(j)[:0:-1]
+                    terms += [Term(self._load, tiles.subtract_product, (lower[p, i, j], x[i], "left")) for i in below]
+                    terms.append(Term(self._load, tiles.divided, (lower[p, j, j], "L", True)))
+                x[j] = self._agenda.chain("down", (p, j), self._start(given.get((p, j)), piece.sizes[j]), terms)
+            found |= {(p, j): x[j] for j in range(piece.own)}
+            for child in piece.below:
+                for overlap in child.overlaps:
+                    term = Term(0, tiles.add_rows, (overlap.rows, x[overlap.above], overlap.places))
+                    handed[self._cut.number_of[child], overlap.tile].append(term)
+        return found
