@@ -145,9 +145,8 @@ def large() -> None:
     harness.print_table(HEADER, [found["row"]])
     best = max(before, rate())
     print(f"{found['flops']:.3g} operations take {found['flops'] / best:.0f} s at {best / 1e9:.0f} GFLOP/s.")
-    print(
-        f"The run takes {found['seconds'] * best / found['flops']:.2f} times that; ordering, {found['ordering']:.0f} s.\n"
-    )
+    ratio = found["seconds"] * best / found["flops"]
+    print(f"The run takes {ratio:.2f} times that. The ordering takes {found['ordering']:.0f} s.\n")
 
 
 def small() -> None:

@@ -9,6 +9,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from every_call import BOUNDED, FromRoot, preconditioned_spectrum
 from oracles import dense
+from tiny_pieces import force_pieces
 
 import dmincos
 from dmincos import ConvergenceError, InputError, gallery
@@ -28,7 +29,8 @@ POWERS = np.vander(np.linspace(0, 1, 40), 11)  # BᵀB has a condition number of
 ROUTES = {
     "sparse factor": ([(GRID, False), (DESIGN, True)], {"factor": True}, "FactorRoute"),
     "dense factor": ([(FULL[:90, :90], False), (FULL[:, :90], True)], {"factor": True}, "FactorRoute"),
-    "tiles": ([(FULL, False), (FULL, True)], {"factor": True, "chunks": 100}, "TiledRoute"),
+    "tiles": ([(FULL, False), (FULL, True)], {"factor": True, "chunks": 100}, "PiecesRoute"),
+    "pieces": ([(GRID, False), (DESIGN, True), (FULL[:, :90], True)], {"factor": True}, "PiecesRoute"),
     "steps": ([(GRID, False), (FULL[:, :90], True)], {"factor": False}, "StepsRoute"),
     "exact traces": ([(GRID[:150, :150], False), (FULL[:, :90], True)], {"traces": "exact"}, "ExactRoute"),
     "from B": ([(POWERS, True)], {"rtol": 1e-7}, "DesignRoute"),
@@ -47,8 +49,8 @@ CALLS = *BOUNDED, "factorize", "lstsq", *PRECONDITIONERS
 def can_serve(route, call, kind, gram):
     if call in PRECONDITIONERS or route == "rough":
         return call in PRECONDITIONERS and route == "rough"
-    if route in ("tiles", "exact traces"):
-        return call == "whole" and (route != "tiles" or kind == "dask")
+    if route == "exact traces" or (route == "tiles" and kind != "dask"):
+        return route == "exact traces" and call == "whole"
     return (gram or call != "lstsq") and not (call == "factorize" and route == "steps")
 
 
@@ -75,7 +77,11 @@ def endings(monkeypatch):
 
 
 @pytest.mark.parametrize(("call", "route", "kind", "matrix", "gram"), CROSSED)
-def test_every_call_on_every_route_against_lapack(call, route, kind, matrix, gram, endings):
+def test_every_call_on_every_route_against_lapack(call, route, kind, matrix, gram, endings, monkeypatch):
+    if route == "pieces":
+        force_pieces(monkeypatch, tile=32, bundle=3000)
+    if route == "tiles":
+        monkeypatch.setattr("dmincos.problem.matrix._LARGEST_COPY", 0)
     (_, options, expected_route), given = ROUTES[route], INPUTS[kind](matrix, gram)
     R = np.linalg.qr(dense(matrix), mode="r") if gram else scipy.linalg.cholesky(dense(matrix))
     T = scipy.linalg.solve_triangular(R, np.eye(len(R)))
@@ -132,14 +138,18 @@ def every_way(fault, matrix, gram):
         yield from (lambda name=name: getattr(dmincos, name)(matrix, gram=gram) for name in PRECONDITIONERS)
 
 
-@pytest.mark.parametrize("kind", ["dense", "sparse", "dask", "tiles"])
+@pytest.mark.parametrize("kind", ["dense", "sparse", "dask", "tiles", "pieces"])
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_fault_fails_alike_in_every_call_and_route(fault, kind, monkeypatch):
     matrix, gram, status, message = FAULTS[fault]
+    if kind == "pieces":
+        force_pieces(monkeypatch, tile=64)
+        for name in "NOTHING_COMPILED", "ALWAYS_DENSE":
+            monkeypatch.setattr(f"dmincos.operators.local.{name}", 0)
     if kind == "tiles":
         monkeypatch.setattr("dmincos.problem.matrix._ONE_TILE", 0)
         monkeypatch.setattr("dmincos.problem.matrix.DENSE_ABOVE", 0)
-    for call in every_way(fault, INPUTS.get(kind, INPUTS["dask"])(matrix, gram), gram):
+    for call in every_way(fault, INPUTS.get(kind, INPUTS["dask" if kind == "tiles" else "sparse"])(matrix, gram), gram):
         with pytest.raises(ConvergenceError if status else InputError, match=message) as caught:
             call()
         assert getattr(caught.value, "status", None) == status

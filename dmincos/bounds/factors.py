@@ -50,17 +50,25 @@ def deflation(system: FactorSystem, rank: int, seed: int) -> Deflation:
     return Deflation(basis, basis.T @ deviated(basis))
 
 
+class Probed(NamedTuple):
+    probes: np.ndarray
+    x: np.ndarray  # Kᵀ times them
+
+    @classmethod
+    def by(cls, system: FactorSystem, count: int, seed: int, rank: int = 0) -> Probed:
+        probes = gaussian_probes(system.n, count, seed, rank)
+        return cls(probes, system.factor.half_transposed(probes))
+
+
 def deviation(
-    system: FactorSystem, count: int, seed: int, allowed: float, trace: float = 0, known: Deflation | None = None
+    system: FactorSystem, probed: Probed, allowed: float, trace: float = 0, known: Deflation | None = None
 ) -> float:
     """A probable bound on δ = ‖D‖ in the Frobenius norm, less what is `known` of D.
 
     The products with A are precise enough that their rounding, taken at its worst, adds about `allowed`. It passes
     through K, whose squared norm is at most the `trace` of S⁻¹M·S⁻¹; the probes bound that too, if it is not given.
     """
-    matrix, confidence = system.matrix, CONFIDENCE[count]
-    probes = gaussian_probes(system.n, count, seed, 0 if known is None else len(known.core))
-    x = system.factor.half_transposed(probes)
+    matrix, (probes, x), confidence = system.matrix, probed, CONFIDENCE[probed.x.shape[1]]
     length = confidence * root_mean_square(x / matrix.s[:, None])
     gain = length * (math.sqrt(trace) if trace > 0 else length)
     depth = matrix.depth_for(allowed / gain)
@@ -98,6 +106,6 @@ def logdet_bound(logdet: float, diagonal: np.ndarray, delta: float) -> float:
 
 def bounded_logdet(system: FactorSystem, seed: int) -> tuple[float, float]:
     with np.errstate(all="ignore"):
-        deltas = (deviation(system, count, seed, _LOGDET_NOISE) for count in (FEW, MANY))
+        deltas = (deviation(system, Probed.by(system, count, seed), _LOGDET_NOISE) for count in (FEW, MANY))
         delta = next((each for each in deltas if each < 1), math.inf)
     return system.factor.logdet, logdet_bound(system.factor.logdet, system.matrix.diagonal, delta)

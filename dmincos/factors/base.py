@@ -48,6 +48,10 @@ class Factor(ABC):
     def selected(self, rows: np.ndarray, columns: np.ndarray) -> Selected:
         """Those entries of M, or NaN for any that would need a solve. `rows is columns` asks for the diagonal alone."""
 
+    def selected_beside(self, rows: np.ndarray, columns: np.ndarray, block: np.ndarray) -> tuple[Selected, np.ndarray]:
+        """Also Kᵀ·block, which visits the factor in the same order."""
+        return self.selected(rows, columns), self.half_transposed(block)
+
     def __sizeof__(self) -> int:
         return 8 * self.nonzeros
 

@@ -52,7 +52,8 @@ def in_one_piece(matrix: Operator, analysis: Analysis, work: Work, runner: Runne
 
 def _widest_tile(tallest: int, runner: Runner) -> float:
     """Small enough that the largest front has work for every thread."""
-    return min(_WIDEST_TILE, max(tallest / 2 / math.sqrt(runner.threads), _NARROWEST_TILE))
+    widest = _WIDEST_TILE / (1.5 if runner.shares_memory else 1)  # the wider, the less is sent and spilled
+    return min(widest, max(tallest / 2 / math.sqrt(runner.threads), _NARROWEST_TILE))
 
 
 def _dense_cut(matrix: Operator, runner: Runner) -> Cut:

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dmincos.bounds.factors import deflation, deviation, entries_bound, recurrence_error
-from dmincos.bounds.probing import FEW, MANY
+from dmincos.bounds.factors import Probed, deflation, deviation, entries_bound, recurrence_error
+from dmincos.bounds.probing import FEW, MANY, gaussian_probes
 from dmincos.factors.base import Selected
 from dmincos.factors.pattern import Pattern
 from dmincos.operators.factored import FactorSystem
@@ -28,6 +28,7 @@ class _Selection:
     rows: np.ndarray
     columns: np.ndarray
     found: Selected
+    first: Probed
     seed: int
     rtol: float
 
@@ -42,7 +43,8 @@ class _Selection:
         if not (self.sensitivity < 0.5 or system.is_from_rows):  # perhaps singular, which is the planner's to say
             return Answer(values)
         known = deflation(system, rank, self.seed) if rank else None
-        delta = deviation(system, count, self.seed, self.rtol / 10, self.trace, known)
+        probed = self.first if tries is _TRIES else Probed.by(system, count, self.seed, rank)
+        delta = deviation(system, probed, self.rtol / 10, self.trace, known)
         answer = Answer.within(values, entries_bound(delta, self.recurrence, known), self.rtol, iterations=1)
         if known and math.isfinite(answer.bound):
             answer.value, answer.sensitivity = (
@@ -62,13 +64,15 @@ def selected_entries(
     """See `Selects`. Entries outside the factor's pattern get a wider factor, where that beats solving for them."""
     if system.failure:
         return Answer(np.full(len(rows), np.nan))
-    found = system.factor.selected(rows, columns)
+    probes = gaussian_probes(system.n, FEW, seed, 0)
+    with np.errstate(all="ignore"):
+        found, x = system.factor.selected_beside(rows, columns, probes)
     if (missing := np.isnan(found.values)).any() and not system.is_from_rows:
         extra = rows[missing], columns[missing]
         if wider := widen(system, Pattern.at(*extra, system.n), len(np.union1d(*extra))):
             if wider.failure:
                 return Answer(found.values)
-            system, found = wider, wider.factor.selected(rows, columns)
+            system, (found, x) = wider, wider.factor.selected_beside(rows, columns, probes)
     with np.errstate(all="ignore"):
-        answer = corrected(_Selection(system, rows, columns, found, seed, rtol).answer(_TRIES))
+        answer = corrected(_Selection(system, rows, columns, found, Probed(probes, x), seed, rtol).answer(_TRIES))
     return replace(answer, size=math.inf, again=None)

@@ -76,9 +76,9 @@ class Runner(ABC):
     def submit(self, graph: Graph, keys: list[Any], homes: Homes | None = None, on_done: Tick = None) -> Held:
         """Compute `keys` and keep them. `on_done` is called as each finishes, and makes a cluster's call wait."""
 
+    @abstractmethod
     def submit_in_order(self, inputs: Graph, graph: Graph, keys: list[Any], homes: Homes, on_done: Tick) -> Held:
         """`submit`, and wait, for a graph that is best run in its own order. `homes` are only wishes."""
-        return self.submit(inputs | graph, keys, on_done=on_done)
 
     def slots(self) -> list[Any]:
         """Each worker's address, once for each of its threads, where tasks can have homes."""

@@ -165,7 +165,8 @@ class ClusterRunner(Runner):
         loosely: bool = False,
     ) -> Held:
         pinned = {key: [worker] for key, worker in (homes or {}).items()}
-        placement = dask.annotate(workers=pinned.get, allow_other_workers=loosely) if pinned else nullcontext()
+        settings: Any = {"workers": lambda key: pinned.get(key, []), "allow_other_workers": loosely}
+        placement = dask.annotate(**settings) if pinned else nullcontext()
         with _quiet_about_size(), placement:
             futures = self.client.get(graph, keys, sync=False)
         if on_done:

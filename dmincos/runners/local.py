@@ -86,6 +86,22 @@ class LocalRunner(Runner):
             after_task(keys[0])
         return {key: DataNode(key, value) for key, value in zip(keys, values)}
 
+    def submit_in_order(self, inputs: Graph, graph: Graph, keys: list[Any], homes: Homes, on_done: Tick) -> Held:
+        """dask's local schedulers take the last of the tasks that are ready, and show that list to callbacks."""
+        ranks, wanted = {key: -rank for rank, key in enumerate(graph)}, set(keys)
+
+        def reorder(_: Any, state: dict[str, Any]) -> None:
+            state["ready"].sort(key=lambda key: ranks.get(key, 0))
+
+        def after_task(key: Any, value: Any, tasks: Any, state: dict[str, Any], thread: Any) -> None:
+            reorder(tasks, state)
+            if on_done and key in wanted:
+                on_done()
+
+        callbacks = [*Callback.active, (None, reorder, None, after_task, None)]
+        values = self._scheduled()(inputs | graph, keys, callbacks=callbacks)
+        return {key: DataNode(key, value) for key, value in zip(keys, values)}
+
     def _scheduled(self) -> Callable[..., Any]:
         is_ours = self._get is dask.threaded.get and not dask.config.get("pool", None)
         return partial(_on_a_crew, self.threads) if is_ours else self._get

@@ -12,17 +12,25 @@ import scipy.sparse as sp
 
 from dmincos.factors.base import NotPositive
 from dmincos.kernels import blas
+from dmincos.kernels.memory import fresh_zeros
 from dmincos.steps import column_spans
 
 _STRIP = 192
 
 
 def zeros(height: int, width: int) -> np.ndarray:
-    return np.zeros((height, width), order="F")
+    """Straight from the system, which gets it back at once. malloc would keep freed tiles in its heap."""
+    return fresh_zeros((width, height)).T
 
 
 def copied(tile: Any) -> np.ndarray:
-    return tile.toarray(order="F") if sp.issparse(tile) else np.array(tile, np.float64, order="F")
+    copy = zeros(*tile.shape)
+    if sp.issparse(tile):
+        entries = sp.coo_array(tile)
+        copy[entries.coords] = entries.data
+    else:
+        copy[:] = tile
+    return copy
 
 
 def symmetric_part(tile: Any, mirror: Any) -> Any:
@@ -89,6 +97,7 @@ def inverted(tile: np.ndarray, triangle: np.ndarray) -> np.ndarray:
 
 def read_off(z: np.ndarray, entries: Any, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, ...]:
     """Those entries of a tile of Z, its diagonal, and the sums of its products with A's tile: by row and by column."""
+    sums: list[np.ndarray]
     if entries is None:
         sums = [np.zeros(size) for size in z.shape]
     elif sp.issparse(entries):

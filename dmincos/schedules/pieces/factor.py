@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import logging
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -26,6 +27,8 @@ from dmincos.schedules.pieces.placing import Placing
 from dmincos.schedules.pieces.selection import Selection
 from dmincos.schedules.pieces.sources import Source
 
+logger = logging.getLogger("dmincos")
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -42,6 +45,11 @@ def _units(height: int, width: int, rows: np.ndarray, lanes: np.ndarray) -> np.n
     block = tiles.zeros(height, width)
     block[rows, lanes] = 1
     return block
+
+
+def _sources(nodes: Segments) -> list[TaskRef]:
+    """A bundle's segment is a slice of what its task gives, with the boundary's rows after its own."""
+    return [node if isinstance(node, TaskRef) else TaskRef(*node.dependencies) for node in nodes.values()]
 
 
 def _joined(n: int, places: list[np.ndarray], *parts: np.ndarray) -> np.ndarray:
@@ -71,37 +79,56 @@ class PiecewiseFactor(Factor):
     def _run(self, agenda: Agenda, inputs: Held, wanted: list[TaskRef], label: str = "") -> Held:
         """Returns once the wanted values exist."""
         keys = list(dict.fromkeys(each.key for each in wanted))
+        if label:
+            logger.info("%s: %d tasks", label, len(agenda.graph))
         shown = self.shows_progress and bool(label)
         with self.runner.one_level_of_threads(True), progress.stage(shown, label, len(keys)) as tick:
             return self.runner.submit_in_order(inputs, agenda.graph, keys, agenda.homes, tick)
 
     def selected(self, rows: np.ndarray, columns: np.ndarray) -> Selected:
-        cut, agenda, source = self.cut, Agenda(), self.recipe.source
+        return self.selected_beside(rows, columns, np.zeros((self.n, 1)))[0]
+
+    def selected_beside(self, rows: np.ndarray, columns: np.ndarray, block: np.ndarray) -> tuple[Selected, np.ndarray]:
+        """In one graph, so that a piece that has been spilled is read once."""
+        cut, agenda, source, nodes = self.cut, Agenda(), self.recipe.source, Segments()
         i, j = (np.empty(0, np.int64),) * 2 if rows is columns else (cut.position[rows], cut.position[columns])
         selection = Selection(agenda, cut, source, self._placing, self.made, np.maximum(i, j), np.minimum(i, j))
-        held = self._run(agenda, source.inputs() | self.held, [each.task for each in selection.readings], "selection")
-        found = selection.gathered(self.runner.gather(held), self.recipe.analysis.tallest)
+        descent = self._passes(agenda, block.shape[1]).descent(self._split(block, False))
+        for p, own in zip(reversed(range(len(cut.pieces))), descent):
+            nodes |= own
+            selection.add(p)
+        readings = [each.task for each in selection.readings]
+        held = self._run(agenda, source.inputs() | self.held, [*readings, *_sources(nodes)], "selection")
+        results = self.runner.gather(held)
+        found = selection.gathered(results[: len(readings)], self.recipe.analysis.tallest)
         diagonal = found.diagonal[cut.position]
         values = diagonal[rows] if rows is columns else found.values
-        return found._replace(values=values, diagonal=diagonal, defects=found.defects[cut.position])
+        found = found._replace(values=values, diagonal=diagonal, defects=found.defects[cut.position])
+        return found, self._put_together(dict(zip(nodes, results[len(readings) :])), block.shape, True)
 
     def _passes(self, agenda: Agenda, width: int) -> Passes:
         return Passes(agenda, self.cut, self.made, width, not self.runner.shares_memory)
 
+    def _split(self, block: np.ndarray, is_by_unknown: bool) -> Segments:
+        """Its rows are those of the unknowns, or else in the elimination order."""
+        order, segments = self.cut.order, self.cut.segments
+        parts = ((key, block[order[rows] if is_by_unknown else rows]) for key, rows in segments.items())
+        return {key: DataNode(None, part) for key, part in parts if part.any()}
+
+    def _put_together(self, parts: Segments, shape: tuple[int, ...], is_by_unknown: bool) -> np.ndarray:
+        block = np.zeros(shape)
+        for key, part in parts.items():
+            rows = self.cut.segments[key]
+            block[self.cut.order[rows] if is_by_unknown else rows] = part[: len(rows)]
+        return block
+
     def _applied(self, block: np.ndarray, forward: bool, backward: bool) -> np.ndarray:
         """For columns that the driver holds."""
-        order, segments, agenda = self.cut.order, self.cut.segments, Agenda()
-        parts = ((key, block[order[rows] if forward else rows]) for key, rows in segments.items())
-        nodes: Segments = {key: DataNode(None, part) for key, part in parts if part.any()}
-        passes = self._passes(agenda, block.shape[1])
+        nodes, passes = self._split(block, forward), self._passes(agenda := Agenda(), block.shape[1])
         nodes = passes.forward(nodes) if forward else nodes
         nodes = passes.backward(nodes) if backward else nodes
-        sources = [node if isinstance(node, TaskRef) else TaskRef(*node.dependencies) for node in nodes.values()]
-        result = np.zeros(block.shape)
-        for key, part in zip(nodes, self.runner.gather(self._run(agenda, self.held, sources)) if nodes else ()):
-            rows = segments[key]
-            result[order[rows] if backward else rows] = part[: len(rows)]
-        return result
+        parts = self.runner.gather(self._run(agenda, self.held, _sources(nodes))) if nodes else []
+        return self._put_together(dict(zip(nodes, parts)), block.shape, backward)
 
     def half(self, block: np.ndarray) -> np.ndarray:
         return self._applied(block, True, False)

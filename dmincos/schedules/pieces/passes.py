@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -70,12 +71,16 @@ class Passes:
 
     def backward(self, given: Segments) -> Segments:
         """L⁻ᵀ·block."""
-        found, lower = Segments(), self._made.lower
+        return {key: node for found in self.descent(given) for key, node in found.items()}
+
+    def descent(self, given: Segments) -> Iterator[Segments]:
+        """The same, a piece at a time, from the last."""
+        lower = self._made.lower
         handed: dict[tuple[int, int], list[Term]] = defaultdict(list)
         for p, piece in reversed(list(enumerate(self._cut.pieces))):
             if isinstance(piece, Bundle):
                 whole = self._through(p, piece, given.get((p, 0)), handed[p, 0], False)
-                found[p, 0] = call(operator.getitem, whole, slice(len(piece.own)))
+                yield {(p, 0): call(operator.getitem, whole, slice(len(piece.own)))}
                 continue
             x: dict[int, Any] = {}
             for j in reversed(range(piece.count)):
@@ -85,9 +90,8 @@ class Passes:
                     terms += [Term(self._load, tiles.subtract_product, (lower[p, i, j], x[i], "left")) for i in below]
                     terms.append(Term(self._load, tiles.divided, (lower[p, j, j], "L", True)))
                 x[j] = self._agenda.chain("down", (p, j), self._start(given.get((p, j)), piece.sizes[j]), terms)
-            found |= {(p, j): x[j] for j in range(piece.own)}
             for child in piece.below:
                 for overlap in child.overlaps:
                     term = Term(0, tiles.add_rows, (overlap.rows, x[overlap.above], overlap.places))
                     handed[self._cut.number_of[child], overlap.tile].append(term)
-        return found
+            yield {(p, j): x[j] for j in range(piece.own)}

@@ -45,11 +45,13 @@ class Selection:
         self.readings: list[Reading] = []
         self._rests: dict[Front, dict[Tile, TaskRef]] = {}
         self._shares: dict[Bundle, dict[tuple[int, ...], TaskRef]] = {}
-        for p, piece in reversed(list(enumerate(cut.pieces))):
-            if isinstance(piece, Front):
-                self._hand_down(piece, self._front(p, piece))
-            else:
-                self._bundle(p, piece)
+
+    def add(self, p: int) -> None:
+        """The tasks of a piece, after those of all later ones."""
+        if isinstance(piece := self._cut.pieces[p], Front):
+            self._hand_down(piece, self._front(p, piece))
+        else:
+            self._bundle(p, piece)
 
     def _front(self, p: int, front: Front) -> dict[Tile, TaskRef]:
         z, lower, given = self._rests.pop(front, {}), self._made.lower, self._source.tiles_of(front)

@@ -1,0 +1,139 @@
+"""The factor in pieces, on real worker processes."""
+
+import gc
+import os
+import pickle
+import signal
+import time
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from distributed import Client
+from every_call import BOUNDED
+from oracles import dense, matern
+from tiny_pieces import force_pieces
+
+import dmincos
+from dmincos import ClusterError, InputError, gallery
+from dmincos.cli.clusters import local_cluster
+from dmincos.runners.cluster import ClusterRunner
+
+CUBE = gallery.poisson3d(9)
+POINTS = np.random.default_rng(0).random((150, 2))
+KERNEL = matern(POINTS, POINTS, 1e-2)
+Z = np.linalg.inv(dense(CUBE))
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with local_cluster(2, threads_per_worker=1, local_directory=tmp_path_factory.mktemp("workers")) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(cluster, monkeypatch):
+    force_pieces(monkeypatch, tile=64, bundle=8000)
+    monkeypatch.setattr("dmincos.problem.matrix._LARGEST_COPY", 1e4)
+    with Client(cluster) as client:
+        client.wait_for_workers(2)
+        yield client
+
+
+def eventually(condition):
+    deadline = time.monotonic() + 30
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def held(client):
+    return sum(map(len, client.has_what().values()))
+
+
+@pytest.mark.parametrize("A", [CUBE, KERNEL], ids=["sparse", "dense"])
+def test_every_call_against_lapack(client, A):
+    factor, exact = dmincos.factorize(A if sp.issparse(A) else da.from_array(A, 40)), np.linalg.inv(dense(A))
+    assert "pieces" in str(factor) and abs(factor.logdet - np.linalg.slogdet(dense(A))[1]) <= factor.error_bound < 1e-6
+    for name, options in [*((name, {}) for name in BOUNDED), ("whole", {"out": "x.zarr", "chunks": 400})]:
+        result, error = BOUNDED[name](factor, False, **options)
+        assert result.factored and error(exact) <= result.error_bound + 1e-14 < 1e-6
+
+
+def test_a_fit(client):
+    B, y = sp.vstack([gallery.poisson2d(24), sp.eye_array(576)]), np.sin(np.arange(1152))
+    fit, exact = dmincos.lstsq(B, y, sigma=1, factor=True), np.linalg.inv(dense(B.T @ B))
+    np.testing.assert_allclose(fit.x, exact @ (B.T @ y), atol=1e-10)
+    np.testing.assert_allclose(fit.stderr**2, exact.diagonal())
+
+
+def test_nothing_of_the_factors_size_reaches_the_driver(client, monkeypatch):
+    force_pieces(monkeypatch, tile=300, bundle=1e5)
+    A, gathered, gather = gallery.poisson3d(24), [], client._gather
+
+    async def recording(*arguments, **settings):
+        values = await gather(*arguments, **settings)
+        gathered.append(dask.sizeof.sizeof(values))
+        return values
+
+    monkeypatch.setattr(client, "_gather", recording)
+    dmincos.inverse_diagonal(A, factor=True)
+    assert 0 < max(gathered) < 12 * 8 * 24**3  # a few probes, where the factor has over 130 numbers a row
+
+
+@pytest.mark.parametrize("stage", ["cholesky", "inverse", "kept"])
+def test_a_lost_worker_changes_nothing(client, stage, monkeypatch):
+    expected, submit, victims = dmincos.inverse_diagonal(CUBE, factor=True), ClusterRunner.submit_in_order, []
+
+    def kill():
+        holder = max(client.has_what().items(), key=lambda item: len(item[1]))[0]
+        victims.append(client.run(os.getpid)[holder])
+        os.kill(victims[0], signal.SIGKILL)  # its nanny starts a new worker
+
+    def disturbed(self, inputs, graph, keys, homes, on_done):
+        is_due = any(key[0].startswith(stage) for key in graph)
+        return submit(self, inputs, graph, keys, homes, lambda: is_due and not victims and kill())
+
+    monkeypatch.setattr(ClusterRunner, "submit_in_order", disturbed)
+    factor = dmincos.factorize(CUBE)
+    if stage == "kept":
+        kill()
+    found = dmincos.inverse_diagonal(factor)
+    assert victims and found.error_bound == expected.error_bound
+    np.testing.assert_array_equal(found.diagonal, expected.diagonal)
+
+
+def test_a_dropped_factorisation_frees_the_workers(client):
+    gc.disable()
+    try:
+        factor = dmincos.factorize(CUBE)
+        results = [call(factor, False).result for name, call in BOUNDED.items() if name != "whole"]
+        results.append(dmincos.inverse_diagonal(CUBE, factor=True))
+        assert held(client) > 10
+        del factor
+        eventually(lambda: held(client) == 0)
+    finally:
+        gc.enable()
+
+
+def test_after_the_client_has_closed(client):
+    sparse, tiled = dmincos.factorize(CUBE), dmincos.factorize(da.from_array(KERNEL, 40))
+    stored = pickle.dumps(sparse)
+    client.close()
+    np.testing.assert_allclose(dmincos.inverse_diagonal(pickle.loads(stored)).diagonal, Z.diagonal())
+    with pytest.warns(RuntimeWarning, match="client that has closed.*factors again"):
+        np.testing.assert_allclose(dmincos.inverse_diagonal(sparse).diagonal, Z.diagonal())
+    with pytest.warns(RuntimeWarning, match="holds only the matrix"):
+        assert pickle.loads(pickle.dumps(sparse)).logdet == sparse.logdet
+    with pytest.raises(ClusterError, match="client has closed.*factorize again"):
+        dmincos.solve(tiled, np.ones(150))
+
+
+def test_workers_that_cannot_spill_are_counted(monkeypatch):
+    no_spilling = {"distributed.worker.memory.target": False, "distributed.worker.memory.spill": False}
+    monkeypatch.setattr("dmincos.factors.ordering.SparseAnalysis.nonzeros", 1e8)
+    with dask.config.set(no_spilling), local_cluster(1, memory_limit=5e8) as cluster, Client(cluster):
+        with pytest.raises(InputError, match=r"does not fit.*300 MB in memory and spill 0 B. Use 5 such workers"):
+            dmincos.factorize(CUBE)
