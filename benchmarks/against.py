@@ -23,7 +23,7 @@ HERE = Path(__file__).resolve().parent
 JOBS = {
     "inverse": ("auto", [*matrices.public("field"), *inverse.OTHERS.split()], ["seconds"]),
     "parts": ("dmincos", [*matrices.public("field"), *parts.GRIDS], ["seconds", "solve"]),
-    "dense": ("dmincos", ["2000", "4000"], ["seconds"]),
+    "dense": ("dmincos", ["2000", "4000", "8000"], ["seconds"]),
 }
 
 

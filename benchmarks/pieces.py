@@ -2,7 +2,7 @@
 
     python benchmarks/pieces.py [large] [small] [process] [scaling] [dense] [killed] [model]
 
-All of it takes about an hour.
+All of it takes about 35 minutes.
 """
 
 from __future__ import annotations
@@ -127,8 +127,8 @@ def run(name: str, workers: int, limit: float, stage: str = "", folder: str = ""
     held = f"{workers} × {limit / 1e9:g} GB" if workers else "one process"
     harness.report(
         row=[name, held, result.seconds, result.error_bound, error, lost, peak / 1e9, driver / 1e9, tasks],
-        seconds=result.seconds, ordering=chosen_at - started, flops=3 * choice.analysis.flops,
-        factor=8 * choice.analysis.nonzeros, nominal=choice.holding.seconds, n=len(exact),
+        is_cut=bool(choice.holding.cut), seconds=result.seconds, ordering=chosen_at - started, flops=3 * choice.analysis.flops,
+        factor=8 * choice.analysis.nonzeros, nominal=choice.holding.seconds + chosen_at - started, n=len(exact),
     )  # fmt: skip
 
 
@@ -151,9 +151,9 @@ def large() -> None:
 
 def small() -> None:
     for name in "grid:72x72x72", "space-time:60x60x50":
-        runs = [child(name, workers, 1.2e9) for workers in (0, 2, 2, 0)]
+        runs = [child(name, workers, 1.2e9) for workers in (0, 2)]
         harness.print_table(HEADER, (each["row"] for each in runs))
-        alone, spread = (min(runs[k]["seconds"] for k in pair) for pair in ((0, 3), (1, 2)))
+        alone, spread = (each["seconds"] for each in runs)
         print(f"Workers take {spread / alone:.2f} times as long as one process.\n")
 
 
@@ -182,7 +182,7 @@ def side_by_side(name: str, workers: int) -> list[harness.Report]:
 def scaling() -> None:
     """The weak pair has about twice the operations on two workers. Their exact ratio is allowed for."""
     cases, runs = [("grid:72x72x72", 1), ("grid:72x72x72", 2), ("grid:81x81x81", 2)], defaultdict(list)
-    for case in cases * 2:
+    for case in cases:
         runs[case] += side_by_side(*case)
     seconds, flops = (
         [float(np.median([run[key] for run in runs[case]])) for case in cases] for key in ("seconds", "flops")
@@ -234,8 +234,8 @@ def killed() -> None:
 
 
 def model() -> None:
-    names = "grid:50x50x50", "grid:60x60x60", "grid:72x72x72", "space-time:50x50x40"
-    runs = [(workers, child(name, workers, 6e8)) for name in names for workers in (1, 2)]
+    names = "grid:54x54x54", "grid:64x64x64", "space-time:50x50x40"
+    runs = [(workers, child(name, workers, 1.2e9)) for name in names for workers in (1, 2)]
     terms = np.array([[run["n"], run["flops"] / workers, run["factor"] / workers] for workers, run in runs])
     scaled = terms / np.array([[run["seconds"]] for _, run in runs])
     rates = nnls(scaled / scaled.max(axis=0), np.ones(len(runs)))[0] / scaled.max(axis=0)

@@ -4,7 +4,8 @@ A worker is killed in the middle of each run.
 
     python trial.py 'COMMAND THAT KILLS A WORKER' [COMMAND PREFIX ...] -- CLUSTER FLAGS ...
 
-The results are checked on sample columns, or against a closed form. Files go to the working folder, which the workers must share.
+The results are checked on sample columns, or against a closed form.
+Files go to the working folder, which the workers must share.
 """
 
 import subprocess
@@ -28,7 +29,8 @@ zarr.create_array(LocalStore(Path("kernel.zarr")), data=kernel, chunks=(750, 750
 
 def disturbed(arguments: list[str], cue: str) -> None:
     """Run a command, and kill a worker two seconds after it has logged the cue."""
-    with subprocess.Popen([*prefix, "dmincos", *arguments, "--overwrite", "-v", *flags], stderr=subprocess.PIPE, text=True) as run:
+    command = [*prefix, "dmincos", *arguments, "--overwrite", "-v", *flags]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as run:
         is_due = True
         for line in run.stderr:
             print(line, end="", file=sys.stderr)

@@ -82,6 +82,7 @@ def test_every_call_on_every_route_against_lapack(call, route, kind, matrix, gra
         force_pieces(monkeypatch, tile=32, bundle=3000)
     if route == "tiles":
         monkeypatch.setattr("dmincos.problem.matrix._LARGEST_COPY", 0)
+        monkeypatch.setattr("dmincos.planners.rotating._CHEAP", 0)
     (_, options, expected_route), given = ROUTES[route], INPUTS[kind](matrix, gram)
     R = np.linalg.qr(dense(matrix), mode="r") if gram else scipy.linalg.cholesky(dense(matrix))
     T = scipy.linalg.solve_triangular(R, np.eye(len(R)))

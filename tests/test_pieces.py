@@ -43,9 +43,10 @@ def pieces(monkeypatch):
 def too_large(monkeypatch):
     """No worker may have a copy of a dask matrix."""
     monkeypatch.setattr("dmincos.problem.matrix._LARGEST_COPY", 1e4)
+    monkeypatch.setattr("dmincos.planners.rotating._CHEAP", 0)
 
 
-@pytest.mark.parametrize(("limit", "tile"), [(0, 40), (150, 30), (2000, 17), (1e9, 50)])
+@pytest.mark.parametrize(("limit", "tile"), [(0, 40), (150, 30), (2000, 7), (1e9, 50)])
 @pytest.mark.parametrize("kind", PATTERNS)
 def test_any_cut_of_any_pattern_against_lapack(kind, limit, tile, monkeypatch):
     monkeypatch.setattr(supernodes, "_WIDEST", 20)

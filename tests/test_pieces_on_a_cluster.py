@@ -37,9 +37,10 @@ def cluster(tmp_path_factory):
 def client(cluster, monkeypatch):
     force_pieces(monkeypatch, tile=64, bundle=8000)
     monkeypatch.setattr("dmincos.problem.matrix._LARGEST_COPY", 1e4)
-    with Client(cluster) as client:
-        client.wait_for_workers(2)
-        yield client
+    (client := Client(cluster)).wait_for_workers(2)
+    yield client
+    if client.status == "running":
+        client.close()
 
 
 def eventually(condition):
@@ -80,7 +81,7 @@ def test_nothing_of_the_factors_size_reaches_the_driver(client, monkeypatch):
 
     monkeypatch.setattr(client, "_gather", recording)
     dmincos.inverse_diagonal(A, factor=True)
-    assert 0 < max(gathered) < 12 * 8 * 24**3  # a few probes, where the factor has over 130 numbers a row
+    assert 0 < max(gathered) < 30 * 8 * 24**3  # probes and sums, where the factor has over 130 numbers a row
 
 
 @pytest.mark.parametrize("stage", ["cholesky", "inverse", "kept"])
@@ -134,6 +135,6 @@ def test_after_the_client_has_closed(client):
 def test_workers_that_cannot_spill_are_counted(monkeypatch):
     no_spilling = {"distributed.worker.memory.target": False, "distributed.worker.memory.spill": False}
     monkeypatch.setattr("dmincos.factors.ordering.SparseAnalysis.nonzeros", 1e8)
-    with dask.config.set(no_spilling), local_cluster(1, memory_limit=5e8) as cluster, Client(cluster):
-        with pytest.raises(InputError, match=r"does not fit.*300 MB in memory and spill 0 B. Use 5 such workers"):
-            dmincos.factorize(CUBE)
+    refusal = pytest.raises(InputError, match=r"does not fit.*300 MB in memory and spill 0 B. Use 5 such workers")
+    with dask.config.set(no_spilling), local_cluster(1, memory_limit=5e8) as cluster, Client(cluster), refusal:
+        dmincos.factorize(CUBE)

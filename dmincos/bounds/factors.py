@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmincos.bounds.probing import CONFIDENCE, FEW, MANY, gaussian_probes, root_mean_square
+from dmincos.bounds.refining import Apply
 from dmincos.factors.base import Selected
 from dmincos.operators.factored import FactorSystem
 from dmincos.steps import ROUNDOFF, column_spans
@@ -35,15 +36,13 @@ class Deflation(NamedTuple):
         return np.concatenate([np.vecdot(left[rows[span]], right[columns[span]]) for span in spans])
 
 
-def _deviated(system: FactorSystem, block: np.ndarray, x: np.ndarray, depth: int) -> np.ndarray:
-    """D·block, for x = Kᵀ·block."""
-    matrix = system.matrix
-    return block - system.factor.half(matrix.precise_product(x, depth).rounded() if depth else matrix.multiply(x))
+def _product(system: FactorSystem, x: np.ndarray, depth: int) -> np.ndarray:
+    return system.matrix.precise_product(x, depth).rounded() if depth else system.matrix.multiply(x)
 
 
 def deflation(system: FactorSystem, rank: int, seed: int) -> Deflation:
     def deviated(block: np.ndarray) -> np.ndarray:
-        return _deviated(system, block, system.factor.half_transposed(block), 2)
+        return block - system.factor.half(_product(system, system.factor.half_transposed(block), 2))
 
     first = np.linalg.qr(deviated(gaussian_probes(system.n, rank // 2, seed, 1)))[0]
     basis = np.linalg.qr(np.hstack([first, deviated(first)]))[0]
@@ -61,9 +60,9 @@ class Probed(NamedTuple):
 
 
 def deviation(
-    system: FactorSystem, probed: Probed, allowed: float, trace: float = 0, known: Deflation | None = None
+    system: FactorSystem, probed: Probed, half: Apply, allowed: float, trace: float = 0, known: Deflation | None = None
 ) -> float:
-    """A probable bound on δ = ‖D‖ in the Frobenius norm, less what is `known` of D.
+    """A probable bound on δ = ‖D‖ in the Frobenius norm, less what is `known` of D. `half` applies K.
 
     The products with A are precise enough that their rounding, taken at its worst, adds about `allowed`. It passes
     through K, whose squared norm is at most the `trace` of S⁻¹M·S⁻¹; the probes bound that too, if it is not given.
@@ -72,24 +71,36 @@ def deviation(
     length = confidence * root_mean_square(x / matrix.s[:, None])
     gain = length * (math.sqrt(trace) if trace > 0 else length)
     depth = matrix.depth_for(allowed / gain)
-    image = _deviated(system, probes, x, depth)
+    image = probes - half(_product(system, x, depth))
     if known:
         image -= known.basis @ (known.core @ (known.basis.T @ probes))
     return confidence * root_mean_square(image) + matrix.noise(depth) * gain
 
 
-def recurrence_error(system: FactorSystem, found: Selected, seed: int) -> float:
-    """Relative to the diagonal: from diag(A·Z) = 1 in every row, and from solves for the worst and other entries."""
-    scaled = found.diagonal / system.matrix.s / system.matrix.s
-    relative, count = abs(found.defects) / scaled, min(_SAMPLES, system.n)
-    others = np.random.default_rng(seed).integers(0, system.n, count)
-    sampled = np.append([np.argmax(relative), np.argmax(scaled)], others)[:count]
-    columns = np.zeros((system.n, count))
-    columns[sampled, range(count)] = 1
-    halves = system.factor.half(columns)
-    discrepancy = abs(np.einsum("ij,ij->j", halves, halves) / found.diagonal[sampled] - 1).max()
-    error = _SAFETY * (discrepancy + relative.max() + 4 * ROUNDOFF) + found.longest_sum * ROUNDOFF
-    return float(np.nan_to_num(error, nan=math.inf))
+class RecurrenceCheck:
+    """Its `error` is relative to the diagonal: from diag(A·Z) = 1 in every row, and from solves for a few entries."""
+
+    error = math.nan  # until `half` has been called
+
+    def __init__(self, system: FactorSystem, found: Selected, seed: int) -> None:
+        self._system, self._found, self._seed = system, found, seed
+
+    def half(self, block: np.ndarray) -> np.ndarray:
+        """K·block. The first call takes the solves along, since a pass over a large factor is dear."""
+        system, found = self._system, self._found
+        if not math.isnan(self.error):
+            return system.factor.half(block)
+        scaled = found.diagonal / system.matrix.s / system.matrix.s
+        relative, count = abs(found.defects) / scaled, min(_SAMPLES, system.n)
+        others = np.random.default_rng(self._seed).integers(0, system.n, count)
+        sampled = np.append([np.argmax(relative), np.argmax(scaled)], others)[:count]
+        columns = np.zeros((system.n, count))
+        columns[sampled, range(count)] = 1
+        image, halves = system.factor.halves(block, columns)
+        discrepancy = abs(np.einsum("ij,ij->j", halves, halves) / found.diagonal[sampled] - 1).max()
+        error = _SAFETY * (discrepancy + relative.max() + 4 * ROUNDOFF) + found.longest_sum * ROUNDOFF
+        self.error = float(np.nan_to_num(error, nan=math.inf))
+        return image
 
 
 def entries_bound(delta: float, recurrence: float, known: Deflation | None) -> float:
@@ -106,6 +117,9 @@ def logdet_bound(logdet: float, diagonal: np.ndarray, delta: float) -> float:
 
 def bounded_logdet(system: FactorSystem, seed: int) -> tuple[float, float]:
     with np.errstate(all="ignore"):
-        deltas = (deviation(system, Probed.by(system, count, seed), _LOGDET_NOISE) for count in (FEW, MANY))
+        deltas = (
+            deviation(system, Probed.by(system, count, seed), system.factor.half, _LOGDET_NOISE)
+            for count in (FEW, MANY)
+        )
         delta = next((each for each in deltas if each < 1), math.inf)
     return system.factor.logdet, logdet_bound(system.factor.logdet, system.matrix.diagonal, delta)

@@ -156,16 +156,20 @@ def _diagonal(problem: Problem, options: Options, whole: Choice) -> dict[str, An
 
 def estimate(problem: Problem, options: Options) -> dict[str, Any]:
     """For the whole inverse, and then for its diagonal."""
+    started = time.perf_counter()
     choice = weigh(problem, options, work := whole_work(problem, options)._replace(keeps_all=False))
+    ordering = time.perf_counter() - started
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "this run", RuntimeWarning)  # there is none
         whole = _whole(problem, options, work, choice)
-    entries = problem.formed(0)
+    diagonal, entries = _diagonal(problem, options, choice), problem.formed(0)
+    if diagonal:
+        diagonal["diagonal_seconds"] += ordering
     return {
         "shape": list(problem.source.shape),
         "nonzeros": entries and int((entries.matrix != 0).sum()),
         "factored": choice.factored,
         "choice": _named(choice),
         **whole,
-        **_diagonal(problem, options, choice),
+        **diagonal,
     }

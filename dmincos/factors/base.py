@@ -52,6 +52,10 @@ class Factor(ABC):
         """Also Kᵀ·block, which visits the factor in the same order."""
         return self.selected(rows, columns), self.half_transposed(block)
 
+    def halves(self, *blocks: np.ndarray) -> list[np.ndarray]:
+        """K times each."""
+        return [self.half(block) for block in blocks]
+
     def __sizeof__(self) -> int:
         return 8 * self.nonzeros
 

@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
 
 from dmincos.factors.base import SECONDS_PER_FLOP, Analysis
+from dmincos.kernels.blas_threads import serial_blas
 from dmincos.operators.base import Operator
 from dmincos.operators.local import DENSE_ABOVE
 from dmincos.runners.base import Capacity
@@ -17,6 +19,7 @@ from dmincos.schedules.spread import TiledOperator
 
 _FEWEST_STEPS = 4  # that are worth planning for: a small factor that is cheaper than these needs no pilot
 _LONGEST_TILED_PILOT = 300
+_BRIEF_PILOT = 1e9  # dense entries read
 _USUAL_ROW = 10  # nonzeros, that an operator's product is taken to cost
 _SPILLING, _SENDING = 2e-9, 2e-9  # seconds for a byte of a factor in pieces
 _PER_CHAINED_COLUMN, _PER_ROW = 1e-4, 5e-8  # seconds: along the critical path, and for each number of a solution
@@ -25,6 +28,11 @@ _UNITS = (86400, "days"), (3600, "hours"), (60, "minutes")
 _QUICKLY_CORRECTED = 500  # unknowns
 _LONGEST_CORRECTION = 60  # seconds
 _NULL, _CLEARLY_NEGATIVE = 1e-14, -1e-4  # Rayleigh quotients. Between them, the data's precision may be to blame
+
+
+def _factoring_seconds(analysis: Analysis) -> float:
+    """A large factor's fronts have left the cache, and lie in fresh memory."""
+    return analysis.factoring_seconds + 0.35 * max(analysis.factoring_seconds - 2, 0)
 
 
 class Work(NamedTuple):
@@ -40,14 +48,14 @@ class Work(NamedTuple):
         return seconds_per_column * max(self.columns / self.threads, min(self.columns, 32))
 
     def with_factor(self, analysis: Analysis, worker_threads: int | None = None) -> float:
-        factoring = analysis.factoring_seconds / min(worker_threads or self.threads, 2)
+        factoring = _factoring_seconds(analysis) / min(worker_threads or self.threads, 2)
         return 3 * factoring if self.selects else factoring + self._shared(analysis.column_seconds)
 
     def with_pieces(self, analysis: Analysis, capacity: Capacity, is_made: bool = False) -> float:
         """What memory cannot keep is written and read again at each visit. A chain of tiles is the critical path."""
         is_remote, size = capacity.workers > 1 or capacity.disk > 0, 8 * analysis.nonzeros
         visit = _SPILLING * max(size - capacity.memory / 2, 0) / capacity.workers + (0.5 if is_remote else 0.05)
-        shared = (analysis.factoring_seconds + _SENDING * size * is_remote) / capacity.cores
+        shared = (_factoring_seconds(analysis) + _SENDING * size * is_remote) / capacity.cores
         factoring = max(shared, _PER_CHAINED_COLUMN * analysis.tallest) + visit
         if self.selects:
             return (2 if is_made else 3) * factoring + 3 * visit
@@ -117,6 +125,14 @@ def quick_pilot(matrix: Operator, multiply: Callable[[np.ndarray], np.ndarray], 
     """Conjugate gradients on one probe, with Jacobi scaling. Nothing is compiled."""
     if not limit:
         return Pilot(math.inf)
+    is_brief = matrix.is_dense and limit * matrix.n**2 < _BRIEF_PILOT
+    with serial_blas() if is_brief else nullcontext():  # idle threads would spin on into the factoring
+        return _conjugate_gradients(matrix, multiply, gain, limit)
+
+
+def _conjugate_gradients(
+    matrix: Operator, multiply: Callable[[np.ndarray], np.ndarray], gain: float, limit: int
+) -> Pilot:
     m = matrix.diagonal_m("jacobi")[:, None]
     residual = np.random.default_rng(0).standard_normal((matrix.n, 1)) / np.sqrt(m)
     direction = m * residual

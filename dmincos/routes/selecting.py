@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dmincos.bounds.factors import Probed, deflation, deviation, entries_bound, recurrence_error
+from dmincos.bounds.factors import Probed, RecurrenceCheck, deflation, deviation, entries_bound
 from dmincos.bounds.probing import FEW, MANY, gaussian_probes
 from dmincos.factors.base import Selected
 from dmincos.factors.pattern import Pattern
@@ -36,7 +36,7 @@ class _Selection:
         matrix = self.system.matrix
         self.trace = float((self.found.diagonal / matrix.s / matrix.s).sum())
         self.sensitivity = matrix.rounding.last_digits * self.trace
-        self.recurrence = recurrence_error(self.system, self.found, self.seed)
+        self.check = RecurrenceCheck(self.system, self.found, self.seed)
 
     def answer(self, tries: tuple[tuple[int, int], ...]) -> Answer[np.ndarray]:
         (count, rank), system, values = tries[0], self.system, self.found.values
@@ -44,15 +44,16 @@ class _Selection:
             return Answer(values)
         known = deflation(system, rank, self.seed) if rank else None
         probed = self.first if tries is _TRIES else Probed.by(system, count, self.seed, rank)
-        delta = deviation(system, probed, self.rtol / 10, self.trace, known)
-        answer = Answer.within(values, entries_bound(delta, self.recurrence, known), self.rtol, iterations=1)
+        delta = deviation(system, probed, self.check.half, self.rtol / 10, self.trace, known)
+        recurrence = self.check.error
+        answer = Answer.within(values, entries_bound(delta, recurrence, known), self.rtol, iterations=1)
         if known and math.isfinite(answer.bound):
             answer.value, answer.sensitivity = (
                 values + known.corrections(system, self.rows, self.columns),
                 self.sensitivity,
             )
         # A dense matrix's columns are corrected instead, which costs only a few factorings.
-        can_gain = self.recurrence < delta < math.inf and (not rank or self.recurrence < self.rtol)
+        can_gain = recurrence < delta < math.inf and (not rank or recurrence < self.rtol)
         if can_gain and tries[1:] and (system.matrix.is_compiled or not tries[1][1]):
             answer.size, answer.again = delta if rank else math.inf, lambda _: self.answer(tries[1:])
         return answer

@@ -46,13 +46,15 @@ def _adopt(key: Any, rebuild: Callable[..., Any], *arguments: Any) -> Any:
         return rebuild(*arguments)
 
 
-async def _ended(future: Any) -> None:
-    """`distributed.wait` would use the default client, which need not be ours. A task's error is raised later."""
-    try:
-        await asyncio.wait_for(future._state.wait(), _POLL_SECONDS)
-    finally:
-        if future.cancelled():
-            raise ClusterError("a task of this run was cancelled; was the client closed or restarted?")
+async def _ended(state: Any) -> None:
+    """`distributed.wait` would use the default client, which need not be ours. A task's error is raised later.
+
+    It takes only a future's state, and raises nothing at a timeout: a traceback would keep the future's value alive.
+    """
+    await asyncio.wait([waiting := asyncio.ensure_future(state.wait())], timeout=_POLL_SECONDS)
+    waiting.cancel()
+    if state.status == "cancelled":
+        raise ClusterError("a task of this run was cancelled; was the client closed or restarted?")
 
 
 def _can_write(marker: str) -> bool:
@@ -198,9 +200,7 @@ class ClusterRunner(Runner):
         checked_at = time.monotonic()
         while futures:
             try:
-                self.client.sync(_ended, futures[0])
-            except TimeoutError:
-                pass
+                self.client.sync(_ended, futures[0]._state)
             except Exception:
                 self._workers_now()
                 raise

@@ -45,6 +45,14 @@ class Bundle:
     overlaps: list[Overlap] = field(default_factory=list)
     shares: dict[Tile, int] = field(default_factory=dict)  # how many numbers it hands to each tile above
 
+    @property
+    def below(self) -> list[Piece]:
+        return []
+
+    @property
+    def work(self) -> float:
+        return work_of(self)
+
 
 @dataclass(eq=False)
 class Front:
@@ -57,6 +65,7 @@ class Front:
     children: list[Front] = field(default_factory=list)
     bundles: list[Bundle] = field(default_factory=list)
     overlaps: list[Overlap] = field(default_factory=list)
+    work: float = 0.0  # of its whole subtree
 
     @property
     def count(self) -> int:
@@ -155,6 +164,19 @@ class Cut:
         for (p, _), rows in self.segments.items():
             owner[rows] = p
         return dict(groups(owner[columns]))
+
+
+def work_of(piece: Piece) -> float:
+    """In operations at a dense product's rate. A bundle's small supernodes are slower, and numbers must be moved."""
+    return piece.flops * (1 if isinstance(piece, Front) else 1.5) + 100 * piece.numbers
+
+
+def descendants(tops: list[Piece]) -> Iterator[Piece]:
+    """Depth first, from the last: each piece before those below it."""
+    waiting = list(tops)
+    while waiting:
+        yield (piece := waiting.pop())
+        waiting += piece.below
 
 
 def groups(labels: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmincos.factors.layout import Layout
-from dmincos.factors.pieces.cut import Bundle, Corners, Cut, Front, Overlap, Piece, groups, ranges
+from dmincos.factors.pieces.cut import Bundle, Corners, Cut, Front, Overlap, Piece, descendants, groups, ranges, work_of
 from dmincos.factors.supernodes import Supernodes
 
 _HANDING_UP = 200  # operations that take as long as it does to hand one number of a square to a parent
@@ -111,15 +111,16 @@ def cut_of(layout: Layout, limit: float, tile: int) -> Cut | None:
         own = _columns(nodes, np.sort(members[last]))
         fronts[last] = _front(own, _rows_below(nodes, np.array([last])), parent, tile)
         if parent:
-            parent.children.insert(0, fronts[last])
+            parent.children.append(fronts[last])
 
-    roots, pieces = np.flatnonzero(~is_above & np.append(is_above, True)[nodes.parent]), list[Piece]()
-    under = {last: roots[chosen] for last, chosen in groups(last_of[nodes.parent[roots]])}
-    for last in [*sorted(fronts), -1]:
+    roots, tops = np.flatnonzero(~is_above & np.append(is_above, True)[nodes.parent]), list[Piece]()
+    for last, chosen in groups(last_of[nodes.parent[roots]]):
         front = fronts.get(last)
-        bundles = [_bundle(nodes, chosen, front) for chosen in _packed(under.get(last, roots[:0]), sizes, limit)]
-        pieces += bundles
-        if front:
-            front.bundles = bundles
-            pieces.append(front)
+        bundles = [_bundle(nodes, each, front) for each in _packed(roots[chosen], sizes, limit)]
+        (front.bundles if front else tops).extend(bundles)
+    for last, front in sorted(fronts.items()):
+        front.children.sort(key=lambda child: -child.work)  # the heavier first, while nothing else waits in memory
+        front.work = work_of(front) + sum(piece.work for piece in front.below)
+        tops += [front] if nodes.parent[last] < 0 else []
+    pieces = list(descendants(tops))[::-1]
     return Cut(layout.order, layout.position, pieces, tile)

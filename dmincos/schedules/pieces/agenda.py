@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -50,6 +51,15 @@ class Agenda:
         if home:
             self.homes[key] = home
         return TaskRef(key)
+
+    def side_by_side(self, kind: str, index: tuple[int, ...], zero: Task, terms: list[Term], home: Any) -> list[Term]:
+        """Fewer terms with the same sum, for many that all become ready at once and would be slow as one chain."""
+        if len(terms) <= 2 * MOST_TILES:
+            return terms
+        count = MOST_TILES // 2
+        parts = (terms[first : first + count] for first in range(0, len(terms), count))
+        sums = (self.chain(kind, (*index, k), zero, part, home) for k, part in enumerate(parts))
+        return [Term(1, operator.iadd, (each,)) for each in sums]
 
     def chain(
         self,

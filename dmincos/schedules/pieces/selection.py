@@ -60,14 +60,15 @@ class Selection:
         for j in reversed(range(front.own)):
             below = front.column(j)[:0:-1]
             for i in [*below, j]:
+                home, start = self._placing.home(front, i, j), call(tiles.zeros, front.sizes[i], front.sizes[j])
                 if i == j:
                     terms = [Term(2, tiles.subtract_lower_product, (z[k, j], lower[p, k, j])) for k in below]
+                    terms = self._agenda.side_by_side("summand", (p, i, j), start, terms, home)
                     terms.append(Term(LAST, tiles.inverted, (lower[p, j, j],)))
                 else:
                     pairs = ((z[k, i], lower[p, k, j], "left") if k > i else (z[i, k], lower[p, k, j]) for k in below)
                     terms = [Term(2, tiles.subtract_product, pair) for pair in pairs]
                     terms.append(Term(1, tiles.divided, (lower[p, j, j], "R", False)))
-                home, start = self._placing.home(front, i, j), call(tiles.zeros, front.sizes[i], front.sizes[j])
                 z[i, j] = self._agenda.chain("inverse", (p, i, j), start, terms, home)
                 if (i, j) in given or (i, j) in wanted or i == j:
                     chosen, *places = wanted.get((i, j), (_NONE,) * 3)
