@@ -127,7 +127,8 @@ def run(name: str, workers: int, limit: float, stage: str = "", folder: str = ""
     held = f"{workers} × {limit / 1e9:g} GB" if workers else "one process"
     harness.report(
         row=[name, held, result.seconds, result.error_bound, error, lost, peak / 1e9, driver / 1e9, tasks],
-        is_cut=bool(choice.holding.cut), seconds=result.seconds, ordering=chosen_at - started, flops=3 * choice.analysis.flops,
+        is_cut=bool(choice.holding.cut),
+        seconds=result.seconds, ordering=chosen_at - started, flops=3 * choice.analysis.flops,
         factor=8 * choice.analysis.nonzeros, nominal=choice.holding.seconds + chosen_at - started, n=len(exact),
     )  # fmt: skip
 

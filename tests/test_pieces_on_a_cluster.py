@@ -13,13 +13,14 @@ import pytest
 import scipy.sparse as sp
 from distributed import Client
 from every_call import BOUNDED
-from oracles import dense, matern
+from oracles import dense, exact_solutions, matern
 from tiny_pieces import force_pieces
 
 import dmincos
 from dmincos import ClusterError, InputError, gallery
 from dmincos.cli.clusters import local_cluster
 from dmincos.runners.cluster import ClusterRunner
+from dmincos.schedules.pieces.factor import PiecewiseFactor
 
 CUBE = gallery.poisson3d(9)
 POINTS = np.random.default_rng(0).random((150, 2))
@@ -61,6 +62,22 @@ def test_every_call_against_lapack(client, A):
     for name, options in [*((name, {}) for name in BOUNDED), ("whole", {"out": "x.zarr", "chunks": 400})]:
         result, error = BOUNDED[name](factor, False, **options)
         assert result.factored and error(exact) <= result.error_bound + 1e-14 < 1e-6
+
+
+@pytest.mark.parametrize("A", [CUBE, KERNEL], ids=["sparse", "dense"])
+def test_the_callers_columns_stay_on_the_workers_unless_they_need_correcting(client, A, monkeypatch):
+    factor, V = dmincos.factorize(A if sp.issparse(A) else da.from_array(A, 40)), np.cos(np.arange(A.shape[0] * 5))
+    exact, on_driver, solve = (
+        exact_solutions(A, V := V.reshape(-1, 5) * [1, 1e-200, 1e200, 0, 1]),
+        [],
+        PiecewiseFactor.solve,
+    )
+    monkeypatch.setattr(PiecewiseFactor, "solve", lambda *given: on_driver.append(1) or solve(*given))
+    for rtol in 1e-6, 3e-16:
+        result = dmincos.solve(factor, da.from_array(V, 100), chunks=3, rtol=rtol)
+        errors = np.sqrt(np.square(result.x.compute() - exact).sum(axis=0))
+        assert (errors <= result.error_bound * np.sqrt(np.square(exact).sum(axis=0))).all()
+        assert bool(on_driver) == (rtol < 1e-6)
 
 
 def test_a_fit(client):

@@ -26,7 +26,7 @@ from dmincos.planners.plans import STEP_LIMIT, Obstacle, Plan
 from dmincos.problem.options import Options
 from dmincos.routes.answers import Answer, V, corrected
 from dmincos.runners.base import Held
-from dmincos.schedules.sweep import Sweep
+from dmincos.schedules.sweep import Stages, Sweep
 from dmincos.steps import Program, SolveSums
 
 CONTRACTION = 0.02  # a residual ‖E‖ at which probes can vouch for a program
@@ -45,13 +45,17 @@ class Job(NamedTuple):
     aims: tuple[float, float]  # the shortfall that is enough: in the first round, and once a block is being corrected
 
 
+def _worst(shortfalls: np.ndarray) -> float:
+    return float(np.nan_to_num(shortfalls, nan=math.inf, posinf=math.inf).max())
+
+
 class _Block:
     """Columns on a worker, at unit size. The first round takes rounding at its worst, and later ones measure it."""
 
     def __init__(self, system: System, program: Program, v: np.ndarray, request: Any, job: Job) -> None:
         self.matrix, self.apply, self.request, self.job = system.matrix, partial(system.applied, program), request, job
         self.s = (system.matrix.s if job.scale is None else job.scale)[:, None]
-        self.sizes = power_of_two(abs(v * self.s).max(axis=0))
+        self.sizes = _sizes(self.s[:, 0], v)
         self.v = v / self.sizes
         self.given = self.v if job.scale is None else self.s * self.v
         self.x = system.solve(program, self.given)
@@ -76,7 +80,7 @@ class _Block:
             x, e, r = self.s * x, (scaled := e / self.s), scaled if r is e else r / self.s
         solved = Solved(self.v, x, e, r, hidden, self.sizes, self.s)
         kept, shortfalls = self.job.judge(solved, self.request)
-        shortfall = float(np.nan_to_num(shortfalls, nan=math.inf, posinf=math.inf).max())
+        shortfall = _worst(shortfalls)
         answer = Answer.within(kept, shortfall, self.job.aims[rounds > 1], iterations=rounds)
         if not answer.is_enough:
             answer.size = float(solved.remainders().sum())
@@ -94,6 +98,25 @@ def _solve_block(system: System, program: Program, part: tuple[Any, Any], job: J
     with np.errstate(all="ignore"):
         answer = corrected(_Block(system, program, v, part[1], job).first())
     return answer.value, (answer.reached, answer.iterations)
+
+
+def _sizes(s: np.ndarray, v: np.ndarray) -> np.ndarray:
+    return power_of_two(abs(v * s[:, None]).max(axis=0))
+
+
+def _at_unit_size(s: np.ndarray, block: Any) -> np.ndarray:
+    return (v := to_dense(block)) / _sizes(s, v)
+
+
+def _judge_plainly(
+    judge: Judge, noise: float, s: np.ndarray, block: Any, request: Any, x: np.ndarray, image: np.ndarray
+) -> tuple[Any, tuple[float, int]]:
+    """The first round of `_solve_block`, for an x that was found for `_at_unit_size`."""
+    with np.errstate(all="ignore"):
+        v = (given := to_dense(block)) / (sizes := _sizes(s, given))
+        e, hidden = v - image, noise * np.sqrt(squares(x / s[:, None]))
+        kept, shortfalls = judge(Solved(v, x, e, e, hidden, sizes, s[:, None]), request)
+    return kept, (_worst(shortfalls), 1)
 
 
 @dataclass
@@ -148,9 +171,10 @@ class Solver:
         first = later if self.corrects_anyway(entries) else 1
         allowed = later * min(rtol, 0.1) / 100 / self.sensitivity.norm
         job = Job(judge, self.scale, most, from_sums, allowed, (first, later))
+        stages = Stages(_at_unit_size, partial(_judge_plainly, judge, self.sensitivity.noise), first)
         with progress.stage(self.options.progress, "blocks", len(parts)) as tick:
             held, (shortfall, rounds) = self.sweep.on_parts(
-                _solve_block, self.plan.program, parts, job, inputs or {}, tick
+                _solve_block, self.plan.program, parts, job, inputs or {}, tick, stages
             )
         self.rounds = int(rounds)
         return held, float(shortfall)

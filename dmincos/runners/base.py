@@ -87,6 +87,10 @@ class Runner(ABC):
     def capacity(self) -> Capacity:
         return Capacity(1, self.threads, min(self.memory(), self.worker_memory()), 0)
 
+    def shares_workers(self, other: Runner) -> bool:
+        """Whether both are runners of one cluster's client."""
+        return False
+
     @property
     def is_open(self) -> bool:
         """Whether held values can still be used."""

@@ -131,6 +131,9 @@ class ClusterRunner(Runner):
         is_whole = sum(workers.values()) >= self.threads and math.isfinite(self._to_come)
         return [worker for worker in sorted(workers) for _ in range(workers[worker] * is_whole)]
 
+    def shares_workers(self, other: Runner) -> bool:
+        return isinstance(other, ClusterRunner) and other.client is self.client
+
     @property
     def is_open(self) -> bool:
         return self.client.status not in ("closing", "closed")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import dask.array as da
 import numpy as np
@@ -19,6 +19,21 @@ from dmincos.steps import ColumnSums, Program, add_totals, column_spans
 # Given a block's columns and a way to compute it, sees it stored, and returns its share of the `Totals`.
 Writer = Callable[[slice, Callable[[], tuple[np.ndarray, np.ndarray]]], np.ndarray]
 T = TypeVar("T")
+
+
+class LazyBlock(NamedTuple):
+    """Columns of a dask array."""
+
+    ref: TaskRef
+    width: int
+
+
+class Stages(NamedTuple):
+    """A task on a block of columns, cut in two for a system that no task can hold. Each half first takes S."""
+
+    before: Callable[..., np.ndarray]  # from the block, the columns to solve for
+    after: Callable[..., tuple[Any, Any]]  # from the block, its request, x and A·x, the task's pair
+    aim: float  # if the first of its figures exceeds this, the whole task must be run
 
 
 def _keep_block(system: System, program: Program, columns: slice) -> tuple[Any, np.ndarray]:
@@ -95,10 +110,12 @@ class Sweep:
         job: Any,
         inputs: Graph,
         tick: Tick,
+        stages: Stages | None = None,
     ) -> tuple[Held, np.ndarray]:
         """Each task gives a pair. The pairs are held, and the largest of their second halves is returned."""
         nodes = [
-            List(*(each if isinstance(each, TaskRef) else DataNode(None, each) for each in part)) for part in parts
+            List(*(each.ref if isinstance(each, LazyBlock) else DataNode(None, each) for each in part))
+            for part in parts
         ]
         shared, tasks = self._graph(task, nodes, program, job)
         with self.runner.one_level_of_threads(self.uses_blas and len(parts) > 1):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import operator
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -11,20 +12,21 @@ import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dmincos.caching import cached_property
-from dmincos.graphs import Graph, column_array, identity, unique_name
+from dmincos.graphs import Graph, column_array, from_tasks, identity, unique_name
 from dmincos.memory_limits import available_memory
 from dmincos.runners.base import Held, Runner, Tick
 from dmincos.schedules.coupled import identity_like
 from dmincos.schedules.pieces.factor import PiecewiseSystem
 from dmincos.schedules.spread import Replicated, SpreadOperator, TiledOperator, totals_of
-from dmincos.schedules.sweep import Sweep, Writer, largest
+from dmincos.schedules.sweep import LazyBlock, Stages, Sweep, Writer, largest
+from dmincos.schedules.tiles import retiled
 from dmincos.steps import ColumnSums, Program, Round, add_totals, column_spans
 
 T = TypeVar("T")
 
-_WIDEST = 256
+_WIDEST, _NARROWEST = 256, 24  # columns
 _MOST_TASKS = 200_000  # in a graph that nobody may ever run
-_COPIES = 24  # of a block, that the driver may hold while it corrects it
+_COPIES = 24  # of a block, that a process should have room for
 
 
 def default_width(system: PiecewiseSystem) -> int:
@@ -33,6 +35,14 @@ def default_width(system: PiecewiseSystem) -> int:
     if isinstance(system.matrix, TiledOperator):
         return int(max(1, min(system.matrix.chunks[1], columns / 8)))
     return int(max(1, min(_WIDEST, system.n, columns / 32)))
+
+
+def _no_tick() -> None:
+    """With any tick, a submission waits."""
+
+
+def _tiles_of(block: da.Array) -> list[TaskRef]:
+    return [TaskRef((block.name, i, 0)) for i in range(block.numblocks[0])]
 
 
 def _stacked(*tiles: np.ndarray) -> np.ndarray:
@@ -48,9 +58,9 @@ def _written(write: Writer, columns: slice, totals: np.ndarray, *tiles: np.ndarr
 
 
 class PiecewiseSweep(Sweep):
-    """The identity's columns stay on the workers. The caller's pass through the driver, a block at a time.
+    """Blocks stay on the workers. But the driver takes one of the caller's if it is alone, or must be corrected.
 
-    `callers` is the runner for those, which need not be the factor's.
+    `callers` is the runner for the caller's arrays, which need not be the factor's.
     """
 
     def __init__(self, system: PiecewiseSystem, width: int, callers: Runner) -> None:
@@ -66,11 +76,13 @@ class PiecewiseSweep(Sweep):
             return matrix
         return Replicated(self.runner, matrix, self.runner.share(matrix), self.width)
 
-    def stepped(self, x: da.Array, stage: Round, first: int = 0) -> da.Array:
-        """X + length·M·(I − A·X), for the columns from `first` on."""
-        v = identity_like(x, first)
+    def _stepped(self, v: da.Array, x: da.Array, stage: Round) -> da.Array:
         residual = self.spread.precise_residuals(v, x) if stage.precise else v - self.spread.multiply(x)
         return x + stage.steps[0].length * self._system.factor.times(residual)
+
+    def stepped(self, x: da.Array, stage: Round, first: int = 0) -> da.Array:
+        """X + length·M·(I − A·X), for the columns from `first` on."""
+        return self._stepped(identity_like(x, first), x, stage)
 
     def _block(self, program: Program, span: slice) -> da.Array:
         chunks = da.core.normalize_chunks((self.spread.chunks[0], -1), (self.n, span.stop - span.start))
@@ -92,11 +104,10 @@ class PiecewiseSweep(Sweep):
             graph, keys = Graph(), []
             for span in spans[first : first + count]:
                 tasks, (sums,) = self.spread.sums_graph(x := self._block(program, span), span.start)
-                tiles = [TaskRef((x.name, i, 0)) for i in range(x.numblocks[0])]
                 keys.append(key := (name, span.start))
-                graph |= tasks | {key: Task(key, *end(span, TaskRef(sums), tiles))}
+                graph |= tasks | {key: Task(key, *end(span, TaskRef(sums), _tiles_of(x)))}
             with self.runner.one_level_of_threads(True):
-                held = self.runner.submit(graph, keys, on_done=tick or (lambda: None))
+                held = self.runner.submit(graph, keys, on_done=tick or _no_tick)
             yield held
 
     def _totals(self, span: slice, sums: TaskRef) -> Task:
@@ -125,13 +136,44 @@ class PiecewiseSweep(Sweep):
         if 4 * len(self.spans) * len(program) * len(self._system.factor.held) > _MOST_TASKS:
             return da.wrap.zeros((self.n, self.n), chunks=(self.n, self.width))
         blocks = [self._block(program, span) for span in self.spans]
-        nodes = [(_stacked, *(TaskRef((x.name, i, 0)) for i in range(x.numblocks[0]))) for x in blocks]
+        nodes = [(_stacked, *_tiles_of(x)) for x in blocks]
         return column_array(self.n, self.width, nodes, {key: task for x in blocks for key, task in x.dask.items()})
+
+    @cached_property
+    def _width_on_workers(self) -> int:
+        """Of the caller's blocks; or 0, if workers could take only so few columns that the driver does better."""
+        room, matrix = self.runner.thread_memory(), self._system.matrix
+        has_room = isinstance(matrix, TiledOperator) or matrix.__sizeof__() < room / 8
+        width = int(min(_WIDEST, room / _COPIES / 8 / self.n))
+        return width if has_room and width >= _NARROWEST and self.runner.shares_workers(self._callers) else 0
 
     def spans_for(self, columns: int, width: int | None) -> list[slice]:
         """As wide as memory allows, since each block reads the whole factor."""
         room = min(available_memory() / _COPIES, self.runner.memory() / 12, 1e9)
-        return column_spans(columns, width or int(max(8, min(4 * _WIDEST, room / 8 / self.n))))
+        return column_spans(columns, width or self._width_on_workers or int(max(8, min(_WIDEST, room / 8 / self.n))))
+
+    def _on_workers(
+        self, program: Program, parts: list[tuple[Any, Any]], inputs: Graph, stages: Stages, tick: Tick
+    ) -> Held:
+        name, held, s = unique_name("sweep"), Held(), self.runner.share(self._system.matrix.s)
+        for wave in column_spans(len(parts), max(2, self.runner.threads)):
+            graph = inputs | s.held
+            for j, (block, request) in enumerate(parts[wave], wave.start):
+                node, given = block.ref if isinstance(block, LazyBlock) else DataNode(None, block), unique_name("given")
+                width = block.width if isinstance(block, LazyBlock) else block.shape[1]
+                v = from_tasks(
+                    given, {(given, 0, 0): Task((given, 0, 0), stages.before, s.ref, node)}, ((self.n,), (width,))
+                )
+                x = self._system.factor.times(v := retiled(v, (self.spread.chunks[0], width)))
+                for stage in program[1:]:
+                    x = self._stepped(v, x, stage)
+                graph |= (image := self.spread.multiply(x)).dask
+                whole = (Task(None, _stacked, *_tiles_of(each)) for each in (x, image))
+                graph[name, j] = Task((name, j), stages.after, s.ref, node, DataNode(None, request), *whole)
+            held |= self.runner.submit(
+                graph, [(name, j) for j in range(wave.start, wave.stop)], on_done=tick or _no_tick
+            )
+        return held
 
     def on_parts(
         self,
@@ -141,12 +183,21 @@ class PiecewiseSweep(Sweep):
         job: Any,
         inputs: Graph,
         tick: Tick,
+        stages: Stages | None = None,
     ) -> tuple[Held, np.ndarray]:
-        name, held = unique_name("sweep"), Held()
-        for j, (block, request) in enumerate(parts):
-            if isinstance(block, TaskRef):
-                (block,) = self._callers.collect(inputs, [block.key])
-            held[name, j] = DataNode((name, j), task(self._system, program, (block, request), job))
+        name, held, figures = unique_name("sweep"), Held(), list[Any]()
+        is_lazy = isinstance(parts[0][0], LazyBlock)
+        if stages and self._width_on_workers and (is_lazy or len(parts) > 1):
+            held = self._on_workers(program, parts, inputs, stages, tick)
+            figures, tick = self.runner.picked(held, operator.itemgetter(1)), None
+        found, worst = Held(), list[Any]()
+        for j, ((block, request), key) in enumerate(itertools.zip_longest(parts, held)):
+            if key and stages and figures[j][0] <= stages.aim:
+                found[key], worst = held[key], [*worst, figures[j]]
+                continue
+            block = self._callers.collect(inputs, [block.ref.key])[0] if is_lazy else block
+            pair = task(self._system, program, (block, request), job)
+            found[name, j], worst = DataNode((name, j), pair), [*worst, pair[1]]
             if tick:
                 tick()
-        return held, largest(*(node.value[1] for node in held.values()))
+        return found, largest(*worst)
