@@ -10,6 +10,7 @@ import signal
 import sys
 import threading
 from functools import partial
+from types import SimpleNamespace
 
 import dask.array as da
 import harness
@@ -19,8 +20,13 @@ from distributed import Client
 
 import dmincos
 from dmincos.cli.clusters import local_cluster
+from dmincos.factors.pieces.cut import Cut
 from dmincos.graphs import Graph
-from dmincos.schedules import products, tiled_factor, tiles
+from dmincos.schedules import products, tiles
+from dmincos.schedules.pieces import squaring
+from dmincos.schedules.pieces.agenda import Agenda
+from dmincos.schedules.pieces.factoring import Factoring
+from dmincos.schedules.pieces.placing import Placing
 from dmincos.steps import column_spans
 
 N, LIMIT = 7500, 420e6
@@ -44,12 +50,13 @@ def task_count(n: int, worker_memory: float) -> int:
     """Of the factor, its inverse, X, and A·X with its sums. The graphs are built, but not run."""
     spans = column_spans(n, tiles.tile_size(n, worker_memory))
     count, sizes = len(spans), tuple(span.stop - span.start for span in spans)
-    lower, inverse = tiled_factor.patterns(np.ones((count, count)))
+    cut, agenda = Cut.dense(sizes, lower := np.tri(count, dtype=bool)), Agenda()
+    made = Factoring(agenda, cut, SimpleNamespace(tiles_of=lambda _: {}), Placing(cut, []), np.empty(0)).made
     products.add_product(one_tile := Graph(), ("x", 0, 0), [(None, None)] * count)
     graphs = (
-        tiled_factor.cholesky_graph("l", "a", spans, lower, np.zeros(n), False),
-        tiled_factor.triangular_inverse_graph("t", "l", lower, inverse),
-        tiled_factor.square_graph("x", "t", inverse, sizes),
+        agenda.graph,
+        squaring.triangular_inverse_graph("t", made, lower, lower),
+        squaring.square_graph("x", "t", lower, sizes),
     )
     return sum(map(len, graphs)) + (len(one_tile) + 12) * count**2  # a tile is also read, checked and summed
 

@@ -1,12 +1,16 @@
-"""Progress reports: what a callback receives, and a bar on standard error."""
+"""Progress reports: what a callback receives, a bar on standard error, and a warning before a long run."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 import dask.array as da
+
+_LONG_RUN = 600  # seconds
+_UNITS = (86400, "days"), (3600, "hours"), (60, "minutes")
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +21,18 @@ class Iteration:
     residual: float
     merit: float
     X: da.Array | None
+
+
+def is_long(seconds: float) -> bool:
+    return seconds > _LONG_RUN
+
+
+def warn_if_long(seconds: float, what: str, advice: str, how_near: str = "about") -> None:
+    if is_long(seconds):
+        size, unit = next((size, unit) for size, unit in _UNITS if seconds >= 2 * size or unit == "minutes")
+        warnings.warn(
+            f"{what} should take {how_near} {seconds / size:.0f} {unit}. {advice}", RuntimeWarning, stacklevel=2
+        )
 
 
 @contextmanager

@@ -192,6 +192,17 @@ def test_a_factor_that_fits_nowhere_is_refused_with_the_memory_that_would_do(mon
     assert dmincos.factorize(A).converged
 
 
+def test_workers_need_room_for_what_tasks_carry(monkeypatch):
+    matrix, runner = SparseOperator(gallery.poisson2d(300)), current_runner()
+    analysis, work, runner.shares_memory = matrix.analysis(), costs.Work(1, 1, 2), False
+    monkeypatch.setattr(runner, "capacity", lambda: Capacity(1, 1, 3e8, 1e10))
+    monkeypatch.setattr(runner, "worker_memory", lambda: 5e8)
+    refused = holding.in_pieces(matrix, analysis, work, runner)
+    assert not refused.fits and "Give each 5" in holding.shortage(refused, runner)
+    monkeypatch.setattr(runner, "worker_memory", lambda: 6e8)
+    assert holding.in_pieces(matrix, analysis, work, runner).fits
+
+
 def test_workers_that_share_a_host_share_its_cores_and_disk():
     one = Report("a", 4, frozenset(range(6)), 6, 1e9, 9e9, 1, 50e9, np.inf)
     reports = [one, one, one._replace(host="b", may_spill=0), one._replace(host="c", cores=2, may_spill=1e9)]
@@ -202,7 +213,7 @@ def test_workers_that_share_a_host_share_its_cores_and_disk():
     ("call", "options", "message"),
     [
         (dmincos.inverse_diagonal, {"factor": True}, "with a Cholesky factor, should take about .* More cores"),
-        (dmincos.inverse, {"factor": False}, "by the steps, should take about .* asking for less.* rule out"),
+        (dmincos.inverse, {"factor": False}, "by the steps, should take about .* looser rtol.* rule out"),
         (dmincos.inverse, {"method": "mincos"}, "by the steps, should take at least"),
         (dmincos.inverse, {"dask": True}, "with a Cholesky factor"),
     ],
@@ -211,15 +222,22 @@ def test_a_long_run_is_announced_before_it_starts(call, options, message, monkey
     A = da.from_array(KERNEL, 100) if options.pop("dask", False) else CUBE
     call(A, **options | {"maxiter": 3, "check": False})
     assert not recwarn
-    monkeypatch.setattr(costs, "_LONG_RUN", 1e-6)
+    monkeypatch.setattr(dmincos.progress, "_LONG_RUN", 1e-6)
     for name in "make_factor", "make_pieces", "StepsRoute", "ExactRoute":
         monkeypatch.setattr(f"dmincos.routes.choosing.{name}", lambda *_: 1 / 0)
     with pytest.warns(RuntimeWarning, match=message), pytest.raises(ZeroDivisionError):
         call(A, **options)
 
 
+def test_a_dense_matrix_is_judged_before_it_is_loaded(monkeypatch):
+    monkeypatch.setattr(LocalRunner, "memory", lambda self: 1e12)
+    monkeypatch.setattr(LocalRunner, "persist", lambda *_: 1 / 0)
+    with pytest.warns(RuntimeWarning, match="dense matrix, should take at least"), pytest.raises(ZeroDivisionError):
+        dmincos.inverse_diagonal(da.zeros((10**5, 10**5), chunks=((2, 10**5 - 2),) * 2), chunks=10**4)
+
+
 def test_steps_that_stand_in_for_a_factor_say_what_it_lacks(monkeypatch):
-    monkeypatch.setattr(costs, "_LONG_RUN", 1e-6)
+    monkeypatch.setattr(dmincos.progress, "_LONG_RUN", 1e-6)
     monkeypatch.setattr(LocalRunner, "worker_memory", lambda self: 1e5)
     with pytest.warns(RuntimeWarning, match="by the steps.*does not fit.*Find .* of memory"):
         assert not dmincos.inverse_diagonal(gallery.poisson2d(30)).factored

@@ -38,6 +38,7 @@ def cluster(tmp_path_factory):
 def client(cluster, monkeypatch):
     force_pieces(monkeypatch, tile=64, bundle=8000)
     monkeypatch.setattr("dmincos.problem.matrix._LARGEST_COPY", 1e4)
+    monkeypatch.setattr("dmincos.problem.matrix._LEAST_SHARED", 50)
     (client := Client(cluster)).wait_for_workers(2)
     yield client
     if client.status == "running":
@@ -101,7 +102,7 @@ def test_nothing_of_the_factors_size_reaches_the_driver(client, monkeypatch):
     assert 0 < max(gathered) < 30 * 8 * 24**3  # probes and sums, where the factor has over 130 numbers a row
 
 
-@pytest.mark.parametrize("stage", ["cholesky", "inverse", "kept"])
+@pytest.mark.parametrize("stage", ["cholesky", "inverse", "kept", "gather"])
 def test_a_lost_worker_changes_nothing(client, stage, monkeypatch):
     expected, submit, victims = dmincos.inverse_diagonal(CUBE, factor=True), ClusterRunner.submit_in_order, []
 
@@ -115,9 +116,17 @@ def test_a_lost_worker_changes_nothing(client, stage, monkeypatch):
         return submit(self, inputs, graph, keys, homes, lambda: is_due and not victims and kill())
 
     monkeypatch.setattr(ClusterRunner, "submit_in_order", disturbed)
-    factor = dmincos.factorize(CUBE)
+    factor, gather = dmincos.factorize(CUBE), ClusterRunner._gather
     if stage == "kept":
         kill()
+    if stage == "gather":
+        pid = min(client.run(os.getpid).values())
+
+        def late(*given):
+            victims or victims.append(os.kill(pid, signal.SIGKILL))
+            return gather(*given)
+
+        monkeypatch.setattr(ClusterRunner, "_gather", late)
     found = dmincos.inverse_diagonal(factor)
     assert victims and found.error_bound == expected.error_bound
     np.testing.assert_array_equal(found.diagonal, expected.diagonal)
@@ -136,6 +145,17 @@ def test_a_dropped_factorisation_frees_the_workers(client):
         gc.enable()
 
 
+def test_under_another_scheduler_and_after_a_restart(client):
+    factor = dmincos.factorize(CUBE)
+    with dask.config.set(scheduler="threads"):
+        np.testing.assert_allclose(dmincos.inverse_diagonal(factor).diagonal, Z.diagonal())
+        with pytest.warns(RuntimeWarning, match="another client.*factors again"):
+            np.testing.assert_allclose(dmincos.inverse(factor).X.compute(), Z, atol=1e-12)
+    client.restart()
+    with pytest.warns(RuntimeWarning, match="restarted.*factors again"):
+        np.testing.assert_allclose(dmincos.inverse_diagonal(factor).diagonal, Z.diagonal())
+
+
 def test_after_the_client_has_closed(client):
     sparse, tiled = dmincos.factorize(CUBE), dmincos.factorize(da.from_array(KERNEL, 40))
     stored = pickle.dumps(sparse)
@@ -145,13 +165,32 @@ def test_after_the_client_has_closed(client):
         np.testing.assert_allclose(dmincos.inverse_diagonal(sparse).diagonal, Z.diagonal())
     with pytest.warns(RuntimeWarning, match="holds only the matrix"):
         assert pickle.loads(pickle.dumps(sparse)).logdet == sparse.logdet
-    with pytest.raises(ClusterError, match="client has closed.*factorize again"):
+    with pytest.raises(ClusterError, match="client that has closed.*factorize again"):
         dmincos.solve(tiled, np.ones(150))
+
+
+def test_workers_that_stay_paused_end_the_run(client, monkeypatch):
+    def pause_above(share, dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = share
+
+    monkeypatch.setattr("dmincos.runners.cluster._PATIENCE", 0.7)
+    client.run(pause_above, 1e-6)
+    try:
+        time.sleep(0.3)
+        with pytest.raises(ClusterError, match="2 worker.* have paused.* Give each more"):
+            dmincos.factorize(CUBE)
+    finally:
+        client.run(pause_above, 0.8)
+
+
+def test_a_dense_matrix_that_no_disk_can_take_is_refused_at_once(client):
+    with pytest.raises(InputError, match=r"takes 800 TB, and the workers have .* of memory and disk"):
+        dmincos.factorize(da.zeros((10**7, 10**7), chunks=((2, 10**7 - 2),) * 2))
 
 
 def test_workers_that_cannot_spill_are_counted(monkeypatch):
     no_spilling = {"distributed.worker.memory.target": False, "distributed.worker.memory.spill": False}
     monkeypatch.setattr("dmincos.factors.ordering.SparseAnalysis.nonzeros", 1e8)
-    refusal = pytest.raises(InputError, match=r"does not fit.*300 MB in memory and spill 0 B. Use 5 such workers")
-    with dask.config.set(no_spilling), local_cluster(1, memory_limit=5e8) as cluster, Client(cluster), refusal:
+    refusal = pytest.raises(InputError, match=r"does not fit.*360 MB in memory and spill 0 B. Use 4 such workers")
+    with dask.config.set(no_spilling), local_cluster(1, memory_limit=6e8) as cluster, Client(cluster), refusal:
         dmincos.factorize(CUBE)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import NamedTuple
@@ -17,14 +16,13 @@ from dmincos.operators.local import DENSE_ABOVE
 from dmincos.runners.base import Capacity
 from dmincos.schedules.spread import TiledOperator
 
+EXPECTED_COLUMNS = 1000  # how much use a factorisation is taken to get, when its ordering is chosen
 _FEWEST_STEPS = 4  # that are worth planning for: a small factor that is cheaper than these needs no pilot
 _LONGEST_TILED_PILOT = 300
 _BRIEF_PILOT = 1e9  # dense entries read
 _USUAL_ROW = 10  # nonzeros, that an operator's product is taken to cost
 _SPILLING, _SENDING = 2e-9, 2e-9  # seconds for a byte of a factor in pieces
 _PER_CHAINED_COLUMN, _PER_ROW = 1e-4, 5e-8  # seconds: along the critical path, and for each number of a solution
-_LONG_RUN = 600  # seconds
-_UNITS = (86400, "days"), (3600, "hours"), (60, "minutes")
 _QUICKLY_CORRECTED = 500  # unknowns
 _LONGEST_CORRECTION = 60  # seconds
 _NULL, _CLEARLY_NEGATIVE = 1e-14, -1e-4  # Rayleigh quotients. Between them, the data's precision may be to blame
@@ -86,18 +84,6 @@ class Work(NamedTuple):
         fixed = self.with_steps(matrix, 0)
         steps = max(0, int((seconds - fixed) / (self.with_steps(matrix, 1) - fixed)))
         return steps if steps >= _FEWEST_STEPS or seconds > 0.05 else 0
-
-
-def is_long(seconds: float) -> bool:
-    return seconds > _LONG_RUN
-
-
-def warn_if_long(seconds: float, what: str, advice: str, how_near: str = "about") -> None:
-    if is_long(seconds):
-        size, unit = next((size, unit) for size, unit in _UNITS if seconds >= 2 * size or unit == "minutes")
-        warnings.warn(
-            f"{what} should take {how_near} {seconds / size:.0f} {unit}. {advice}", RuntimeWarning, stacklevel=2
-        )
 
 
 def is_quickly_corrected(matrix: Operator, columns: int) -> bool:

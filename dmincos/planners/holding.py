@@ -21,7 +21,6 @@ _WIDEST_TILE, _NARROWEST_TILE = 1536, 384
 _LARGEST_BUNDLE, _SMALLEST_BUNDLE = 12e6, 5e5  # numbers
 _WORTH_CUTTING = 2.0  # nominal seconds of factoring
 _IDLE_WORKER = 3e8  # bytes of a worker that has loaded the kernels
-_LEAST_WORKER = 4e8  # for bundles. With less, dask would pause it for ever
 _SPARE = 2.5e8  # bytes that working in one piece may take beyond half as much again as the factor
 
 
@@ -78,6 +77,13 @@ def _room(capacity: Capacity) -> float:
     return 0.85 * capacity.memory + 0.9 * capacity.disk
 
 
+def _least_worker(analysis: Any, runner: Runner, capacity: Capacity) -> float:
+    """For bundles. Their tasks carry A, its structure and some columns, none of which a worker can spill."""
+    if runner.shares_memory:
+        return 0
+    return (_IDLE_WORKER + (6 * analysis.pattern.size + 200 * analysis.n) / capacity.workers) / 0.62
+
+
 def in_pieces(matrix: Operator, analysis: Analysis, work: Work, runner: Runner) -> Holding:
     """Beside the factor, there are the largest front and about as much again that its siblings have handed up."""
     capacity = runner.capacity()
@@ -90,7 +96,7 @@ def in_pieces(matrix: Operator, analysis: Analysis, work: Work, runner: Runner) 
         seconds *= min(cut.flops / analysis.flops, 1)
         nbytes = 8 * cut.numbers * (1 + work.selects + 2 * (not isinstance(matrix, TiledOperator)))
         return Holding(analysis, cut, seconds, nbytes, nbytes <= _room(capacity))
-    may_fit = nbytes <= _room(capacity) and (runner.shares_memory or runner.worker_memory() >= _LEAST_WORKER)
+    may_fit = nbytes <= _room(capacity) and runner.worker_memory() >= _least_worker(analysis, runner, capacity)
     found = _sparse_cut(analysis, runner) if may_fit else None
     return Holding(analysis, found, seconds, nbytes, bool(found))
 
@@ -112,8 +118,8 @@ def shortage(holding: Holding, runner: Runner) -> str:
     """Why a factor does not fit, and what would do."""
     capacity, each = runner.capacity(), runner.worker_memory()
     if holding.nbytes <= _room(capacity):
-        if each < _LEAST_WORKER and not runner.shares_memory:
-            return f"a worker has {format_bytes(each)}. Give each at least {format_bytes(_LEAST_WORKER)}"
+        if each < (least := _least_worker(holding.analysis, runner, capacity)):
+            return f"a worker has {format_bytes(each)}. Give each {format_bytes(1.01 * least)} or more"
         needed = format_bytes((holding.analysis.nbytes + _IDLE_WORKER) / 0.6)
         return f"its tree is one long path, which cannot be cut into pieces. Give a worker {needed} of memory"
     size, enough, memory = map(format_bytes, (holding.nbytes, holding.nbytes / 0.8, capacity.memory))

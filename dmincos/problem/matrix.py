@@ -10,9 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 from dask import delayed
 
-from dmincos import interrupts
+from dmincos import interrupts, progress
 from dmincos.caching import cached_property
 from dmincos.errors import InputError, format_bytes
+from dmincos.factors.base import SECONDS_PER_FLOP
 from dmincos.factors.pattern import Pattern
 from dmincos.kernels.precise.fitting import weighted
 from dmincos.memory_limits import available_memory
@@ -82,9 +83,11 @@ class Problem:
         blocks, is_sparse = self.checked if self.weights is None else self.design.weighted(), self.has_sparse_blocks
         with runner.one_level_of_threads(self.source.npartitions > 1):
             if not is_sparse:
-                advice = "Use a sparse format; or, for the whole inverse, workers that can spill to disk (--workers)"
+                advice = "Use a sparse format, or more workers, which can also spill to disk (--workers)"
                 judge = runner.require_memory if self._is_wanted_whole else runner.require_working_memory
                 judge(f"the dense {n} × {n} matrix takes", 8 * n * n, advice)
+                seconds, advice = SECONDS_PER_FLOP * n**3 / 3 / runner.threads, "More cores would shorten it"
+                progress.warn_if_long(seconds, "this run, on so large a dense matrix,", advice, "at least")
             if self.gram:
                 blocks = tiles.gram_tiles(blocks, n if is_sparse else widest, lambda array: runner.persist(array)[0])
             blocks = tiles.shifted(tiles.retiled(blocks, (size, size)), self.ridge)

@@ -48,8 +48,8 @@ class Factorization(Judged, Posed, Stamped):
         made._nonzeros, made._ordering = n * (n + 1) // 2, "none; taken from B itself"
         if isinstance(kept, KeptFactor):
             made._nonzeros, made._ordering = kept.system.factor.nonzeros, kept.system.analysis.ordering
-            if isinstance(kept.system, PiecewiseSystem):
-                made._ordering += f"; in {len(kept.system.factor.cut.segments)} pieces"
+            if isinstance(kept.system, PiecewiseSystem) and (count := len(kept.system.factor.cut.segments)) > 1:
+                made._ordering += f"; in {count} pieces"
         return made
 
     def _state(self) -> State:

@@ -67,8 +67,8 @@ def _is_within_reach(system: FactorSystem) -> bool:
     """Pieces are joined, and then copied by the pickle. A warning says why they cannot be."""
     if not isinstance(system, PiecewiseSystem):
         return True
-    if not system.recipe.runner.is_open:
-        reason = "was on the workers of a client that has closed"
+    if not system.factor.is_held:
+        reason = "was on the workers of a client that has closed or restarted"
     elif (size := 24 * system.factor.nonzeros) > available_memory():
         reason = f"is in pieces, and joining them takes {format_bytes(size)} of memory"
     else:

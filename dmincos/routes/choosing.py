@@ -43,10 +43,6 @@ from dmincos.schedules.spread import Replicated, TiledOperator
 logger = logging.getLogger("dmincos")
 
 _QUICK_STEPS = 1000  # unknowns
-CLOSED = (
-    "this factorisation and its matrix were on the workers, and their client has closed. Use it while the client is "
-    "open, or call factorize again"
-)
 
 
 class Need(NamedTuple):
@@ -147,16 +143,21 @@ def _in_tiles(problem: Problem, options: Options, need: Need, tiled: TiledOperat
 
 
 def _with_kept_factor(problem: Problem, options: Options, need: Need) -> Route | None:
-    """Nothing, with a warning, if the factor has gone with its cluster or is too large for this one."""
+    """Nothing, with a warning, if the factor has gone with its cluster or is of no use on this one."""
     if not isinstance(problem.kept, KeptFactor):
         return None
     (system, plan, norm), work, width = problem.kept, need.work, need.recorded.get("width")
     route: CholeskyRoute
     if isinstance(system, PiecewiseSystem):
-        if not (runner := system.recipe.runner).is_open:
-            if isinstance(problem.matrix, TiledOperator):
-                raise ClusterError(CLOSED)
-            _drop_kept_factor(problem, "was on the workers of a client that has closed")
+        home = system.recipe.runner
+        is_elsewhere = not (home.shares_memory or home.shares_workers(problem.runner))
+        if not system.factor.is_held or (is_elsewhere and need.ability is Inverts):  # X would stay on those workers
+            whose = (
+                "another client than the current one"
+                if system.factor.is_held
+                else "a client that has closed or restarted"
+            )
+            _drop_kept_factor(problem, f"was made on the workers of {whose}")
             return None
         route = PiecesRoute(problem, options, system, width)
         cost = partial(Work.with_pieces, analysis=system.analysis, capacity=system.recipe.capacity, is_made=True)
@@ -173,6 +174,10 @@ def _with_kept_factor(problem: Problem, options: Options, need: Need) -> Route |
 
 
 def _drop_kept_factor(problem: Problem, reason: str) -> None:
+    if isinstance(problem.matrix, TiledOperator):
+        raise ClusterError(
+            f"this factorisation, with its matrix, {reason}. Use it under that client, or call factorize again"
+        )
     message = f"the kept factor {reason}, so this call factors again. Call factorize anew to keep one here"
     warnings.warn(message, RuntimeWarning, stacklevel=2)
     problem.kept = None

@@ -19,7 +19,7 @@ from dmincos.operators.base import Operator
 from dmincos.operators.factored import FactorSystem, LocalFactorSystem
 from dmincos.operators.local import ExplicitOperator
 from dmincos.planners.correcting import FactorPlanner
-from dmincos.planners.costs import Work, warn_if_long
+from dmincos.planners.costs import Work
 from dmincos.planners.plans import Plan
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
@@ -70,7 +70,7 @@ class CholeskyRoute(SweepRoute, Selects, Determines):
 
     def expect_columns(self, count: int) -> None:
         advice = "Selection could not give or certify these entries: ask for fewer, or loosen rtol"
-        warn_if_long(count * self.column_seconds, f"solving for {count} columns", advice)
+        progress.warn_if_long(count * self.column_seconds, f"solving for {count} columns", advice)
 
     def _residual_for_diagonal(self) -> float:
         return 0.01

@@ -14,11 +14,12 @@ from dmincos.memory_limits import available_memory
 from dmincos.operators.base import Operator
 from dmincos.operators.local import ExplicitOperator, LocalOperator
 from dmincos.planners import diagnosis
-from dmincos.planners.costs import Work, is_long, quick_pilot, warn_if_long
+from dmincos.planners.costs import EXPECTED_COLUMNS, Work, quick_pilot
 from dmincos.planners.holding import Holding, best_holding, shortage
 from dmincos.planners.plans import Obstacle
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
+from dmincos.progress import is_long, warn_if_long
 from dmincos.schedules.spread import TiledOperator
 
 logger = logging.getLogger("dmincos")
@@ -96,7 +97,11 @@ def weigh(problem: Problem, options: Options, work: Work, known: Analysis | None
 
 
 def _shorter(work: Work) -> str:
-    fewer = "" if work.selects or work.columns <= 32 else ", or asking for less (inverse_diagonal, inverse_entries)"
+    fewer = (
+        ""
+        if work.selects or work.columns <= EXPECTED_COLUMNS
+        else ", or asking for less (inverse_diagonal, inverse_entries)"
+    )
     return f"More cores would shorten it (--workers or --cluster, or a dask Client){fewer}"
 
 

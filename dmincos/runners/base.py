@@ -91,9 +91,8 @@ class Runner(ABC):
         """Whether both are runners of one cluster's client."""
         return False
 
-    @property
-    def is_open(self) -> bool:
-        """Whether held values can still be used."""
+    def still_holds(self, held: Held) -> bool:
+        """Whether these values are there, or can be made again."""
         return True
 
     @abstractmethod

@@ -18,7 +18,7 @@ import distributed
 from dask.task_spec import Task, TaskRef
 from dask.utils import parse_timedelta
 
-from dmincos.errors import ClusterError, WorkersChanged
+from dmincos.errors import ClusterError, InputError, WorkersChanged, format_bytes
 from dmincos.files import writing
 from dmincos.graphs import Graph, identity, unique_name
 from dmincos.memory_limits import available_memory
@@ -28,6 +28,7 @@ from dmincos.runners.lifetime import while_open
 from dmincos.runners.processes import require_picklable
 
 _POLL_SECONDS = 0.25
+_PATIENCE = 15  # seconds between looks at workers that seem to do nothing
 
 
 @contextmanager
@@ -72,6 +73,7 @@ class ClusterRunner(Runner):
         self.client = client
         self._pinned: set[str] = set()
         self._demand: Any = None
+        self._paused: dict[str, Any] = {}
         workers = self.workers()
         # A cluster that adapts, as one of batch jobs does, is judged by the workers that it may yet have.
         most = getattr(getattr(client.cluster, "_adaptive", None), "maximum", 0)
@@ -134,12 +136,14 @@ class ClusterRunner(Runner):
     def shares_workers(self, other: Runner) -> bool:
         return isinstance(other, ClusterRunner) and other.client is self.client
 
-    @property
-    def is_open(self) -> bool:
-        return self.client.status not in ("closing", "closed")
+    def still_holds(self, held: Held) -> bool:
+        return self.client.status not in ("closing", "closed") and not any(each.cancelled() for each in held.values())
 
     def require_working_memory(self, what: str, size: float, advice: str) -> None:
         """Workers spill to disk."""
+        if size > self.memory() and size > (room := sum(self.capacity()[2:])):
+            sizes = f"{format_bytes(size)}, and the workers have {format_bytes(room)} of memory and disk"
+            raise InputError(f"{what} {sizes}. {advice}")
 
     def require_visible(self, folder: Path) -> None:
         marker = folder / f".probe.{uuid.uuid4().hex}"
@@ -200,7 +204,7 @@ class ClusterRunner(Runner):
         return [values[key] for key in keys]
 
     def _as_finished(self, futures: list[Any]) -> Iterator[list[Any]]:
-        checked_at = time.monotonic()
+        checked_at = progressed_at = time.monotonic()
         while futures:
             try:
                 self.client.sync(_ended, futures[0]._state)
@@ -214,12 +218,30 @@ class ClusterRunner(Runner):
                 if status == "error":
                     self._raise(future.exception())
             if "finished" in statuses:
+                progressed_at = time.monotonic()
                 yield [future for future, status in zip(futures, statuses) if status == "finished"]
             futures = [future for future, status in zip(futures, statuses) if status != "finished"]
             if futures and time.monotonic() - checked_at >= _POLL_SECONDS:
                 if not self._pinned <= self.workers().keys():
                     raise WorkersChanged
+                progressed_at = self._watch_memory(progressed_at)
                 checked_at = time.monotonic()
+
+    def _watch_memory(self, since: float) -> float:
+        """dask pauses a worker that is nearly full, and waits for ever if nothing of that can be spilled."""
+        if time.monotonic() - since < _PATIENCE:
+            return since
+        workers = self.client.scheduler_info(n_workers=-1)["workers"]
+        idle = {name: each for name, each in workers.items() if not each["metrics"]["task_counts"].get("executing")}
+        paused = {name: each["metrics"]["spilled_bytes"] for name, each in idle.items() if each["status"] == "paused"}
+        if paused and len(idle) == len(workers) and paused == self._paused:
+            limit = format_bytes(min(workers[name]["memory_limit"] for name in paused))
+            raise ClusterError(
+                f"{len(paused)} worker(s) have paused, since their memory is full of what cannot be spilled. Give each "
+                f"more than its {limit}, or fewer threads"
+            )
+        self._paused = paused
+        return time.monotonic()
 
     @staticmethod
     def _raise(error: BaseException) -> None:
@@ -233,14 +255,17 @@ class ClusterRunner(Runner):
         raise error
 
     def gather(self, held: Held) -> list[Any]:
-        futures = list(held.values())
-        # If a holder dies at the last moment, gathering without a timeout could wait for a task pinned to it.
+        futures, patience = list(held.values()), 10 if self._pinned else 30
+        # If a holder dies at the last moment, gathering without a timeout could wait for a task pinned to it, or for
+        # news of a key that the client has missed.
         while True:
             self.wait(futures)
             try:
-                return self.client.sync(self._gather, futures, callback_timeout=10 if self._pinned else None)
+                return self.client.sync(self._gather, futures, callback_timeout=patience)
             except TimeoutError:
-                continue
+                patience *= 1 if self._pinned else 2
+                for future in futures:
+                    self.client._send_to_scheduler({"op": "report-key", "key": future.key})
 
     async def _gather(self, futures: list[Any]) -> list[Any]:
         return await self.client.gather(futures, asynchronous=True)

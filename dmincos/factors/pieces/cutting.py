@@ -21,6 +21,12 @@ def _summed_over_subtrees(nodes: Supernodes, values: np.ndarray) -> np.ndarray:
     return running[1:] - running[nodes.lowest]
 
 
+def _weights(layout: Layout) -> np.ndarray:
+    """In numbers. A tiny supernode's indices and entries of A, with the task's copies of them, outweigh its factor."""
+    nodes = layout.nodes
+    return nodes.widths * (nodes.heights + 10) + nodes.heights + 2 * np.diff(layout.pointers[nodes.first]) + 30
+
+
 def _merged(nodes: Supernodes, above: np.ndarray) -> dict[int, list[int]]:
     """The supernodes of each front, by its last. A child joins its parent if its zeros cost less than handing up."""
     members: dict[int, list[int]] = {}
@@ -100,7 +106,7 @@ def _packed(roots: np.ndarray, sizes: np.ndarray, limit: float) -> Iterator[np.n
 def cut_of(layout: Layout, limit: float, tile: int) -> Cut | None:
     """A bundle, with what it hands up, has at most `limit` numbers. Nothing, if the tree is too deep to cut."""
     nodes = layout.nodes
-    sizes = _summed_over_subtrees(nodes, nodes.widths * nodes.heights) + nodes.heights**2
+    sizes = _summed_over_subtrees(nodes, _weights(layout)) + nodes.heights**2
     is_above = _summed_over_subtrees(nodes, sizes > limit) > 0
     if is_above.sum() > _MOST_ABOVE:
         return None

@@ -26,6 +26,7 @@ from dmincos.schedules.pieces.passes import Passes, Segments
 from dmincos.schedules.pieces.placing import Placing
 from dmincos.schedules.pieces.selection import Selection
 from dmincos.schedules.pieces.sources import Source
+from dmincos.steps import column_spans
 
 logger = logging.getLogger("dmincos")
 
@@ -76,6 +77,10 @@ class PiecewiseFactor(Factor):
             raise NotPositive(min(failures), self.cut.order)
         self.held, self.logdet = held, float(np.sum(parts))
 
+    @property
+    def is_held(self) -> bool:
+        return self.runner.still_holds(self.held)
+
     def _run(self, agenda: Agenda, inputs: Held, wanted: list[TaskRef], label: str = "") -> Held:
         """Returns once the wanted values exist."""
         keys = list(dict.fromkeys(each.key for each in wanted))
@@ -123,7 +128,11 @@ class PiecewiseFactor(Factor):
         return block
 
     def _applied(self, block: np.ndarray, forward: bool, backward: bool) -> np.ndarray:
-        """For columns that the driver holds."""
+        """For columns that the driver holds. Tasks carry them, and what a task carries cannot be spilled."""
+        if block.shape[1] > (most := max(8, int(self.recipe.capacity.memory / 10 / 8 / self.n))):
+            return np.hstack(
+                [self._applied(block[:, span], forward, backward) for span in column_spans(block.shape[1], most)]
+            )
         nodes, passes = self._split(block, forward), self._passes(agenda := Agenda(), block.shape[1])
         nodes = passes.forward(nodes) if forward else nodes
         nodes = passes.backward(nodes) if backward else nodes

@@ -50,7 +50,7 @@ class Factoring:
         sizes = {parent.window(*tile): size for tile, size in bundle.shares.items()} if parent else {}
         portion = self._source.portion_of(bundle, self._boost)
         self.corners[p] = add("corners", (p,), Task(None, identity, DataNode(None, bundle.corners)), home)
-        both = add("subtrees", (p,), call(bundles.factored, portion, self.corners[p], sizes), home)
+        both = add("subtrees", (p,), call(bundles.factored, portion, bundle.corners, sizes), home)
         self.forests[p] = add("forest", (p,), call(operator.getitem, both, 0), home)
         if parent:
             self._handed[p,] = add("update", (p,), call(operator.getitem, both, 1), home)
