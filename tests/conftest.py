@@ -10,6 +10,20 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 DATA = Path(os.environ.get("DMINCOS_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
+@pytest.fixture(scope="session", autouse=True)
+def workers_that_start_quickly():
+    """Forked from a server that has done their imports. Commands that run as subprocesses still spawn theirs."""
+    from distributed.utils import get_mp_context
+
+    with dask.config.set(
+        {"distributed.worker.multiprocessing-method": "forkserver", "distributed.worker.profile.enabled": False}
+    ):
+        get_mp_context().set_forkserver_preload(
+            ["distributed", "dmincos.calls.inverse", "scipy.linalg", "numba", "zarr"]
+        )
+        yield
+
+
 @pytest.fixture
 def data():
     if not DATA.is_dir():

@@ -132,7 +132,13 @@ class SupernodalFactor(Forest, Factor):
             self.take(values)
 
     def _applied(self, block: np.ndarray, forward: bool, backward: bool) -> np.ndarray:
-        panel, result = self.panel(block.shape[1]), np.empty(block.shape)
+        panel = self.panel(block.shape[1])
+        if panel.shape == block.shape and block.dtype == panel.dtype:  # probes, which need no further copies
+            interrupts.check()
+            np.take(block, self.order if forward else np.arange(self.n), axis=0, out=panel, mode="clip")
+            self.solve_panel(panel, forward, backward)
+            return panel.take(self.position, axis=0) if backward else panel
+        result = np.empty(block.shape)
         for first in range(0, block.shape[1], panel.shape[1]):
             interrupts.check()
             part = block[:, first : first + panel.shape[1]]
