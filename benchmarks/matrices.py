@@ -13,7 +13,7 @@ import dmincos
 from dmincos import gallery
 
 DATA = Path(os.environ.get("DMINCOS_DATA", "data"))
-RTOL = {"ex15": 1e-3, "pegase13659_B": 1e-5}  # float64 limits these
+RTOL = {"ex15": 1e-3, "pegase13659_B": 1e-5}  # so that, like the peers, they need no corrections
 
 
 def shuffled_diffusion(k: int, seed: int = 0) -> sp.csr_array:
