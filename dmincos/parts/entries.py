@@ -75,7 +75,9 @@ class _Entries(Part[Any]):
             if solver.plain_floor(largest) > self.rtol:
                 return replace(selected, again=None)
         known = selected.value if is_sound else np.full(len(self.rows), np.nan)
-        route.expect_columns(len(np.union1d(self.rows[missing := np.isnan(known)], self.columns[missing])))
+        if self.selects:
+            missing = np.isnan(known)
+            route.expect_columns(len(np.union1d(self.rows[missing], self.columns[missing])))
         return self._solved(solver, known, selected.bound if is_sound else 0.0, _AIMS)
 
     def _solved(self, solver: Solver, known: np.ndarray, least: float, aims: tuple[float, ...]) -> Answer[np.ndarray]:

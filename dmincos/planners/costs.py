@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from contextlib import nullcontext
 from typing import NamedTuple
 
@@ -77,7 +76,7 @@ class Work(NamedTuple):
         product = 5e-10 * matrix.counts.sum() if matrix.is_sparse else dense_tiles
         step = self._shared(3 * product + 6e-8 * matrix.n)
         most = min(int(limit / step), _LONGEST_TILED_PILOT)
-        return step * quick_pilot(matrix, matrix.multiply, self.gain, most).steps
+        return step * quick_pilot(matrix, self.gain, most).steps
 
     def affordable_steps(self, matrix: Operator, seconds: float) -> int:
         """How many steps take that long; or none, if too few to be worth a pilot."""
@@ -107,25 +106,23 @@ class Pilot(NamedTuple):
     quotient: float = math.nan  # its vᵀAv / vᵀdiag(A)v
 
 
-def quick_pilot(matrix: Operator, multiply: Callable[[np.ndarray], np.ndarray], gain: float, limit: int) -> Pilot:
+def quick_pilot(matrix: Operator, gain: float, limit: int) -> Pilot:
     """Conjugate gradients on one probe, with Jacobi scaling. Nothing is compiled."""
     if not limit:
         return Pilot(math.inf)
     is_brief = matrix.is_dense and limit * matrix.n**2 < _BRIEF_PILOT
     with serial_blas() if is_brief else nullcontext():  # idle threads would spin on into the factoring
-        return _conjugate_gradients(matrix, multiply, gain, limit)
+        return _conjugate_gradients(matrix, gain, limit)
 
 
-def _conjugate_gradients(
-    matrix: Operator, multiply: Callable[[np.ndarray], np.ndarray], gain: float, limit: int
-) -> Pilot:
+def _conjugate_gradients(matrix: Operator, gain: float, limit: int) -> Pilot:
     m = matrix.diagonal_m("jacobi")[:, None]
     residual = np.random.default_rng(0).standard_normal((matrix.n, 1)) / np.sqrt(m)
     direction = m * residual
     first = size = _dot(residual, direction)
     is_definite = True
     for count in range(1, limit + 1):
-        image = multiply(direction)
+        image = matrix.multiply(direction)
         quotient = (curvature := _dot(direction, image)) / _dot(direction, direction / m)
         if abs(quotient) < _NULL or quotient < _CLEARLY_NEGATIVE:
             return Pilot(math.inf, direction[:, 0], quotient)

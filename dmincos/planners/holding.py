@@ -55,7 +55,7 @@ def _widest_tile(tallest: int, runner: Runner) -> float:
     return min(widest, max(tallest / 2 / math.sqrt(runner.threads), _NARROWEST_TILE))
 
 
-def _dense_cut(matrix: Operator, runner: Runner) -> Cut:
+def dense_cut(matrix: Operator, runner: Runner) -> Cut:
     if isinstance(matrix, TiledOperator):
         return Cut.dense(matrix.tiles.chunks[0], filled_in(matrix.counts > 0))
     tile = tile_size(matrix.n, runner.thread_memory(), _widest_tile(matrix.n, runner))
@@ -92,7 +92,7 @@ def in_pieces(matrix: Operator, analysis: Analysis, work: Work, runner: Runner) 
         10 * (analysis.nonzeros + analysis.tallest**2 + 20 * matrix.n),
     )
     if analysis.uses_blas:  # A in tiles, with its factor and perhaps Z. Some tiles may be zero
-        cut = _dense_cut(matrix, runner)
+        cut = dense_cut(matrix, runner)
         seconds *= min(cut.flops / analysis.flops, 1)
         nbytes = 8 * cut.numbers * (1 + work.selects + 2 * (not isinstance(matrix, TiledOperator)))
         return Holding(analysis, cut, seconds, nbytes, nbytes <= _room(capacity))

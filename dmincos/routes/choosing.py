@@ -14,14 +14,13 @@ import scipy.sparse as sp
 from dmincos import interrupts, progress
 from dmincos.errors import ClusterError, InputError
 from dmincos.factors.dense import DenseAnalysis
-from dmincos.factors.pieces.cut import Cut, filled_in
 from dmincos.operators.base import Operator
 from dmincos.operators.local import ExplicitOperator, LocalOperator
 from dmincos.operators.rotated import Rotation
 from dmincos.operators.system import DiagonalSystem
 from dmincos.operators.validation import is_linear_operator
 from dmincos.planners.costs import Work
-from dmincos.planners.holding import fits_one_worker
+from dmincos.planners.holding import dense_cut, fits_one_worker
 from dmincos.planners.rotating import can_rotate, is_cheap_to_rotate
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
@@ -135,7 +134,7 @@ def _in_tiles(problem: Problem, options: Options, need: Need, tiled: TiledOperat
         return None
     logger.info("n = %d: a Cholesky factor in tiles of %d", problem.n, tiled.chunks[0])
     weighing.announce_factor(3 * seconds, need.work)
-    cut = Cut.dense(tiled.tiles.chunks[0], filled_in(tiled.counts > 0))
+    cut = dense_cut(tiled, problem.runner)
     system = make_pieces(problem.runner, tiled, DenseAnalysis(problem.n), cut, options.progress)
     route = PiecesRoute(problem, options, system, need.recorded.get("width"))
     route.seconds = 3 * seconds
@@ -184,8 +183,10 @@ def _drop_kept_factor(problem: Problem, reason: str) -> None:
 
 
 def _costed(route: CholeskyRoute, work: Work, cost: Callable[[Work], float]) -> Route:
-    route.seconds, many = cost(work), Work(10**6, 0, work.threads)
-    route.column_seconds = work.selects * (cost(many) - cost(many._replace(columns=0))) / many.columns
+    route.seconds = cost(work)
+    if work.selects:
+        many = Work(10**6, 0, work.threads)
+        route.column_seconds = (cost(many) - cost(many._replace(columns=0))) / many.columns
     return route
 
 

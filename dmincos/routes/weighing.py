@@ -76,7 +76,7 @@ def weigh(problem: Problem, options: Options, work: Work, known: Analysis | None
     with progress.stage(options.progress, "ordering"):
         analysis = known or (analysed(matrix) if isinstance(matrix, ExplicitOperator) else DenseAnalysis(matrix.n))
         limit = 0 if is_forced else min(work.affordable_steps(matrix, work.with_factor(analysis)), _LONGEST_PILOT)
-        steps, witness, quotient = quick_pilot(matrix, matrix.multiply, work.gain, min(limit, options.maxiter))
+        steps, witness, quotient = quick_pilot(matrix, work.gain, min(limit, options.maxiter))
         if witness is not None and analysis.factoring_seconds > QUICK_FACTORING:
             subject = diagnosis.Subject.of(problem, options)
             return Choice(True, matrix, obstacle=diagnosis.from_witness(matrix, subject, witness, quotient))
@@ -113,7 +113,7 @@ def announce_factor(seconds: float, work: Work, spills: bool = False) -> None:
 def steps_needed(matrix: Operator, options: Options, work: Work) -> float:
     """By conjugate gradients, which no method beats by much. Infinite if over the longest pilot."""
     seen = matrix.without_costly_diagonal() if isinstance(matrix, LocalOperator) else matrix
-    return quick_pilot(seen, seen.multiply, work.gain, min(_LONGEST_PILOT, options.maxiter)).steps
+    return quick_pilot(seen, work.gain, min(_LONGEST_PILOT, options.maxiter)).steps
 
 
 def steps_seconds(matrix: Operator, options: Options, work: Work, steps: float) -> float:

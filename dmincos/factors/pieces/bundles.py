@@ -32,10 +32,9 @@ def entries_in(layout: Layout, values: np.ndarray, columns: np.ndarray) -> tuple
     return layout.columns[places], np.repeat(columns, stops - starts), values[layout.sources[places]]
 
 
-def portion_of(bundle: Bundle, layout: Layout, values: np.ndarray, boost: np.ndarray, local: np.ndarray) -> Portion:
-    """`local` is scratch, with an int32 for each unknown."""
+def portion_of(bundle: Bundle, layout: Layout, values: np.ndarray, boost: np.ndarray) -> Portion:
     nodes, members, own = layout.nodes, bundle.supernodes, bundle.own
-    height = len(own) + len(bundle.boundary)
+    height, local = len(own) + len(bundle.boundary), np.empty(len(layout.order), np.int32)
     local[own], local[bundle.boundary] = np.arange(len(own)), np.arange(len(own), height)
     widths, heights = (each[members + 1] - each[members] for each in (nodes.first, nodes.pointers))
     ends, steps = np.cumsum(widths * heights), np.arange(len(members)) - members

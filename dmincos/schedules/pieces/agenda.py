@@ -61,19 +61,11 @@ class Agenda:
         sums = (self.chain(kind, (*index, k), zero, part, home) for k, part in enumerate(parts))
         return [Term(1, operator.iadd, (each,)) for each in sums]
 
-    def chain(
-        self,
-        kind: str,
-        index: tuple[int, ...],
-        start: Task,
-        terms: Sequence[Term],
-        home: Any = None,
-        most: float = MOST_TILES,
-    ) -> TaskRef:
+    def chain(self, kind: str, index: tuple[int, ...], start: Task, terms: Sequence[Term], home: Any = None) -> TaskRef:
         """`start` must make an array of its own. The terms' order is fixed, so a lost tile comes back the same."""
         links, load = [list[Term]()], 0.0
         for term in reversed(terms):
-            if (load := load + max(term.load, _LEAST_LOAD)) > most and links[-1]:
+            if (load := load + max(term.load, _LEAST_LOAD)) > MOST_TILES and links[-1]:
                 links.append([])
                 load = max(term.load, _LEAST_LOAD)
             links[-1].insert(0, term)

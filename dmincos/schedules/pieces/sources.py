@@ -65,4 +65,4 @@ class SparseSource(Source):
     def portion_of(self, bundle: Bundle, boost: np.ndarray) -> Any:
         from dmincos.factors.pieces.bundles import portion_of
 
-        return portion_of(bundle, self.layout, self.values, boost, np.empty(len(self.layout.order), np.int32))
+        return portion_of(bundle, self.layout, self.values, boost)
