@@ -97,8 +97,9 @@ def test_gallery_against_closed_forms():
 
 
 @pytest.mark.parametrize("layout", ["C", "F", "strided", "reversed", "sparse", "compensated"])
-@pytest.mark.parametrize(("depth", "may_compile"), [(1, False), (2, False), (2, True)])
-def test_precise_products_are_within_their_worst_case(layout, depth, may_compile):
+@pytest.mark.parametrize(("depth", "may_compile"), [(1, False), (2, False), (2, "wide"), (2, "narrow")])
+def test_precise_products_are_within_their_worst_case(layout, depth, may_compile, monkeypatch):
+    monkeypatch.setattr("dmincos.kernels.precise.offset.has_wide_registers", lambda: may_compile == "wide")
     rng, rational = np.random.default_rng(depth), np.vectorize(Fraction, otypes=[object])
     s = 2.0 ** rng.integers(-40, 40, 90)
     scaled, x = np.vstack([np.full(90, 0.1), np.zeros(90), rng.standard_normal((5, 90))]), rng.standard_normal((90, 19))

@@ -12,11 +12,17 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, overload, register_model
 
 OFFSET_UNIT = 16
 SQUARE = 8
 _INT32 = ir.IntType(32)
+
+
+def has_wide_registers() -> bool:
+    """AVX-512 holds 256 doubles in registers, and other CPUs 64. A kernel that needs more runs several times slower."""
+    return "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]
 
 
 class Row(types.Type):

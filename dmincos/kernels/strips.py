@@ -9,6 +9,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from dmincos.kernels.simd import has_wide_registers
+
 HEIGHT = 6
 _INDEX, _BYTES = ir.IntType(64), ir.IntType(8).as_pointer()
 
@@ -36,7 +38,7 @@ def combine(
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         # Six rows of 32 lanes fill 24 of AVX-512's registers. Other CPUs take 8 lanes at a time.
-        chunk = min(width, 32 if "+avx512f" in context.codegen().magic_tuple()[2] else 8)
+        chunk = min(width, 32 if has_wide_registers() else 8)
         vector = ir.VectorType(ir.DoubleType(), chunk)
         fused = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(vector, [vector] * 3), f"llvm.fmuladd.v{chunk}f64"
