@@ -18,7 +18,7 @@ from dmincos.factors.pattern import Pattern
 from dmincos.factors.supernodal import SupernodalFactor
 from dmincos.factors.supernodes import fronts_of, grouped
 
-_DISSECTION_SECONDS = 2.5e-6, 2.5e-7  # for each unknown and each link
+_DISSECTION_SECONDS = 0.04, 2.5e-6, 2.5e-7  # to start its process, and for each unknown and each link
 _DISSECTION_GAIN = 0.3  # the share of the work that it is expected to save
 
 Partition = tuple[np.ndarray, np.ndarray, np.ndarray]  # as `grouped` returns it
@@ -101,7 +101,7 @@ class SparseAnalysis(Analysis):
         n = self.pattern.n
         if self.ordering != "minimum degree":
             return self
-        if _DISSECTION_GAIN * seconds(self) < np.dot(_DISSECTION_SECONDS, (n, self.pattern.size - n)):
+        if _DISSECTION_GAIN * seconds(self) < np.dot(_DISSECTION_SECONDS, (1, n, self.pattern.size - n)):
             return self
         order = nested_dissection(graph := graph_of(self.pattern))
         if order is None:
