@@ -228,7 +228,7 @@ def test_dense_kernels_converge_with_a_sharp_bound(power, seed):
 
 
 def test_a_large_balanced_model_converges_without_all_its_columns(monkeypatch):
-    monkeypatch.setattr("dmincos.schedules.sweep.Sweep._graph", lambda *_: pytest.fail("swept"))
+    monkeypatch.setattr("dmincos.schedules.sweep.ReplicatedSweep._graph", lambda *_: pytest.fail("swept"))
     for shift in 3e-6, 3e-8:
         groups, size, d = 30_000, Fraction(7), Fraction(7 + shift)
         mean = 1 / (groups * size - groups * size**2 / d)
@@ -247,7 +247,7 @@ def test_the_mean_and_the_variances_of_a_long_ring():
 
 
 def test_a_large_diagonal_that_would_need_all_its_columns_fails_at_once(monkeypatch):
-    monkeypatch.setattr("dmincos.schedules.sweep.Sweep._graph", lambda *_: pytest.fail("swept"))
+    monkeypatch.setattr("dmincos.schedules.sweep.ReplicatedSweep._graph", lambda *_: pytest.fail("swept"))
     A = ring(90_000, 1e-11)
     with pytest.raises(ConvergenceError, match="stalled") as caught:
         dmincos.inverse_diagonal(A, rtol=1e-14)

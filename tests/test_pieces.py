@@ -192,6 +192,14 @@ def test_a_factor_that_fits_nowhere_is_refused_with_the_memory_that_would_do(mon
     assert dmincos.factorize(A).converged
 
 
+def test_a_dask_v_whose_solution_would_fill_the_driver_is_refused(pieces, monkeypatch):
+    monkeypatch.setattr("dmincos.schedules.pieces.sweep.available_memory", lambda: 3e5)
+    V = da.ones((729, 200), chunks=(729, 8))
+    with pytest.raises(InputError, match="must pass through the driver.*fewer at a time"):
+        dmincos.solve(CUBE, V, factor=True)
+    assert dmincos.inverse_diagonal(CUBE, V.T, factor=True).converged  # it keeps one number of each
+
+
 def test_workers_need_room_for_what_tasks_carry(monkeypatch):
     matrix, runner = SparseOperator(gallery.poisson2d(300)), current_runner()
     analysis, work, runner.shares_memory = matrix.analysis(), costs.Work(1, 1, 2), False

@@ -28,6 +28,11 @@ def power_of_two(sizes: Any) -> Any:
     return np.ldexp(0.5, np.frexp(np.minimum(sizes, np.finfo(float).max))[1])
 
 
+def column_sizes(s: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """What to divide right-hand sides by, to bring S times each to unit size."""
+    return power_of_two(abs(block * s[:, None]).max(axis=0))
+
+
 def squares(block: np.ndarray) -> np.ndarray:
     """Each column's squared norm."""
     return np.einsum("ij,ij->j", block, block)

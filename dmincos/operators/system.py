@@ -33,7 +33,7 @@ class System(ABC):
 
     def applied(self, program: Program, block: np.ndarray) -> np.ndarray:
         """`solve`, for columns of any size."""
-        size = arrays.power_of_two(abs(block * self.matrix.s[:, None]).max(axis=0))
+        size = arrays.column_sizes(self.matrix.s, block)
         return self.solve(program, block / size) * size
 
     def invert_columns(self, program: Program, columns: slice, keep: bool) -> tuple[np.ndarray | None, ColumnSums]:

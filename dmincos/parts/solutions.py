@@ -12,7 +12,7 @@ from dask.task_spec import Task, TaskRef
 from dmincos.bounds.columns import Sensitivity, Solved, SolveErrors, errors_from_residuals, solve_errors, solve_sums
 from dmincos.bounds.rotated import solution_errors
 from dmincos.graphs import from_tasks, unique_name
-from dmincos.kernels.arrays import power_of_two
+from dmincos.kernels.arrays import column_sizes
 from dmincos.operators.rotated import RotatedSystem
 from dmincos.operators.validation import is_dask
 from dmincos.parts.base import Part
@@ -65,7 +65,7 @@ def _judge(rtol: float, by: Sensitivity, block: Solved, _: None) -> tuple[Kept, 
 
 def _by_halves(system: RotatedSystem, v: np.ndarray) -> Kept:
     s = system.matrix.s[:, None]
-    sizes = power_of_two(abs(v * s).max(axis=0))
+    sizes = column_sizes(system.matrix.s, v)
     x = system.half_transposed(halves := system.half(v := v / sizes))
     sums = solve_sums(v, x, v - system.multiply(x), s)
     errors = solve_errors(sums, solution_errors(system.rotation, s[:, 0], halves), float(s.max() / s.min()))

@@ -158,6 +158,8 @@ def _with_kept_factor(problem: Problem, options: Options, need: Need) -> Route |
             )
             _drop_kept_factor(problem, f"was made on the workers of {whose}")
             return None
+        if need.ability is Inverts:
+            problem.runner = home  # X is made where the factor is
         route = PiecesRoute(problem, options, system, width)
         cost = partial(Work.with_pieces, analysis=system.analysis, capacity=system.recipe.capacity, is_made=True)
     else:

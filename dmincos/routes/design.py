@@ -28,7 +28,7 @@ from dmincos.routes.base import Determines, Fits, Halves, Inverts, Selects
 from dmincos.runners.base import Held
 from dmincos.schedules import chunking
 from dmincos.schedules.spread import Replicated
-from dmincos.schedules.sweep import Sweep
+from dmincos.schedules.sweep import Parts, ReplicatedSweep
 from dmincos.steps import Program
 from dmincos.stores.checkpoint import Checkpoint
 from dmincos.stores.result import ResultStore
@@ -56,10 +56,12 @@ class DesignRoute(Inverts, Selects, Halves, Determines, Fits):
             self.obstacle = self.subject.dependence(dependence)
 
     @cached_property
-    def _sweep(self) -> Sweep:
+    def _sweep(self) -> ReplicatedSweep:
         runner, n = self.problem.runner, self.problem.n
         width = self.options.chunks or chunking.sweep_width(n, runner.threads, runner.worker_memory(), True)
-        return Sweep(runner, runner.share(RotatedSystem(self.problem.operator, self.rotation)), n, width, True)
+        return ReplicatedSweep(
+            runner, runner.share(RotatedSystem(self.problem.operator, self.rotation)), n, width, True
+        )
 
     def invert(self, store: ResultStore | None, checkpoint: Checkpoint | None) -> Answer[Inverse]:
         """The residual is measured, but cannot be small, so the bound is the rotation's."""
@@ -94,7 +96,7 @@ class DesignRoute(Inverts, Selects, Halves, Determines, Fits):
         return self._sweep.spans_for(columns, self.options.chunks)
 
     def halve(self, blocks: list[Any], inputs: Graph, use: Callable[[RotatedSystem, np.ndarray], Any]) -> Held:
-        return self._sweep.on_parts(_use_block, (), blocks, use, inputs, None)[0]
+        return self._sweep.on_parts((), Parts(_use_block, blocks, use, inputs), None)[0]
 
     def logdet(self) -> Answer[float]:
         if self.obstacle.name:

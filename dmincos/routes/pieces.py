@@ -81,7 +81,7 @@ class PiecesRoute(CholeskyRoute):
 
     def _run(self, plan: Plan, store: ResultStore | None, is_resumed: bool) -> tuple[da.Array, np.ndarray, bool]:
         """For memory, a single front's X is made in tiles, and a longer plan goes on from what the last one left."""
-        self.problem.runner = runner = self.sweep.runner  # X is made where the factor is
+        runner = self.sweep.runner
         if store or not isinstance(self.matrix, TiledOperator):
             return super()._run(plan, store, is_resumed)
         with runner.one_level_of_threads(True), progress.stage(self.options.progress, "tiles") as tick:

@@ -16,7 +16,7 @@ from dmincos.bounds.probing import CONFIDENCE, FEW
 from dmincos.bounds.refining import Refinement
 from dmincos.bounds.sketching import FULL_PRECISION, ROUGH
 from dmincos.graphs import Graph
-from dmincos.kernels.arrays import power_of_two, squares
+from dmincos.kernels.arrays import column_sizes, squares
 from dmincos.kernels.precise.splitting import two_sum
 from dmincos.operators.base import Operator
 from dmincos.operators.system import System
@@ -26,7 +26,7 @@ from dmincos.planners.plans import STEP_LIMIT, Obstacle, Plan
 from dmincos.problem.options import Options
 from dmincos.routes.answers import Answer, V, corrected
 from dmincos.runners.base import Held
-from dmincos.schedules.sweep import Stages, Sweep
+from dmincos.schedules.sweep import Parts, Stages, Sweep
 from dmincos.steps import Program, SolveSums
 
 CONTRACTION = 0.02  # a residual ‖E‖ at which probes can vouch for a program
@@ -55,7 +55,7 @@ class _Block:
     def __init__(self, system: System, program: Program, v: np.ndarray, request: Any, job: Job) -> None:
         self.matrix, self.apply, self.request, self.job = system.matrix, partial(system.applied, program), request, job
         self.s = (system.matrix.s if job.scale is None else job.scale)[:, None]
-        self.sizes = _sizes(self.s[:, 0], v)
+        self.sizes = column_sizes(self.s[:, 0], v)
         self.v = v / self.sizes
         self.given = self.v if job.scale is None else self.s * self.v
         self.x = system.solve(program, self.given)
@@ -100,12 +100,8 @@ def _solve_block(system: System, program: Program, part: tuple[Any, Any], job: J
     return answer.value, (answer.reached, answer.iterations)
 
 
-def _sizes(s: np.ndarray, v: np.ndarray) -> np.ndarray:
-    return power_of_two(abs(v * s[:, None]).max(axis=0))
-
-
 def _at_unit_size(s: np.ndarray, block: Any) -> np.ndarray:
-    return (v := to_dense(block)) / _sizes(s, v)
+    return (v := to_dense(block)) / column_sizes(s, v)
 
 
 def _judge_plainly(
@@ -113,7 +109,7 @@ def _judge_plainly(
 ) -> tuple[Any, tuple[float, int]]:
     """The first round of `_solve_block`, for an x that was found for `_at_unit_size`."""
     with np.errstate(all="ignore"):
-        v = (given := to_dense(block)) / (sizes := _sizes(s, given))
+        v = (given := to_dense(block)) / (sizes := column_sizes(s, given))
         e, hidden = v - image, noise * np.sqrt(squares(x / s[:, None]))
         kept, shortfalls = judge(Solved(v, x, e, e, hidden, sizes, s[:, None]), request)
     return kept, (_worst(shortfalls), 1)
@@ -173,9 +169,8 @@ class Solver:
         job = Job(judge, self.scale, most, from_sums, allowed, (first, later))
         stages = Stages(_at_unit_size, partial(_judge_plainly, judge, self.sensitivity.noise), first)
         with progress.stage(self.options.progress, "blocks", len(parts)) as tick:
-            held, (shortfall, rounds) = self.sweep.on_parts(
-                _solve_block, self.plan.program, parts, job, inputs or {}, tick, stages
-            )
+            work = Parts(_solve_block, parts, job, inputs or {}, stages)
+            held, (shortfall, rounds) = self.sweep.on_parts(self.plan.program, work, tick)
         self.rounds = int(rounds)
         return held, float(shortfall)
 

@@ -23,7 +23,7 @@ from dmincos.routes.planned import PlannedRoute
 from dmincos.runners.base import Shared
 from dmincos.schedules import chunking
 from dmincos.schedules.spread import Replicated
-from dmincos.schedules.sweep import Sweep
+from dmincos.schedules.sweep import ReplicatedSweep, Sweep
 from dmincos.steps import ColumnSums, Totals
 from dmincos.stores.result import ResultStore
 
@@ -38,7 +38,7 @@ class SweepRoute(PlannedRoute, Solves, Sweeps):
         """For a system that every worker holds. `width` is that of a sweep to be resumed."""
         self.matrix, runner = matrix, self.problem.runner
         default = chunking.sweep_width(matrix.n, runner.threads, runner.worker_memory(), uses_blas)
-        self.sweep = Sweep(runner, system, matrix.n, width or self.options.chunks or default, uses_blas)
+        self.sweep = ReplicatedSweep(runner, system, matrix.n, width or self.options.chunks or default, uses_blas)
         self.spread = Replicated(runner, matrix, system, self.sweep.width)
 
     @abstractmethod

@@ -1,9 +1,10 @@
-"""A sweep: one independent task per block runs a whole program and measures its true residual."""
+"""A sweep: each block runs a whole program on its own, and measures its true residual."""
 
 from __future__ import annotations
 
 import math
 import operator
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -36,6 +37,16 @@ class Stages(NamedTuple):
     aim: float  # if the first of its figures exceeds this, the whole task must be run
 
 
+class Parts(NamedTuple):
+    """Work on the caller's columns: ``task(system, program, (block, request), job)`` for each of `blocks`."""
+
+    task: Callable[..., tuple[Any, Any]]
+    blocks: list[tuple[Any, Any]]
+    job: Any
+    inputs: Graph  # that makes the lazy blocks
+    stages: Stages | None = None
+
+
 def _keep_block(system: System, program: Program, columns: slice) -> tuple[Any, np.ndarray]:
     block, sums = system.invert_columns(program, columns, keep=True)
     return block, sums.totals(system.matrix.s[columns])
@@ -53,15 +64,66 @@ def largest(*figures: Any) -> np.ndarray:
     return np.max(figures, axis=0)
 
 
-class Sweep:
-    """Runs programs over all the identity's columns."""
+class Sweep(ABC):
+    """Runs programs over blocks of columns: the identity's, in `spans`, or the caller's."""
 
-    def __init__(self, runner: Runner, system: Shared[Any], n: int, width: int, uses_blas: bool) -> None:
-        self.runner, self.system, self.n, self.width, self.uses_blas = runner, system, n, width, uses_blas
-        self.spans = column_spans(n, width)
+    uses_blas = True
 
+    def __init__(self, runner: Runner, n: int, width: int) -> None:
+        self.runner, self.n, self.width, self.spans = runner, n, width, column_spans(n, width)
+
+    @abstractmethod
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
         """A function of the system, run where that is."""
+
+    @abstractmethod
+    def _kept(self, program: Program, tick: Tick) -> Held:
+        """Each block of X, with its share of the `Totals`."""
+
+    @abstractmethod
+    def _written(self, program: Program, write: Writer, spans: list[slice], tick: Tick) -> np.ndarray:
+        """Those blocks' share of the `Totals`."""
+
+    @abstractmethod
+    def _sums(self, program: Program, tick: Tick) -> list[np.ndarray]: ...
+
+    @abstractmethod
+    def on_demand(self, program: Program) -> da.Array:
+        """X, to be computed only if someone asks."""
+
+    @abstractmethod
+    def spans_for(self, columns: int, width: int | None) -> list[slice]:
+        """Blocks for that many columns of the caller's."""
+
+    @abstractmethod
+    def on_parts(self, program: Program, parts: Parts, tick: Tick) -> tuple[Held, np.ndarray]:
+        """Each task gives a pair. The pairs are held, and the largest of their second halves is returned."""
+
+    def _array(self, keys: Any, graph: Graph) -> da.Array:
+        return column_array(self.n, self.width, [(operator.getitem, TaskRef(key), 0) for key in keys], graph)
+
+    def to_memory(self, program: Program, tick: Tick) -> tuple[da.Array, np.ndarray]:
+        held = self._kept(program, tick)
+        return self._array(held, held), self.runner.reduce(held, add_totals, operator.itemgetter(1))
+
+    def to_writer(self, program: Program, write: Writer, finished: dict[int, np.ndarray], tick: Tick) -> np.ndarray:
+        """`finished` has the totals of the blocks already written, by first column."""
+        spans = [span for span in self.spans if span.start not in finished]
+        return add_totals(*finished.values(), *([self._written(program, write, spans, tick)] if spans else []))
+
+    def measure(self, program: Program, tick: Tick) -> ColumnSums:
+        """Keep nothing of X but a few numbers per column."""
+        return ColumnSums(*np.concatenate(self._sums(program, tick), axis=1))
+
+
+class ReplicatedSweep(Sweep):
+    """For a system that every worker holds. One independent task per block runs the whole program."""
+
+    def __init__(self, runner: Runner, system: Shared[Any], n: int, width: int, uses_blas: bool) -> None:
+        super().__init__(runner, n, width)
+        self.system, self.uses_blas = system, uses_blas
+
+    def call(self, function: Callable[..., T], *arguments: Any) -> T:
         return self.runner.call_on(self.system, function, *arguments)
 
     def _graph(self, task: Callable[..., Any], parts: list[Any], program: Program, *more: Any) -> tuple[Graph, Graph]:
@@ -76,53 +138,30 @@ class Sweep:
         with self.runner.one_level_of_threads(self.uses_blas and len(parts) > 1):
             return run(inputs | tasks, list(tasks), on_done=tick)
 
-    def _array(self, keys: Any, graph: Graph) -> da.Array:
-        return column_array(self.n, self.width, [(operator.getitem, TaskRef(key), 0) for key in keys], graph)
+    def _kept(self, program: Program, tick: Tick) -> Held:
+        return self._run(self.runner.submit, _keep_block, self.spans, tick, program)
 
-    def to_memory(self, program: Program, tick: Tick) -> tuple[da.Array, np.ndarray]:
-        held = self._run(self.runner.submit, _keep_block, self.spans, tick, program)
-        return self._array(held, held), self.runner.reduce(held, add_totals, operator.itemgetter(1))
+    def _written(self, program: Program, write: Writer, spans: list[slice], tick: Tick) -> np.ndarray:
+        return self.runner.reduce(self._run(self.runner.submit, _write_block, spans, tick, program, write), add_totals)
 
-    def to_writer(self, program: Program, write: Writer, finished: dict[int, np.ndarray], tick: Tick) -> np.ndarray:
-        """`finished` has the totals of the blocks already written, by first column."""
-        spans = [span for span in self.spans if span.start not in finished]
-        totals = list(finished.values())
-        if spans:
-            held = self._run(self.runner.submit, _write_block, spans, tick, program, write)
-            totals.append(self.runner.reduce(held, add_totals))
-        return add_totals(*totals)
+    def _sums(self, program: Program, tick: Tick) -> list[np.ndarray]:
+        return self._run(self.runner.collect, _measure_block, self.spans, tick, program)
 
-    def measure(self, program: Program, tick: Tick) -> ColumnSums:
-        """Keep nothing of X but a few numbers per column."""
-        parts = self._run(self.runner.collect, _measure_block, self.spans, tick, program)
-        return ColumnSums(*np.concatenate(parts, axis=1))
+    def on_demand(self, program: Program) -> da.Array:
+        inputs, tasks = self._graph(_keep_block, self.spans, program)
+        return self._array(tasks, inputs | tasks)
 
     def spans_for(self, columns: int, width: int | None) -> list[slice]:
-        """Blocks for that many columns of the caller's: whole panels, and no wider than the identity's."""
+        """Whole panels, and no wider than the identity's."""
         share = 32 * math.ceil(columns / self.runner.threads / 32)
         return column_spans(columns, width or min(share, max(self.width, 256 if self.n < 10_000 else 32)))
 
-    def on_parts(
-        self,
-        task: Callable[..., Any],
-        program: Program,
-        parts: list[tuple[Any, Any]],
-        job: Any,
-        inputs: Graph,
-        tick: Tick,
-        stages: Stages | None = None,
-    ) -> tuple[Held, np.ndarray]:
-        """Each task gives a pair. The pairs are held, and the largest of their second halves is returned."""
+    def on_parts(self, program: Program, parts: Parts, tick: Tick) -> tuple[Held, np.ndarray]:
         nodes = [
             List(*(each.ref if isinstance(each, LazyBlock) else DataNode(None, each) for each in part))
-            for part in parts
+            for part in parts.blocks
         ]
-        shared, tasks = self._graph(task, nodes, program, job)
-        with self.runner.one_level_of_threads(self.uses_blas and len(parts) > 1):
-            held = self.runner.submit(inputs | shared | tasks, list(tasks), on_done=tick)
+        shared, tasks = self._graph(parts.task, nodes, program, parts.job)
+        with self.runner.one_level_of_threads(self.uses_blas and len(nodes) > 1):
+            held = self.runner.submit(parts.inputs | shared | tasks, list(tasks), on_done=tick)
         return held, self.runner.reduce(held, largest, operator.itemgetter(1))
-
-    def on_demand(self, program: Program) -> da.Array:
-        """X, to be computed only if someone asks."""
-        inputs, tasks = self._graph(_keep_block, self.spans, program)
-        return self._array(tasks, inputs | tasks)

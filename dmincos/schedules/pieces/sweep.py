@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import operator
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -12,15 +11,17 @@ import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dmincos.caching import cached_property
+from dmincos.errors import InputError, format_bytes
 from dmincos.graphs import Graph, column_array, from_tasks, identity, unique_name
 from dmincos.memory_limits import available_memory
+from dmincos.operators.base import bytes_in
 from dmincos.runners.base import Held, Runner, Tick
 from dmincos.schedules.coupled import identity_like
 from dmincos.schedules.pieces.factor import PiecewiseSystem
 from dmincos.schedules.spread import Replicated, SpreadOperator, TiledOperator, totals_of
-from dmincos.schedules.sweep import LazyBlock, Stages, Sweep, Writer, largest
+from dmincos.schedules.sweep import LazyBlock, Parts, Stages, Sweep, Writer, largest
 from dmincos.schedules.tiles import retiled
-from dmincos.steps import ColumnSums, Program, Round, add_totals, column_spans
+from dmincos.steps import Program, Round, add_totals, column_spans
 
 T = TypeVar("T")
 
@@ -37,10 +38,6 @@ def default_width(system: PiecewiseSystem) -> int:
     return int(max(1, min(_WIDEST, system.n, columns / 32)))
 
 
-def _no_tick() -> None:
-    """With any tick, a submission waits."""
-
-
 def _tiles_of(block: da.Array) -> list[TaskRef]:
     return [TaskRef((block.name, i, 0)) for i in range(block.numblocks[0])]
 
@@ -49,12 +46,12 @@ def _stacked(*tiles: np.ndarray) -> np.ndarray:
     return tiles[0] if len(tiles) == 1 else np.vstack(tiles)
 
 
-def _kept(totals: np.ndarray, *tiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _with_totals(totals: np.ndarray, *tiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return _stacked(*tiles), totals
 
 
-def _written(write: Writer, columns: slice, totals: np.ndarray, *tiles: np.ndarray) -> np.ndarray:
-    return write(columns, lambda: _kept(totals, *tiles))
+def _write(write: Writer, columns: slice, totals: np.ndarray, *tiles: np.ndarray) -> np.ndarray:
+    return write(columns, lambda: _with_totals(totals, *tiles))
 
 
 class PiecewiseSweep(Sweep):
@@ -64,8 +61,8 @@ class PiecewiseSweep(Sweep):
     """
 
     def __init__(self, system: PiecewiseSystem, width: int, callers: Runner) -> None:
-        self.runner, self.n, self.width, self.uses_blas = system.recipe.runner, system.n, width, True
-        self.spans, self._system, self._callers = column_spans(self.n, width), system, callers
+        super().__init__(system.recipe.runner, system.n, width)
+        self._system, self._callers = system, callers
 
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
         return function(self._system, *arguments)
@@ -91,6 +88,11 @@ class PiecewiseSweep(Sweep):
             x = self.stepped(x, stage, span.start)
         return x
 
+    def _finished(self, graph: Graph, keys: list[Any], tick: Tick) -> Held:
+        held = self.runner.submit(graph, keys, on_done=tick)
+        self.runner.wait(list(held.values()))
+        return held
+
     def _waves(
         self,
         program: Program,
@@ -107,29 +109,27 @@ class PiecewiseSweep(Sweep):
                 keys.append(key := (name, span.start))
                 graph |= tasks | {key: Task(key, *end(span, TaskRef(sums), _tiles_of(x)))}
             with self.runner.one_level_of_threads(True):
-                held = self.runner.submit(graph, keys, on_done=tick or _no_tick)
+                held = self._finished(graph, keys, tick)
             yield held
 
     def _totals(self, span: slice, sums: TaskRef) -> Task:
         return Task(None, totals_of, sums, self._system.matrix.s[span])
 
-    def to_memory(self, program: Program, tick: Tick) -> tuple[da.Array, np.ndarray]:
+    def _kept(self, program: Program, tick: Tick) -> Held:
         waves = self._waves(
-            program, self.spans, lambda span, sums, tiles: (_kept, self._totals(span, sums), *tiles), tick
+            program, self.spans, lambda span, sums, tiles: (_with_totals, self._totals(span, sums), *tiles), tick
         )
-        held = {key: value for wave in waves for key, value in wave.items()}
-        return self._array(held, held), self.runner.reduce(held, add_totals, operator.itemgetter(1))
+        return {key: value for wave in waves for key, value in wave.items()}
 
-    def to_writer(self, program: Program, write: Writer, finished: dict[int, np.ndarray], tick: Tick) -> np.ndarray:
-        spans = [span for span in self.spans if span.start not in finished]
+    def _written(self, program: Program, write: Writer, spans: list[slice], tick: Tick) -> np.ndarray:
         waves = self._waves(
-            program, spans, lambda span, sums, tiles: (_written, write, span, self._totals(span, sums), *tiles), tick
+            program, spans, lambda span, sums, tiles: (_write, write, span, self._totals(span, sums), *tiles), tick
         )
-        return add_totals(*finished.values(), *(totals for wave in waves for totals in self.runner.gather(wave)))
+        return add_totals(*(totals for wave in waves for totals in self.runner.gather(wave)))
 
-    def measure(self, program: Program, tick: Tick) -> ColumnSums:
+    def _sums(self, program: Program, tick: Tick) -> list[np.ndarray]:
         waves = self._waves(program, self.spans, lambda span, sums, tiles: (identity, sums), tick)
-        return ColumnSums(*np.concatenate([sums for wave in waves for sums in self.runner.gather(wave)], axis=1))
+        return [sums for wave in waves for sums in self.runner.gather(wave)]
 
     def on_demand(self, program: Program) -> da.Array:
         """Zeros, where even the graph would take long to build."""
@@ -152,13 +152,11 @@ class PiecewiseSweep(Sweep):
         room = min(available_memory() / _COPIES, self.runner.memory() / 12, 1e9)
         return column_spans(columns, width or self._width_on_workers or int(max(8, min(_WIDEST, room / 8 / self.n))))
 
-    def _on_workers(
-        self, program: Program, parts: list[tuple[Any, Any]], inputs: Graph, stages: Stages, tick: Tick
-    ) -> Held:
+    def _on_workers(self, program: Program, parts: Parts, stages: Stages, tick: Tick) -> Held:
         name, held, s = unique_name("sweep"), Held(), self.runner.share(self._system.matrix.s)
-        for wave in column_spans(len(parts), max(2, self.runner.threads)):
-            graph = inputs | s.held
-            for j, (block, request) in enumerate(parts[wave], wave.start):
+        for wave in column_spans(len(parts.blocks), max(2, self.runner.threads)):
+            graph = parts.inputs | s.held
+            for j, (block, request) in enumerate(parts.blocks[wave], wave.start):
                 node, given = block.ref if isinstance(block, LazyBlock) else DataNode(None, block), unique_name("given")
                 width = block.width if isinstance(block, LazyBlock) else block.shape[1]
                 v = from_tasks(
@@ -170,34 +168,33 @@ class PiecewiseSweep(Sweep):
                 graph |= (image := self.spread.multiply(x)).dask
                 whole = (Task(None, _stacked, *_tiles_of(each)) for each in (x, image))
                 graph[name, j] = Task((name, j), stages.after, s.ref, node, DataNode(None, request), *whole)
-            held |= self.runner.submit(
-                graph, [(name, j) for j in range(wave.start, wave.stop)], on_done=tick or _no_tick
-            )
+            held |= self._finished(graph, [(name, j) for j in range(wave.start, wave.stop)], tick)
         return held
 
-    def on_parts(
-        self,
-        task: Callable[..., Any],
-        program: Program,
-        parts: list[tuple[Any, Any]],
-        job: Any,
-        inputs: Graph,
-        tick: Tick,
-        stages: Stages | None = None,
-    ) -> tuple[Held, np.ndarray]:
-        name, held, figures = unique_name("sweep"), Held(), list[Any]()
-        is_lazy = isinstance(parts[0][0], LazyBlock)
-        if stages and self._width_on_workers and (is_lazy or len(parts) > 1):
-            held = self._on_workers(program, parts, inputs, stages, tick)
+    def on_parts(self, program: Program, parts: Parts, tick: Tick) -> tuple[Held, np.ndarray]:
+        name, is_lazy = unique_name("sweep"), isinstance(parts.blocks[0][0], LazyBlock)
+        keys: list[Any] = [(name, j) for j in range(len(parts.blocks))]
+        held, figures, left = Held(), list[Any]([None] * len(keys)), list(range(len(keys)))
+        if parts.stages and self._width_on_workers and (is_lazy or len(keys) > 1):
+            held = self._on_workers(program, parts, parts.stages, tick)
             figures, tick = self.runner.picked(held, operator.itemgetter(1)), None
-        found, worst = Held(), list[Any]()
-        for j, ((block, request), key) in enumerate(itertools.zip_longest(parts, held)):
-            if key and stages and figures[j][0] <= stages.aim:
-                found[key], worst = held[key], [*worst, figures[j]]
-                continue
-            block = self._callers.collect(inputs, [block.ref.key])[0] if is_lazy else block
-            pair = task(self._system, program, (block, request), job)
-            found[name, j], worst = DataNode((name, j), pair), [*worst, pair[1]]
+            left = [j for j in left if not figures[j][0] <= parts.stages.aim]
+            keys = [key if j in left else done for j, (key, done) in enumerate(zip(keys, held))]
+        for j in left:
+            block, request = parts.blocks[j]
+            block = self._callers.collect(parts.inputs, [block.ref.key])[0] if is_lazy else block
+            pair = parts.task(self._system, program, (block, request), parts.job)
+            held[keys[j]], figures[j] = DataNode(keys[j], pair), pair[1]
+            if j == left[0]:
+                _require_room_on_driver(bytes_in(pair) * (len(left) - 1))
             if tick:
                 tick()
-        return found, largest(*worst)
+        return {key: held[key] for key in keys}, largest(*figures)
+
+
+def _require_room_on_driver(size: float) -> None:
+    if size > (room := available_memory()):
+        raise InputError(
+            f"these columns must pass through the driver, where their answers take {format_bytes(size)} more, and "
+            f"it has {format_bytes(room)} of memory available. Pass fewer at a time, or give each worker more"
+        )
