@@ -2,7 +2,7 @@
 
     python benchmarks/pieces.py [large] [small] [process] [scaling] [dense] [killed] [model]
 
-All of it takes about 35 minutes.
+All of it takes about an hour.
 """
 
 from __future__ import annotations
@@ -15,7 +15,6 @@ import sys
 import tempfile
 import threading
 import time
-from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial, reduce
@@ -34,6 +33,8 @@ from dmincos.cli.clusters import local_cluster
 from dmincos.routes import weighing
 
 HEADER = "matrix", "workers", "seconds", "bound", "error", "workers lost", "worker peak GB", "driver peak GB", "tasks"
+# The machine drifts by more than these ratios' margins, so the two sides of a ratio take turns.
+ROUNDS = 3
 
 
 def line(k: int) -> sp.csr_array:
@@ -150,12 +151,16 @@ def large() -> None:
     print(f"The run takes {ratio:.2f} times that. The ordering takes {found['ordering']:.0f} s.\n")
 
 
+def median_and_each(ratios: list[float]) -> str:
+    return f"{np.median(ratios):.2f} ({', '.join(f'{ratio:.2f}' for ratio in ratios)})"
+
+
 def small() -> None:
     for name in "grid:72x72x72", "space-time:60x60x50":
-        runs = [child(name, workers, 1.2e9) for workers in (0, 2)]
-        harness.print_table(HEADER, (each["row"] for each in runs))
-        alone, spread = (each["seconds"] for each in runs)
-        print(f"Workers take {spread / alone:.2f} times as long as one process.\n")
+        rounds = [[child(name, workers, 1.2e9) for workers in (0, 2)] for _ in range(ROUNDS)]
+        harness.print_table(HEADER, (each["row"] for pair in rounds for each in pair))
+        ratios = [spread["seconds"] / alone["seconds"] for alone, spread in rounds]
+        print(f"Workers take {median_and_each(ratios)} times as long as one process.\n")
 
 
 def process() -> None:
@@ -182,16 +187,13 @@ def side_by_side(name: str, workers: int) -> list[harness.Report]:
 
 def scaling() -> None:
     """The weak pair has about twice the operations on two workers. Their exact ratio is allowed for."""
-    cases, runs = [("grid:72x72x72", 1), ("grid:72x72x72", 2), ("grid:81x81x81", 2)], defaultdict(list)
-    for case in cases:
-        runs[case] += side_by_side(*case)
-    seconds, flops = (
-        [float(np.median([run[key] for run in runs[case]])) for case in cases] for key in ("seconds", "flops")
-    )
-    efficiencies = [
-        seconds[0] / flops[0] / (each / work * count) for each, work, (_, count) in zip(seconds, flops, cases)
-    ]
-    rows = ([*case, *figures] for case, *figures in zip(cases, flops, seconds, efficiencies))
+    cases = ("grid:72x72x72", 1), ("grid:72x72x72", 2), ("grid:81x81x81", 2)
+    rounds = [[side_by_side(*case) for case in cases] for _ in range(ROUNDS)]
+    seconds = np.array([[np.mean([run["seconds"] for run in runs]) for runs in each] for each in rounds])
+    flops = [runs[0]["flops"] for runs in rounds[0]]
+    cost = seconds * [workers for _, workers in cases] / flops
+    efficiencies = map(median_and_each, (cost[:, :1] / cost).T.tolist())
+    rows = ([*case, *figures] for case, *figures in zip(cases, flops, np.median(seconds, axis=0), efficiencies))
     harness.print_table(["matrix", "workers", "operations", "seconds", "efficiency"], rows)
 
 
