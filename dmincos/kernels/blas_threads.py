@@ -33,6 +33,13 @@ def _controller(has_scipys: bool) -> Any:
     return ThreadpoolController()
 
 
+def _give_up_control(has_scipys: bool) -> None:
+    """threadpoolctl 3.8 lets only the thread that set OpenBLAS's limit change it, and silently ignores the others."""
+    for library in _controller(has_scipys).lib_controllers:
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread()
+
+
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """The limit is the whole process's, so it is lifted only when the last thread that wants it has left."""
@@ -41,10 +48,13 @@ def serial_blas() -> Iterator[None]:
         _users += 1
         if (has_scipys := "scipy.linalg" in sys.modules) not in _limiters:
             _limiters[has_scipys] = _controller(has_scipys).limit(limits=1)
+            _give_up_control(has_scipys)
     try:
         yield
     finally:
         with _lock:
             _users -= 1
             while not _users and _limiters:
-                _limiters.popitem()[1].restore_original_limits()
+                has_scipys, limiter = _limiters.popitem()
+                limiter.restore_original_limits()
+                _give_up_control(has_scipys)
