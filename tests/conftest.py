@@ -24,6 +24,13 @@ def workers_that_start_quickly():
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def workers_that_come_back():
+    """15 s after a worker's death, a local cluster gives up its successor if that happens to be restarting."""
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}):
+        yield
+
+
 @pytest.fixture
 def data():
     if not DATA.is_dir():

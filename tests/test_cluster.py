@@ -1,6 +1,7 @@
 """Real worker processes on loopback, lost and replaced in the middle of a run."""
 
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -100,7 +101,7 @@ def test_only_scalars_travel(client, options, monkeypatch):
 
     async def recording(*arguments, **settings):
         values = await gather(*arguments, **settings)
-        gathered.append(dask.sizeof.sizeof(values))
+        gathered.append(len(pickle.dumps(values)))
         return values
 
     monkeypatch.setattr(client, "_gather", recording)

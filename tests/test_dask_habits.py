@@ -1,6 +1,7 @@
 """What dask's users do with a library, on both routes."""
 
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -91,7 +92,7 @@ def test_the_factor_never_visits_the_driver_and_outlives_its_workers(monkeypatch
         sizes, gather, big = [], client._gather, gallery.poisson2d(40)
 
         async def recording(*arguments, **settings):
-            sizes.append(dask.sizeof.sizeof(values := await gather(*arguments, **settings)))
+            sizes.append(len(pickle.dumps(values := await gather(*arguments, **settings))))
             return values
 
         def kill(_):

@@ -94,7 +94,7 @@ def test_nothing_of_the_factors_size_reaches_the_driver(client, monkeypatch):
 
     async def recording(*arguments, **settings):
         values = await gather(*arguments, **settings)
-        gathered.append(dask.sizeof.sizeof(values))
+        gathered.append(len(pickle.dumps(values)))  # dask's sizeof only samples a long list
         return values
 
     monkeypatch.setattr(client, "_gather", recording)
