@@ -122,8 +122,10 @@ def test_precise_products_are_within_their_worst_case(layout, depth, may_compile
     ).all()
 
 
+@pytest.mark.parametrize(("height", "probes"), [(47, 8), (40, 16), (5, 8), (47, 3)])
 @pytest.mark.parametrize("width", [1, 8, 21])
 @pytest.mark.parametrize("order", "CF")
-def test_thin_products(order, width):
-    tall, columns = np.array(gallery.normal(50, 30), order=order)[3:, 2 : 2 + width], gallery.normal(width, 8)
+def test_thin_products(order, width, height, probes):
+    tall = np.array(gallery.normal(50, 30), order=order)[-height:, 2 : 2 + width]
+    columns = gallery.normal(width, probes)
     np.testing.assert_allclose(thin_product(tall, columns), tall @ columns, atol=1e-14)

@@ -74,6 +74,18 @@ def load(typing: Any, panel: Any, index: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def load_entries(typing: Any, entries: Any, first: Any, lanes: Any) -> Any:
+    """A row that may start at any entry."""
+    row = Row(entries.dtype, len(lanes))
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start = _address(context, builder, signature, arguments, Row(row.dtype, 1))
+        return builder.load(builder.bitcast(start, _vector(row).as_pointer()), align=row.dtype.bitwidth // 8)
+
+    return (row(entries, first, lanes), emit) if entries.layout == "C" else None
+
+
+@intrinsic
 def load_offset(typing: Any, panel: Any, offset: Any, lanes: Any) -> Any:
     """Row ``offset / OFFSET_UNIT``. For the usual widths, the CPU's addressing then does the scaling for free."""
     row = Row(panel.dtype, len(lanes))
