@@ -45,13 +45,13 @@ CONTENDERS: dict[str, Callable[[np.ndarray], Any]] = {
 }
 
 
-def child(contender: str, size: str) -> None:
+def run(contender: str, size: str) -> harness.Report:
     CONTENDERS[contender](matrices.matern(600))
     before, matrix = harness.peak_bytes(), matrices.matern(int(size))
     harness.warm_pages(3 * matrix.nbytes)
     started = time.perf_counter()
     CONTENDERS[contender](matrix)
-    harness.report(seconds=time.perf_counter() - started, arrays=(harness.peak_bytes() - before) / matrix.nbytes)
+    return {"seconds": time.perf_counter() - started, "arrays": (harness.peak_bytes() - before) / matrix.nbytes}
 
 
 def row(n: int) -> list[Any]:
@@ -63,7 +63,7 @@ def row(n: int) -> list[Any]:
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--child"]:
-        child(*sys.argv[2:])
+        harness.report(**run(*sys.argv[2:]))
     else:
         header = "n,dmincos,LAPACK,ratio,peak in n × n arrays,tiled,dask inv at its best,ratio".split(",")
         harness.print_table(header, map(row, map(int, sys.argv[1:] or (2000, 4000, 8000, 16_000))))

@@ -129,13 +129,17 @@ CONTENDERS = {
 }
 
 
+def load_kernels() -> None:
+    import dmincos
+
+    for small, factor in itertools.product(("wathen:27", "poisson2d:15"), (True, False)):
+        dmincos.inverse(matrices.load(small), factor=factor)
+    importlib.util.find_spec("pymetis") and importlib.import_module("pymetis")
+
+
 def child(contender: str, name: str) -> None:
     if contender in ("auto", "factor", "steps"):
-        import dmincos
-
-        for small, factor in itertools.product(("wathen:27", "poisson2d:15"), (True, False)):
-            dmincos.inverse(matrices.load(small), factor=factor)
-        importlib.util.find_spec("pymetis") and importlib.import_module("pymetis")
+        load_kernels()
     else:
         CONTENDERS[contender](matrices.load("poisson2d:8"), None)
     matrix, runs = matrices.load(name), list[harness.Report]()
