@@ -37,6 +37,7 @@ class Term(NamedTuple):
     load: float
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
+    home: Any = None  # for its task, if that is not the chain's
 
 
 class Agenda:
@@ -71,8 +72,9 @@ class Agenda:
             links[-1].insert(0, term)
         total = start
         while True:
+            where = home
             for term in links.pop():
-                total = call(term.function, total, *term.arguments)
+                total, where = call(term.function, total, *term.arguments), term.home or where
             if not links:
-                return self.add(kind, index, total, home)
-            total = call(tiles.copied, self.add(f"partial-{kind}", (*index, len(links)), total, home))
+                return self.add(kind, index, total, where)
+            total = call(tiles.copied, self.add(f"partial-{kind}", (*index, len(links)), total, where))

@@ -112,7 +112,7 @@ class PiecewiseFactor(Factor):
         return found, self._put_together(dict(zip(nodes, results[len(readings) :])), block.shape, True)
 
     def _passes(self, agenda: Agenda, width: int) -> Passes:
-        return Passes(agenda, self.cut, self.made, width, not self.runner.shares_memory)
+        return Passes(agenda, self.cut, self.made, self._placing, width, not self.runner.shares_memory)
 
     def _split(self, block: np.ndarray, is_by_unknown: bool) -> Segments:
         """Its rows are those of the unknowns, or else in the elimination order."""

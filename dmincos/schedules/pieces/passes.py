@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from dmincos.factors.pieces import tiles
 from dmincos.factors.pieces.cut import Bundle, Cut, Front
 from dmincos.schedules.pieces.agenda import MOST_TILES, Agenda, Term, call
 from dmincos.schedules.pieces.factoring import Made
+from dmincos.schedules.pieces.placing import Placing
 
 Segments = dict[tuple[int, int], Any]  # nodes of a graph. Those that are zero are left out
 
@@ -20,11 +21,18 @@ _ALL = slice(None)
 
 
 class Passes:
-    """A block that is much smaller than a tile gets a task for each tile, which then need not travel."""
+    """A block that is much smaller than a tile gets a task for each tile, at that tile's home.
 
-    def __init__(self, agenda: Agenda, cut: Cut, made: Made, width: int, tiles_travel: bool) -> None:
-        self._agenda, self._cut, self._made, self._width = agenda, cut, made, width
+    Left to itself, dask would send the tile to the block whenever the tile's worker is busy.
+    """
+
+    def __init__(self, agenda: Agenda, cut: Cut, made: Made, placing: Placing, width: int, tiles_travel: bool) -> None:
+        self._agenda, self._cut, self._made, self._placing, self._width = agenda, cut, made, placing, width
         self._load = 0.6 * MOST_TILES if tiles_travel and 4 * width < cut.tile else 2
+
+    def _by_tile(self, function: Callable[..., Any], p: int, i: int, j: int, *arguments: Any) -> Term:
+        home = self._placing.home(self._cut.pieces[p], i, j)
+        return Term(self._load, function, (self._made.lower[p, i, j], *arguments), home)
 
     def _start(self, given: Any, height: int) -> Any:
         return call(tiles.zeros, height, self._width) if given is None else call(tiles.copied, given)
@@ -36,11 +44,12 @@ class Passes:
         own = [] if given is None else [Term(0, tiles.add_rows, (slice(len(bundle.own)), given, _ALL))]
         terms = [*own, *boundary, Term(0, passed, (self._made.forests[p], is_forward))]
         start = self._start(None, len(bundle.own) + len(bundle.boundary))
-        return self._agenda.chain("up-subtrees" if is_forward else "down-subtrees", (p,), start, terms)
+        kind = "up-subtrees" if is_forward else "down-subtrees"
+        return self._agenda.chain(kind, (p,), start, terms, self._placing.home(bundle))
 
     def forward(self, given: Segments) -> Segments:
         """L⁻¹·block."""
-        found, rows, lower = Segments(), Segments(), self._made.lower
+        found, rows = Segments(), Segments()
         for p, piece in enumerate(self._cut.pieces):
             if isinstance(piece, Bundle):
                 if (p, 0) in given:
@@ -50,13 +59,11 @@ class Passes:
             handed = self._handed_up(piece, rows)
             for i in range(piece.count):
                 left = [k for k in np.flatnonzero(piece.present[i, : min(i, piece.own)]).tolist() if (p, k) in found]
-                terms = handed[i] + [
-                    Term(self._load, tiles.subtract_product, (lower[p, i, k], found[p, k])) for k in left
-                ]
+                terms = handed[i] + [self._by_tile(tiles.subtract_product, p, i, k, found[p, k]) for k in left]
                 if not (terms or (p, i) in given):
                     continue
                 if i < piece.own:
-                    terms.append(Term(self._load, tiles.divided, (lower[p, i, i], "L", False)))
+                    terms.append(self._by_tile(tiles.divided, p, i, i, "L", False))
                 start = self._start(given.get((p, i)), piece.sizes[i])
                 (found if i < piece.own else rows)[p, i] = self._agenda.chain("up", (p, i), start, terms)
         return found
@@ -75,7 +82,6 @@ class Passes:
 
     def descent(self, given: Segments) -> Iterator[Segments]:
         """The same, a piece at a time, from the last."""
-        lower = self._made.lower
         handed: dict[tuple[int, int], list[Term]] = defaultdict(list)
         for p, piece in reversed(list(enumerate(self._cut.pieces))):
             if isinstance(piece, Bundle):
@@ -87,8 +93,8 @@ class Passes:
                 terms = handed[p, j]
                 if j < piece.own:
                     below = piece.column(j)[:0:-1]
-                    terms += [Term(self._load, tiles.subtract_product, (lower[p, i, j], x[i], "left")) for i in below]
-                    terms.append(Term(self._load, tiles.divided, (lower[p, j, j], "L", True)))
+                    terms += [self._by_tile(tiles.subtract_product, p, i, j, x[i], "left") for i in below]
+                    terms.append(self._by_tile(tiles.divided, p, j, j, "L", True))
                 x[j] = self._agenda.chain("down", (p, j), self._start(given.get((p, j)), piece.sizes[j]), terms)
             for child in piece.below:
                 for overlap in child.overlaps:
