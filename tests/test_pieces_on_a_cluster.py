@@ -3,6 +3,7 @@
 import gc
 import os
 import pickle
+import re
 import signal
 import time
 
@@ -100,6 +101,27 @@ def test_nothing_of_the_factors_size_reaches_the_driver(client, monkeypatch):
     monkeypatch.setattr(client, "_gather", recording)
     dmincos.inverse_diagonal(A, factor=True)
     assert 0 < max(gathered) < 30 * 8 * 24**3  # probes and sums, where the factor has over 130 numbers a row
+
+
+def test_a_few_columns_go_to_the_pieces_and_not_the_pieces_to_them(client, monkeypatch):
+    graphs, homes, submit = [], {}, ClusterRunner.submit_in_order
+
+    def recording(self, inputs, graph, keys, places, on_done):
+        graphs.append(graph)
+        homes.update(places)
+        return submit(self, inputs, graph, keys, places, on_done)
+
+    monkeypatch.setattr(ClusterRunner, "submit_in_order", recording)
+    dmincos.inverse_diagonal(CUBE, factor=True)
+    pieces = {key for key in graphs[0] if key[0].startswith(("cholesky", "forest"))}
+    passes = [task for graph in graphs for key, task in graph.items() if re.match("(partial-)?(up|down)", key[0])]
+    uses = {(homes.get(task.key), homes[piece]) for task in passes for piece in task.dependencies & pieces}
+    assert uses == {(worker, worker) for worker in client.nthreads()}
+
+
+def test_a_local_cluster_ticks_slowly_and_leaves_dasks_settings_alone(client):
+    name = "distributed.admin.tick.interval"
+    assert set(client.run(dask.config.get, name).values()) == {"500ms"} != {dask.config.get(name)}
 
 
 @pytest.mark.parametrize("stage", ["cholesky", "inverse", "kept", "gather"])

@@ -15,6 +15,9 @@ import typer
 from dmincos.cli.flags import Computing
 from dmincos.errors import ClusterError, InputError
 
+# These feed a dashboard, which a local cluster does not have, and take a twentieth of two cores.
+_NO_MONITORING = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
+
 
 def check_flags(flags: Computing) -> None:
     """Refuse contradictions, and end a dry run, before any matrix is read."""
@@ -31,6 +34,7 @@ def check_flags(flags: Computing) -> None:
 
 def local_cluster(workers: int, **settings: Any) -> Any:
     """Worker processes that share this machine's cores, and listen on loopback only."""
+    import dask
     from dask.system import CPU_COUNT
     from distributed import LocalCluster
 
@@ -46,7 +50,8 @@ def local_cluster(workers: int, **settings: Any) -> Any:
         # A terminal sends Ctrl-C to the workers too, which would each print a traceback. The driver stops them.
         "preload": "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)",
     }
-    return LocalCluster(n_workers=workers, processes=True, **defaults | settings)
+    with dask.config.set(_NO_MONITORING):
+        return LocalCluster(n_workers=workers, processes=True, **defaults | settings)
 
 
 def _scheduler_address(flags: Computing, patience: float) -> str:
