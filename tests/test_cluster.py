@@ -241,7 +241,7 @@ def test_finished_blocks_outlive_all_their_workers(client, call, options, tmp_pa
 
 
 @pytest.mark.parametrize(
-    ("steps", "options"), [(500, {}), (300, {"checkpoint": "state"})], ids=["plain", "checkpointed"]
+    ("steps", "options"), [(1000, {}), (300, {"checkpoint": "state"})], ids=["plain", "checkpointed"]
 )
 def test_the_scheduler_forgets_old_steps(client, steps, options):
     counts = []
