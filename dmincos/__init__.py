@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from dmincos.calls.inverse_entries import inverse_entries
     from dmincos.calls.lstsq import lstsq
     from dmincos.calls.preconditioner import preconditioner
+    from dmincos.calls.sample import sample
     from dmincos.calls.solve import solve
     from dmincos.calls.sparse_inverse import sparse_inverse
     from dmincos.io.reading import read_matrix
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from dmincos.results.factorization import Factorization
     from dmincos.results.fit import LeastSquaresResult
     from dmincos.results.inverse import InverseResult
-    from dmincos.results.parts import DiagonalResult, EntriesResult, SolveResult
+    from dmincos.results.parts import DiagonalResult, EntriesResult, SampleResult, SolveResult
     from dmincos.results.preconditioners import Preconditioner, SparseInverseResult
 
 __version__ = "0.1.0"
@@ -46,6 +47,7 @@ __all__ = [
     "MinCos",
     "Preconditioner",
     "Random",
+    "SampleResult",
     "SolveResult",
     "SparseInverseResult",
     "Stea1",
@@ -60,6 +62,7 @@ __all__ = [
     "lstsq",
     "preconditioner",
     "read_matrix",
+    "sample",
     "solve",
     "sparse_inverse",
 ]
@@ -67,7 +70,7 @@ __all__ = [
 # Imported on first use, so that the command line starts quickly. Each call has the file of its name in `calls`.
 _HOMES = {
     **dict.fromkeys(("ABBmin", "Conjugate", "MinCos", "Random", "Stea1", "Stea2"), "methods"),
-    **dict.fromkeys(("DiagonalResult", "EntriesResult", "SolveResult"), "results.parts"),
+    **dict.fromkeys(("DiagonalResult", "EntriesResult", "SampleResult", "SolveResult"), "results.parts"),
     **dict.fromkeys(("Preconditioner", "SparseInverseResult"), "results.preconditioners"),
     "Factorization": "results.factorization",
     "InverseResult": "results.inverse",

@@ -14,7 +14,8 @@ REMEDIES = {
     ),
     "diverged": "the iteration left the range of float64. Use method='conjugate', or rescale the matrix",
     "singular": (
-        "the matrix is singular to working precision (in least squares: rank-deficient). Remove the dependent "
+        "the matrix is singular to working precision (in least squares: rank-deficient). If that is meant, pass "
+        "constraints='nullspace' or constraints of your own. Otherwise remove the dependent "
         "unknowns, or add a small multiple of the identity (damp= in least squares)"
     ),
     "indefinite": ("the matrix is not positive definite. Check its signs, or add a multiple of the identity"),

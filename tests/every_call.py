@@ -19,12 +19,17 @@ def _size(matrix):
 
 
 def _relative(found, exact, axis=None):
-    return np.sqrt(np.square(found - exact).sum(axis) / np.square(exact).sum(axis)).max()
+    return _ratio(np.sqrt(np.square(found - exact).sum(axis)), np.sqrt(np.square(exact).sum(axis)))
 
 
 def _entry_error(found, Z, rows, columns):
     root = np.sqrt(Z.diagonal())
-    return (abs(found - Z[rows, columns]) / root[rows] / root[columns]).max()
+    return _ratio(abs(found - Z[rows, columns]), root[rows] * root[columns])
+
+
+def _ratio(errors, sizes):
+    """What constraints make zero must be exactly zero."""
+    return np.where(errors == 0, 0, errors / np.where(sizes > 0, sizes, 1e-300)).max()
 
 
 class FromRoot(np.ndarray):
@@ -69,12 +74,12 @@ def solve(matrix, gram, **options):
 
 def diagonal(matrix, gram, **options):
     result = dmincos.inverse_diagonal(matrix, gram=gram, **options)
-    return Outcome(result, lambda Z: abs(result.diagonal / Z.diagonal() - 1).max())
+    return Outcome(result, lambda Z: _ratio(abs(result.diagonal - Z.diagonal()), Z.diagonal()))
 
 
 def forms(matrix, gram, **options):
     result = dmincos.inverse_diagonal(matrix, (V := columns(_size(matrix))).T, gram=gram, **options)
-    return Outcome(result, lambda Z: abs(result.diagonal / _forms(Z, V) - 1).max())
+    return Outcome(result, lambda Z: _ratio(abs(result.diagonal - _forms(Z, V)), _forms(Z, V)))
 
 
 def entries(matrix, gram, **options):

@@ -103,7 +103,8 @@ def exact_solutions(A, V, gram=False):
     from scipy.sparse.linalg import splu
 
     matrix = sp.csr_array(A, dtype=float)
-    s = 2.0 ** -np.round(np.log2(matrix.power(2).sum(axis=0) if gram else matrix.diagonal()) / 2)
+    diagonal = matrix.power(2).sum(axis=0) if gram else matrix.diagonal()
+    s = 2.0 ** -np.round(np.log2(np.where(diagonal > 0, diagonal, 1)) / 2)
     scaled = sp.csr_array(matrix @ sp.diags_array(s) if gram else sp.diags_array(s) @ matrix @ sp.diags_array(s))
     m, sizes = scaled.shape[0], 2.0 ** np.frexp(abs(V * s[:, None]).max(axis=0))[1]
     factors = [

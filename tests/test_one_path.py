@@ -43,7 +43,7 @@ INPUTS = {
     "factorised": lambda matrix, gram: dmincos.factorize(matrix, gram=gram),
 }
 PRECONDITIONERS = "preconditioner", "sparse_inverse"
-CALLS = *BOUNDED, "factorize", "lstsq", *PRECONDITIONERS
+CALLS = *BOUNDED, "factorize", "sample", "lstsq", *PRECONDITIONERS
 
 
 def can_serve(route, call, kind, gram):
@@ -51,7 +51,7 @@ def can_serve(route, call, kind, gram):
         return call in PRECONDITIONERS and route == "rough"
     if route == "exact traces" or (route == "tiles" and kind != "dask"):
         return route == "exact traces" and call == "whole"
-    return (gram or call != "lstsq") and not (call == "factorize" and route == "steps")
+    return (gram or call != "lstsq") and not (call in ("factorize", "sample") and route == "steps")
 
 
 CROSSED = [
@@ -94,6 +94,9 @@ def test_every_call_on_every_route_against_lapack(call, route, kind, matrix, gra
     elif call == "factorize":
         result = dmincos.factorize(given, gram=gram)
         assert abs(result.logdet - 2 * np.log(abs(R.diagonal())).sum()) <= result.error_bound + lapack < 1e-7
+    elif call == "sample":
+        result = dmincos.sample(given, 40, seed=0, gram=gram, **options)
+        assert result.error_bound < 1e-6 and abs(np.square(R @ result.x).mean() - 1) < 4 * np.sqrt(2 / result.x.size)
     elif call == "lstsq":
         y = np.sin(np.arange(matrix.shape[0]))
         fit, x = dmincos.lstsq(given, y, sigma=1, **options), np.linalg.lstsq(dense(matrix), y)[0]
@@ -135,6 +138,7 @@ def every_way(fault, matrix, gram):
             yield lambda options=options: dmincos.lstsq(matrix, np.ones(matrix.shape[0]), **options)
     yield lambda: BOUNDED["whole"](matrix, gram, traces="exact")
     yield lambda: dmincos.factorize(matrix, gram=gram)
+    yield lambda: dmincos.sample(matrix, gram=gram)
     if fault not in ("null space", "twin columns"):
         yield from (lambda name=name: getattr(dmincos, name)(matrix, gram=gram) for name in PRECONDITIONERS)
 

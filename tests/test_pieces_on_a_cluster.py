@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from distributed import Client
 from every_call import BOUNDED
 from oracles import dense, exact_solutions, matern
+from singular_models import grid, walk
 from tiny_pieces import force_pieces
 
 import dmincos
@@ -87,6 +88,24 @@ def test_a_fit(client):
     fit, exact = dmincos.lstsq(B, y, sigma=1, factor=True), np.linalg.inv(dense(B.T @ B))
     np.testing.assert_allclose(fit.x, exact @ (B.T @ y), atol=1e-10)
     np.testing.assert_allclose(fit.stderr**2, exact.diagonal())
+
+
+@pytest.mark.parametrize("in_pieces", [True, False])
+def test_constraints_draws_and_correlated_errors(client, in_pieces, monkeypatch):
+    if not in_pieces:
+        monkeypatch.undo()
+    A = sp.block_diag([grid(22), walk(30, 2), [[0]]], "csr")
+    with dask.config.set(scheduler="sync"):
+        draws = dmincos.sample(A, 40, seed=2, constraints="nullspace").x
+    factor, exact = dmincos.factorize(A, constraints="nullspace"), np.linalg.pinv(dense(A), 1e-10, hermitian=True)
+    assert ("pieces" in str(factor)) == in_pieces and factor.constraints.shape[0] == 4
+    exact[-1] = exact[:, -1] = 0
+    for call in BOUNDED.values():
+        assert call(factor, False).error(exact) < 1e-9
+    np.testing.assert_allclose(dmincos.sample(factor, 40, seed=2, chunks=25).x, draws, atol=1e-9)
+    B, y = np.vander(np.linspace(0, 1, 729), 3), np.cos(np.arange(729))
+    fit = dmincos.lstsq(da.from_array(B, 400), y, covariance=CUBE)
+    np.testing.assert_allclose(fit.x, np.linalg.solve(B.T @ Z @ B, B.T @ Z @ y), rtol=1e-9)
 
 
 def test_nothing_of_the_factors_size_reaches_the_driver(client, monkeypatch):

@@ -20,8 +20,8 @@ CALLS = [
 every_call = pytest.mark.parametrize("call", CALLS, ids=lambda call: call.__name__)
 
 
-def test_there_are_ten():
-    assert len(CALLS) == 10
+def test_there_are_eleven():
+    assert len(CALLS) == 11
 
 
 @every_call
@@ -50,6 +50,7 @@ def test_the_defaults_shown_are_those_used_and_none_stands_for_them(call):
     shown = {name: each.default for name, each in parameters.items() if name in used}
     assert shown.pop("rtol", None) in (None, Options().goal.residual)
     assert call is not dmincos.sparse_inverse or shown.pop("maxiter") == 10
+    assert call is not dmincos.sample or shown.pop("seed") is None
     assert shown == {name: used[name] for name in shown}
     required = [[0, 1] for each in parameters.values() if each.default is each.empty][1:]
     assert call(np.eye(2), *required, **dict.fromkeys(shown)).__class__ is typing.get_type_hints(call)["return"]

@@ -49,6 +49,7 @@ class Sensitivity(NamedTuple):
     last_digits: float  # as in `Rounding`, with the rounding of the entries
     skew: float
     spread: float  # max S / min S
+    slack: float = 0.0  # under constraints, what a residual's allowance for C·x says of any one entry of x
 
     @classmethod
     def of(cls, matrix: Operator, s: np.ndarray, norm: float) -> Sensitivity:
@@ -109,4 +110,6 @@ def entry_factors(block: Solved, own: np.ndarray, by: Sensitivity) -> tuple[floa
     as_j = block.remainders()
     as_i = np.sqrt(squares(block.x / block.s)) + by.norm * as_j
     root = np.sqrt(np.maximum(block.x[own, range(len(own))] / block.sizes - as_i * as_j, 0))
+    as_i += by.slack * block.s[own, 0] / block.sizes
+    root[~block.v.any(axis=0)] = math.inf  # the constraints fix that unknown, and its entries are exact
     return (as_i / root).max() * (1 + by.norm * by.skew), (as_j / root).max()

@@ -115,11 +115,12 @@ def logdet_bound(logdet: float, diagonal: np.ndarray, delta: float) -> float:
     return math.sqrt(len(diagonal)) * delta / (1 - delta) + summing if delta < 1 else math.inf
 
 
-def bounded_logdet(system: FactorSystem, seed: int) -> tuple[float, float]:
+def bounded_logdet(system: FactorSystem, seed: int) -> tuple[float, float, float]:
+    """With its bound, and the δ that that rests on."""
     with np.errstate(all="ignore"):
         deltas = (
             deviation(system, Probed.by(system, count, seed), system.factor.half, _LOGDET_NOISE)
             for count in (FEW, MANY)
         )
         delta = next((each for each in deltas if each < 1), math.inf)
-    return system.factor.logdet, logdet_bound(system.factor.logdet, system.matrix.diagonal, delta)
+    return system.factor.logdet, logdet_bound(system.factor.logdet, system.matrix.diagonal, delta), delta

@@ -11,7 +11,7 @@ from dmincos.kernels.arrays import squares
 from dmincos.kernels.precise.fitting import misfit_height
 from dmincos.kernels.precise.splitting import product_error
 from dmincos.operators.base import Operator
-from dmincos.schedules.design import Design
+from dmincos.schedules.design import Design, Distortion
 from dmincos.steps import ROUNDOFF
 
 LEAST_FIT_TOLERANCE = 1e-10  # a fit's `rtol` is that of its standard errors. The estimates need be no better than this
@@ -22,25 +22,32 @@ def sizes_of_estimates(x: np.ndarray, s: np.ndarray, misfits: np.ndarray) -> np.
     return np.maximum(np.linalg.norm(x / s[:, None], axis=0), np.sqrt(misfits)) + np.finfo(float).tiny
 
 
-class Correction(NamedTuple):
-    """A pass at `x` gave the `misfits`, and the `gradient` with the ridge's share. A·`step` should equal that."""
+class Step(NamedTuple):
+    """A correction to the estimates. Its `image` under A should equal the `gradient`, which has the ridge's share."""
 
-    x: np.ndarray
-    misfits: np.ndarray
+    change: np.ndarray
     gradient: np.ndarray
-    step: np.ndarray
-    image: np.ndarray  # A·step
+    image: np.ndarray
+    hidden: np.ndarray | float = 0.0  # what their difference does not show, in unit scale
 
 
-def estimate_errors(found: Correction, matrix: Operator, design: Design, norm: float, is_precise: bool) -> np.ndarray:
-    """Two parts of a bound on each ‖S⁻¹(x + step − x*)‖: what a correction would reduce, and the pass's rounding.
+def estimate_errors(
+    estimates: np.ndarray,
+    misfits: np.ndarray,
+    found: Step,
+    matrix: Operator,
+    design: Design,
+    norm: float,
+    is_precise: bool,
+) -> np.ndarray:
+    """Two parts of a bound on each ‖S⁻¹(x + change − x*)‖: what a correction would reduce, and the pass's rounding.
 
     An error in the residual is magnified by √norm, and one in Bᵀ times the residual by `norm`.
     """
     s, n, rows = matrix.s[:, None], matrix.n, design.tall.shape[0]
     x, step, gradient, left = (
         np.sqrt(squares(each))
-        for each in (found.x / s, found.step / s, s * found.gradient, s * (found.gradient - found.image))
+        for each in (estimates / s, found.change / s, s * found.gradient, s * (found.gradient - found.image))
     )
     if design.has_entries:
         height, spread = min(rows, misfit_height(n)), math.sqrt(2 * n)  # ‖B·S‖ at most
@@ -48,7 +55,20 @@ def estimate_errors(found: Correction, matrix: Operator, design: Design, norm: f
         in_gradient = spread * (4 * product_error(height, height, 2) if is_precise else (height + 4) * ROUNDOFF)
     else:
         in_residual = in_gradient = matrix.noise()
-    misfit = np.sqrt(found.misfits)
-    damped = math.sqrt(design.ridge) * np.sqrt(squares(found.x))
+    misfit = np.sqrt(misfits)
+    damped = math.sqrt(design.ridge) * np.sqrt(squares(estimates))
     rounding = math.sqrt(norm) * (in_residual * x + 6 * ROUNDOFF * (misfit + damped)) + norm * in_gradient * misfit
-    return np.array([norm * (left + matrix.noise() * step + 4 * ROUNDOFF * gradient), rounding])
+    return np.array([norm * (left + found.hidden + matrix.noise() * step + 4 * ROUNDOFF * gradient), rounding])
+
+
+def distortion_errors(
+    by: Distortion, norm: float, x: np.ndarray, s: np.ndarray, misfits: np.ndarray
+) -> tuple[float, float]:
+    """What whitening adds to the relative errors of the estimates, and of the covariance before σ² scales it."""
+    change = math.sqrt(2) * by.columns  # S leaves B's columns within √2 of unit length
+    if not (magnified := change * math.sqrt(norm)) + by.weights < 0.05:
+        return math.inf, math.inf
+    lengths, misfit = np.sqrt(squares(x / s[:, None])), np.sqrt(misfits)
+    moved = change * lengths + by.columns * (misfit + math.sqrt(2 * len(x)) * lengths) + by.weights * misfit
+    errors = math.sqrt(norm) * (moved + magnified * misfit) / sizes_of_estimates(x, s, misfits)
+    return 1.5 * float(errors.max()), 1.5 * (2 * magnified + by.weights)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dmincos.calls.signatures import Array, Seed, public
+from dmincos.calls.signatures import Array, Constraints, Seed, public
 from dmincos.parts.determinant import LogDeterminant
 from dmincos.problem.posing import pose
 from dmincos.results.factorization import Factorization
@@ -15,13 +15,15 @@ def factorize(
     A: Array,
     *,
     gram: bool = False,
+    constraints: Constraints = None,
     seed: Seed = 0,
     progress: bool = False,
 ) -> Factorization:
     """A Cholesky factorisation, with its `logdet`.
 
     It stands in for A in any other call, which then skips the factoring. It can be pickled and used from several
-    threads, and later changes to A do not affect it.
+    threads, and later changes to A do not affect it. It keeps its constraints, under which `logdet` is that of NᵀA·N,
+    for an orthonormal basis N of their subspace.
 
     Parameters
     ----------
@@ -29,7 +31,7 @@ def factorize(
         Symmetric positive definite, or tall if `gram`; of any kind that `inverse` takes but a LinearOperator.
     gram : bool, default False
         Factor AᵀA. Where float64 cannot hold that well enough, the factor is taken from A itself.
-    seed, progress
+    constraints, seed, progress
         As in `inverse`.
 
     Returns

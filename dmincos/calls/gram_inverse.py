@@ -2,7 +2,19 @@
 
 from __future__ import annotations
 
-from dmincos.calls.signatures import Array, Callback, Chunks, Factor, Folder, Method, Scaling, Seed, Traces, public
+from dmincos.calls.signatures import (
+    Array,
+    Callback,
+    Chunks,
+    Constraints,
+    Factor,
+    Folder,
+    Method,
+    Scaling,
+    Seed,
+    Traces,
+    public,
+)
 from dmincos.parts.whole import Whole
 from dmincos.problem.posing import pose
 from dmincos.results.finish import finish
@@ -14,6 +26,7 @@ from dmincos.routes.choosing import choose
 def gram_inverse(
     B: Array,
     *,
+    constraints: Constraints = None,
     method: Method = "conjugate",
     rtol: float | None = None,
     merit_tol: float | None = None,
@@ -45,7 +58,7 @@ def gram_inverse(
         Tall, and of full column rank.
     rtol : float, optional
         The largest relative error, in the Frobenius norm. The default is 1e-6, unless `merit_tol` is given.
-    method, merit_tol, traces, factor, scaling, maxiter, seed, x0, chunks, callback, progress, check
+    constraints, method, merit_tol, traces, factor, scaling, maxiter, seed, x0, chunks, callback, progress, check
         As in `inverse`.
     out, overwrite, checkpoint, checkpoint_every, symmetrize, symmetric
         As in `inverse`.

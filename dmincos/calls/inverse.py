@@ -2,7 +2,19 @@
 
 from __future__ import annotations
 
-from dmincos.calls.signatures import Array, Callback, Chunks, Factor, Folder, Method, Scaling, Seed, Traces, public
+from dmincos.calls.signatures import (
+    Array,
+    Callback,
+    Chunks,
+    Constraints,
+    Factor,
+    Folder,
+    Method,
+    Scaling,
+    Seed,
+    Traces,
+    public,
+)
 from dmincos.parts.whole import Whole
 from dmincos.problem.posing import pose
 from dmincos.results.finish import finish
@@ -14,6 +26,7 @@ from dmincos.routes.choosing import choose
 def inverse(
     A: Array,
     *,
+    constraints: Constraints = None,
     method: Method = "conjugate",
     rtol: float | None = None,
     merit_tol: float | None = None,
@@ -43,6 +56,9 @@ def inverse(
     ----------
     A : array, LinearOperator or Factorization
         An array of NumPy, SciPy, dask, Zarr, pandas or xarray. It is never changed.
+    constraints : array of shape (p, n) or (n,), or "nullspace", optional
+        Invert A on the subspace C·x = 0, so that it may be semidefinite. "nullspace" finds C from A, and gives the
+        pseudo-inverse. Rows may be redundant, and labelled columns are matched.
     method : str or options object, default "conjugate"
         Also "mincos", "random", "abbmin", "stea1", "stea2", or for example ``Random(eta=0.3)``.
     rtol : float, optional

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dmincos.calls.signatures import Array, Callback, Chunks, Factor, Method, Scaling, Seed, public
+from dmincos.calls.signatures import Array, Callback, Chunks, Constraints, Factor, Method, Scaling, Seed, public
 from dmincos.parts.entries import Block
 from dmincos.problem.posing import pose
 from dmincos.results.finish import finish
@@ -16,6 +16,7 @@ def inverse_block(
     index: Array | slice | int,
     *,
     gram: bool = False,
+    constraints: Constraints = None,
     method: Method = "conjugate",
     rtol: float | None = 1e-6,
     factor: Factor = "auto",
@@ -39,7 +40,7 @@ def inverse_block(
         Work on AᵀA.
     rtol : float, default 1e-6
         Entry (i, j) is within this times √(ZᵢᵢZⱼⱼ).
-    method, factor, scaling, maxiter, seed, chunks, callback, progress, check
+    constraints, method, factor, scaling, maxiter, seed, chunks, callback, progress, check
         As in `inverse`.
 
     Returns

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Literal
 
-from dmincos.calls.signatures import Array, Callback, Chunks, Factor, Method, Scaling, Seed, public
+from dmincos.calls.signatures import Array, Callback, Chunks, Constraints, Factor, Method, Scaling, Seed, public
 from dmincos.errors import InputError
 from dmincos.parts.diagonal import Diagonal
 from dmincos.parts.forms import Forms
@@ -20,6 +20,7 @@ def inverse_diagonal(
     C: Array | None = None,
     *,
     gram: bool = False,
+    constraints: Constraints = None,
     method: Method = "conjugate",
     rtol: float | None = 1e-6,
     factor: Factor = "auto",
@@ -46,7 +47,7 @@ def inverse_diagonal(
         Work on AᵀA.
     rtol : float, default 1e-6
         The largest relative error of any entry.
-    method, factor, scaling, maxiter, seed, chunks, callback, progress, check
+    constraints, method, factor, scaling, maxiter, seed, chunks, callback, progress, check
         As in `inverse`.
     traces : {"auto", "sampled"}
         Both mean sampled: exact traces would hold the whole inverse.

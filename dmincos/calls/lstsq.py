@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from dmincos.calls.signatures import Array, Chunks, Factor, Method, Scaling, Seed, public
-from dmincos.errors import require_number
+from functools import partial
+
+from dmincos.calls.signatures import Array, Chunks, Constraints, Factor, Method, Scaling, Seed, public
+from dmincos.calls.whitening import whiten
+from dmincos.errors import InputError, require_number
 from dmincos.parts.estimates import Estimates
 from dmincos.problem.fits import pose_fit
 from dmincos.results.finish import finish
@@ -17,8 +20,10 @@ def lstsq(
     y: Array,
     *,
     weights: Array | None = None,
+    covariance: Array | None = None,
     damp: float = 0.0,
     sigma: float | None = None,
+    constraints: Constraints = None,
     method: Method = "conjugate",
     rtol: float | None = 1e-6,
     factor: Factor = "auto",
@@ -37,18 +42,21 @@ def lstsq(
     Parameters
     ----------
     B : array, LinearOperator or Factorization
-        Of full column rank, unless `damp` is positive.
+        Of full column rank, unless `damp` is positive or there are `constraints`.
     y : array of shape (m,) or (m, k)
         If it and B both have row labels of their own, rows are matched by label.
     weights : array of shape (m,), optional
         Not negative; inversely proportional to the variances of y.
+    covariance : array of shape (m, m) or Factorization, optional
+        That of y's errors, up to the factor σ², in place of weights: this is generalised least squares. Labels are
+        matched to the rows.
     damp : float, default 0
         The square root of the ridge.
     sigma : float, optional
-        The known noise level of a row of weight 1, in place of the one estimated from the residuals.
+        The known noise level of a row of weight, or variance, 1, in place of the one estimated from the residuals.
     rtol : float, default 1e-6
         The accuracy of the standard errors and the covariance.
-    method, factor, scaling, maxiter, seed, chunks, progress, check
+    constraints, method, factor, scaling, maxiter, seed, chunks, progress, check
         As in `inverse`.
 
     Returns
@@ -59,7 +67,7 @@ def lstsq(
     Raises
     ------
     InputError
-        B, y, the weights or an option cannot be used.
+        B, y, the weights, the covariance or an option cannot be used.
     ConvergenceError
         The tolerance was not met, or B is rank-deficient. Its `result` is the best found.
 
@@ -72,7 +80,10 @@ def lstsq(
     """
     if sigma is not None:
         require_number("sigma", sigma, 0)
-    problem, options = pose_fit(B, y, weights, damp, locals())
+    if weights is not None and covariance is not None:
+        raise InputError("give weights or covariance, not both: weights w are the covariance diag(1 / w)")
+    whitening = None if covariance is None else partial(whiten, covariance)
+    problem, options = pose_fit(B, y, weights, whitening, damp, locals())
     part = Estimates(problem, options, sigma)
     route = choose(problem, options, part.need)
     return finish(route, part, LeastSquaresResult)

@@ -32,6 +32,7 @@ Factor: TypeAlias = bool | Literal["auto"]
 Seed: TypeAlias = int | np.random.Generator
 Chunks: TypeAlias = int | str | Sequence[Any] | None
 Callback: TypeAlias = Callable[[Iteration], object] | None
+Constraints: TypeAlias = Array | Literal["nullspace"] | None
 Folder: TypeAlias = str | os.PathLike[str] | None
 
 P = ParamSpec("P")
@@ -41,12 +42,12 @@ R = TypeVar("R")
 def public(call: Callable[P, R]) -> Callable[P, R]:
     """An unknown keyword raises `InputError`, with a suggestion, where Python would raise `TypeError`."""
     parameters = inspect.signature(call).parameters
-    options = [name for name, each in parameters.items() if each.kind is each.KEYWORD_ONLY]
+    options = [name for name, each in parameters.items() if each.default is not each.empty]
 
     @functools.wraps(call)
     def checking(*arguments: P.args, **keywords: P.kwargs) -> R:
         for name in keywords.keys() - parameters.keys():
-            close = [] if name in NAMES else difflib.get_close_matches(name, options, 1)
+            close = [] if name in (*NAMES, "constraints") else difflib.get_close_matches(name, options, 1)
             hint = f"did you mean {close[0]!r}?" if close else f"it takes {', '.join(options)}"
             raise InputError(f"{name!r} is not an option of this call; {hint}")
         return call(*arguments, **keywords)

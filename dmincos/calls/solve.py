@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dmincos.calls.signatures import Array, Callback, Chunks, Factor, Method, Scaling, Seed, public
+from dmincos.calls.signatures import Array, Callback, Chunks, Constraints, Factor, Method, Scaling, Seed, public
 from dmincos.parts.solutions import Solutions
 from dmincos.problem.posing import pose
 from dmincos.results.finish import finish
@@ -16,6 +16,7 @@ def solve(
     V: Array,
     *,
     gram: bool = False,
+    constraints: Constraints = None,
     method: Method = "conjugate",
     rtol: float | None = 1e-6,
     factor: Factor = "auto",
@@ -39,7 +40,7 @@ def solve(
         Work on AᵀA.
     rtol : float, default 1e-6
         The largest ‖v − A·x‖ / ‖v‖ of any column. Where rounding holds that up, the error bound may stand in for it.
-    method, factor, scaling, maxiter, seed, chunks, callback, progress, check
+    constraints, method, factor, scaling, maxiter, seed, chunks, callback, progress, check
         As in `inverse`.
 
     Returns

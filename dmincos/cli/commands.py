@@ -59,6 +59,7 @@ for _command in (
     parts.entries,
     parts.solve,
     parts.logdet,
+    parts.sample,
     fitting.lstsq,
     preconditioning.precondition,
     inverses.compare,

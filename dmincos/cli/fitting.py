@@ -60,6 +60,10 @@ def lstsq(
     weights: Annotated[
         str | None, option("Input", "A file with one weight for each row, or a column of the table.", metavar="PATH")
     ] = None,
+    covariance: Annotated[
+        str | None, option("Input", "A file with the covariance of y's errors, in place of weights.", metavar="PATH")
+    ] = None,
+    constraints: flags.Constraints = None,
     damp: Annotated[float, option("Method", "Add damp² |x|² to the objective.")] = 0.0,
     sigma: Annotated[float | None, option("Method", "The noise level, if known. Default: estimated.")] = None,
     method: flags.Method = "conjugate",
@@ -83,11 +87,15 @@ def lstsq(
         weighing = inputs.observations(inputs.open_file(weights, reading, True), None, design.values.shape[0])
     design = _with_intercept(design) if intercept else design
     options: dict[str, Any] = vars(solving) | {"method": method, "progress": reporting.progress, "damp": damp}
+    options["covariance"] = inputs.labelled_file(covariance, reading) if covariance else None
+    options["constraints"] = inputs.constraints(constraints, reading, design.values.shape[-1])
 
     def report_json(result: Any, **arrays: Any) -> None:
         if reporting.json:
             names = "converged", "status", "residual_norm", "degrees_of_freedom", "factored", "names"
-            reports.print_json({name: getattr(result, name) for name in names} | arrays)
+            reports.print_json(
+                {name: getattr(result, name) for name in names} | reports.constraint_count(result) | arrays
+            )
 
     failure = None
     with clusters.scheduler(computing):

@@ -37,6 +37,10 @@ Matrix = Annotated[
     typer.Argument(help="A matrix file, or gallery:NAME:SIZE (poisson2d, poisson3d, wathen, lehmer, normal:MxN)."),
 ]
 Gram = Annotated[bool, option("Input", "Work on BᵀB, where the matrix given is a tall B.", "--gram")]
+Constraints = Annotated[
+    str | None,
+    option("Input", "A file with C, to work where C·x = 0; or nullspace, to find it.", metavar="PATH|nullspace"),
+]
 Overwrite = Annotated[
     bool, option("Output", "Replace an existing result, once the new one is complete.", "--overwrite")
 ]

@@ -78,6 +78,15 @@ def labelled_file(source: str, reading: Reading) -> Any:
     return labelled(file.array(), file)
 
 
+def constraints(source: str | None, reading: Reading, n: int) -> Any:
+    """A file's rows, or its one column as a row; or the word for the null space."""
+    if source is None or source == "nullspace":
+        return source
+    file = open_file(source, reading)
+    values = file.array()
+    return observations(file, None, n) if values.shape == (n, 1) else labelled(values, file)
+
+
 def unknowns(array: Any, file: Any, gram: bool) -> list[str]:
     """Their names, in the order of the results: that of A's rows, where its columns have another."""
     from dmincos.problem.labels import Labels

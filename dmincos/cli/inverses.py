@@ -42,6 +42,7 @@ def invert(
     checkpoint: Annotated[Path | None, option("Output", "Save exact traces' state here, and resume from it.")] = None,
     checkpoint_every: Annotated[int | None, option("Output", "Steps between checkpoints. Default: 50.")] = None,
     gram: flags.Gram = False,
+    constraints: flags.Constraints = None,
     x0: Annotated[str | None, option("Input", "A file with a starting approximation.", "--x0", metavar="PATH")] = None,
     method: flags.Method = "conjugate",
     merit_tol: flags.MeritTol = None,
@@ -76,6 +77,7 @@ def invert(
         "progress": reporting.progress,
     }
     array = inputs.labelled(*inputs.load(matrix, reading))
+    options["constraints"] = inputs.constraints(constraints, reading, array.values.shape[-1])
 
     def report(result: Any) -> None:
         _plot(picture, [result], matrix)

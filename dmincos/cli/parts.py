@@ -1,4 +1,4 @@
-"""The commands for parts of an inverse: diagonal, solve, entries and logdet."""
+"""The commands for parts of an inverse: diagonal, solve, entries, logdet and sample."""
 
 from __future__ import annotations
 
@@ -17,11 +17,11 @@ from dmincos.errors import InputError
 
 def _figures(result: Any) -> dict[str, Any]:
     names = "converged", "status", "iterations", "residual", "error_bound", "factored"
-    return {name: getattr(result, name) for name in names}
+    return {name: getattr(result, name) for name in names} | reports.constraint_count(result)
 
 
-def _options(solving: Solving, reporting: Reporting, method: str, gram: bool) -> dict[str, Any]:
-    return vars(solving) | {"method": method, "progress": reporting.progress, "gram": gram}
+def _options(solving: Solving, reporting: Reporting, method: str, gram: bool, constraints: Any) -> dict[str, Any]:
+    return vars(solving) | {"method": method, "progress": reporting.progress, "gram": gram, "constraints": constraints}
 
 
 def _computed(call: Any, computing: Computing, reporting: Reporting) -> Any:
@@ -58,6 +58,7 @@ def diagonal(
     out: _Columns = None,
     overwrite: flags.Overwrite = False,
     gram: flags.Gram = False,
+    constraints: flags.Constraints = None,
     rows: Annotated[str | None, option("Input", "A file with C, for the diagonal of C·A⁻¹·Cᵀ.", metavar="PATH")] = None,
     method: flags.Method = "conjugate",
     reading: Reading,
@@ -70,7 +71,7 @@ def diagonal(
     path = flags.destination(out, (".csv", ".npy"), overwrite)
     array, file = inputs.load(matrix, reading)
     c = inputs.labelled_file(rows, reading) if rows else None
-    options = _options(solving, reporting, method, gram)
+    options = _options(solving, reporting, method, gram, inputs.constraints(constraints, reading, array.shape[-1]))
     result = _computed(
         lambda: dmincos.inverse_diagonal(inputs.labelled(array, file), c, **options), computing, reporting
     )
@@ -85,6 +86,7 @@ def solve(
     out: _Columns = None,
     overwrite: flags.Overwrite = False,
     gram: flags.Gram = False,
+    constraints: flags.Constraints = None,
     rhs_variable: Annotated[str | None, option("Input", "Which array is V, where its file holds several.")] = None,
     method: flags.Method = "conjugate",
     reading: Reading,
@@ -99,7 +101,7 @@ def solve(
     path = flags.destination(out, (".csv", ".npy"), overwrite)
     array, file = inputs.load(matrix, reading)
     columns = inputs.right_hand_side(matrix, file, rhs, rhs_variable, array.shape[-1], reading)
-    options = _options(solving, reporting, method, gram)
+    options = _options(solving, reporting, method, gram, inputs.constraints(constraints, reading, array.shape[-1]))
 
     def call() -> Any:
         result = dmincos.solve(inputs.labelled(array, file), columns, **options)
@@ -117,6 +119,7 @@ def entries(
     out: Annotated[Path | None, flags.output("A .mtx or .npz file. Default: Matrix Market on standard output.")] = None,
     overwrite: flags.Overwrite = False,
     gram: flags.Gram = False,
+    constraints: flags.Constraints = None,
     pattern: Annotated[
         str | None, option("Input", "A matrix with entries where they are wanted. Default: A.", metavar="PATH")
     ] = None,
@@ -135,7 +138,7 @@ def entries(
     path = flags.destination(out, (".mtx", ".npz"), overwrite)
     array, file = inputs.load(matrix, reading)
     places = inputs.labelled_file(source, reading) if (source := pattern or pattern_file) else None
-    options = _options(solving, reporting, method, gram)
+    options = _options(solving, reporting, method, gram, inputs.constraints(constraints, reading, array.shape[-1]))
     result = _computed(
         lambda: dmincos.inverse_entries(inputs.labelled(array, file), places, **options), computing, reporting
     )
@@ -153,16 +156,65 @@ def entries(
 
 @with_groups
 def logdet(
-    matrix: flags.Matrix, *, gram: flags.Gram = False, reading: Reading, computing: Computing, reporting: Reporting
+    matrix: flags.Matrix,
+    *,
+    gram: flags.Gram = False,
+    constraints: flags.Constraints = None,
+    reading: Reading,
+    computing: Computing,
+    reporting: Reporting,
 ) -> None:
     """Print the natural logarithm of the determinant."""
     clusters.check_flags(computing)
     array = inputs.labelled(*inputs.load(matrix, reading))
+    rows = inputs.constraints(constraints, reading, array.values.shape[-1])
     found = _computed(
-        lambda: dmincos.factorize(array, gram=gram, progress=bool(reporting.progress)), computing, reporting
+        lambda: dmincos.factorize(array, gram=gram, constraints=rows, progress=bool(reporting.progress)),
+        computing,
+        reporting,
     )
     if reporting.json:
-        reports.print_json({name: getattr(found, name) for name in ("converged", "status", "logdet", "error_bound")})
+        names = "converged", "status", "logdet", "error_bound"
+        reports.print_json({name: getattr(found, name) for name in names} | reports.constraint_count(found))
     else:
         print(repr(found.logdet))
         reports.print_summary(found._summary(), sys.stderr)
+
+
+@with_groups
+def sample(
+    matrix: flags.Matrix,
+    count: Annotated[int | None, typer.Argument(help="The same as --size.", metavar="[SIZE]", min=1)] = None,
+    *,
+    out: _Columns = None,
+    overwrite: flags.Overwrite = False,
+    size: Annotated[int | None, option("Output", "The number of draws, a column each. Default: one.", min=1)] = None,
+    gram: flags.Gram = False,
+    constraints: flags.Constraints = None,
+    mean: Annotated[str | None, option("Input", "A file with the mean. Default: zero.", metavar="PATH")] = None,
+    seed: Annotated[int | None, option("Method", "To repeat the draws. Default: fresh ones.")] = None,
+    rtol: Annotated[float | None, option("Method", "The covariance's relative error. Default: 1e-6.")] = None,
+    chunks: Annotated[int | None, option("Method", "Draws per block.")] = None,
+    reading: Reading,
+    computing: Computing,
+    reporting: Reporting,
+) -> None:
+    """Draw from the Gaussian whose precision is the matrix."""
+    clusters.check_flags(computing)
+    if size and count:
+        raise InputError("give the size once: after the matrix, or with --size")
+    path = flags.destination(out, (".csv", ".npy"), overwrite)
+    array, file = inputs.load(matrix, reading)
+    options: dict[str, Any] = {
+        "gram": gram,
+        "seed": seed,
+        "rtol": rtol,
+        "chunks": chunks,
+        "progress": reporting.progress,
+    }
+    options["constraints"] = inputs.constraints(constraints, reading, n := array.shape[-1])
+    options["mean"] = inputs.observations(inputs.open_file(mean, reading, True), None, n) if mean else None
+    result = _computed(
+        lambda: dmincos.sample(inputs.labelled(array, file), size or count, **options), computing, reporting
+    )
+    _deliver(result, "x", result.x, inputs.unknowns(array, file, gram), path, reporting)

@@ -66,3 +66,7 @@ def deliver_table(
         sys.stdout.write(text)
     if summary:
         print_summary(summary | {"saved to": path}, None if path else sys.stderr)
+
+
+def constraint_count(result: Any) -> dict[str, int]:
+    return {} if result.constraints is None else {"constraints": result.constraints.shape[0]}

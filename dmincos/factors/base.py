@@ -41,6 +41,10 @@ class Factor(ABC):
     def half_transposed(self, block: np.ndarray) -> np.ndarray:
         """Kᵀ·block."""
 
+    def in_order(self, block: np.ndarray) -> np.ndarray:
+        """The unknowns' rows, in the order in which they are eliminated."""
+        return block
+
     def solve(self, block: np.ndarray) -> np.ndarray:
         return self.half_transposed(self.half(block))
 

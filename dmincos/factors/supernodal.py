@@ -148,6 +148,9 @@ class SupernodalFactor(Forest, Factor):
             result[:, first : first + part.shape[1]] = used.take(self.position, axis=0) if backward else used
         return result
 
+    def in_order(self, block: np.ndarray) -> np.ndarray:
+        return block.take(self.order, axis=0)
+
     def half(self, block: np.ndarray) -> np.ndarray:
         return self._applied(block, True, False)
 

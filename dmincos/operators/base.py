@@ -109,6 +109,15 @@ class Operator(ABC):
     def _sizes(self) -> np.ndarray:
         return np.where(self.diagonal == 0, 1.0, abs(self.diagonal))
 
+    @cached_property
+    def size(self) -> float:
+        """At least ‖S·A·S‖₂; without entries, an estimate from above."""
+        return self.rounding.last_digits / 2 / ROUNDOFF if self.has_entries else self.norm_bound(self.s * self.s)
+
+    def lifted(self, lift: np.ndarray) -> Operator:
+        """A + diag(lift). That rounds nothing where `lift` is zero, or the diagonal entry itself."""
+        raise NotImplementedError
+
     def entries(self) -> sp.csr_array:
         raise InputError(
             "this call needs the entries of a sparse matrix, which a LinearOperator, or a B with long rows, "

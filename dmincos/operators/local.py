@@ -107,6 +107,16 @@ class ExplicitOperator(LocalOperator):
         shifted.entry_error += 2 * ROUNDOFF
         return shifted
 
+    def lifted(self, lift: np.ndarray) -> Self:
+        if self.is_dense:
+            np.fill_diagonal(entries := self.matrix.copy(order="K"), self.diagonal + lift)
+        else:
+            entries = self.matrix + sp.diags_array(lift, format="csr")
+        lifted = self._like(entries)
+        lifted.rows = self.rows and self.rows.lifted(lift)
+        lifted.entry_error += 2 * ROUNDOFF * bool(two_sum(self.diagonal, lift)[1].any())
+        return lifted
+
     def symmetric_part(self) -> Self:
         return type(self)((self.matrix + self.matrix.T) / 2) if self.skew else self
 
@@ -226,7 +236,7 @@ def _scaled(product: Product, s: np.ndarray, block: np.ndarray) -> np.ndarray:
     return s[:, None] * product(s[:, None] * block)
 
 
-def _shifted(product: Product, shift: float, block: np.ndarray) -> np.ndarray:
+def _shifted(product: Product, shift: float | np.ndarray, block: np.ndarray) -> np.ndarray:
     return product(block) + shift * block
 
 
@@ -286,6 +296,9 @@ class ProductOperator(LocalOperator):
 
     def shifted(self, shift: float) -> ProductOperator:
         return self._like(partial(_shifted, self.product, shift), self.diagonal + shift)
+
+    def lifted(self, lift: np.ndarray) -> ProductOperator:
+        return self._like(partial(_shifted, self.product, lift[:, None]), self.diagonal + lift)
 
     def symmetric_part(self) -> ProductOperator:
         return self

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from dmincos.parts.base import Part
-from dmincos.planners.costs import EXPECTED_COLUMNS, Work
+from dmincos.planners.costs import Work
 from dmincos.planners.rotating import is_cheap_to_rotate
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
@@ -26,7 +26,7 @@ class LogDeterminant(Part[float]):
 
     @property
     def need(self) -> Need:
-        return Need(Work(min(self.problem.n, EXPECTED_COLUMNS), 1, self.problem.runner.threads), Determines)
+        return Need(Work.for_keeping(self.problem.n, self.problem.runner.threads), Determines)
 
     def answer(self, route: Route) -> Answer[float]:
         answer = route.logdet() if isinstance(route, Determines) else Answer(math.nan)

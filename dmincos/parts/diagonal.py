@@ -33,7 +33,7 @@ class Diagonal(Part[np.ndarray]):
     def answer(self, route: Route) -> Answer[np.ndarray]:
         if not isinstance(route, Selects):
             return self._swept(route) if isinstance(route, Sweeps) else Answer(np.zeros(self.problem.n))
-        answer = route.selected(everything := np.arange(self.problem.n), everything)
+        answer = self._filled(route, route.selected(everything := np.arange(self.problem.n), everything))
         answer.numbers = (answer.value,)
         if isinstance(route, Solves):
             answer.is_enough &= answer.bound <= FULL_PRECISION or not is_quickly_corrected(
@@ -41,6 +41,19 @@ class Diagonal(Part[np.ndarray]):
             )
             answer.again = partial(self._from_columns, route)
         return answer
+
+    def _filled(self, route: Route, answer: Answer[np.ndarray]) -> Answer[np.ndarray]:
+        """With the few entries that the route left to be solved for."""
+        if not (
+            isinstance(route, Solves) and answer.bound < 1 and len(missing := np.flatnonzero(np.isnan(answer.value)))
+        ):
+            return answer
+        units = sp.csc_array(
+            (np.ones(len(missing)), missing, np.arange(len(missing) + 1)), (self.problem.n, len(missing))
+        )
+        solved = solved_forms(route.solver(CONTRACTION), units, self.rtol, entries=len(missing))
+        answer.value[missing], bound = solved.value, max(answer.bound, solved.bound)
+        return replace(answer, bound=bound, reached=bound, is_enough=bound <= self.rtol, numbers=(answer.value,))
 
     def _from_columns(self, route: Solves, selected: Answer[np.ndarray]) -> Answer[np.ndarray]:
         """By a sweep, if its worst case of rounding can meet `rtol`, and else with precise residuals."""
@@ -55,7 +68,7 @@ class Diagonal(Part[np.ndarray]):
         return self._precise(route, selected)
 
     def _swept(self, route: Sweeps) -> Answer[np.ndarray]:
-        answer = corrected(route.sweep_sums(self._judge))
+        answer = self._filled(route, corrected(route.sweep_sums(self._judge)))
         answer.size = math.inf
         answer.again = partial(self._precise, route) if isinstance(route, Solves) and not answer.obstacle.name else None
         return answer

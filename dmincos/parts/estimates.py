@@ -6,8 +6,9 @@ import math
 
 import numpy as np
 
-from dmincos.bounds.fits import LEAST_FIT_TOLERANCE, Correction, estimate_errors, sizes_of_estimates
+from dmincos.bounds.fits import LEAST_FIT_TOLERANCE, distortion_errors, estimate_errors, sizes_of_estimates
 from dmincos.kernels.precise import fitting
+from dmincos.operators.base import Operator
 from dmincos.parts.base import Part
 from dmincos.planners.costs import Work
 from dmincos.planners.rotating import is_cheap_to_rotate
@@ -28,6 +29,7 @@ class Estimates(Part[Fitted]):
     def __init__(self, problem: Problem, options: Options, sigma: float | None) -> None:
         super().__init__(problem, options)
         self.sigma = sigma
+        self.is_whitened = any(problem.design.distortion)
 
     @property
     def need(self) -> Need:
@@ -35,7 +37,7 @@ class Estimates(Part[Fitted]):
 
     def answer(self, route: Route) -> Answer[Fitted]:
         if isinstance(route, Fits):
-            return route.estimates()
+            return self._undistorted(route.estimates(), route.inverse_norm(), self.problem.matrix)
         moments = self.problem.design.moments
         assert moments is not None
         blank = Answer((np.zeros(moments.shape), np.full(moments.shape[1], np.nan)))
@@ -49,7 +51,7 @@ class Estimates(Part[Fitted]):
             return blank
         if noise > self.rtol / 1000:  # the standard errors may need B, which may change before they are asked for
             self.problem.take_own_copy()
-        return self._corrected(solver, solver.applied(moments), 1, False)
+        return self._corrected(solver, route.gauge(), solver.applied(moments), 1, False)
 
     def _allowed_noise(self) -> float:
         """Beyond this, it is worth taking R from B."""
@@ -57,16 +59,18 @@ class Estimates(Part[Fitted]):
             return min(1e-11, self.rtol)
         return self.rtol if self.problem.n <= 500 else 1.0
 
-    def _corrected(self, solver: Solver, x: np.ndarray, passes: int, is_precise: bool) -> Answer[Fitted]:
+    def _corrected(
+        self, solver: Solver, matrix: Operator, x: np.ndarray, passes: int, is_precise: bool
+    ) -> Answer[Fitted]:
         """One pass over B measures x, and gives its correction."""
-        design, matrix, rtol = self.problem.design, self.problem.matrix, max(self.rtol, LEAST_FIT_TOLERANCE)
+        design, rtol = self.problem.design, max(self.rtol, LEAST_FIT_TOLERANCE)
         sums, misfits = design.reduce(self.problem.runner, fitting.misfit, matrix.s, x, is_precise)
-        step = solver.applied(gradient := -sums.subtracted_from(design.ridge * x))
-        found, x = Correction(x, misfits, gradient, step, matrix.multiply(step)), x + step
+        found = solver.step(self.problem.matrix, x, -sums.subtracted_from(design.ridge * x))
+        before, step, x, norm = x, found.change, x + found.change, solver.sensitivity.norm
         gain = np.einsum("ij,ij->j", step, 2 * sums.rounded() - found.image + design.ridge * step)
         remaining = np.maximum(misfits - gain, 0)
         sizes = sizes_of_estimates(x, matrix.s, remaining)
-        left, rounding = estimate_errors(found, matrix, design, solver.sensitivity.norm, is_precise) / sizes
+        left, rounding = estimate_errors(before, misfits, found, matrix, design, norm, is_precise) / sizes
         change = float((np.linalg.norm(step / matrix.s[:, None], axis=0) / sizes).max())
         bound = float((left + rounding).max())
         # An operator's products cannot be made precise, so its fit is done once the corrections are small.
@@ -79,7 +83,15 @@ class Estimates(Part[Fitted]):
         if needs_precision := design.has_entries and not is_precise and rounding.max() > rtol / 2:
             answer.size = math.inf
         if math.isfinite(change):
-            answer.again = lambda _: self._corrected(solver, x, passes + 1, is_precise or needs_precision)
+            answer.again = lambda _: self._corrected(solver, matrix, x, passes + 1, is_precise or needs_precision)
+        return self._undistorted(answer, norm, matrix)
+
+    def _undistorted(self, answer: Answer[Fitted], norm: float, matrix: Operator) -> Answer[Fitted]:
+        """For the caller's B, y and covariance. Half of `rtol` is left for the standard errors' own."""
+        if self.is_whitened:
+            x, misfits = answer.value
+            in_estimates, in_covariance = distortion_errors(self.problem.design.distortion, norm, x, matrix.s, misfits)
+            answer.bound, answer.reached = answer.bound + in_estimates, max(answer.reached, 2 * in_covariance)
         return answer
 
     def completed(self, answer: Answer[Fitted]) -> Answer[Fitted]:

@@ -75,10 +75,10 @@ class Whole(Part[Inverse]):
         inverse, store, options = answer.value, self.store, self.options
         if answer.obstacle.name and not answer.is_enough:  # only at the floor may another figure stand in for ‖E‖
             answer.reached = max(answer.reached, inverse.certificate.accuracy.residual)
-        if store and "sweep" in store.record and not inverse.is_stored:
+        if store and "sweep" in store.record and not (inverse.is_stored or inverse.is_final):
             store.discard()
         x = plain = inverse.x
-        if options.symmetric:
+        if options.symmetric and not inverse.is_final:
             plain = store.swept(square=True) if store and inverse.is_stored else x
             x = symmetric_part(plain)
         is_stored = inverse.is_stored and not options.symmetric
@@ -125,6 +125,8 @@ def _open_folders(stack: ExitStack, problem: Problem, options: Options) -> tuple
         matrix_digest(problem.checked, problem.runner), problem.gram, start, options.method.name,
         dataclasses.astuple(options.method), options.scaling, options.seed, options.symmetrize,  # type: ignore[call-overload]
     )  # fmt: skip
+    if (asked := problem.asked_constraints) is not None:
+        path = _fingerprint(path, asked if isinstance(asked, str) else matrix_digest(asked, problem.runner))
     store = checkpoint = None
     if options.out:
         whole = _fingerprint(path, options.traces, tuple(options.goal), options.maxiter, options.symmetric)

@@ -40,6 +40,11 @@ class Work(NamedTuple):
     threads: int
     selects: bool = False  # with a factor, selected inversion replaces the columns
     keeps_all: bool = False  # the whole inverse is to stay in memory
+    is_repeatable: bool = False  # the ordering must not depend on the threads, since draws depend on it
+
+    @classmethod
+    def for_keeping(cls, n: int, threads: int) -> Work:
+        return cls(min(n, EXPECTED_COLUMNS), 1, threads, is_repeatable=True)
 
     def _shared(self, seconds_per_column: float) -> float:
         return seconds_per_column * max(self.columns / self.threads, min(self.columns, 32))

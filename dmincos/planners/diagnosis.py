@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from dmincos.errors import REMEDIES
 from dmincos.operators.base import Operator
 from dmincos.operators.factored import FactorSystem
 from dmincos.operators.system import DiagonalSystem
@@ -16,9 +17,13 @@ from dmincos.planners.plans import Obstacle
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
 
+if TYPE_CHECKING:
+    from dmincos.bounds.low_rank import LowRank
+
 _MOST_NAMED = 8
 _MOST_STEPS = 5000
 _INVOLVED = 1e-4  # of a vector's largest entry
+_ON_PURPOSE = "If that is meant, pass constraints='nullspace' or constraints of your own. Otherwise"
 
 
 class Subject(NamedTuple):
@@ -43,7 +48,8 @@ class Subject(NamedTuple):
     def dependence(self, sizes: np.ndarray) -> Obstacle:
         cause = (
             f"B is rank-deficient, so BᵀB is singular: a combination of {self.listing(sizes)} is zero to working "
-            "precision. Remove one of them, or use damp= in least squares"
+            "precision. Pass constraints='nullspace' or constraints of your own, remove one of them, or use damp= in "
+            "least squares"
         )
         return Obstacle("singular", cause)
 
@@ -51,14 +57,14 @@ class Subject(NamedTuple):
 NEGATIVE_CURVATURE = Obstacle("indefinite")
 
 
-def from_diagonal(matrix: Operator, subject: Subject) -> Obstacle:
-    """For a matrix whose diagonal is not positive."""
+def indefinite_diagonal(matrix: Operator, subject: Subject) -> Obstacle | None:
+    """Nothing if the diagonal is positive but for empty rows."""
     is_negative, is_zero = matrix.diagonal < 0, matrix.diagonal == 0
     if is_negative.any():
         where = subject.listing(1.0 * is_negative)
         return Obstacle("indefinite", f"the matrix is indefinite: its diagonal is negative at {where}. Check its signs")
-    if subject.gram:
-        return subject.dependence(1.0 * is_zero)
+    if subject.gram or not is_zero.any():
+        return None
     probe = np.random.default_rng(0).standard_normal((matrix.n, 1))
     if (is_linked := is_zero & (matrix.multiply(probe)[:, 0] != 0)).any():
         cause = (
@@ -66,8 +72,17 @@ def from_diagonal(matrix: Operator, subject: Subject) -> Obstacle:
             "as in a saddle point. Eliminate those unknowns, or use a solver for indefinite matrices"
         )
         return Obstacle("indefinite", cause)
-    where = subject.listing(1.0 * is_zero)
-    cause = f"the matrix is singular: its diagonal is zero at {where}. Remove them, or add a multiple of the identity"
+    return None
+
+
+def from_diagonal(matrix: Operator, subject: Subject) -> Obstacle:
+    """For a matrix whose diagonal is not positive."""
+    if fault := indefinite_diagonal(matrix, subject):
+        return fault
+    if subject.gram:
+        return subject.dependence(1.0 * (matrix.diagonal == 0))
+    where = subject.listing(1.0 * (matrix.diagonal == 0))
+    cause = f"the matrix is singular: its diagonal is zero at {where}. {_ON_PURPOSE} remove them, or add a ridge"
     return Obstacle("singular", cause)
 
 
@@ -96,7 +111,7 @@ def diagnosed(system: FactorSystem, subject: Subject) -> Obstacle:
     lifts = [(working, "working precision")]
     if subject.gram:  # nothing but rounding can make it indefinite
         lifts += [(working * 100**k, "working precision") for k in (1, 2, 3)]
-    elif (coarse := _data_precision(system))[0] > working:
+    elif (coarse := data_precision(matrix))[0] > working:
         lifts.append(coarse)
     for lift, precision in lifts:
         system = system.boosted(lift * matrix.diagonal)
@@ -105,12 +120,12 @@ def diagnosed(system: FactorSystem, subject: Subject) -> Obstacle:
     return _indefinite(system, subject, lift)
 
 
-def _data_precision(system: FactorSystem) -> tuple[float, str]:
+def data_precision(matrix: Operator) -> tuple[float, str]:
     """How far the rounding of the entries may have moved the scaled eigenvalues, judged from a few columns."""
-    matrix, n = system.matrix, system.n
+    n = matrix.n
     picked = np.zeros((n, 3))
     picked[[0, n // 2, n - 1], range(3)] = 1
-    columns = system.multiply(picked)
+    columns = matrix.multiply(picked)
     values = np.unique(abs(np.concatenate([matrix.diagonal, columns.ravel()])))
     values = values[values > 0][:: max(1, len(values) // 500)]
     norm = matrix.rounding.last_digits * 2.0**52
@@ -157,7 +172,7 @@ def _named_singular(
     ridge = 10.0 ** math.ceil(math.log10(needed * matrix.diagonal.max()))
     cause = (
         f"the matrix is singular to {precision}: its null space involves {subject.listing(sizes)}. "
-        f"Remove a dependent unknown, or add a ridge of {ridge:.0e} times the identity"
+        f"{_ON_PURPOSE} remove a dependent unknown, or add a ridge of {ridge:.0e} times the identity"
     )
     return Obstacle("singular", cause)
 
@@ -196,3 +211,59 @@ def _indefinite(system: FactorSystem, subject: Subject, lift: float) -> Obstacle
         v -= system.precondition(system.multiply(v))
     quotient = float(np.vdot(v, system.multiply(v)) / (matrix.diagonal @ v[:, 0] ** 2))
     return from_witness(matrix, subject, v[:, 0], quotient)
+
+
+def on_subspace(low_rank: LowRank, matrix: Operator, subject: Subject) -> Obstacle | None:
+    """What is wrong on the constraints' subspace, if anything. `matrix` is the grounded one."""
+    added = np.nan_to_num(low_rank.added, nan=math.inf).clip(max=1e300)
+    doubt = (matrix.rounding.last_digits + matrix.entry_error) * low_rank.packing.summed(added).max()
+    if low_rank.is_known and doubt < 0.5:
+        return None
+    if low_rank.root.is_turned and doubt < 1e-3 and not subject.gram:
+        return Obstacle("indefinite", "the matrix is indefinite, even where the constraints hold. Check its signs")
+    if not (doubt >= 1e-3 or low_rank.root.is_turned):
+        return Obstacle(
+            "stalled", "the constraints are too nearly dependent, for this matrix. Orthogonalise their rows"
+        )
+    cause = (
+        f"the constraints leave {'BᵀB' if subject.gram else 'the matrix'} singular: they allow a null vector on "
+        f"{subject.listing(np.sqrt(added))}. Add a constraint there, or pass constraints='nullspace'"
+    )
+    return Obstacle("singular", cause)
+
+
+def despite_constraints(found: Obstacle, factored: bool, wants_null_space: bool) -> Obstacle:
+    """For a fault of the grounded matrix, whose own advice would mislead."""
+    if found.name == "indefinite":
+        return found._replace(
+            cause=f"{found.cause or REMEDIES[found.name]}. Even with constraints it must be semidefinite"
+        )
+    if found.name not in ("singular", "stalled", ""):
+        return found
+    seen = found.cause.partition(". ")[0] or "the matrix is singular"
+    if not factored:
+        cause = (
+            "the matrix is singular in a way that the steps cannot find, or the constraints do not mend. Use a factor"
+        )
+    elif wants_null_space:
+        cause = f"the null space cannot be told from rounding: {seen}. Pass the constraints themselves"
+    else:
+        cause = f"the constraints do not make the matrix definite: {seen}. Add some, or pass constraints='nullspace'"
+    return Obstacle("singular", cause)
+
+
+def unclear_null_space(subject: Subject, eigenvalue: float, precision: str, sizes: np.ndarray | None) -> Obstacle:
+    where = "" if sizes is None else f", on {subject.listing(sizes)},"
+    cause = (
+        f"the null space cannot be told from rounding: an eigenvalue of about {eigenvalue:.0e} times the diagonal"
+        f"{where} may or may not be zero to {precision}. Pass the constraints themselves"
+    )
+    return Obstacle("singular", cause)
+
+
+def near_dependence(subject: Subject, sizes: np.ndarray) -> Obstacle:
+    cause = (
+        f"the null space cannot be told from rounding: a combination of {subject.listing(sizes)} is zero in BᵀB but "
+        "not in B. Centre columns such as times, or pass the constraints themselves"
+    )
+    return Obstacle("singular", cause)

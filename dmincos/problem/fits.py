@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,17 +18,26 @@ from dmincos.problem.labels import Axis, axes_of, matching_order
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
 from dmincos.problem.posing import pose
-from dmincos.schedules.design import Design
+from dmincos.schedules.design import Design, Distortion
+
+# From B and y, their rows' labels and the options: the two with independent errors.
+Whiten = Callable[[list[Any], Axis, Options], tuple[list[Any], Distortion]]
 
 
-def pose_fit(B: Any, y: Any, weights: Any, damp: float, arguments: Mapping[str, Any]) -> tuple[Problem, Options]:
+def pose_fit(
+    B: Any, y: Any, weights: Any, whiten: Whiten | None, damp: float, arguments: Mapping[str, Any]
+) -> tuple[Problem, Options]:
     """As `pose`, but the problem's `design` has y, and B has been read once."""
     require_number("damp", damp, 0, 1e135, closed=True)
     problem, options = pose(B, True, arguments, may_be_wide=damp > 0)
     rows, reference = problem.source.shape[0], problem.labels.observations
     observed, is_vector = _beside_rows(y, "y", rows, reference)
+    reference, distortion = reference if reference.has_own else axes_of(y, "y")[0], Distortion()
+    if whiten:
+        (tall, observed), distortion = whiten([problem.checked, observed], reference, options)
+        problem = problem.reweighted(None, 0.0, tall)
     if weights is not None:
-        weights, _ = _beside_rows(weights, "weights", rows, reference if reference.has_own else axes_of(y, "y")[0])
+        weights, _ = _beside_rows(weights, "weights", rows, reference)
         if weights.shape[1] != 1:
             raise InputError("weights must be a single column of numbers that are not negative")
         if validation.is_dask(weights) and not validation.is_dask(problem.source):
@@ -36,7 +45,7 @@ def pose_fit(B: Any, y: Any, weights: Any, damp: float, arguments: Mapping[str, 
     if weights is not None or damp:
         problem = problem.reweighted(weights, damp**2)
     problem.design = Design.of(problem.checked, observed, weights, problem.ridge)
-    problem.design.is_vector = is_vector
+    problem.design.is_vector, problem.design.distortion = is_vector, distortion
     _first_pass(problem, problem.design)
     return problem, options
 

@@ -151,6 +151,9 @@ class Labels(NamedTuple):
         order = matching_order(rows._replace(owner="A's row index"), columns._replace(owner="A's column index"))
         return cls(columns if columns.has_own and not rows.has_own else rows), order
 
+    def owned_by(self, owner: str) -> Labels:
+        return Labels(*(axis._replace(owner=owner) for axis in self))
+
     def order_of(self, other: Axis) -> np.ndarray | None:
         """As `matching_order`, for an axis that runs over the unknowns."""
         suits_alias = (

@@ -48,6 +48,8 @@ class Problem:
         self.labels = Labels()
         self.weights: Any = None
         self.ridge = 0.0
+        self.asked_constraints: Any = None  # the caller's rows, or the word for the null space
+        self.constraints: Any = None  # the rows that are used, once a route has been chosen
         self.kept: object = None  # what an earlier call's route left for later ones
         self._tolerance = validation.symmetry_tolerance(source.dtype)
         self._is_wanted_whole = False
@@ -187,10 +189,41 @@ class Problem:
             return Pattern.of(self.design.reduce(self.runner, _overlaps)[0])
         return pattern
 
-    def reweighted(self, weights: Any, ridge: float) -> Problem:
-        """The same B. What was known of BᵀB is of another matrix."""
-        other = Problem(self.source, self.gram)
-        other.checked, other.labels, other.weights, other.ridge = self.checked, self.labels, weights, ridge
+    def reweighted(self, weights: Any, ridge: float, tall: Any = None) -> Problem:
+        """The same B, or a `tall` in its place. What was known of BᵀB is of another matrix."""
+        other = Problem(self.source if tall is None else tall, self.gram)
+        other.checked = self.checked if tall is None else tall
+        other.labels, other.weights, other.ridge = self.labels, weights, ridge
+        other.asked_constraints = self.asked_constraints
+        return other
+
+    def to_be_grounded(self) -> Operator:
+        """With its entries, where they fit. A rounded BᵀB gets B's rows, since nothing else stands behind it."""
+        room = self.runner.worker_memory() if self.runner.shares_memory else available_memory()
+        if not (explicit := self.formed(room / 8)):
+            return self.matrix
+        is_light = not validation.is_dask(self.source) and self.checked.size < _LIGHT_ROWS
+        if self.gram and explicit.entry_error and not explicit.rows and is_light:
+            explicit = copy.copy(explicit)
+            explicit.rows = Rows(sp.csr_array(self.design.tall), self.design.weights, self.ridge)
+        return explicit
+
+    def grounded(self, matrix: Operator, lift: np.ndarray) -> Problem:
+        """The definite problem, whose operator is `matrix` + diag(`lift`). Its source only gives it its size."""
+        other = self.sibling(Problem(self.source, False, self.tile))
+        other.checked, other.labels, other.matrix = self.checked, self.labels, matrix.lifted(lift)
+        if isinstance(other.matrix, TiledOperator):
+            other.tiled = other.matrix
+        else:
+            assert isinstance(other.matrix, LocalOperator)
+            other.operator, other.tiled = other.matrix, None
+        return other
+
+    def sibling(self, other: Problem) -> Problem:
+        """A copy of the other, without constraints, that runs where this one does."""
+        other = copy.copy(other)
+        other.runner, other.has_dask_input = self.runner, self.has_dask_input
+        other.asked_constraints = other.constraints = None
         return other
 
     def detached(self, kept: object) -> Problem:
@@ -201,7 +234,7 @@ class Problem:
         elif not self.gram and isinstance(operator, ExplicitOperator):
             other.source = other.checked = operator.as_stored()
             other.has_dask_input = False
-        other.matrix, other.kept = operator, kept
+        other.matrix, other.kept, other.constraints = operator, kept, self.constraints
         if isinstance(operator, LocalOperator):
             other.operator, other.tiled = operator, None
         else:

@@ -8,7 +8,8 @@ from dmincos.errors import format_bytes
 from dmincos.pickles import Stamped, State
 from dmincos.problem.posing import Posed
 from dmincos.results.finish import CONVERGED, Ending, Judged
-from dmincos.results.states import problem_from, state_of
+from dmincos.results.states import definite_part, problem_from, state_of
+from dmincos.results.summaries import constraints_row
 from dmincos.routes.answers import Answer
 from dmincos.routes.factor import KeptFactor
 from dmincos.schedules.pieces.factor import PiecewiseSystem
@@ -27,6 +28,8 @@ class Factorization(Judged, Posed, Stamped):
     gram : bool
         Whether the matrix is BᵀB.
     seconds : float
+    constraints : SciPy sparse array, or None
+        As in `InverseResult`. Every call on the factorisation applies them.
     """
 
     logdet: float
@@ -46,7 +49,8 @@ class Factorization(Judged, Posed, Stamped):
         made._problem, made.shape, made.gram = part.problem.detached(kept), (n, n), part.problem.gram
         made.logdet, made.error_bound, made.seconds = answer.value, answer.bound, ending.seconds
         made._nonzeros, made._ordering = n * (n + 1) // 2, "none; taken from B itself"
-        if isinstance(kept, KeptFactor):
+        made.constraints = ending.constraints
+        if isinstance(kept := definite_part(made._problem).kept, KeptFactor):
             made._nonzeros, made._ordering = kept.system.factor.nonzeros, kept.system.analysis.ordering
             if isinstance(kept.system, PiecewiseSystem) and (count := len(kept.system.factor.cut.segments)) > 1:
                 made._ordering += f"; in {count} pieces"
@@ -65,4 +69,4 @@ class Factorization(Judged, Posed, Stamped):
             "factor": f"{self._nonzeros} numbers, {format_bytes(8 * self._nonzeros)}; ordering: {self._ordering}",
             "logdet": f"{self.logdet:.16g}",
             "error bound": f"{self.error_bound:.2e}, absolute",
-        }
+        } | constraints_row(self.constraints)

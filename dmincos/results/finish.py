@@ -25,6 +25,7 @@ class Ending(NamedTuple):
     cause: str
     seconds: float
     route: Route  # that the answer came by
+    constraints: Any  # the rows used, in a copy that the caller may change
 
     @property
     def converged(self) -> bool:
@@ -45,6 +46,7 @@ class Judged(Result, Summarized):
 
     status: str
     cause: str
+    constraints: Any = None
 
     @property
     def converged(self) -> bool:
@@ -61,7 +63,8 @@ def finish(route: Route, part: Part[Any], kind: type[R]) -> R:
         route.report([Accuracy(answer.bound, 0.0)])
 
     status, cause = _verdict(route, answer, part.rtol)
-    ending = Ending(status, cause, time.perf_counter() - part.problem.started, route)
+    rows = None if part.problem.constraints is None else part.problem.constraints.copy()
+    ending = Ending(status, cause, time.perf_counter() - part.problem.started, route, rows)
     result = kind._of(part, answer, ending)
     if result is None or (part.options.check and not ending.converged):
         raise ConvergenceError(status, result, cause)

@@ -27,6 +27,7 @@ from dmincos.results.finish import Ending, Judged, finish, require_finite
 from dmincos.results.inverse import InverseResult
 from dmincos.results.parts import DiagonalResult
 from dmincos.results.states import problem_from, state_of
+from dmincos.results.summaries import constraints_row
 from dmincos.routes.answers import Answer
 from dmincos.routes.choosing import choose
 
@@ -40,9 +41,11 @@ class LeastSquaresResult(Judged, Stamped):
     Attributes
     ----------
     residual_norm : float or ndarray
-        ‖√W·(y − B·x)‖, without the ridge term.
+        ‖√W·(y − B·x)‖, without the ridge term. With a covariance, W is its inverse.
     degrees_of_freedom : int
-        The rows of positive weight, less n.
+        The rows of positive weight, less n, plus the number of constraints.
+    constraints : SciPy sparse array, or None
+        As in `InverseResult`.
     names : list of str
         Of the columns of B, if it had any.
     error_bound : float
@@ -61,22 +64,25 @@ class LeastSquaresResult(Judged, Stamped):
     _known_sigma: float | None
     _problem: Problem
     _options: Options
+    constraints: Any = None
 
     @classmethod
     def _of(cls, part: Estimates, answer: Answer[Fitted], ending: Ending) -> Self:
         problem, design, (x, norms) = part.problem, part.problem.design, answer.value
+        rtol, rows = part.rtol / (1 + part.is_whitened), ending.constraints
         return cls(
             x=x[:, 0] if design.is_vector else x,
             residual_norm=float(norms[0]) if design.is_vector else norms,
-            degrees_of_freedom=design.counted - problem.n,
+            degrees_of_freedom=design.counted - problem.n + (0 if rows is None else rows.shape[0]),
             status=ending.status,
             cause=ending.cause,
             names=problem.labels.names(),
             factored=ending.route.factored,
             error_bound=answer.bound,
+            constraints=rows,
             _known_sigma=part.sigma,
             _problem=problem.detached(ending.route.kept()),
-            _options=dataclasses.replace(part.options, check=True),  # a bare array cannot say that it missed
+            _options=dataclasses.replace(part.options, rtol=rtol, check=True),  # a bare array cannot say that it missed
         )
 
     def _state(self) -> State:
@@ -112,10 +118,12 @@ class LeastSquaresResult(Judged, Stamped):
             return require_finite(np.multiply.outer(np.sqrt(variances), sigma))
 
     def covariance(self) -> da.Array:
-        """σ²·(BᵀWB + damp²·I)⁻¹: n × n, or k × n × n."""
+        """σ²·(BᵀWB + damp²·I)⁻¹, on the subspace of any constraints: n × n, or k × n × n."""
         sigma = np.asarray(self.sigma)[..., None, None]
         problem, options, s = copy.copy(self._problem), self._options, np.ones(len(self.x))
-        if not problem.kept:  # the steps certify in the Frobenius norm, which large variances would dominate
+        if (
+            not problem.kept and self.constraints is None
+        ):  # the steps certify in the Frobenius norm, which large variances would dominate
             problem.operator, s = problem.operator.equilibrated(), problem.operator.s
             problem.matrix, options = problem.operator, dataclasses.replace(options, factor=False)
         with Whole(problem, options) as part:
@@ -127,7 +135,7 @@ class LeastSquaresResult(Judged, Stamped):
             "status": self.status,
             "residual norm": np.array2string(np.asarray(self.residual_norm), precision=6, threshold=6),
             "freedom": f"{self.degrees_of_freedom} degrees",
-        }
+        } | constraints_row(self.constraints)
 
     def _table(self) -> list[list[str]]:
         """Standard errors are shown only where they cost next to nothing, or are already known."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import dask.array as da
 import numpy as np
@@ -14,7 +14,7 @@ from dmincos.methods.driver import Accuracy
 from dmincos.parts.whole import Whole
 from dmincos.pickles import Stamped, State
 from dmincos.results.finish import Ending, Judged
-from dmincos.results.summaries import sensitivity_row, status_line
+from dmincos.results.summaries import constraints_row, sensitivity_row, status_line
 from dmincos.routes.answers import Answer, Inverse
 from dmincos.schedules.spread import symmetric_part
 from dmincos.stores.result import certificate_of
@@ -51,6 +51,9 @@ class InverseResult(Judged, Stamped):
         Whether M was a Cholesky factor, rather than a diagonal.
     cause : str
         What is known about a failure.
+    constraints : SciPy sparse array, or None
+        The rows used: the null vectors that were found, or the caller's without those that were redundant. The residual
+        is then that of the subspace, P·(I − A·X), with P its projector.
     """
 
     X: da.Array
@@ -67,6 +70,7 @@ class InverseResult(Judged, Stamped):
     factored: bool = False
     cause: str = ""
     _sensitivity: float = 0.0
+    constraints: Any = None
 
     def symmetrized(self) -> da.Array:
         """(X + Xᵀ)/2, lazily. If A is exactly symmetric, `error_bound` still holds, though the residual can grow."""
@@ -92,6 +96,7 @@ class InverseResult(Judged, Stamped):
             seconds=ending.seconds,
             factored=ending.route.factored,
             cause=ending.cause,
+            constraints=ending.constraints,
             _sensitivity=float(answer.sensitivity),
         )
         is_wanted = ending.converged or not options.check
@@ -107,13 +112,17 @@ class InverseResult(Judged, Stamped):
     def _summary(self) -> dict[str, str]:
         n = self.X.shape[0]
         bound = f"|X - inv(A)| <= {self.error_bound:.2e} |inv(A)|, in the Frobenius norm"
-        return {
-            "status": status_line(self.status, self.iterations, self.seconds),
-            "X": f"{n} x {n}, {format_bytes(8 * n * n)}",
-            "method": "Cholesky factor"
-            if self.factored
-            else f"{self.method}, {self.traces} traces, scaling {self.scaling}",
-            "residual": f"{self.residual:.2e}",
-            "merit": f"{self.merit:.2e}",
-            "error bound": bound if self.error_bound < 1 else "none: the residual is not below 1",
-        } | sensitivity_row(self._sensitivity, self.error_bound)
+        return (
+            {
+                "status": status_line(self.status, self.iterations, self.seconds),
+                "X": f"{n} x {n}, {format_bytes(8 * n * n)}",
+                "method": "Cholesky factor"
+                if self.factored
+                else f"{self.method}, {self.traces} traces, scaling {self.scaling}",
+                "residual": f"{self.residual:.2e}",
+                "merit": f"{self.merit:.2e}",
+                "error bound": bound if self.error_bound < 1 else "none: the residual is not below 1",
+            }
+            | constraints_row(self.constraints)
+            | sensitivity_row(self._sensitivity, self.error_bound)
+        )

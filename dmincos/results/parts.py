@@ -10,7 +10,7 @@ import numpy as np
 from dmincos.parts.solutions import Solution
 from dmincos.pickles import Stamped
 from dmincos.results.finish import Ending, Judged
-from dmincos.results.summaries import sensitivity_row, status_line
+from dmincos.results.summaries import constraints_row, sensitivity_row, status_line
 from dmincos.routes.answers import Answer
 
 
@@ -22,18 +22,19 @@ class _PartResult(Judged, Stamped):
     seconds: float
     factored: bool
     cause: str
+    constraints: Any = field(default=None, kw_only=True)
     _sensitivity: float = field(default=0.0, kw_only=True)
 
     @classmethod
     def _made(cls, residual: float, answer: Answer[Any], ending: Ending, *own: Any) -> Self:
         figures = residual, ending.status, answer.iterations, ending.seconds, ending.route.factored, ending.cause
-        return cls(*figures, *own, _sensitivity=float(answer.sensitivity))
+        return cls(*figures, *own, constraints=ending.constraints, _sensitivity=float(answer.sensitivity))
 
     def _rows(self, bound: float, **own: str) -> dict[str, str]:
         rows = {"status": status_line(self.status, self.iterations, self.seconds)}
         rows["method"] = "Cholesky factor" if self.factored else "steps"
         rows |= {name.replace("_", " "): text for name, text in own.items()}
-        return rows | sensitivity_row(self._sensitivity, bound)
+        return rows | constraints_row(self.constraints) | sensitivity_row(self._sensitivity, bound)
 
 
 class _Bounded(_PartResult):
@@ -57,7 +58,7 @@ class DiagonalResult(_Bounded):
     diagonal : ndarray
     error_bound, residual : float
         Both bound the relative error of every entry.
-    converged, status, cause, iterations, seconds, factored
+    converged, status, cause, iterations, seconds, factored, constraints
         As in `InverseResult`.
     """
 
@@ -80,7 +81,7 @@ class EntriesResult(_Bounded):
     X : SciPy sparse array, or ndarray for a block
     error_bound, residual : float
         With Z = A⁻¹, entry (i, j) is within this times √(ZᵢᵢZⱼⱼ).
-    converged, status, cause, iterations, seconds, factored
+    converged, status, cause, iterations, seconds, factored, constraints
         As in `InverseResult`.
     """
 
@@ -105,7 +106,7 @@ class SolveResult(_PartResult):
         The measured ‖v − A·x‖ / ‖v‖ of the worst column.
     error_bound : float
         A bound on the relative error of every column.
-    converged, status, cause, iterations, seconds, factored
+    converged, status, cause, iterations, seconds, factored, constraints
         As in `InverseResult`.
     """
 
@@ -122,4 +123,28 @@ class SolveResult(_PartResult):
             x=" x ".join(map(str, self.x.shape)),
             residual=f"{self.residual:.2e} relative, at most",
             error_bound=f"{self.error_bound:.2e} relative" if self.error_bound < 1 else "none",
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SampleResult(_Bounded):
+    """What `sample` returns.
+
+    Attributes
+    ----------
+    x : ndarray
+        n × size, or a vector.
+    error_bound, residual : float
+        Both bound the relative error in the variance of any combination of the unknowns.
+    converged, status, cause, iterations, seconds, factored, constraints
+        As in `InverseResult`.
+    """
+
+    x: np.ndarray
+
+    def _summary(self) -> dict[str, str]:
+        return self._rows(
+            self.error_bound,
+            x=" x ".join(map(str, self.x.shape)),
+            error_bound=f"{self.error_bound:.2e} relative, for the covariance",
         )

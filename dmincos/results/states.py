@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,14 +41,19 @@ def from_plain(matrix: Any) -> Any:
     return sp.csr_array((matrix["data"], matrix["indices"], matrix["indptr"]), matrix["shape"])
 
 
+def definite_part(problem: Problem) -> Problem:
+    """The problem whose matrix was factored: under constraints, the grounded one."""
+    return getattr(problem.kept, "problem", problem)
+
+
 def state_of(problem: Problem) -> State:
-    kept, operator = problem.kept, problem.matrix
+    kept, operator = definite_part(problem).kept, problem.matrix
     if isinstance(operator, TiledOperator):
         raise InputError(
             "this cannot be pickled: its matrix is too large for one process, and lies on the workers with its factor. "
             "Save the matrix, as with `to_zarr`, and call factorize on it again"
         )
-    if isinstance(kept, KeptFactor) and isinstance(kept.system.matrix, ExplicitOperator):
+    if kept is problem.kept and isinstance(kept, KeptFactor) and isinstance(kept.system.matrix, ExplicitOperator):
         operator = kept.system.matrix
     return {
         "source": plain(problem.source),
@@ -60,6 +66,9 @@ def state_of(problem: Problem) -> State:
         "entry_error": operator.entry_error,
         "factor": _factor_state(kept) if isinstance(kept, KeptFactor) and _is_within_reach(kept.system) else None,
         "rotation": kept._asdict() if isinstance(kept, Rotation) else None,
+        "asked_constraints": plain(problem.asked_constraints),
+        "constraints": plain(problem.constraints),
+        "lift": getattr(problem.kept, "lift", None),
     }
 
 
@@ -82,6 +91,7 @@ def _factor_state(kept: KeptFactor) -> State:
     system: Any = kept.system
     factor, analysis, is_joined = system.factor, system.analysis, isinstance(system, PiecewiseSystem)
     state = {"plan": json.dumps(kept.plan.to_json()), "norm": kept.norm, "is_from_rows": system.is_from_rows}
+    state["deviation"] = kept.deviation
     state["threads"] = system.recipe.runner.worker_threads if is_joined else system.threads
     if isinstance(analysis, DenseAnalysis):
         return state | {"strips": joining.dense_strips(factor) if is_joined else factor.strips}
@@ -103,8 +113,16 @@ def problem_from(state: State) -> Problem:
     if (entries := from_plain(state["formed"]) if problem.gram else source) is not None:
         problem.operator = matrix = explicit_operator(entries, state["skew"])
         matrix.entry_error = state["entry_error"]
-        if factor := state["factor"]:
+        if (factor := state["factor"]) and state.get("lift") is None:
             problem.kept = _kept_factor(factor, problem.formed(math.inf, factor["is_from_rows"]) or matrix)
+    problem.asked_constraints = from_plain(state.get("asked_constraints"))
+    problem.constraints = from_plain(state.get("constraints"))
+    if state.get("lift") is not None:
+        from dmincos.routes.constraining import restored_grounding
+
+        problem.kept = restored_grounding(
+            problem, state["lift"], state["factor"] and partial(_kept_factor, state["factor"])
+        )
     if state["rotation"]:
         problem.kept = Rotation(**state["rotation"])
     return problem
@@ -125,4 +143,6 @@ def _kept_factor(state: State, matrix: ExplicitOperator) -> KeptFactor:
             restore=lambda entries: analysis.restored(sp.csr_array(entries), state["values"], threads),
         )
     system.is_from_rows = state["is_from_rows"]
-    return KeptFactor(system, Plan.from_json(json.loads(state["plan"])), state["norm"])
+    return KeptFactor(
+        system, Plan.from_json(json.loads(state["plan"])), state["norm"], state.get("deviation", math.inf)
+    )

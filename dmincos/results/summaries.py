@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+from typing import Any
 
 
 def status_line(status: str, iterations: int, seconds: float) -> str:
@@ -14,6 +15,10 @@ def sensitivity_row(sensitivity: float, bound: float) -> dict[str, str]:
     if not sensitivity > max(bound, 1e-10):
         return {}
     return {"sensitivity": f"a change in the matrix's last digits could move this by about {sensitivity:.0e}"}
+
+
+def constraints_row(rows: Any) -> dict[str, str]:
+    return {} if rows is None else {"constraints": str(rows.shape[0] or "none needed")}
 
 
 class Summarized:

@@ -94,6 +94,7 @@ class Inverse(NamedTuple):
     is_estimated: bool = True  # the history comes from probes
     matrix: SpreadOperator | None = None  # A, to measure any other X with
     is_stored: bool = False  # x is the store's sweep
+    is_final: bool = False  # x is made from any such sweep, and is symmetric if that was asked for
 
     def answer(self, goal: Accuracy, on_bound: bool = False) -> Answer[Inverse]:
         """`on_bound` says that rounding holds the residual up, so that the error alone counts."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -19,6 +20,7 @@ from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
 from dmincos.progress import Iteration
 from dmincos.routes.answers import Answer, Inverse, V
+from dmincos.routes.roots import Root
 from dmincos.routes.solving import Solver
 from dmincos.runners.base import Held
 from dmincos.steps import ColumnSums
@@ -41,6 +43,10 @@ class Route(ABC):  # noqa: B024
         if callback := self.options.callback:
             for number, entry in enumerate(steps[first:], first + 1):
                 callback(Iteration(number, *entry, None))
+
+    def aim_at(self, rtol: float) -> None:
+        """From now on, for an answer that is only a step towards the call's."""
+        self.options, self.subject = dataclasses.replace(self.options, rtol=rtol), self.subject._replace(rtol=rtol)
 
     def explain_stall(self, reached: float) -> str:
         """With a factor, nothing but float64 is to blame."""
@@ -70,6 +76,10 @@ class Solves(Route):
     def solver(self, target: float) -> Solver:
         """For any columns. A route that gains step by step aims at a residual ‖I − A·X‖ of `target`."""
 
+    def gauge(self) -> Operator:
+        """The matrix in whose units and rounding the solver's errors are measured."""
+        return self.problem.matrix
+
     def expect_columns(self, count: int) -> None:
         """Hear that so many are to be solved for, although the route was chosen to select."""
 
@@ -80,7 +90,7 @@ class Sweeps(Route):
         """Measure every column of an approximate inverse that is good enough for the diagonal, and keep none.
 
         `judge` gets the sums, the matrix that they are of, and the scale that takes its unknowns to A's. It returns an
-        answer, and the factor by which the residual must still fall.
+        answer, and the factor by which the residual must still fall. A few entries may be left NaN, as in `Selects`.
         """
 
 
@@ -111,6 +121,16 @@ class Fits(Route):
     @abstractmethod
     def estimates(self) -> Answer[tuple[np.ndarray, np.ndarray]]:
         """The least-squares solutions for the design's y, and their squared residual norms."""
+
+    @abstractmethod
+    def inverse_norm(self) -> float:
+        """As in `Sensitivity`."""
+
+
+class Roots(Route):
+    @abstractmethod
+    def root(self, rtol: float) -> Answer[Root | None]:
+        """A K for which KᵀK is the inverse. The bound is on the relative error of every quadratic form."""
 
 
 class Approximates(Route):

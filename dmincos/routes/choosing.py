@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import scipy.sparse as sp
 
 from dmincos import interrupts, progress
+from dmincos.bounds.probing import FEW
 from dmincos.errors import ClusterError, InputError
 from dmincos.factors.dense import DenseAnalysis
 from dmincos.operators.base import Operator
@@ -25,7 +26,7 @@ from dmincos.planners.rotating import can_rotate, is_cheap_to_rotate
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
 from dmincos.routes import weighing
-from dmincos.routes.base import Approximates, Determines, Inverts, NoRoute, Route
+from dmincos.routes.base import Approximates, Determines, Inverts, NoRoute, Roots, Route
 from dmincos.routes.design import DesignRoute
 from dmincos.routes.exact import ExactRoute
 from dmincos.routes.factor import CholeskyRoute, FactorRoute, KeptFactor, make_factor
@@ -56,8 +57,10 @@ def choose(problem: Problem, options: Options, need: Need) -> Route:
     """The cheapest route that can serve. B itself stands behind any that works from BᵀB, and the reverse."""
     if need.ability is Approximates:
         return _rough_route(problem, options)
-    if need.ability is Determines:
+    if need.ability in (Determines, Roots):
         options = dataclasses.replace(options, factor=True)
+    if problem.asked_constraints is not None and (constrained := _with_constraints(problem, options, need)):
+        return constrained
     if isinstance(problem.kept, Rotation) and options.factor is not False:
         route: Route = DesignRoute(problem, options, problem.kept)
         route.fallback = partial(_by_cost, problem, options, need)
@@ -66,6 +69,15 @@ def choose(problem: Problem, options: Options, need: Need) -> Route:
     if options.factor is not False and problem.gram:
         route.fallback = _from_design(problem, options, need)
     return route
+
+
+def _with_constraints(problem: Problem, options: Options, need: Need) -> Route | None:
+    from dmincos.routes.constraining import constrained_route  # SciPy's graphs take a noticeable time to import
+
+    def definite(grounded: Problem, settings: Options, is_for_call: bool) -> Route:
+        return _by_cost(grounded, settings, need if is_for_call else Need(Work(FEW, 1e12, need.work.threads)))
+
+    return constrained_route(problem, options, definite, need.ability is Inverts)
 
 
 def _from_design(problem: Problem, options: Options, need: Need) -> Callable[[], Route | None] | None:
@@ -145,7 +157,7 @@ def _with_kept_factor(problem: Problem, options: Options, need: Need) -> Route |
     """Nothing, with a warning, if the factor has gone with its cluster or is of no use on this one."""
     if not isinstance(problem.kept, KeptFactor):
         return None
-    (system, plan, norm), work, width = problem.kept, need.work, need.recorded.get("width")
+    (system, plan, norm, deviation), work, width = problem.kept, need.work, need.recorded.get("width")
     route: CholeskyRoute
     if isinstance(system, PiecewiseSystem):
         home = system.recipe.runner
@@ -169,7 +181,7 @@ def _with_kept_factor(problem: Problem, options: Options, need: Need) -> Route |
         runner.has_quick_tasks = system.analysis.factoring_seconds < QUICK_FACTORING
         route = FactorRoute(problem, options, system.matrix, runner.share(system), system.analysis.uses_blas, width)
         cost = partial(Work.with_factor, analysis=system.analysis)
-    route.solving, route.is_from_rows = (plan, norm), system.is_from_rows
+    route.solving, route.deviation, route.is_from_rows = (plan, norm), deviation, system.is_from_rows
     weighing.announce_factor(cost(work) - (0 if work.selects else cost(work._replace(columns=0))), work)
     return _costed(route, work, cost)
 
@@ -223,6 +235,8 @@ def _steps_route(problem: Problem, options: Options, need: Need, choice: Choice)
 
 
 def _rough_route(problem: Problem, options: Options) -> Route:
+    if problem.constraints is not None and problem.constraints.shape[0]:
+        raise InputError("the preconditioners take no constraints, and this factorisation has some; pass the matrix")
     matrix = problem.operator.symmetric_part()
     seen = matrix if options.scaling == "jacobi" else matrix.without_costly_diagonal()
     return _refusal(problem, options, seen) or Approximates(problem, options, matrix)

@@ -13,7 +13,7 @@ import numpy as np
 from dmincos.bounds.factors import logdet_bound
 from dmincos.bounds.fits import LEAST_FIT_TOLERANCE
 from dmincos.bounds.inverse import Certificate
-from dmincos.bounds.rotated import estimates_bound
+from dmincos.bounds.rotated import estimates_bound, root_length
 from dmincos.caching import cached_property
 from dmincos.graphs import Graph
 from dmincos.interrupts import aside
@@ -24,7 +24,8 @@ from dmincos.planners.rotating import is_cheap_to_rotate, rotated
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
 from dmincos.routes.answers import Answer, Inverse
-from dmincos.routes.base import Determines, Fits, Halves, Inverts, Selects
+from dmincos.routes.base import Determines, Fits, Halves, Inverts, Roots, Selects
+from dmincos.routes.roots import Root
 from dmincos.runners.base import Held
 from dmincos.schedules import chunking
 from dmincos.schedules.spread import Replicated
@@ -41,7 +42,7 @@ def _use_block(system: RotatedSystem, program: Program, part: tuple[Any, None], 
         return use(system, to_dense(part[0])), 0
 
 
-class DesignRoute(Inverts, Selects, Halves, Determines, Fits):
+class DesignRoute(Inverts, Selects, Halves, Determines, Fits, Roots):
     """A `known` rotation needs no pass over B, unless there is a y to fit."""
 
     def __init__(self, problem: Problem, options: Options, known: Rotation | None = None) -> None:
@@ -108,6 +109,15 @@ class DesignRoute(Inverts, Selects, Halves, Determines, Fits):
         bound = estimates_bound(self.rotation, self.problem.matrix.s, self._x, self._squares, self._measured)
         reached = 0 if self.rotation.bound <= LEAST_FIT_TOLERANCE else self.rotation.bound
         return Answer((self._x, self._squares), bound, reached, iterations=self.rotation.passes)
+
+    def inverse_norm(self) -> float:
+        return root_length(self.rotation, self.problem.matrix.s) ** 2
+
+    def root(self, rtol: float) -> Answer[Root | None]:
+        """As much again as the rotation's bound is for applying T."""
+        return Answer.within(
+            None if self.obstacle.name else Root(self._sweep), 2 * self.rotation.bound, rtol, iterations=1
+        )
 
     def kept(self) -> Rotation | None:
         return None if self.obstacle.name else self.rotation

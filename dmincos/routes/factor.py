@@ -11,6 +11,7 @@ import numpy as np
 
 from dmincos import progress
 from dmincos.bounds.factors import bounded_logdet
+from dmincos.bounds.roots import root_deviation
 from dmincos.caching import cached_property
 from dmincos.factors.base import Analysis
 from dmincos.factors.pattern import Pattern
@@ -24,7 +25,8 @@ from dmincos.planners.plans import Plan
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
 from dmincos.routes.answers import Answer
-from dmincos.routes.base import Determines, Selects
+from dmincos.routes.base import Determines, Roots, Selects
+from dmincos.routes.roots import Root
 from dmincos.routes.selecting import Widen, selected_entries
 from dmincos.routes.solving import CONTRACTION, Solver
 from dmincos.routes.sweeping import SweepRoute
@@ -35,6 +37,7 @@ class KeptFactor(NamedTuple):
     system: FactorSystem
     plan: Plan  # for solves
     norm: float  # a bound on ‖(S·A·S)⁻¹‖₂
+    deviation: float = math.inf  # and one on ‖I − K·A·Kᵀ‖, if it has been measured
 
 
 def _factored(
@@ -54,10 +57,11 @@ def make_factor(
     return system
 
 
-class CholeskyRoute(SweepRoute, Selects, Determines):
+class CholeskyRoute(SweepRoute, Selects, Determines, Roots):
     """However the factor is held."""
 
     solving: tuple[Plan, float] | None = None  # as in `KeptFactor`
+    deviation = math.inf  # likewise
     is_from_rows = False  # as in `FactorSystem`
     column_seconds = 0.0  # nominal, if columns were not counted in `seconds`
 
@@ -67,6 +71,10 @@ class CholeskyRoute(SweepRoute, Selects, Determines):
 
     @abstractmethod
     def _widening(self) -> Widen: ...
+
+    def aim_at(self, rtol: float) -> None:
+        super().aim_at(rtol)
+        self.planner.subject = self.subject
 
     def expect_columns(self, count: int) -> None:
         advice = "Selection could not give or certify these entries: ask for fewer, or loosen rtol"
@@ -95,14 +103,30 @@ class CholeskyRoute(SweepRoute, Selects, Determines):
     def logdet(self) -> Answer[float]:
         if not (solver := self.solver(CONTRACTION)).is_vouched_for:
             return Answer(math.nan, obstacle=solver.obstacle)
-        return Answer(*self.sweep.call(bounded_logdet, self.options.seed))
+        logdet, bound, self.deviation = self.sweep.call(bounded_logdet, self.options.seed)
+        return Answer(logdet, bound)
+
+    def root(self, rtol: float) -> Answer[Root | None]:
+        if not (solver := self.solver(CONTRACTION)).is_vouched_for:
+            return Answer(None, obstacle=solver.obstacle)
+        return self._corrected_root(Root(self.sweep, 0, solver.sensitivity.norm), rtol)
+
+    def _corrected_root(self, root: Root, rtol: float) -> Answer[Root | None]:
+        delta = self.deviation
+        if root.terms or not delta <= rtol / 2:
+            delta = self.sweep.call(root_deviation, root.terms, self.options.seed, rtol / 10)
+        bound = delta / (1 - delta) if delta < 1 else math.inf
+        answer: Answer[Root | None] = Answer.within(root, bound, rtol, size=delta, iterations=1 + root.terms)
+        if math.isfinite(delta):
+            answer.again = lambda _: self._corrected_root(root._replace(terms=root.terms + 1), rtol)
+        return answer
 
     def kept(self) -> KeptFactor | None:
         if not (self.solving and math.isfinite(self.solving[1])):
             return None
         if isinstance(self.problem.kept, KeptFactor) and self.problem.kept.plan is self.solving[0]:
             return self.problem.kept
-        return KeptFactor(self.sweep.call(identity), *self.solving)
+        return KeptFactor(self.sweep.call(identity), *self.solving, self.deviation)
 
 
 def _widened(room: float, system: FactorSystem, extra: Pattern, columns: int) -> FactorSystem | None:

@@ -12,6 +12,7 @@ import numpy as np
 
 from dmincos import progress
 from dmincos.bounds.columns import Sensitivity, Solved
+from dmincos.bounds.fits import Step
 from dmincos.bounds.probing import CONFIDENCE, FEW
 from dmincos.bounds.refining import Refinement
 from dmincos.bounds.sketching import FULL_PRECISION, ROUGH
@@ -43,21 +44,26 @@ class Job(NamedTuple):
     from_sums: JudgeOfSums | None
     allowed: float  # as in `Refinement`
     aims: tuple[float, float]  # the shortfall that is enough: in the first round, and once a block is being corrected
+    block: Callable[..., Block]
 
 
 def _worst(shortfalls: np.ndarray) -> float:
     return float(np.nan_to_num(shortfalls, nan=math.inf, posinf=math.inf).max())
 
 
-class _Block:
+class Block:
     """Columns on a worker, at unit size. The first round takes rounding at its worst, and later ones measure it."""
 
     def __init__(self, system: System, program: Program, v: np.ndarray, request: Any, job: Job) -> None:
-        self.matrix, self.apply, self.request, self.job = system.matrix, partial(system.applied, program), request, job
+        self.request, self.job = request, job
         self.s = (system.matrix.s if job.scale is None else job.scale)[:, None]
         self.sizes = column_sizes(self.s[:, 0], v)
         self.v = v / self.sizes
-        self.given = self.v if job.scale is None else self.s * self.v
+        self._begin(system, program)
+
+    def _begin(self, system: System, program: Program) -> None:
+        self.matrix, self.apply = system.matrix, partial(system.applied, program)
+        self.given = self.v if self.job.scale is None else self.s * self.v
         self.x = system.solve(program, self.given)
 
     def first(self) -> Answer[Any]:
@@ -75,10 +81,14 @@ class _Block:
         x, lost = two_sum(*refined.x)
         return self._judged(x, refined.r + self.matrix.multiply(lost), refined.r, refined.hidden, before.iterations + 1)
 
-    def _judged(self, x: np.ndarray, e: np.ndarray, r: np.ndarray, hidden: np.ndarray, rounds: int) -> Answer[Any]:
+    def _solved(self, x: np.ndarray, e: np.ndarray, r: np.ndarray, hidden: np.ndarray) -> Solved:
+        """In the caller's units."""
         if self.job.scale is not None:
             x, e, r = self.s * x, (scaled := e / self.s), scaled if r is e else r / self.s
-        solved = Solved(self.v, x, e, r, hidden, self.sizes, self.s)
+        return Solved(self.v, x, e, r, hidden, self.sizes, self.s)
+
+    def _judged(self, x: np.ndarray, e: np.ndarray, r: np.ndarray, hidden: np.ndarray, rounds: int) -> Answer[Any]:
+        solved = self._solved(x, e, r, hidden)
         kept, shortfalls = self.job.judge(solved, self.request)
         shortfall = _worst(shortfalls)
         answer = Answer.within(kept, shortfall, self.job.aims[rounds > 1], iterations=rounds)
@@ -96,7 +106,7 @@ def _solve_block(system: System, program: Program, part: tuple[Any, Any], job: J
         if shortfalls.max() <= 1:
             return kept, (shortfalls.max(), 1)
     with np.errstate(all="ignore"):
-        answer = corrected(_Block(system, program, v, part[1], job).first())
+        answer = corrected(job.block(system, program, v, part[1], job).first())
     return answer.value, (answer.reached, answer.iterations)
 
 
@@ -166,13 +176,15 @@ class Solver:
         later = min(FULL_PRECISION / rtol, 1) if entries and self.sharpens else 1
         first = later if self.corrects_anyway(entries) else 1
         allowed = later * min(rtol, 0.1) / 100 / self.sensitivity.norm
-        job = Job(judge, self.scale, most, from_sums, allowed, (first, later))
-        stages = Stages(_at_unit_size, partial(_judge_plainly, judge, self.sensitivity.noise), first)
+        job, stages = self._work(Job(judge, self.scale, most, from_sums, allowed, (first, later), Block))
         with progress.stage(self.options.progress, "blocks", len(parts)) as tick:
             work = Parts(_solve_block, parts, job, inputs or {}, stages)
             held, (shortfall, rounds) = self.sweep.on_parts(self.plan.program, work, tick)
         self.rounds = int(rounds)
         return held, float(shortfall)
+
+    def _work(self, job: Job) -> tuple[Job, Stages | None]:
+        return job, Stages(_at_unit_size, partial(_judge_plainly, job.judge, self.sensitivity.noise), job.aims[0])
 
     def described(self, answer: Answer[V], entries: int = 0) -> Answer[V]:
         """The answer, with what the last `solve` says of it."""
@@ -195,3 +207,7 @@ class Solver:
         """The program, once and unmeasured, on a few columns that the driver holds."""
         scale = 1 if self.scale is None else self.scale[:, None]
         return scale * self.sweep.call(System.applied, self.plan.program, scale * block)
+
+    def step(self, matrix: Operator, x: np.ndarray, gradient: np.ndarray) -> Step:
+        """Newton's, from x, for a quadratic with that matrix."""
+        return Step(change := self.applied(gradient), gradient, matrix.multiply(change))

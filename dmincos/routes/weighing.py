@@ -42,6 +42,7 @@ class Choice(NamedTuple):
 
 
 def refined(analysis: Analysis, work: Work) -> Analysis:
+    work = work._replace(threads=2) if work.is_repeatable else work
     return interrupts.aside(analysis.factoring_seconds > QUICK_FACTORING, analysis.refined, work.with_factor)
 
 

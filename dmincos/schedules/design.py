@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -49,6 +49,13 @@ def _on_rows(function: Callable[..., Any], tall: Any, y: Any, weights: Any, shar
     return function(tall, y / sizes, _roots(weights), *arguments)
 
 
+class Distortion(NamedTuple):
+    """What making correlated errors independent has left. The true fit has slightly other columns, and weights."""
+
+    columns: float = 0.0  # the norm of the change in B and y, with their columns at unit length
+    weights: float = 0.0  # and that of the weight matrix less I
+
+
 @dataclass
 class Design:
     """B, y and the weights, with checked entries. A dask B is in blocks of whole rows, and the others may be too."""
@@ -61,6 +68,7 @@ class Design:
     is_vector: bool = False  # as the caller gave y
     moments: np.ndarray | None = None  # BᵀW·y, once a pass has found it
     counted: int = 0  # the rows of positive weight, likewise
+    distortion: Distortion = Distortion()
 
     @classmethod
     def of(cls, tall: Any, y: Any = None, weights: Any = None, ridge: float = 0.0) -> Design:

@@ -20,7 +20,7 @@ from dmincos.operators.local import NOTHING_COMPILED
 from dmincos.operators.system import System
 from dmincos.runners.base import Runner, Shared
 from dmincos.schedules.products import tile_of, tiled_product
-from dmincos.schedules.tiles import assemble, retiled
+from dmincos.schedules.tiles import assemble, retiled, shifted
 from dmincos.steps import ColumnSums, add_totals
 
 
@@ -202,6 +202,11 @@ class TiledOperator(SpreadOperator):
             for i, j in pairs
         ]
         self.skew = validation.skew_bound(self.on_tiles(calls))
+
+    def lifted(self, lift: np.ndarray) -> TiledOperator:
+        lifted = TiledOperator(self.runner, *self.runner.persist(shifted(self.tiles, lift)))
+        lifted.skew, lifted.entry_error = self.skew, self.entry_error
+        return lifted
 
     def gathered(self, as_sparse: bool) -> Any:
         """A small matrix as one ndarray or CSR array."""

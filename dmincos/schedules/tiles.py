@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from dask.task_spec import List, Task, TaskRef
 
-from dmincos.graphs import Graph, add_blocks, from_tasks, identity, tree_reduce, unique_name
+from dmincos.graphs import Graph, add_blocks, edges_of, from_tasks, identity, tree_reduce, unique_name
 from dmincos.operators import validation
 from dmincos.operators.build import checked_cross_product
 
@@ -68,18 +68,19 @@ def retiled(matrix: da.Array, chunks: tuple[int, int]) -> da.Array:
     return from_tasks(name, graph, sizes, matrix)
 
 
-def _shifted(tile: Any, shift: float) -> Any:
-    return tile + shift * (sp.eye_array(tile.shape[0], format="csr") if sp.issparse(tile) else np.eye(len(tile)))
+def _shifted(tile: Any, shift: np.ndarray) -> Any:
+    return tile + (sp.diags_array(shift, format="csr") if sp.issparse(tile) else np.diag(shift))
 
 
-def shifted(matrix: da.Array, shift: float) -> da.Array:
-    """A + shift·I, for square tiles."""
-    if not shift:
+def shifted(matrix: da.Array, shift: float | np.ndarray) -> da.Array:
+    """A + diag(shift), for square tiles."""
+    if not np.any(shift):
         return matrix
-    name, graph = unique_name("shifted"), Graph()
-    for i, j in np.ndindex(matrix.numblocks):
-        tile = TaskRef((matrix.name, i, j))
-        graph[name, i, j] = Task((name, i, j), _shifted, tile, shift) if i == j else Task((name, i, j), identity, tile)
+    name, graph, shifts = unique_name("shifted"), Graph(), np.full(len(matrix), shift, float)
+    for i, rows in enumerate(edges_of(matrix.chunks[0])):
+        for j in range(matrix.numblocks[1]):
+            tile = TaskRef((matrix.name, i, j))
+            graph[name, i, j] = Task((name, i, j), *((_shifted, tile, shifts[rows]) if i == j else (identity, tile)))
     return from_tasks(name, graph, matrix.chunks, matrix)
 
 

@@ -37,7 +37,10 @@ def partial_folder(path: Path) -> Path:
 def certificate_of(result: Any) -> dict[str, Any]:
     """What a store records of an `InverseResult`."""
     names = "converged status iterations residual merit error_bound method traces scaling seconds factored"
-    return {name: getattr(result, name) for name in names.split()} | {"n": result.X.shape[0]}
+    counts = {"n": result.X.shape[0]} | (
+        {} if result.constraints is None else {"constraints": result.constraints.shape[0]}
+    )
+    return {name: getattr(result, name) for name in names.split()} | counts
 
 
 def read_certificate(path: Path) -> dict[str, Any] | None:

@@ -139,6 +139,9 @@ class PiecewiseFactor(Factor):
         parts = self.runner.gather(self._run(agenda, self.held, _sources(nodes))) if nodes else []
         return self._put_together(dict(zip(nodes, parts)), block.shape, backward)
 
+    def in_order(self, block: np.ndarray) -> np.ndarray:
+        return block.take(self.cut.order, axis=0)
+
     def half(self, block: np.ndarray) -> np.ndarray:
         return self._applied(block, True, False)
 

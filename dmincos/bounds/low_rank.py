@@ -1,0 +1,144 @@
+"""The inverse on a subspace, as that of a grounded matrix G less a term of low rank; and that term's errors.
+
+With G = A + E·d·Eᵀ, U = [Cᵀ, E·d], Y = G⁻¹U and S = UᵀY − diag(0, d), the inverse is Z = G⁻¹ − Y·S⁻¹·Yᵀ. Where
+RᵀS·R = J, a diagonal of signs, that is G⁻¹ − F·J·Fᵀ for F = Y·R. All is in the units that bring G's diagonal near 1.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dmincos.bounds.refining import Apply, Refinement
+from dmincos.caching import cached_property
+from dmincos.kernels.arrays import squares
+from dmincos.kernels.precise.splitting import Double
+from dmincos.operators.base import Operator
+from dmincos.operators.bordered import Border
+from dmincos.operators.packing import Packing, precise_error, precise_times, row_norms, signed_root
+from dmincos.operators.subspace import Subspace
+from dmincos.steps import ROUNDOFF
+
+_MOST_CORRECTIONS = 16
+_SKEW_MARGIN = 1.1  # for the energy norm of a G that is not quite symmetric
+
+
+def unit_rows(unknowns: np.ndarray, values: np.ndarray, n: int) -> sp.csr_array:
+    """Multiples of those rows of the identity."""
+    return sp.csr_array((values, unknowns, np.arange(len(unknowns) + 1)), (len(unknowns), n))
+
+
+def solved_precisely(matrix: Operator, apply: Apply, norm: float, v: np.ndarray, error: float) -> Refinement:
+    """To that relative error, if corrections can."""
+    refined = Refinement(matrix, apply, v, apply(v), 0)
+    refined.correct_until(lambda: bool((norm * refined.remainders <= error * refined.lengths).all()), _MOST_CORRECTIONS)
+    return refined
+
+
+class LowRank:
+    """`apply` approximates the inverse of the grounded `matrix`, whose norm in unit scale is at most `norm`."""
+
+    def __init__(
+        self, matrix: Operator, apply: Apply, norm: float, subspace: Subspace, lift: np.ndarray, components: np.ndarray
+    ) -> None:
+        n, s, grounded = matrix.n, matrix.s, np.flatnonzero(lift)
+        self.subspace, self.s, self.p, self._grounded = subspace, s, subspace.rows.shape[0], grounded
+        self._d = d = lift[grounded] * s[grounded] * s[grounded]
+        self._u = u = sp.vstack([subspace.rows, unit_rows(grounded, d, n)], format="csr")
+        self.packing = packing = Packing(u, components)
+        refined = solved_precisely(matrix, apply, norm, packing.packed(u) / s[:, None], 1e-14)
+        y = Double(*(half / s[:, None] for half in refined.x))
+        energies = _SKEW_MARGIN * math.sqrt(norm) * (refined.remainders + matrix.skew * refined.lengths)
+
+        own, shift = (np.arange(u.shape[0]), packing.place), np.zeros((u.shape[0], packing.width))
+        shift[own] = np.append(np.zeros(self.p), d)
+        square = -(precise_times(u, y.high) + Double(u @ y.low, 0.0)).subtracted_from(shift)
+        sizes = np.sqrt(abs(square[own] + shift[own])) + energies[packing.place]  # of U's columns, in G⁻¹'s norm
+        summing = 2 * precise_error(np.diff(u.indptr).max(), n) * np.outer(row_norms(u), refined.lengths)
+        self.root = signed_root(packing, square, np.outer(sizes, energies) + summing + ROUNDOFF * abs(square), self.p)
+
+        whole, r = packing.unpacked(y.rounded(), packing.of_unknown), self.root.values
+        self.f = whole @ r  # packed
+        self.signs = np.where(packing.members < self.p, 1.0, -1.0)  # likewise, for each group
+        self._rounding = (packing.width + 4) * ROUNDOFF * np.sqrt(squares((abs(whole) @ abs(r)).T))  # of F's rows
+        sums = np.zeros(self.signs.shape)
+        np.add.at(sums, packing.of_row, energies[packing.place, None] * abs(r))
+        self._energies = np.sqrt(squares(sums.T))  # of the errors of each group's F
+        self._grounded_norm = norm
+
+    @property
+    def extra(self) -> int:
+        """The number of grounded unknowns."""
+        return len(self._grounded)
+
+    @property
+    def is_known(self) -> bool:
+        """S has one negative eigenvalue for each grounded unknown, so A is definite on the subspace."""
+        return bool(self.root.deviations.max() < 0.5)
+
+    @cached_property
+    def added(self) -> np.ndarray:
+        """What taking the grounding away adds to each variance."""
+        return squares((self.f * (self.signs < 0)[self.packing.of_unknown]).T)
+
+    @cached_property
+    def norm(self) -> float:
+        """At least Z's."""
+        return self._grounded_norm + float(self.packing.summed(self.added + self.doubts()).max())
+
+    def doubts(self, variances: np.ndarray | None = None) -> np.ndarray:
+        """Entry (i, j) of `entries` is off by at most √(doubtᵢ·doubtⱼ). `variances` are at least G⁻¹'s."""
+        packing, groups = self.packing, self.packing.of_unknown
+        moved = (
+            self._rounding + np.sqrt(self._grounded_norm if variances is None else variances) * self._energies[groups]
+        )
+        sizes = np.square(np.sqrt(squares(self.f.T)) + moved)
+        share = np.sqrt(packing.summed(moved * moved) / packing.summed(sizes).clip(np.finfo(float).tiny)) + ROUNDOFF
+        relative = self.root.deviations / (1 - self.root.deviations) + (packing.width + 4) * ROUNDOFF + share
+        return relative[groups] * sizes + moved * moved / share[groups]
+
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Of F·J·Fᵀ."""
+        groups, values = self.packing.of_unknown, np.zeros(len(rows))
+        for place in range(self.packing.width):
+            values += (self.f[:, place] * self.signs[groups, place])[rows] * self.f[columns, place]
+        return values if rows is columns else values * (groups[rows] == groups[columns])
+
+    @cached_property
+    def _unpacked(self) -> tuple[Any, Any]:
+        packing = self.packing
+        return packing.unpacked(self.f, packing.of_unknown), packing.unpacked(self.root.values, packing.of_row)
+
+    @cached_property
+    def border(self) -> Border:
+        lift = sp.csr_array((self._d, (self._grounded, self._grounded)), (len(self.s),) * 2)
+        return Border(self.subspace.rows, lift)
+
+    def constrained(self, x: np.ndarray, wanted: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """From x = G⁻¹v, the solution of A·x + Cᵀλ = v with C·x = `wanted`; and λ."""
+        (f, r), sums = self._unpacked, self._u @ x
+        sums[: self.p] -= wanted
+        (weights := r.T @ sums)[self.p :] *= -1
+        return x - f @ weights, (r @ weights)[: self.p]
+
+    def conditioned(self, x: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        """From draws with covariance G⁻¹ and a normal number for each grounded unknown, draws with covariance Z."""
+        f, r = self._unpacked
+        for added in normals, np.zeros(normals.shape):  # the second pass takes out the rounding of the first
+            x -= f @ np.vstack([r[: self.p, : self.p].T @ (self.subspace.rows @ x), -added])
+        x[self.subspace.fixed] = 0
+        return x
+
+    def covariance_error(self, size: float) -> float:
+        """Relative, in any direction, that `conditioned` adds. `size` is at least G's norm."""
+        moved = self._energies + np.sqrt(size * self.packing.summed(self._rounding**2))
+        return 4 * float((self.root.deviations + 2 * moved).max())
+
+    def logdet(self, plain: Subspace) -> tuple[float, float]:
+        """What takes G's to that of NᵀA·N for an orthonormal N, with its error. `plain` is in the caller's units."""
+        terms = self.root.logdet, 2 * self.subspace.log_sizes, -float(np.log(self._d).sum()), -plain.logdet
+        error = self.root.logdet_error + plain.logdet_error + 64 * ROUNDOFF * (sum(map(abs, terms)) + len(self._d))
+        return sum(terms), error if plain.is_known else math.inf

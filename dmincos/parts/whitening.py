@@ -1,0 +1,59 @@
+"""K times the columns of B and y, where KᵀK is the inverse of the errors' covariance."""
+
+from __future__ import annotations
+
+import math
+import operator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dmincos import progress
+from dmincos.operators.validation import to_dense
+from dmincos.parts.base import Part
+from dmincos.parts.blocks import blocks_of
+from dmincos.planners.costs import Work
+from dmincos.problem.matrix import Problem
+from dmincos.problem.options import Options
+from dmincos.routes.answers import Answer
+from dmincos.routes.base import Roots, Route
+from dmincos.routes.choosing import Need
+from dmincos.schedules.design import Distortion
+
+_AIM = 1e-4  # of `rtol`: B's own condition will magnify what is left
+
+
+class Whitening(Part[Any]):
+    """The problem is the covariance's. The answer is first its root, and then the `arrays` with their `Distortion`."""
+
+    def __init__(self, problem: Problem, options: Options, arrays: list[Any]) -> None:
+        super().__init__(problem, options)
+        self.arrays, self.count = arrays, sum(each.shape[1] for each in arrays)
+        if not sp.issparse(arrays[0]):
+            what = f"the {problem.n} × {self.count} design, once its errors are made independent, needs"
+            problem.runner.require_memory(what, 16 * problem.n * self.count, "Use weights, if the errors allow")
+
+    @property
+    def need(self) -> Need:
+        return Need(Work(3 * self.count, 1, self.problem.runner.threads), Roots)
+
+    def answer(self, route: Route) -> Answer[Any]:
+        return route.root(_AIM * self.rtol) if isinstance(route, Roots) else Answer(None)
+
+    def completed(self, answer: Answer[Any]) -> Answer[Any]:
+        if (root := answer.value) and answer.bound < 0.5:
+            found = [self._whitened(root, each) for each in self.arrays]
+            distortion = Distortion(math.sqrt(sum(errors for _, errors in found)), answer.bound)
+            answer.value, answer.reached = ([array for array, _ in found], distortion), 0.0  # the fit judges it
+            answer.numbers = (distortion,)
+        return answer
+
+    def _whitened(self, root: Any, columns: Any) -> tuple[Any, float]:
+        spans = root.sweep.spans_for(columns.shape[1], None)
+        with progress.stage(self.options.progress, "whitening", len(spans)) as tick:
+            held = root.whiten(*blocks_of(columns, spans), tick)
+        blocks, errors = zip(*self.problem.runner.picked(held, operator.itemgetter(0)))
+        if 2 * sum(each.shape[1] for each in blocks if sp.issparse(each)) > columns.shape[1]:
+            return sp.hstack(list(map(sp.csc_array, blocks)), format="csr"), sum(errors)
+        return np.hstack(list(map(to_dense, blocks))), sum(errors)
