@@ -77,6 +77,7 @@ def singular() -> None:
 
 def run_draws(name: str) -> harness.Report:
     f = dmincos.factorize(matrices.load(name), gram=name.endswith("_B"))
+    harness.warm_pages(32 * DRAWS * f.shape[0])
     return {"seconds": best_seconds(partial(dmincos.sample, f, DRAWS, seed=0, rtol=matrices.RTOL.get(name)))}
 
 
@@ -95,6 +96,7 @@ def run_cholmod(name: str) -> harness.Report:
 
     settings = itertools.product(("simplicial", "supernodal"), ("amd", "nesdis"))
     factors = [cholesky(matrix, mode=mode, ordering_method=ordering) for mode, ordering in settings]
+    harness.warm_pages(4 * z.nbytes)
     solving = min(best_seconds(partial(solve, factor, width)) for factor in factors for width in (40, DRAWS))
     return {"seconds": solving, "normals": best_seconds(normals)}
 

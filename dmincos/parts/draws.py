@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 from typing import Any
 
 import numpy as np
@@ -56,8 +55,7 @@ class Draws(Part[Any]):
         else:
             spans = root.sweep.spans_for(self.count, self.options.chunks)
             with progress.stage(self.options.progress, "draws", len(spans)) as tick:
-                blocks = self.problem.runner.picked(root.draw(spans, self.entropy, tick), operator.itemgetter(0))
-            x = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
+                x = root.drawn(spans, self.entropy, tick)
             if self.mean is not None:
                 with np.errstate(over="ignore"):
                     x += self.mean

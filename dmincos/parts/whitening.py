@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import operator
 from typing import Any
 
 import numpy as np
@@ -52,8 +51,7 @@ class Whitening(Part[Any]):
     def _whitened(self, root: Any, columns: Any) -> tuple[Any, float]:
         spans = root.sweep.spans_for(columns.shape[1], None)
         with progress.stage(self.options.progress, "whitening", len(spans)) as tick:
-            held = root.whiten(*blocks_of(columns, spans), tick)
-        blocks, errors = zip(*self.problem.runner.picked(held, operator.itemgetter(0)))
+            blocks, errors = zip(*root.whitened(*blocks_of(columns, spans), tick))
         if 2 * sum(each.shape[1] for each in blocks if sp.issparse(each)) > columns.shape[1]:
             return sp.hstack(list(map(sp.csc_array, blocks)), format="csr"), sum(errors)
         return np.hstack(list(map(to_dense, blocks))), sum(errors)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -13,10 +14,11 @@ from dmincos.bounds.roots import Corrected, whitened
 from dmincos.graphs import Graph
 from dmincos.operators.factored import FactorSystem
 from dmincos.operators.local import DENSE_ABOVE
+from dmincos.operators.system import System
 from dmincos.operators.validation import to_dense
-from dmincos.runners.base import Held, Tick
+from dmincos.runners.base import Tick
 from dmincos.schedules.sweep import Parts, Sweep
-from dmincos.steps import Program
+from dmincos.steps import Program, column_spans
 
 # Each batch of draws has a stream of its own. The first batches are small, so that one draw costs only its own numbers.
 _FIRST_BATCHES, _BATCH = (slice(0, 1), slice(1, 8), slice(8, 32)), 32
@@ -37,23 +39,35 @@ class _Drawing(NamedTuple):
     entropy: int
     terms: int
     low_rank: LowRank | None
+    out: np.ndarray | None  # for all the draws, where tasks share the driver's memory
 
 
-def _draw_block(system: Any, _: Program, part: tuple[slice, None], job: _Drawing) -> tuple[np.ndarray, int]:
+def _drawn(system: Any, span: slice, job: _Drawing) -> np.ndarray:
     """Each unknown has its own normal number, wherever it is eliminated, so the cut into pieces changes nothing."""
-    span, n, low_rank = part[0], system.n, job.low_rank
+    n, low_rank = system.n, job.low_rank
     height, blocks = n + (low_rank.extra if low_rank else 0), []
     for batch in _batches(span):
         own = slice(max(span.start - batch.start, 0), span.stop - batch.start)
         blocks.append(_normals(height, job.entropy, batch)[:, own])
     z = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
     if not isinstance(system, FactorSystem):
-        return system.half_transposed(z), 0
+        return system.half_transposed(z)
     x = Corrected(system, job.terms).half_transposed(system.factor.in_order(z[:n]))
-    if low_rank:
-        s = low_rank.s[:, None]
-        x = s * low_rank.conditioned(x / s, z[n:])
-    return x, 0
+    if not low_rank:
+        return x
+    s = low_rank.s[:, None]
+    return s * low_rank.conditioned(x / s, z[n:])
+
+
+def _draw_block(system: System, _: Program, part: tuple[slice, None], job: _Drawing) -> tuple[np.ndarray | None, int]:
+    span = part[0]
+    if job.out is None:
+        return _drawn(system, span, job), 0
+    # A sparse factor works on one panel at a time, which then stays in the cache.
+    for own in column_spans(span.stop - span.start, _BATCH if not system.uses_blas else span.stop):
+        columns = slice(span.start + own.start, span.start + own.stop)
+        job.out[:, columns] = _drawn(system, columns, job)
+    return None, 0
 
 
 def _whiten_block(system: FactorSystem, _: Program, part: tuple[Any, None], job: tuple[int, float]) -> tuple[Any, int]:
@@ -64,17 +78,20 @@ def _whiten_block(system: FactorSystem, _: Program, part: tuple[Any, None], job:
 
 
 class Root(NamedTuple):
-    """Each method leaves the workers holding a pair for each block, whose first half is the answer."""
-
     sweep: Sweep
     terms: int = 0  # as in `Corrected`
     norm: float = 0.0  # as in `Sensitivity`
     low_rank: LowRank | None = None
 
-    def draw(self, spans: list[slice], entropy: int, tick: Tick) -> Held:
-        job = _Drawing(entropy, self.terms, self.low_rank)
-        return self.sweep.on_parts((), Parts(_draw_block, [(span, None) for span in spans], job, {}), tick)[0]
+    def _on_parts(self, parts: Parts, tick: Tick) -> list[Any]:
+        return self.sweep.runner.picked(self.sweep.on_parts((), parts, tick)[0], operator.itemgetter(0))
 
-    def whiten(self, blocks: list[Any], inputs: Graph, tick: Tick) -> Held:
-        """The answers are as `whitened` gives them."""
-        return self.sweep.on_parts((), Parts(_whiten_block, blocks, (self.terms, self.norm), inputs), tick)[0]
+    def drawn(self, spans: list[slice], entropy: int, tick: Tick) -> np.ndarray:
+        out = np.empty((self.sweep.n, spans[-1].stop)) if self.sweep.runner.shares_memory else None
+        job = _Drawing(entropy, self.terms, self.low_rank, out)
+        blocks = self._on_parts(Parts(_draw_block, [(span, None) for span in spans], job, {}), tick)
+        return np.hstack(blocks) if out is None else out
+
+    def whitened(self, blocks: list[Any], inputs: Graph, tick: Tick) -> list[tuple[Any, float]]:
+        """Each block, as the function of that name gives it."""
+        return self._on_parts(Parts(_whiten_block, blocks, (self.terms, self.norm), inputs), tick)
