@@ -1,19 +1,22 @@
 """The factor in pieces, on real worker processes."""
 
+import contextlib
 import gc
 import os
 import pickle
 import re
 import signal
+import sys
 import time
 
 import dask
 import dask.array as da
 import numpy as np
+import psutil
 import pytest
 import scipy.sparse as sp
 from distributed import Client
-from every_call import BOUNDED
+from every_call import BOUNDED, Exact, columns
 from oracles import dense, exact_solutions, matern
 from singular_models import grid, walk
 from tiny_pieces import force_pieces
@@ -100,12 +103,39 @@ def test_constraints_draws_and_correlated_errors(client, in_pieces, monkeypatch)
     factor, exact = dmincos.factorize(A, constraints="nullspace"), np.linalg.pinv(dense(A), 1e-10, hermitian=True)
     assert ("pieces" in str(factor)) == in_pieces and factor.constraints.shape[0] == 4
     exact[-1] = exact[:, -1] = 0
-    for call in BOUNDED.values():
-        assert call(factor, False).error(exact) < 1e-9
+    for call in BOUNDED.values():  # the first of the columns is a null vector
+        assert call(factor, False).error(Exact(exact, exact @ columns(515) * [0, 1, 1])) < 1e-9
     np.testing.assert_allclose(dmincos.sample(factor, 40, seed=2, chunks=25).x, draws, atol=1e-9)
     B, y = np.vander(np.linspace(0, 1, 729), 3), np.cos(np.arange(729))
     fit = dmincos.lstsq(da.from_array(B, 400), y, covariance=CUBE)
     np.testing.assert_allclose(fit.x, np.linalg.solve(B.T @ Z @ B, B.T @ Z @ y), rtol=1e-9)
+
+
+@pytest.mark.parametrize("gain", [1e6, 0], ids=["wanted", "not wanted"])
+def test_metis_starts_beside_minimum_degree_and_does_not_outlive_the_ordering(client, gain, monkeypatch):
+    pytest.importorskip("pymetis")
+    from dmincos.factors import dissection, ordering
+
+    def children():
+        return [each for each in psutil.Process().children() if any("metis_process" in word for word in _words(each))]
+
+    started, output, by_degree = [], dissection._output, ordering.minimum_degree
+    never = [sys.executable, "-c", "import time; time.sleep(60)", "metis_process"]
+    monkeypatch.setattr(
+        dissection, "_output", lambda run, given: started.append(1) or output(run if gain else never, given)
+    )
+    monkeypatch.setattr(ordering, "minimum_degree", lambda *graph: eventually(lambda: started) or by_degree(*graph))
+    monkeypatch.setattr(ordering, "_DISSECTION_GAIN", gain)
+    monkeypatch.setattr("dmincos.routes.weighing.QUICK_ANALYSIS", 0)
+    assert ("nested dissection" in str(dmincos.factorize(gallery.poisson3d(14)))) == bool(gain)
+    assert len(started) == 1
+    eventually(lambda: not children())
+
+
+def _words(process):
+    with contextlib.suppress(psutil.Error):
+        return process.cmdline()
+    return []
 
 
 def test_nothing_of_the_factors_size_reaches_the_driver(client, monkeypatch):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -78,8 +79,11 @@ class Analysis(ABC):
         `whole` says that all of the inverse will be wanted, in the memory of the process that factors.
         """
 
-    def refined(self, seconds: Callable[[Analysis], float]) -> Analysis:
-        """An analysis that took longer to find, if that should pay in the work that `seconds` estimates."""
+    def refined(self, seconds: Callable[[Analysis], float], begun: Future[Any] | None = None) -> Analysis:
+        """An analysis that took longer to find, if that should pay in the work that `seconds` estimates.
+
+        The search for its order may have `begun` already.
+        """
         return self
 
     @property

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from dmincos import interrupts
 from dmincos.caching import cached_property
 from dmincos.factors.base import SECONDS_PER_FLOP, Analysis
 from dmincos.factors.dissection import nested_dissection
@@ -28,6 +32,16 @@ def graph_of(pattern: Pattern) -> Graph:
     """For a pattern that is symmetric and includes the diagonal."""
     neighbours = pattern.columns[pattern.columns != pattern.rows].astype(np.int32, copy=False)
     return Graph(pattern.pointers - np.arange(pattern.n + 1, dtype=np.int64), neighbours)
+
+
+@contextmanager
+def early_dissection(pattern: Pattern) -> Iterator[Future[Any]]:
+    """For `refined`, started before it is known to be wanted. Leaving stops it."""
+    crew = interrupts.Crew(1)
+    try:
+        yield crew.submit(lambda: nested_dissection(graph_of(pattern)))
+    finally:
+        crew.is_abandoned = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,14 +110,14 @@ class SparseAnalysis(Analysis):
         """The matrix's factor, from the numbers that it had."""
         return SupernodalFactor(self.layout, self.pattern.values_of(matrix), self._threads(threads), values=values)
 
-    def refined(self, seconds: Callable[[Analysis], float]) -> Analysis:
+    def refined(self, seconds: Callable[[Analysis], float], begun: Future[Any] | None = None) -> Analysis:
         """Try nested dissection too, if it should repay its time."""
         n = self.pattern.n
         if self.ordering != "minimum degree":
             return self
         if _DISSECTION_GAIN * seconds(self) < np.dot(_DISSECTION_SECONDS, (1, n, self.pattern.size - n)):
             return self
-        order = nested_dissection(graph := graph_of(self.pattern))
-        if order is None:
+        graph = graph_of(self.pattern)
+        if (order := begun.result() if begun else nested_dissection(graph)) is None:
             return self
         return min(self, SparseAnalysis(self.pattern, elimination_tree(graph, order), "nested dissection"), key=seconds)

@@ -202,12 +202,14 @@ class SparseOperator(ExplicitOperator):
 
         return BandedSystem(self, self.matrix, scaling)
 
+    def symmetric_pattern(self, extra: Pattern | None = None) -> Pattern:
+        pattern = self.pattern().joined(extra) if extra else self.pattern()
+        return pattern.mirrored() if extra or self.stored or self.skew else pattern
+
     def analysis(self, extra: Pattern | None = None) -> Analysis:
         if not self.is_compiled:
             return super().analysis()
-        pattern = self.pattern().joined(extra) if extra else self.pattern()
-        pattern = pattern.mirrored() if extra or self.stored or self.skew else pattern
-        if pattern.size > DENSE_ABOVE * self.n**2:
+        if (pattern := self.symmetric_pattern(extra)).size > DENSE_ABOVE * self.n**2:
             return super().analysis()
         from dmincos.factors.ordering import SparseAnalysis
 

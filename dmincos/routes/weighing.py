@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import logging
 import math
-from typing import NamedTuple
+from concurrent.futures import Future
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
 
 from dmincos import interrupts, progress
 from dmincos.errors import InputError
@@ -12,7 +14,7 @@ from dmincos.factors.base import Analysis
 from dmincos.factors.dense import DenseAnalysis
 from dmincos.memory_limits import available_memory
 from dmincos.operators.base import Operator
-from dmincos.operators.local import ExplicitOperator, LocalOperator
+from dmincos.operators.local import ExplicitOperator, LocalOperator, SparseOperator
 from dmincos.planners import diagnosis
 from dmincos.planners.costs import EXPECTED_COLUMNS, Work, quick_pilot
 from dmincos.planners.holding import Holding, best_holding, shortage
@@ -20,6 +22,7 @@ from dmincos.planners.plans import Obstacle
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
 from dmincos.progress import is_long, warn_if_long
+from dmincos.runners.base import Runner
 from dmincos.schedules.spread import TiledOperator
 
 logger = logging.getLogger("dmincos")
@@ -41,9 +44,18 @@ class Choice(NamedTuple):
     steps: float = math.inf  # that a pilot took, if one ran to its end
 
 
-def refined(analysis: Analysis, work: Work) -> Analysis:
+def refined(analysis: Analysis, work: Work, begun: Future[Any] | None = None) -> Analysis:
     work = work._replace(threads=2) if work.is_repeatable else work
-    return interrupts.aside(analysis.factoring_seconds > QUICK_FACTORING, analysis.refined, work.with_factor)
+    return interrupts.aside(analysis.factoring_seconds > QUICK_FACTORING, analysis.refined, work.with_factor, begun)
+
+
+def _early_dissection(matrix: Operator, runner: Runner) -> AbstractContextManager[Future[Any] | None]:
+    """A whole cluster waits for the ordering, so there METIS runs beside minimum degree, in case it is wanted."""
+    if runner.shares_memory or not (isinstance(matrix, SparseOperator) and matrix.matrix.nnz > QUICK_ANALYSIS):
+        return nullcontext()
+    from dmincos.factors.ordering import early_dissection  # importing Numba takes a noticeable time
+
+    return early_dissection(matrix.symmetric_pattern())
 
 
 def analysed(matrix: ExplicitOperator) -> Analysis:
@@ -74,7 +86,10 @@ def weigh(problem: Problem, options: Options, work: Work, known: Analysis | None
     if obstacle := diagonal_fault(problem, options, matrix):
         return Choice(True, matrix, obstacle=obstacle)
 
-    with progress.stage(options.progress, "ordering"):
+    with (
+        progress.stage(options.progress, "ordering"),
+        nullcontext() if known else _early_dissection(matrix, runner) as begun,
+    ):
         analysis = known or (analysed(matrix) if isinstance(matrix, ExplicitOperator) else DenseAnalysis(matrix.n))
         limit = 0 if is_forced else min(work.affordable_steps(matrix, work.with_factor(analysis)), _LONGEST_PILOT)
         steps, witness, quotient = quick_pilot(matrix, work.gain, min(limit, options.maxiter))
@@ -84,7 +99,7 @@ def weigh(problem: Problem, options: Options, work: Work, known: Analysis | None
         by_steps = work.with_steps(matrix, steps) if math.isfinite(steps) else math.inf
         at_best = min(runner.threads, 2) / runner.threads  # what pieces could make of the time in one
         if by_steps > at_best * work.with_factor(analysis) / 3:  # else no ordering could close the gap
-            analysis = refined(analysis, work)
+            analysis = refined(analysis, work, begun)
         if by_steps < at_best * work.with_factor(analysis):
             return Choice(False, matrix, analysis, steps=steps)
         holding = interrupts.aside(
