@@ -18,11 +18,13 @@ from dmincos.kernels.arrays import squares
 from dmincos.kernels.precise.splitting import Double
 from dmincos.operators.base import Operator
 from dmincos.operators.bordered import Border
-from dmincos.operators.packing import Packing, precise_error, precise_times, row_norms, signed_root
+from dmincos.operators.packing import Packing, precise_error, precise_times, row_norms
+from dmincos.operators.signed_root import SignedRoot, signed_root
 from dmincos.operators.subspace import Subspace
 from dmincos.steps import ROUNDOFF
 
 _MOST_CORRECTIONS = 16
+_ERRORS, _SHARP = (1e-14, 1e-28), 1e-11  # of Y: the second, only if the first leaves S's root with more than this
 _SKEW_MARGIN = 1.1  # for the energy norm of a G that is not quite symmetric
 
 
@@ -31,9 +33,8 @@ def unit_rows(unknowns: np.ndarray, values: np.ndarray, n: int) -> sp.csr_array:
     return sp.csr_array((values, unknowns, np.arange(len(unknowns) + 1)), (len(unknowns), n))
 
 
-def solved_precisely(matrix: Operator, apply: Apply, norm: float, v: np.ndarray, error: float) -> Refinement:
+def correct_to(refined: Refinement, norm: float, error: float) -> Refinement:
     """To that relative error, if corrections can."""
-    refined = Refinement(matrix, apply, v, apply(v), 0)
     refined.correct_until(lambda: bool((norm * refined.remainders <= error * refined.lengths).all()), _MOST_CORRECTIONS)
     return refined
 
@@ -48,26 +49,41 @@ class LowRank:
         self.subspace, self.s, self.p, self._grounded = subspace, s, subspace.rows.shape[0], grounded
         self._d = d = lift[grounded] * s[grounded] * s[grounded]
         self._u = u = sp.vstack([subspace.rows, unit_rows(grounded, d, n)], format="csr")
-        self.packing = packing = Packing(u, components)
-        refined = solved_precisely(matrix, apply, norm, packing.packed(u) / s[:, None], 1e-14)
-        y = Double(*(half / s[:, None] for half in refined.x))
-        energies = _SKEW_MARGIN * math.sqrt(norm) * (refined.remainders + matrix.skew * refined.lengths)
+        self.packing, self._grounded_norm = Packing(u, components), norm
+        self.signs = np.where(self.packing.members < self.p, 1.0, -1.0)  # packed, for each group
+        refined = Refinement(matrix, apply, v := self.packing.packed(u) / s[:, None], apply(v), 0)
+        for error in _ERRORS:
+            correct_to(refined, norm, error)
+            y = Double(*(half / s[:, None] for half in refined.x))
+            energies = _SKEW_MARGIN * math.sqrt(norm) * refined.remainders  # of each packed column's error
+            self.root = self._root(y, energies, refined.lengths)
+            if self.root.deviations.max() < _SHARP:
+                break
+        self._form(y, energies, matrix.skew)
 
+    def _root(self, y: Double, energies: np.ndarray, lengths: np.ndarray) -> SignedRoot:
+        u, packing = self._u, self.packing
         own, shift = (np.arange(u.shape[0]), packing.place), np.zeros((u.shape[0], packing.width))
-        shift[own] = np.append(np.zeros(self.p), d)
-        square = -(precise_times(u, y.high) + Double(u @ y.low, 0.0)).subtracted_from(shift)
-        sizes = np.sqrt(abs(square[own] + shift[own])) + energies[packing.place]  # of U's columns, in G⁻¹'s norm
-        summing = 2 * precise_error(np.diff(u.indptr).max(), n) * np.outer(row_norms(u), refined.lengths)
-        self.root = signed_root(packing, square, np.outer(sizes, energies) + summing + ROUNDOFF * abs(square), self.p)
+        shift[own] = np.append(np.zeros(self.p), self._d)
+        inner = precise_times(u, y.high) + Double(u @ y.low, 0.0)
+        sizes = np.sqrt(abs(inner.rounded()[own])) + energies[packing.place]  # of U's columns, in G⁻¹'s norm
+        summing = 2 * precise_error(np.diff(u.indptr).max(), u.shape[1]) * np.outer(row_norms(u), lengths)
+        return signed_root(packing, inner + Double(-shift, 0.0), np.outer(sizes, energies) + summing, self.p)
 
-        whole, r = packing.unpacked(y.rounded(), packing.of_unknown), self.root.values
-        self.f = whole @ r  # packed
-        self.signs = np.where(packing.members < self.p, 1.0, -1.0)  # likewise, for each group
-        self._rounding = (packing.width + 4) * ROUNDOFF * np.sqrt(squares((abs(whole) @ abs(r)).T))  # of F's rows
+    def _form(self, y: Double, energies: np.ndarray, skew: float) -> None:
+        """F, packed; the rounding of each of its rows; and each group's error from the solves, in G's norm."""
+        packing, groups, (*earlier, last) = self.packing, self.packing.of_unknown, self.root.factors
+        unit = (packing.width + 4) * ROUNDOFF
+        lost = 2 * unit**2 * packing.unpacked(abs(y.high), groups) @ self.root.sizes if earlier else 0
+        for factor in earlier:
+            y = packing.times(y, groups, factor)
+        self.f = (whole := packing.unpacked(y.rounded(), groups)) @ last
+        self._rounding = np.sqrt(squares((unit * (abs(whole) @ abs(last)) + lost).T))
         sums = np.zeros(self.signs.shape)
-        np.add.at(sums, packing.of_row, energies[packing.place, None] * abs(r))
-        self._energies = np.sqrt(squares(sums.T))  # of the errors of each group's F
-        self._grounded_norm = norm
+        np.add.at(sums, packing.of_row, energies[packing.place, None] * self.root.sizes)
+        self._energies = np.sqrt(squares(sums.T))
+        if skew:  # F stands in for what G's transpose would give, too
+            self._energies += _SKEW_MARGIN * skew * np.sqrt(self._grounded_norm * packing.summed(squares(self.f.T)))
 
     @property
     def extra(self) -> int:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Self
 
-from dmincos.errors import ConvergenceError, InputError
+from dmincos.errors import REMEDIES, ConvergenceError, InputError
 from dmincos.operators.validation import is_linear_operator
 from dmincos.parts.whitening import Whitening
 from dmincos.problem.inputs import as_array, taken
@@ -56,4 +56,6 @@ def whiten(covariance: Any, arrays: list[Any], rows: Axis, fit: Options) -> tupl
     except InputError as error:
         raise InputError(f"covariance: {error}".replace(": A must", " must", 1)) from None
     except ConvergenceError as error:
-        raise ConvergenceError(error.status, None, f"the covariance must be definite, but {error.cause}") from None
+        seen = (error.cause or REMEDIES[error.status]).partition(". ")[0].replace("unknown", "row")
+        cause = f"the covariance must be definite, but {seen}. Check it, or add a nugget to its diagonal"
+        raise ConvergenceError(error.status, None, cause) from None

@@ -32,7 +32,7 @@ def run(arguments: list[str]) -> int:
     except KeyboardInterrupt:
         return _fail("interrupted", INTERRUPTED)
     except ConvergenceError as error:
-        return _fail(error, NOT_CONVERGED)
+        return _fail(str(error).replace("constraints='nullspace'", "--constraints nullspace"), NOT_CONVERGED)
     except (InputError, ClusterError, OSError) as error:
         return _fail(error, BAD_INPUT)
     except MemoryError as error:

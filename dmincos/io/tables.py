@@ -180,9 +180,10 @@ def read(text: str, request: Request) -> Contents:
         rows = [Row(row.line, row.cells[1:]) for row in rows]
 
     later = rows[len(rows) // 2 :]
-    width = max(Counter(map(_width, later)).items(), key=lambda item: item[::-1])[0]
-    if all(len(row.cells) >= max(map(_width, later)) for row in later):  # short only by empty cells
-        width = max(map(_width, later))
+    widths = Counter(map(_width, later))
+    width, widest = max(widths.items(), key=lambda item: item[::-1])[0], max(widths)
+    if all(len(row.cells) >= widest for row in later):  # short only by empty cells
+        width = widest
     has_labels = width > 1 and all(is_word(row.cells[0]) for row in later)
     start = 0 if request.header is False else _data_start(rows, width, has_labels)
     if request.header and start == 0:

@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from dmincos.errors import InputError, format_bytes
-from dmincos.kernels.precise.splitting import Double, product, product_error
+from dmincos.kernels.precise.splitting import Double, product, product_error, two_sum
 from dmincos.memory_limits import available_memory
 from dmincos.operators.local import NOTHING_COMPILED
-from dmincos.steps import ROUNDOFF
 
 _DENSE_ABOVE = 0.25
 _COPIES = 12  # of a packed block, at the peak
 
 
+def has_room(height: int, width: int) -> bool:
+    return (size := _COPIES * 8 * height * width) < 1e8 or size < available_memory()
+
+
 def require_room(height: int, width: int) -> None:
-    if (size := _COPIES * 8 * height * width) > 1e8 and size > (room := available_memory()):
+    if not has_room(height, width):
+        size, room = _COPIES * 8 * height * width, available_memory()
         raise InputError(
             f"the constraints need {width} dense columns on one connected set of unknowns, which take about "
             f"{format_bytes(size)}, and there is {format_bytes(room)} of memory. Use fewer, or remove unknowns instead"
@@ -38,7 +42,7 @@ def precise_times(matrix: sp.csr_array, block: np.ndarray, is_turned: bool = Fal
 
 def precise_error(terms: float, length: int) -> float:
     """At most the error of an entry of `precise_times`, by the norms of its row and its column."""
-    return product_error(terms, min(length, max(NOTHING_COMPILED, int(terms))), 2)
+    return product_error(float(terms), min(length, max(NOTHING_COMPILED, int(terms))), 2)
 
 
 def row_norms(rows: sp.csr_array) -> np.ndarray:
@@ -80,6 +84,19 @@ class Packing:
         matrix = sp.csr_array((block[is_used], self.members[groups][is_used], np.append(0, np.cumsum(sizes))), shape)
         return matrix.toarray() if matrix.nnz > _DENSE_ABOVE * shape[0] * shape[1] else matrix
 
+    def times(self, block: Double, groups: np.ndarray, square: np.ndarray) -> Double:
+        """A block times a square matrix, all packed. An entry is off by (width + 4)²·u² times its terms' sizes."""
+        from dmincos.kernels.precise.compensated import sparse_product  # importing Numba takes a noticeable time
+
+        high, low = (self.unpacked(half, groups) for half in two_sum(*block))
+        return sparse_product(sp.csr_array(high), square) + Double(low @ square, 0.0)
+
+    def turned(self, square: np.ndarray) -> np.ndarray:
+        """The transpose of a packed square matrix."""
+        return square[self.members[self.of_row], self.place[:, None]] * (
+            np.arange(self.width) < self.sizes[self.of_row, None]
+        )
+
     def summed(self, values: np.ndarray) -> np.ndarray:
         """Over each group's unknowns."""
         return np.bincount(self.of_unknown, values, self.count)
@@ -90,42 +107,3 @@ class Packing:
         for shape in np.unique(shapes[shapes > 0]).tolist():
             groups, (own, size) = np.flatnonzero(shapes == shape), divmod(shape, self.width + 1)
             yield groups, own, self.members[groups, :size]
-
-
-class SignedRoot(NamedTuple):
-    """R, block triangular and packed, for which RᵀS·R = J + Δ. J is 1 for the leading rows, and −1 for the others."""
-
-    values: np.ndarray
-    deviations: np.ndarray  # at least each group's ‖Δ‖. Below 1, it proves that S has the inertia of J
-    is_turned: bool  # some eigenvalue has the wrong sign, beyond S's errors
-    logdet: float  # of |S|
-    logdet_error: float
-
-
-def _inverse_root(stack: np.ndarray) -> np.ndarray:
-    """Of each matrix's absolute value. It is unique, and so does not jump with the rounding."""
-    tiny = np.finfo(float).tiny ** 0.25
-    scale = abs(np.einsum("gii->gi", stack)).clip(tiny)[:, :, None] ** -0.5
-    values, vectors = np.linalg.eigh((stack + stack.mT) / 2 * scale * scale.mT)
-    return scale * (vectors * abs(values).clip(ROUNDOFF)[:, None] ** -0.5) @ vectors.mT
-
-
-def signed_root(packing: Packing, square: np.ndarray, errors: np.ndarray, leading: int) -> SignedRoot:
-    """For a packed S whose entries are off by at most `errors`."""
-    values, deviations, is_turned, logs = np.zeros(square.shape), np.zeros(packing.count), False, [np.zeros(0)]
-    for groups, p, members in packing.alike(leading):
-        size = members.shape[1]
-        s, r = square[members, :size], np.zeros((len(groups), size, size))
-        r[:, :p, :p] = first = _inverse_root(s[:, :p, :p])
-        coupling = first.mT @ s[:, :p, p:]
-        r[:, p:, p:] = last = _inverse_root(coupling.mT @ coupling - s[:, p:, p:])
-        r[:, :p, p:] = -first @ coupling @ last
-        hidden = abs(r).mT @ (errors[members, :size] + 2 * (size + 2) * ROUNDOFF * abs(s)) @ abs(r)
-        shown = r.mT @ s @ r - np.diag(np.where(np.arange(size) < p, 1.0, -1.0))
-        shown, hidden = np.linalg.norm([shown, hidden], axis=(2, 3))
-        values[members, :size], deviations[groups] = r, np.nan_to_num(shown + hidden, nan=np.inf)
-        is_turned |= bool(((shown > 1.5) & (hidden < 0.1)).any())
-        logs.append(-2 * np.linalg.slogdet(r)[1])
-    terms = np.concatenate(logs)
-    error = 4 * packing.sizes @ deviations + 64 * ROUNDOFF * abs(terms).sum()
-    return SignedRoot(values, deviations, is_turned, float(terms.sum()), float(error))

@@ -13,7 +13,8 @@ from dmincos.caching import cached_property
 from dmincos.errors import InputError
 from dmincos.kernels.arrays import power_of_two, squares
 from dmincos.kernels.precise.splitting import Double
-from dmincos.operators.packing import Packing, precise_error, precise_times, require_room, row_norms, signed_root
+from dmincos.operators.packing import Packing, precise_error, precise_times, require_room, row_norms
+from dmincos.operators.signed_root import signed_root
 from dmincos.operators.validation import to_dense
 from dmincos.steps import ROUNDOFF, column_spans
 
@@ -42,8 +43,8 @@ class Subspace:
     def __init__(self, rows: sp.csr_array, s: np.ndarray, components: np.ndarray) -> None:
         self.rows, self.log_sizes = _unit_rows(rows, s)
         packing, (p, n) = Packing(self.rows, components), rows.shape
-        gram = precise_times(self.rows, packing.packed(self.rows)).rounded()
-        errors = ROUNDOFF * abs(gram) + precise_error(np.diff(rows.indptr).max(), n) * np.sqrt(p)
+        gram = precise_times(self.rows, packing.packed(self.rows))
+        errors = np.full(gram.high.shape, precise_error(np.diff(rows.indptr).max(), n) * np.sqrt(p))
         root = signed_root(packing, gram, errors, p)
         self._packing, self._packed_root, self._root = (
             packing,

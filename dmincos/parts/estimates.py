@@ -11,6 +11,8 @@ from dmincos.kernels.precise import fitting
 from dmincos.operators.base import Operator
 from dmincos.parts.base import Part
 from dmincos.planners.costs import Work
+from dmincos.planners.diagnosis import limit_of_whitening
+from dmincos.planners.plans import Obstacle
 from dmincos.planners.rotating import is_cheap_to_rotate
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
@@ -92,6 +94,8 @@ class Estimates(Part[Fitted]):
             x, misfits = answer.value
             in_estimates, in_covariance = distortion_errors(self.problem.design.distortion, norm, x, matrix.s, misfits)
             answer.bound, answer.reached = answer.bound + in_estimates, max(answer.reached, 2 * in_covariance)
+            if 2 * in_covariance > self.rtol and not answer.obstacle.name:
+                answer.obstacle = Obstacle(cause=limit_of_whitening(answer.reached))
         return answer
 
     def completed(self, answer: Answer[Fitted]) -> Answer[Fitted]:

@@ -93,10 +93,21 @@ def fault_by_steps(system: DiagonalSystem) -> str:
     return driver.stop if is_stuck or driver.stop in ("singular", "indefinite") else ""
 
 
+def _loosen_or_add(attainable: float) -> str:
+    digit = 10.0 ** math.floor(math.log10(1.5 * attainable)) if 0 < attainable < 0.5 else math.nan
+    return f"Pass rtol={math.ceil(1.5 * attainable / digit) * digit:.0e} or more, or add" if digit > 0 else "Add"
+
+
+def limit_of_whitening(attainable: float) -> str:
+    return (
+        "the covariance and B together are too ill-conditioned for float64 to certify this rtol. "
+        f"{_loosen_or_add(attainable)} a nugget to the covariance's diagonal, or centre B's columns"
+    )
+
+
 def limit_of_float64(attainable: float, skew: float) -> str:
     """The cause of a stall with a factor, which no more steps can mend."""
-    digit = 10.0 ** math.floor(math.log10(1.5 * attainable)) if 0 < attainable < 0.5 else math.nan
-    advice = f"Pass rtol={math.ceil(1.5 * attainable / digit) * digit:.0e} or more, or add" if digit > 0 else "Add"
+    advice = _loosen_or_add(attainable)
     uneven = ", or too far from symmetric (pass (A + A.T) / 2)" if skew > 1e-13 else ""
     return (
         f"the matrix is too ill-conditioned for float64 to certify this rtol{uneven}. "
@@ -223,7 +234,8 @@ def on_subspace(low_rank: LowRank, matrix: Operator, subject: Subject) -> Obstac
         return Obstacle("indefinite", "the matrix is indefinite, even where the constraints hold. Check its signs")
     if not (doubt >= 1e-3 or low_rank.root.is_turned):
         return Obstacle(
-            "stalled", "the constraints are too nearly dependent, for this matrix. Orthogonalise their rows"
+            "stalled",
+            "the matrix is too ill-conditioned, with these constraints, for float64 to show that it is definite",
         )
     cause = (
         f"the constraints leave {'BᵀB' if subject.gram else 'the matrix'} singular: they allow a null vector on "

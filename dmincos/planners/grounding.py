@@ -7,25 +7,27 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from dmincos.bounds.probing import FEW, gaussian_probes, root_mean_square
+from dmincos.bounds.probing import FEW, MANY, gaussian_probes, root_mean_square
+from dmincos.bounds.refining import Refinement
 from dmincos.kernels.arrays import squares
 from dmincos.operators.base import Operator
 from dmincos.operators.factored import FactorSystem
 from dmincos.operators.local import ExplicitOperator
-from dmincos.operators.packing import Packing, require_room
+from dmincos.operators.packing import Packing, has_room, require_room
 from dmincos.planners.diagnosis import data_precision
 
 WEAK = 100  # times the level of rounding: eigenvalues up to here are looked at
 _CLEAR = 5  # and from here on are not zero
 _GAP = 100  # by which one that is not zero must exceed those that are
 _SPARE = 4  # columns beyond the weak directions, which show that none was missed
+_ROUGH = 1e-7  # the relative error of G⁻¹ from which more unknowns are grounded
 _FADED = 1e-4  # the length to which inverse iteration takes a direction that is not weak
 
 
@@ -113,6 +115,15 @@ class Weakness(NamedTuple):
         return self.least >= max(_CLEAR * level, _GAP * self.zero) or self.sizes is None
 
 
+def least_eigenvalue(system: FactorSystem) -> float:
+    """About; or less, if many are small."""
+    if system.failure:
+        return 0.0
+    s = system.matrix.s[:, None]
+    with np.errstate(all="ignore"):
+        return 1 / root_mean_square(system.precondition(gaussian_probes(system.n, FEW, 0, 3) / s) / s)
+
+
 def _iterated(lifted: FactorSystem, lift: float, width: int) -> np.ndarray:
     s, block = lifted.matrix.s[:, None], gaussian_probes(lifted.n, width, 0, 3)
     for _ in range(3):
@@ -148,9 +159,8 @@ def weakness(system: FactorSystem, components: np.ndarray, limit: float, most: f
     lift, nothing = 25 * rounding_level(matrix), Weakness(np.zeros(0, np.int64))
     with np.errstate(all="ignore"):
         if not system.failure:
-            gain = root_mean_square(system.precondition(gaussian_probes(matrix.n, FEW, 0, 3) / s) / s)
-            nothing = nothing._replace(least=1 / gain)
-            if 10 * lift * gain < 1:
+            nothing = nothing._replace(least=least_eigenvalue(system))
+            if nothing.least > 10 * lift:
                 return nothing
         lifted = system.boosted(lift / matrix.s / matrix.s)
         if lifted.failure or not (bases := _weak_bases(lifted, lift, components, most)):
@@ -167,4 +177,28 @@ def weakness(system: FactorSystem, components: np.ndarray, limit: float, most: f
         if null < count and values[null] < least:
             least, sizes = float(values[null]), np.zeros(matrix.n)
             sizes[own] = abs(block[own, :count] @ vectors[:, null])
-    return Weakness(np.concatenate(unknowns), zero, least, sizes)
+    return Weakness(np.concatenate(unknowns), zero, nothing.least if sizes is None else least, sizes)
+
+
+def steadying(system: FactorSystem, components: np.ndarray) -> np.ndarray:
+    """More unknowns, spread over the components that are still so ill-conditioned that G⁻¹'s entries would be rough.
+
+    Their weakest directions then go to the term of low rank, which is found in twice the precision.
+    """
+    matrix, s, found = system.matrix, system.matrix.s[:, None], [np.zeros(0, np.int64)]
+    if system.failure or not has_room(matrix.n, 2 * MANY):
+        return found[0]
+    v = gaussian_probes(matrix.n, MANY, 0, 3) / s
+    with np.errstate(all="ignore"):  # corrected, so that the factor's rounding does not decide the pivots
+        refined = Refinement(matrix, system.precondition, v, system.precondition(v), 0)
+        refined.correct_until(lambda: False, 3)
+    block = np.nan_to_num(refined.x.rounded() / s)
+    gains = np.sqrt(np.bincount(components, squares(block.T)) / MANY)
+    for own in _members(components, np.flatnonzero(is_rough(matrix, 1 / gains))):
+        found.append(own[_pivots(np.linalg.qr(block[own, : max(len(own) // 8, 1)])[0])])
+    return np.concatenate(found)
+
+
+def is_rough(matrix: Operator, least: Any) -> Any:
+    """For about the least eigenvalue of S·G·S."""
+    return matrix.rounding.last_digits > _ROUGH * least

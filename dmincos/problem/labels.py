@@ -58,6 +58,10 @@ def axes_of(table: Any, owner: str) -> tuple[Axis, Axis]:
         return Axis(owner, rows, True), Axis(owner, rows if len(table.values.shape) == 1 else columns, True)
     if is_pandas(table, "DataFrame", "Series"):
         found = [table.axes[0], table.axes[-1]]
+    elif isinstance(table, (list, tuple)) and (indexes := [each.index for each in table if is_pandas(each, "Series")]):
+        if not all(index.equals(indexes[0]) for index in indexes):
+            raise InputError(f"{owner} is a list of Series whose labels differ; join them with pandas.DataFrame")
+        found[1] = indexes[0]
     elif type(table).__module__.startswith("xarray") and len(getattr(table, "shape", ())) > 0:
         found = [getattr(table, "indexes", {}).get(table.dims[k]) for k in (0, -1)]
     elif hasattr(table, "to_dask_array") and table.ndim == 2:  # its index is not known without computing it

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dmincos.bounds.low_rank import solved_precisely, unit_rows
+from dmincos.bounds.low_rank import correct_to, unit_rows
+from dmincos.bounds.refining import Refinement
 from dmincos.errors import InputError
 from dmincos.kernels.arrays import power_of_two, squares
 from dmincos.kernels.precise.fitting import weighted
@@ -24,12 +25,12 @@ from dmincos.problem.options import Options
 from dmincos.routes.base import NoRoute, Route, Solves
 from dmincos.routes.constrained import ConstrainedRoute, Grounding, with_constraints
 from dmincos.routes.factor import CholeskyRoute, KeptFactor
-from dmincos.routes.solving import CONTRACTION
+from dmincos.routes.solving import CONTRACTION, Solver
 
 # The route for a definite matrix: for the call's own need, or else only to solve with.
 Choose = Callable[[Problem, Options, bool], Route]
 
-_NOISE = 1e-25  # of a null vector's largest entry
+_NOISE = 1e-25  # of a null vector's grounded entry
 _DEPENDENT = 1e-12  # the most that ‖B·v‖ may be for a null vector, with B's columns at unit length
 
 
@@ -70,10 +71,12 @@ def _image_squares(tall: Any, y: np.ndarray, roots: np.ndarray | None, block: np
 class _Search:
     """A guess comes first, which is right for Laplacians and for most given rows. A factor shows what it missed."""
 
+    inner: Route  # for the matrix with the `lift` so far
+
     def __init__(self, problem: Problem, options: Options, choose: Choose) -> None:
         self.problem, self.options, self.choose = problem, options, choose
         self.subject, self.matrix = diagnosis.Subject.of(problem, options), problem.to_be_grounded()
-        self.wants_null_space = isinstance(problem.asked_constraints, str)
+        self.wants_null_space, self.lift = isinstance(problem.asked_constraints, str), np.zeros(problem.n)
 
     def route(self) -> Route | None:
         problem, matrix = self.problem, self.matrix
@@ -81,10 +84,8 @@ class _Search:
             return self._refused(fault)
         self.components = grounding.components_of(matrix)
         if isinstance(problem.kept, KeptFactor):
-            plain = problem.sibling(problem)
-            return self._finished(
-                self.choose(plain, self.options, True), np.zeros(problem.n), problem.asked_constraints
-            )
+            self.inner = self.choose(problem.sibling(problem), self.options, True)
+            return self._finished(problem.asked_constraints)
         is_level = grounding.level_components(matrix, self.components, self.wants_null_space and not problem.gram)
         unknowns = grounding.heaviest(matrix, self.components, is_level)
         if not self.wants_null_space:
@@ -95,20 +96,28 @@ class _Search:
                 "the steps cannot find a null space, unless the rows sum to zero. Use a factor, which needs the "
                 "matrix's entries, or pass the null vectors as constraints"
             )
-        inner, found = self._inner(unknowns, self.options), grounding.Weakness(unknowns[:0])
-        if isinstance(inner, CholeskyRoute):
-            level = grounding.rounding_level(inner.matrix)
+        self._ground(unknowns, self.options)
+        found = grounding.Weakness(unknowns[:0])
+        if isinstance(self.inner, CholeskyRoute):
+            level = grounding.rounding_level(self.inner.matrix)
             limits = (level, math.inf) if self.wants_null_space else (grounding.WEAK * level, rows.shape[0])
-            found = inner.sweep.call(grounding.weakness, self.components, *limits)
+            found = self.inner.sweep.call(grounding.weakness, self.components, *limits)
             if self.wants_null_space and (fault := self._doubt(found, level, len(unknowns))):
                 return self._refused(fault)
-            if len(found.unknowns):
-                del inner  # so that two factors are never held at once
-                inner = self._inner(np.append(unknowns, found.unknowns), dataclasses.replace(self.options, factor=True))
-        lift = self._lift(np.append(unknowns, found.unknowns))
+            self._ground_more(found.unknowns)
         if self.wants_null_space:
-            return self._on_null_space(inner, lift, is_level, found.unknowns)
-        return self._finished(inner, lift, rows)
+            if isinstance(rows := self._null_space(is_level, found.unknowns), Obstacle):
+                return self._refused(rows)
+            if not rows.shape[0]:
+                problem.constraints = rows
+                return None
+        if isinstance(self.inner, CholeskyRoute) and self._is_rough(self.inner, found):
+            self._ground_more(self.inner.sweep.call(grounding.steadying, self.components))
+        return self._finished(rows)
+
+    def _is_rough(self, inner: CholeskyRoute, found: grounding.Weakness) -> bool:
+        least = inner.sweep.call(grounding.least_eigenvalue) if len(found.unknowns) else found.least
+        return bool(grounding.is_rough(inner.matrix, least))
 
     def _refused(self, obstacle: Obstacle) -> Route:
         return NoRoute(self.problem, self.options, obstacle, self.options.factor is not False)
@@ -128,18 +137,17 @@ class _Search:
     def _units(self) -> np.ndarray:
         return self.matrix.s if self.matrix.has_positive_diagonal else power_of_two(self._amounts() ** -0.5)
 
-    def _lift(self, unknowns: np.ndarray) -> np.ndarray:
-        lift = np.zeros(self.problem.n)
-        lift[unknowns] = self._amounts()[unknowns]
-        return lift
-
-    def _inner(self, unknowns: np.ndarray, options: Options) -> Route:
+    def _ground(self, unknowns: np.ndarray, options: Options) -> None:
         """A pilot that meets a null vector gives way to a factor, which can find them all."""
-        grounded = self.problem.grounded(self.matrix, self._lift(unknowns))
-        inner = self.choose(grounded, options, True)
-        if isinstance(inner, NoRoute) and self._can_factor():
-            return self.choose(grounded, dataclasses.replace(options, factor=True), True)
-        return inner
+        self.lift[unknowns] = self._amounts()[unknowns]
+        self.inner = self.choose(grounded := self.problem.grounded(self.matrix, self.lift.copy()), options, True)
+        if isinstance(self.inner, NoRoute) and self._can_factor():
+            self.inner = self.choose(grounded, dataclasses.replace(options, factor=True), True)
+
+    def _ground_more(self, unknowns: np.ndarray) -> None:
+        if len(unknowns):
+            del self.inner  # so that two factors are never held at once
+            self._ground(unknowns, dataclasses.replace(self.options, factor=True))
 
     def _doubt(self, found: grounding.Weakness, level: float, known: int) -> Obstacle | None:
         if not found.is_clear(level):
@@ -151,33 +159,29 @@ class _Search:
             diagnosis.unclear_null_space(self.subject, found.least, precision, None) if found.least < coarse else None
         )
 
-    def _on_null_space(self, inner: Route, lift: np.ndarray, is_level: np.ndarray, found: np.ndarray) -> Route | None:
+    def _null_space(self, is_level: np.ndarray, found: np.ndarray) -> sp.csr_array | Obstacle:
         """A level component has the constant, and each unknown that the search grounded has a vector of its own."""
-        n, members = self.problem.n, np.flatnonzero(is_level[self.components])
+        inner, n, members = self.inner, self.problem.n, np.flatnonzero(is_level[self.components])
         numbers = (np.cumsum(is_level) - 1)[self.components[members]]
         rows, doubt = sp.csr_array((np.ones(len(members)), (numbers, members)), (int(is_level.sum()), n)), 0.0
         is_unchecked = len(found) or not len(members)  # else the route will check it
         if is_unchecked and isinstance(inner, Solves) and not (solver := inner.solver(CONTRACTION)).is_vouched_for:
-            return self._refused(diagnosis.despite_constraints(solver.obstacle, inner.factored, True))
+            return diagnosis.despite_constraints(solver.obstacle, inner.factored, True)
         if len(found):
-            assert isinstance(inner, CholeskyRoute)
-            packing, s = Packing(units := unit_rows(found, lift[found], n), self.components), inner.matrix.s[:, None]
-            v = packing.packed(units) / (sizes := s[found].min() ** -2)
-            vectors = (
-                solved_precisely(inner.matrix, solver.applied, solver.sensitivity.norm, v, 1e-26).x.rounded() * sizes
-            )
-            largest = np.zeros((packing.count, packing.width))
-            np.maximum.at(largest, packing.of_unknown, abs(vectors / s))
-            vectors[abs(vectors / s) < _NOISE * largest[packing.of_unknown]] = 0
-            rows = sp.vstack([rows, sp.csr_array(packing.unpacked(vectors, packing.of_unknown).T)], format="csr")
-            rows.eliminate_zeros()
-            doubt = inner.matrix.noise(2) * math.sqrt(solver.sensitivity.norm)
-        if not rows.shape[0]:
-            self.problem.constraints = rows
-            return None
-        if self.problem.gram and (fault := self._near_dependence(rows, doubt)):
-            return self._refused(fault)
-        return self._finished(inner, lift, rows)
+            rows = sp.vstack([rows, self._null_vectors(solver, found)], format="csr")
+            doubt = solver.matrix.noise(2) * math.sqrt(solver.sensitivity.norm)
+        return (self.problem.gram and rows.shape[0] and self._near_dependence(rows, doubt)) or rows
+
+    def _null_vectors(self, solver: Solver, found: np.ndarray) -> sp.csr_array:
+        """Each is 1 at its own grounded unknown, and 0 at the others."""
+        s = solver.matrix.s
+        packing = Packing(units := unit_rows(found, self.lift[found] * s[found], len(s)), self.components)
+        refined = Refinement(solver.matrix, solver.applied, v := packing.packed(units), solver.applied(v), 0)
+        vectors = correct_to(refined, solver.sensitivity.norm, 1e-26).x.rounded()
+        vectors[abs(vectors / s[:, None]) < _NOISE] = 0
+        rows = sp.csr_array(packing.unpacked(vectors, packing.of_unknown).T)
+        rows.eliminate_zeros()
+        return sp.diags_array(1 / s[found], format="csr") @ rows
 
     def _near_dependence(self, rows: sp.csr_array, doubt: float) -> Obstacle | None:
         """BᵀB has half of B's digits, so B itself must confirm each null vector."""
@@ -190,7 +194,8 @@ class _Search:
             return None
         return diagnosis.near_dependence(self.subject, abs(block[:, np.argmax(images)] / s))
 
-    def _finished(self, inner: Route, lift: np.ndarray, rows: sp.csr_array) -> Route:
-        self.problem.constraints, subspace = without_redundant(rows, inner.problem.matrix.s, self.components)
-        found = Grounding(copy.copy(inner.problem), lift, self.components, subspace)
-        return with_constraints(self.problem, self.options, found, inner, self.choose)
+    def _finished(self, rows: sp.csr_array) -> Route:
+        grounded = self.inner.problem
+        self.problem.constraints, subspace = without_redundant(rows, grounded.matrix.s, self.components)
+        found = Grounding(copy.copy(grounded), self.lift, self.components, subspace)
+        return with_constraints(self.problem, self.options, found, self.inner, self.choose)
