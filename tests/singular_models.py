@@ -1,5 +1,7 @@
 """Matrices that are singular on purpose, and the dense formula N·(NᵀA·N)⁻¹·Nᵀ for them."""
 
+from decimal import Decimal, localcontext
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
@@ -8,7 +10,9 @@ from oracles import dense, exact_solutions, random_sparse_spd
 
 
 def walk(n, order=1):
-    differences = sp.csr_array(np.diff(np.eye(n), order, axis=0))
+    differences = sp.eye_array(n, format="csr")
+    for _ in range(order):
+        differences = differences[1:] - differences[:-1]
     return sp.csr_array(differences.T @ differences)
 
 
@@ -66,6 +70,12 @@ SPANNING = {
 MODELS = SPANNING | {
     "fixed unknowns": _fixing,
     "definite": lambda n, rng: (random_sparse_spd(n, 1, 0.1), rng.normal(size=(3, n))),
+    "powers of the year": lambda n, rng: (walk(n, 3), np.vander(np.arange(1990.0, 1990 + n), 3).T),
+    "slightly asymmetric": lambda n, rng: (island(n, rng).multiply(1 + 1e-13 * rng.random((n, n))), _polynomials(n, 1)),
+    "steadied": lambda n, rng: (
+        sp.csr_array(walk(n, 2).T @ sp.diags_array(8.0 ** (np.arange(n) % 2 * 5)) @ walk(n, 2)),
+        _polynomials(n, 2),
+    ),
     "tiny ridge": lambda n, rng: (walk(n) + 1e-11 * sp.eye_array(n), _polynomials(n, 1)),
     "other rows than the null space": lambda n, rng: (
         sp.block_diag([walk(n // 2, 2), walk(n - n // 2)], "csr"),
@@ -82,9 +92,26 @@ def model(name, n, seed=0):
 
 
 def by_formula(A, C):
-    """Z and the log-determinant, in float64."""
+    """Z, in float64."""
     N = scipy.linalg.null_space(dense(C))
-    return N @ np.linalg.solve(inner := N.T @ dense(A) @ N, N.T), np.linalg.slogdet(inner)[1]
+    return N @ np.linalg.solve(N.T @ dense(A) @ N, N.T)
+
+
+def _logdet(matrix):
+    """Of the absolute value, for an array of decimals."""
+    total = Decimal(1)
+    while len(matrix):
+        matrix = np.roll(matrix, -np.argmax(abs(matrix[:, 0])), axis=0)
+        total, matrix = total * matrix[0, 0], matrix[1:, 1:] - np.outer(matrix[1:, 0], matrix[0, 1:] / matrix[0, 0])
+    return abs(total).ln()
+
+
+def exact_logdet(A, C):
+    """det(NᵀA·N) is the bordered matrix's determinant over that of C·Cᵀ, up to its sign."""
+    bordered = np.frompyfunc(Decimal, 1, 1)(np.block([[dense(A), C.T], [C, np.zeros((len(C),) * 2)]]))
+    with localcontext(prec=60):
+        rows = bordered[-len(C) :]
+        return float(_logdet(bordered) - _logdet(rows @ rows.T))
 
 
 def exactly(A, C):

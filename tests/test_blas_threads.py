@@ -8,9 +8,12 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from dmincos.kernels.blas_threads import serial_blas
 
+OURS = {library["filepath"] for library in threadpool_info() if library["user_api"] == "blas"}
+
 
 def blas_threads():
-    return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+    """Another test's peer may load a BLAS of its own later, which no code of ours calls."""
+    return {each["num_threads"] for each in threadpool_info() if each["filepath"] in OURS}
 
 
 @pytest.fixture

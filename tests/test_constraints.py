@@ -13,7 +13,7 @@ from every_call import BOUNDED
 from oracles import dense, with_spectrum
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import aslinearoperator
-from singular_models import MODELS, SPANNING, by_formula, exactly, grid, island, laplacian, model, walk
+from singular_models import MODELS, SPANNING, by_formula, exact_logdet, exactly, grid, island, laplacian, model, walk
 from tiny_pieces import force_pieces
 
 import dmincos
@@ -35,14 +35,15 @@ def check_every_call(given, Z, gram=False, slack=1e-18, calls=BOUNDED, **options
 
 
 def check_logdet(f, A, C):
-    assert abs(f.logdet - by_formula(A, C)[1]) <= f.error_bound + 1e-8 < 1e-6
+    assert abs(f.logdet - exact_logdet(A, C)) <= f.error_bound < 1e-5
 
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("name", MODELS)
 def test_every_call_agrees_with_the_dense_formula(name, seed):
     A, C, Z = case(name, 36 + seed, seed)
-    np.testing.assert_allclose(Z.astype(float), by_formula(A, C)[0], atol=1e-7 * float(abs(Z).max()))
+    lost = {"steadied": 1e-2, "powers of the year": 1e-4}.get(name, 1e-7)  # by the formula, in float64
+    np.testing.assert_allclose(Z.astype(float), by_formula(A, C), atol=lost * float(abs(Z).max()))
     result = check_every_call(A, Z, constraints=C)
     assert sp.issparse(result.constraints) and np.array_equal(dense(result.constraints), C)
     check_logdet(f := dmincos.factorize(A, constraints=sp.csr_array(C)), A, C)
@@ -119,6 +120,23 @@ def test_long_walks_match_their_closed_forms():
     for order, determinant in (1, n), (2, n * n * (n * n - 1) / 12):
         f = dmincos.factorize(walk(n, order), constraints="nullspace")
         assert f.constraints.shape[0] == order and abs(f.logdet - np.log(determinant)) <= f.error_bound
+
+
+def test_a_row_may_have_more_entries_than_a_32_bit_square_allows():
+    result = dmincos.inverse_diagonal(walk(n := 50_000), constraints=np.ones(n))
+    assert abs(result.diagonal[0] / ((n - 1) * (2 * n - 1) / (6 * n)) - 1) <= result.error_bound + 1e-15
+
+
+def test_ill_conditioned_models_are_selected_and_not_solved_for(monkeypatch):
+    monkeypatch.setattr("dmincos.routes.solving.Solver.solve", lambda *_, **__: pytest.fail("columns were solved for"))
+    n = 8760  # the hours of a year, in a cycle
+    ring = laplacian(sp.eye_array(n, k=1) + sp.eye_array(n, k=n - 1))
+    result = dmincos.inverse_diagonal(ring @ ring, constraints="nullspace")
+    assert abs(result.diagonal / ((n * n - 1) * (n * n + 11) / (720 * n)) - 1).max() <= result.error_bound < 1e-7
+    f = dmincos.factorize(ring @ ring, constraints="nullspace")
+    assert abs(f.logdet - 4 * np.log(n)) <= f.error_bound < 1e-4
+    roots = 1 / np.sqrt((A := sp.block_diag([walk(700), grid(9)], "csr")).diagonal() * 1.7)
+    assert dmincos.inverse_diagonal(1.7 * A * roots * roots[:, None], constraints="nullspace").error_bound < 1e-7
 
 
 def test_many_null_vectors_in_one_component():
@@ -202,6 +220,9 @@ def test_labelled_constraints_are_matched():
     table, rows = pd.DataFrame(dense(A), names, names), pd.DataFrame(C, columns=names).iloc[:, ::-1]
     check_every_call(table, Z, calls=["diagonal"], constraints=rows)
     check_every_call(table, exactly(A, C[:1]), calls=["diagonal"], constraints=rows.iloc[0])
+    check_every_call(table, Z, calls=["diagonal"], constraints=[row for _, row in rows.iterrows()])
+    with pytest.raises(InputError, match="list of Series whose labels differ"):
+        dmincos.inverse(table, constraints=[rows.iloc[0], rows.iloc[1][::-1]])
     with pytest.raises(InputError, match="labels differ.*'r3'"):
         dmincos.inverse(table, constraints=rows.rename(columns={"r3": "other"}))
 
@@ -277,4 +298,4 @@ def test_commands(cli):
     assert float(cli("logdet", "walk.npy", "--constraints", "nullspace")[1]) == pytest.approx(np.log(20))
     assert '"constraints": 1' in cli("entries", "walk.npy", "--constraints", "nullspace", "--json")[1]
     code, _, errors = cli("diagonal", "walk.npy")
-    assert code == 3 and "constraints" in errors
+    assert code == 3 and "--constraints nullspace" in errors

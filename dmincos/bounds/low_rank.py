@@ -19,12 +19,12 @@ from dmincos.kernels.precise.splitting import Double
 from dmincos.operators.base import Operator
 from dmincos.operators.bordered import Border
 from dmincos.operators.packing import Packing, precise_error, precise_times, row_norms
-from dmincos.operators.signed_root import SignedRoot, signed_root
+from dmincos.operators.signed_root import SignedRoot, least_deviation, signed_root
 from dmincos.operators.subspace import Subspace
 from dmincos.steps import ROUNDOFF
 
 _MOST_CORRECTIONS = 16
-_ERRORS, _SHARP = (1e-14, 1e-28), 1e-11  # of Y: the second, only if the first leaves S's root with more than this
+_ERRORS = 1e-14, 1e-28  # of Y: the second, only if the first leaves the root of S rough
 _SKEW_MARGIN = 1.1  # for the energy norm of a G that is not quite symmetric
 
 
@@ -57,7 +57,7 @@ class LowRank:
             y = Double(*(half / s[:, None] for half in refined.x))
             energies = _SKEW_MARGIN * math.sqrt(norm) * refined.remainders  # of each packed column's error
             self.root = self._root(y, energies, refined.lengths)
-            if self.root.deviations.max() < _SHARP:
+            if self.root.deviations.max() < 30 * least_deviation(self.packing.width):
                 break
         self._form(y, energies, matrix.skew)
 

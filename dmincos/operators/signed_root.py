@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from dmincos.operators.packing import Packing
 from dmincos.steps import ROUNDOFF
 
 _MOST_PASSES = 3
-_ROUGH = 30  # times the rounding of a well-conditioned matrix's root, from which another pass pays
+_ROUGH = 300  # times the rounding of a well-conditioned matrix's root, from which another pass pays
 
 
 class SignedRoot(NamedTuple):
@@ -25,6 +25,11 @@ class SignedRoot(NamedTuple):
     is_turned: bool  # some eigenvalue has the wrong sign, beyond S's errors
     logdet: float  # of |S|
     logdet_error: float
+
+
+def least_deviation(size: Any) -> Any:
+    """That is worth aiming for, with so many rows."""
+    return _ROUGH * (size + 3) ** 1.5 * ROUNDOFF
 
 
 def _inverse_root(stack: np.ndarray) -> np.ndarray:
@@ -73,7 +78,7 @@ def _congruent(packing: Packing, square: Double, errors: np.ndarray, r: np.ndarr
 def signed_root(packing: Packing, square: Double, errors: np.ndarray, leading: int) -> SignedRoot:
     """For a packed S whose entries are off by at most `errors`. Each pass takes the root of what the last one left."""
     passes = [last := _one_pass(packing, square.rounded(), errors, leading)]
-    least = _ROUGH * (packing.sizes + 3) ** 1.5 * ROUNDOFF
+    least = least_deviation(packing.sizes)
     while len(passes) < _MOST_PASSES and (last.rounded > np.maximum(least, last.inherited)).any():
         square, errors = _congruent(packing, square, errors, last.values)
         passes.append(last := _one_pass(packing, square.rounded(), errors, leading))

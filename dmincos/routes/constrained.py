@@ -142,18 +142,19 @@ class ConstrainedRoute(Inverts, Solves, Sweeps):
         """In the caller's units, which the projector and the determinant are defined in."""
         return Subspace(self.problem.constraints, np.ones(self.problem.n), self.grounding.components)
 
-    def _cancellation(self, low_rank: LowRank) -> float:
-        """About ‖G⁻¹‖ / ‖Z‖."""
-        s = low_rank.s[:, None]
-        x = self.solving.solver(CONTRACTION).applied(gaussian_probes(self.problem.n, FEW, self.options.seed) / s.max())
-        left = root_mean_square(s * low_rank.constrained(x / s, 0)[0] / s.max())
-        return min(max(root_mean_square(x / s.max()) / left, 1), 1e6) if left else 1.0
+    def _magnification(self, low_rank: LowRank) -> float:
+        """About what taking the grounding away does to G⁻¹'s error, ‖G⁻¹‖ / ‖Z‖, or to its residual, ‖d·EᵀG⁻¹‖."""
+        s, unit = low_rank.s[:, None], float(low_rank.s.max())
+        x = self.solving.solver(CONTRACTION).applied(gaussian_probes(self.problem.n, FEW, self.options.seed) / unit)
+        left = root_mean_square(s * low_rank.constrained(x / s, 0)[0] / unit)
+        in_error = root_mean_square(x / unit) / left if left else 1.0
+        return min(max(in_error, root_mean_square(self.grounding.lift[:, None] * x * unit), 1), 1e6)
 
     def invert(self, store: ResultStore | None, checkpoint: Checkpoint | None) -> Answer[Inverse]:
         low_rank, goal, inner = self.prepared(), self.options.goal, self.inner
         assert low_rank and isinstance(inner, Inverts)
         if math.isfinite(goal.residual):
-            inner.aim_at(goal.residual / 4 / self._cancellation(low_rank))
+            inner.aim_at(goal.residual / 4 / self._magnification(low_rank))
         if math.isfinite(goal.merit):
             inner.options = replace(inner.options, merit_tol=goal.merit / 4)
         found = corrected(inner.invert(store, checkpoint))
@@ -168,7 +169,8 @@ class ConstrainedRoute(Inverts, Solves, Sweeps):
             *totals, size = lowering.measured(spread, x, self.grounding.lift, self._plain())
             accuracy = Accuracy.of(totals, max(self.problem.n - low_rank.p, 1))
             after = after._replace(accuracy=accuracy, bound=self._whole_bound(low_rank, before, math.sqrt(size)))
-        stands_in = found.reached < before.accuracy.residual  # as it may once rounding holds the residual up
+        # The bound stands in for a residual that only rounding holds up: G's, or one that G's left room for.
+        stands_in = found.reached < before.accuracy.residual or found.meets(inner.options.goal.residual)
         answer = Inverse(x, after, history, is_estimated, is_final=True).answer(goal, stands_in)
         answer.reached = answer.reached if stands_in else max(answer.reached, after.bound)
         return replace(answer, iterations=found.iterations, obstacle=found.obstacle, sensitivity=found.sensitivity)
