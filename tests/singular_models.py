@@ -119,7 +119,7 @@ def exactly(A, C):
     (p, n), C = C.shape, sp.csr_array(C)
     V = np.pad(np.hstack([np.eye(n), columns(n)]), ((0, p), (0, 0)))
     found = exact_solutions(sp.block_array([[sp.csr_array(A), C.T], [C, None]]), V)[:n]
-    is_fixed = np.linalg.norm(scipy.linalg.null_space(dense(C) / abs(dense(C)).max(axis=1)[:, None]), axis=1) < 1e-13
+    is_fixed = np.linalg.norm(scipy.linalg.null_space(dense(C) / abs(dense(C)).max(axis=1)[:, None]), axis=1) < 1e-10
     found[is_fixed] = found[:, :n][:, is_fixed] = 0
     found[:, abs(found).max(axis=0) < 1e-25] = 0  # for a column in the span of C's rows
     return Exact(found[:, :n], found[:, n:])

@@ -181,7 +181,7 @@ def test_a_scheduler_by_file_and_with_tls():
             "-o",
             "x.zarr",
         ]
-        refused = subprocess.run(command, capture_output=True, text=True)
+        refused = subprocess.run([*command, "--timeout", "2"], capture_output=True, text=True)
         subprocess.run(command, env=os.environ | settings, check=True)
         assert client.run(lambda dask_worker: dask_worker.state.executed_count).popitem()[1] > 0
     assert refused.returncode == 2 and "distributed.comm.tls" in refused.stderr

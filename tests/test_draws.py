@@ -55,9 +55,8 @@ def test_the_covariance_under_constraints_is_within_its_bound(name, monkeypatch)
     x = dmincos.sample(A, 50, constraints=C).x
     assert abs(C @ x).max() < max(1e-9, 1e-15 * (abs(C) @ abs(x)).max())  # with the years, that is x's last digit
     result = root_of(monkeypatch, A, constraints=C)
-    assert covariance_error(result, np.asarray(exactly(A, C))) <= result.error_bound + 1e-19 * 1e10 * (
-        name == "fixed unknowns"
-    )
+    oracles_own = 1e-9 if name == "fixed unknowns" else 0  # a long double, against a variance of 1e-11
+    assert covariance_error(result, np.asarray(exactly(A, C))) <= result.error_bound + oracles_own
 
 
 def test_an_ill_conditioned_precision_is_corrected(monkeypatch):

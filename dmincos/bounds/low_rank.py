@@ -113,8 +113,18 @@ class LowRank:
         )
         sizes = np.square(np.sqrt(squares(self.f.T)) + moved)
         share = np.sqrt(packing.summed(moved * moved) / packing.summed(sizes).clip(np.finfo(float).tiny)) + ROUNDOFF
-        relative = self.root.deviations / (1 - self.root.deviations) + (packing.width + 4) * ROUNDOFF + share
-        return relative[groups] * sizes + moved * moved / share[groups]
+        return (self._relative_errors() + share)[groups] * sizes + moved * moved / share[groups]
+
+    def total_error(self, inverse_norm: float) -> float:
+        """Of F·J·Fᵀ, in the Frobenius norm. Both that and G⁻¹'s `inverse_norm` are in the unit of `Totals.xx`."""
+        weights, summed = self.s * self.s / self.s.max(), self.packing.summed
+        moved = np.sqrt(summed(weights * self._rounding**2)) + math.sqrt(inverse_norm) * self._energies
+        sizes = np.sqrt(summed(weights * squares(self.f.T))) + moved
+        return float(np.linalg.norm(sizes * (self._relative_errors() * sizes + 2 * moved)))
+
+    def _relative_errors(self) -> np.ndarray:
+        """Of each group's J, as the inverse of RᵀS·R, with the rounding of a sum over its columns."""
+        return self.root.deviations / (1 - self.root.deviations) + (self.packing.width + 4) * ROUNDOFF
 
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Of F·J·Fᵀ."""

@@ -179,9 +179,10 @@ class ConstrainedRoute(Inverts, Solves, Sweeps):
         """`size` is X's norm, in the unit of `Totals.xx`."""
         if len(low_rank.subspace.fixed) == self.problem.n:
             return 0.0
-        s, skew = low_rank.s, self.grounded.skew * self.options.symmetric
-        error = (before.bound / (1 - before.bound) + 2 * ROUNDOFF) * before.norms.xx if before.bound < 1 else math.inf
-        error += float(low_rank.doubts() @ (s * s / s.max()))
+        if not before.bound < 1:
+            return math.inf
+        s, skew, norm = low_rank.s, self.grounded.skew * self.options.symmetric, before.norms.xx / (1 - before.bound)
+        error = (before.bound + 2 * ROUNDOFF) * norm + low_rank.total_error(norm)
         return error / (size - error) + skew * low_rank.norm * s.max() / s.min() if error < size else math.inf
 
 
