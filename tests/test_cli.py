@@ -153,6 +153,7 @@ def test_an_unreachable_scheduler(cli):
     assert code == 2 and "Check that it is running" in err
 
 
+@pytest.mark.slow
 def test_a_scheduler_by_file_and_with_tls():
     key = "openssl req -x509 -newkey rsa:2048 -nodes -keyout key.pem -out cert.pem -subj /CN=test -days 1"
     try:

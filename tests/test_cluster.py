@@ -241,7 +241,9 @@ def test_finished_blocks_outlive_all_their_workers(client, call, options, tmp_pa
 
 
 @pytest.mark.parametrize(
-    ("steps", "options"), [(1000, {}), (300, {"checkpoint": "state"})], ids=["plain", "checkpointed"]
+    ("steps", "options"),
+    [pytest.param(1000, {}, marks=pytest.mark.slow), (300, {"checkpoint": "state"})],
+    ids=["plain", "checkpointed"],
 )
 def test_the_scheduler_forgets_old_steps(client, steps, options):
     counts = []
@@ -282,7 +284,7 @@ def test_the_graph_for_a_million_unknowns_is_small():
     assert len(column_spans(10**6, sweep_width(10**6, 1000, 64e9))) == 31_250
 
 
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize("stop", [signal.SIGKILL, pytest.param(signal.SIGINT, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("schedule", ["sampled", "exact"])
 def test_the_same_command_resumes_after_the_driver_is_stopped(schedule, stop, cli):
     size = 63 if schedule == "sampled" else 30
@@ -310,6 +312,7 @@ def test_the_same_command_resumes_after_the_driver_is_stopped(schedule, stop, cl
     np.testing.assert_array_equal(zarr.open("x.zarr")[:], expected.X.compute())
 
 
+@pytest.mark.slow
 def test_ctrl_c_in_a_terminal_stops_local_workers_quietly():
     arguments = ["invert", "gallery:poisson2d:63", "-o", "x.zarr", "--chunks", "32", "--no-factor", "--workers", "2"]
     command = [sys.executable, "-m", "dmincos", *arguments]

@@ -84,8 +84,8 @@ def test_conjugate_is_the_best_polynomial_of_each_degree():
     [
         (gallery.poisson2d(10), 1e-10, 188, 25),
         (gallery.poisson3d(10), 1e-10, 183, 28),
-        (gallery.poisson2d(30), 1e-14, 2185, 84),
-        (gallery.poisson2d(63), 1e-7, None, 102),
+        pytest.param(gallery.poisson2d(30), 1e-14, 2185, 84, marks=pytest.mark.slow),
+        pytest.param(gallery.poisson2d(63), 1e-7, None, 102, marks=pytest.mark.slow),
         (gallery.lehmer(20), 1e-6, None, 16),
     ],
     ids=["2d-100", "3d-1000", "2d-900", "2d-3969", "lehmer"],
@@ -96,6 +96,7 @@ def test_step_counts_match_the_iteration_on_the_eigenvalues(A, tolerance, mincos
         assert steps_to(A, "mincos", tolerance) == pytest.approx(mincos, rel=0.05, abs=3)
 
 
+@pytest.mark.slow
 def test_lehmer_counts_with_and_without_rounding_asymmetry():
     """Rounding seeds a part of X that does not commute with A, and MinCos amplifies it. Symmetrising removes it."""
     A = gallery.lehmer(20)
@@ -104,6 +105,7 @@ def test_lehmer_counts_with_and_without_rounding_asymmetry():
     assert steps_to(A, "mincos", 1e-6, symmetrize=True) == pytest.approx(376, abs=3)
 
 
+@pytest.mark.slow
 def test_well1850_counts(data):
     B = dmincos.read_matrix(data / "lsq/well1850.mtx.gz")
     assert steps_to(B, "conjugate", 1e-5) == pytest.approx(195, rel=0.05)

@@ -72,6 +72,7 @@ def test_ill_conditioned_parts_are_right_or_refused(seed):
         assert entry_error(found.data, exact, found.row, found.col) <= result.error_bound
 
 
+@pytest.mark.slow
 def test_no_bound_is_below_the_true_error_on_public_matrices(data):
     for path in [*data.glob("field/*"), *data.glob("spd/*")]:
         matrix = sp.csr_array(dmincos.read_matrix(path))

@@ -18,6 +18,7 @@ def output_of(program):
     return subprocess.check_output([sys.executable, "-W", "ignore", "-c", START + program], timeout=120, text=True)
 
 
+@pytest.mark.slow
 def test_lazy_input_whose_tasks_call_dmincos():
     program = """
 import dask, dask.array as da
