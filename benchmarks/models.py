@@ -61,13 +61,14 @@ def run_variances(kind: str, name: str) -> harness.Report:
     figures = {"bound": result.error_bound, "peak": harness.peak_bytes(), "factored": str(result.factored)}
     if exact is not None and kind != "definite":
         assert abs(result.diagonal / exact - 1).max() <= result.error_bound
+    harness.warm_pages(2 * figures["peak"])
     return figures | {"seconds": best_seconds(call)}
 
 
 def singular() -> None:
     def rows() -> Any:
         for name in "grid", "archipelago":
-            runs = harness.interleaved(__file__, ["definite", "nullspace", "given"], name, repeats=3, limit=600)
+            runs = harness.interleaved(__file__, ["definite", "nullspace", "given"], name, repeats=5, limit=600)
             for kind, run in runs.items():
                 ratios = (run[figure] / runs["definite"][figure] for figure in ("seconds", "peak"))
                 yield [name, kind, run["seconds"], run["peak"] / 1e9, run["bound"], *ratios]

@@ -98,7 +98,7 @@ class LowRank:
     @cached_property
     def added(self) -> np.ndarray:
         """What taking the grounding away adds to each variance."""
-        return squares((self.f * (self.signs < 0)[self.packing.of_unknown]).T)
+        return np.einsum("ij,ij,ij->i", self.f, self.f, np.take((1 - self.signs) / 2, self.packing.of_unknown, axis=0))
 
     @cached_property
     def norm(self) -> float:

@@ -42,6 +42,10 @@ def require_safe_range(diagonal: np.ndarray) -> None:
         )
 
 
+def unit_scale(sizes: np.ndarray) -> np.ndarray:
+    return np.ldexp(1.0, -np.round(np.log2(sizes) / 2).astype(int))
+
+
 class Operator(ABC):
     n: int
     nonzeros: int | None = None
@@ -99,7 +103,7 @@ class Operator(ABC):
     @cached_property
     def s(self) -> np.ndarray:
         """The diagonal of S: powers of two, so that scaling by them rounds nothing."""
-        return 2.0 ** -np.round(np.log2(self._sizes()) / 2)
+        return unit_scale(self._sizes())
 
     def diagonal_m(self, scaling: str) -> np.ndarray:
         """Even without scaling, M is a constant that brings A to unit size. No method's iterates notice."""

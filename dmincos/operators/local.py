@@ -19,7 +19,7 @@ from dmincos.kernels.blas_threads import serial_blas
 from dmincos.kernels.memory import fresh_zeros
 from dmincos.kernels.precise.splitting import Double, product, two_sum
 from dmincos.operators import validation
-from dmincos.operators.base import Operator, Rounding
+from dmincos.operators.base import Operator, Rounding, unit_scale
 from dmincos.operators.factored import DenseFactorSystem, LocalFactorSystem
 from dmincos.operators.rows import Rows
 from dmincos.operators.system import DiagonalSystem
@@ -108,13 +108,16 @@ class ExplicitOperator(LocalOperator):
         return shifted
 
     def lifted(self, lift: np.ndarray) -> Self:
+        changed = np.flatnonzero(lift)
         if self.is_dense:
             np.fill_diagonal(entries := self.matrix.copy(order="K"), self.diagonal + lift)
         else:
             entries = self.matrix + sp.diags_array(lift, format="csr")
         lifted = self._like(entries)
-        lifted.rows = self.rows and self.rows.lifted(lift)
-        lifted.entry_error += 2 * ROUNDOFF * bool(two_sum(self.diagonal, lift)[1].any())
+        lifted.rows, lifted.diagonal = self.rows and self.rows.lifted(lift), self.diagonal + lift
+        lifted.s = self.s.copy()
+        lifted.s[changed] = unit_scale(lifted.diagonal[changed])
+        lifted.entry_error += 2 * ROUNDOFF * bool(two_sum(self.diagonal[changed], lift[changed])[1].any())
         return lifted
 
     def symmetric_part(self) -> Self:

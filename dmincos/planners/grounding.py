@@ -119,9 +119,12 @@ def least_eigenvalue(system: FactorSystem) -> float:
     """About; or less, if many are small."""
     if system.failure:
         return 0.0
-    s = system.matrix.s[:, None]
+    s, probes = system.matrix.s[:, None], np.random.default_rng(0).random((system.n, FEW))
+    probes -= 0.5  # uniform ones are cheaper than Gaussian ones, and no bound rests on these
+    probes *= math.sqrt(12) / s
     with np.errstate(all="ignore"):
-        return 1 / root_mean_square(system.precondition(gaussian_probes(system.n, FEW, 0, 3) / s) / s)
+        x = system.precondition(probes)
+        return 1 / root_mean_square(np.divide(x, s, out=x))
 
 
 def _iterated(lifted: FactorSystem, lift: float, width: int) -> np.ndarray:

@@ -15,7 +15,7 @@ from dmincos.kernels.panels import Lanes, lanes_of
 from dmincos.kernels.precise.splitting import Double
 from dmincos.kernels.simd import exact_fma, load, store
 
-_WIDTH = 8
+_WIDE, _NARROW = 8, 2  # lanes
 
 
 @compiled
@@ -46,10 +46,10 @@ def _accumulate(
 
 def sparse_product(matrix: sp.csr_array, block: np.ndarray, is_turned: bool = False) -> Double:
     """The matrix, or its transpose, times the block."""
-    width, count = block.shape[1], -(-block.shape[1] // _WIDTH)
-    padded = np.pad(block, ((0, 0), (0, -width % _WIDTH))) if width % _WIDTH else block
-    high, low = aligned((2, matrix.shape[is_turned], count * _WIDTH))
+    lanes = _WIDE if (width := block.shape[1]) > _NARROW else _NARROW
+    padded, count = np.pad(block, ((0, 0), (0, -width % lanes))) if width % lanes else block, -(-width // lanes)
+    high, low = aligned((2, matrix.shape[is_turned], count * lanes))
     arrays = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data
-    cut = (np.require(each, np.float64, ["C", "W"]).reshape(-1, _WIDTH) for each in (padded, high, low))
-    _accumulate(lanes_of(_WIDTH), arrays, is_turned, count, *cut)
+    cut = (np.require(each, np.float64, ["C", "W"]).reshape(-1, lanes) for each in (padded, high, low))
+    _accumulate(lanes_of(lanes), arrays, is_turned, count, *cut)
     return Double(high[:, :width], low[:, :width])
