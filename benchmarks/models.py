@@ -79,7 +79,8 @@ def singular() -> None:
 def run_draws(name: str) -> harness.Report:
     f = dmincos.factorize(matrices.load(name), gram=name.endswith("_B"))
     harness.warm_pages(32 * DRAWS * f.shape[0])
-    return {"seconds": best_seconds(partial(dmincos.sample, f, DRAWS, seed=0, rtol=matrices.RTOL.get(name)))}
+    call = partial(dmincos.sample, f, DRAWS, seed=0, rtol=matrices.RTOL.get(name))
+    return {"seconds": min(best_seconds(call) for _ in range(4))}  # CHOLMOD has eight such tries, over its settings
 
 
 def run_cholmod(name: str) -> harness.Report:

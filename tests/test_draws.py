@@ -20,7 +20,7 @@ def root_of(monkeypatch, Q, **options):
     """The linear map from normal numbers to draws, found by drawing with the identity's columns in their place."""
     monkeypatch.setattr(
         "dmincos.routes.roots._normals",
-        lambda height, _, batch: np.eye(height, batch.stop - batch.start, -batch.start),
+        lambda height, entropy, batch, _: np.eye(height, batch.stop - batch.start, -batch.start),
     )
     return dmincos.sample(Q, Q.shape[1] + 12, **options)
 

@@ -50,6 +50,14 @@ def assert_stands_in(factor, matrix, monkeypatch, lapack=1e-13):
         np.testing.assert_allclose(dmincos.lstsq(factor, matrix @ np.ones(len(Z))).x, 1, rtol=1e4 * lapack)
 
 
+def test_a_stored_factorisation_keeps_its_constraints(monkeypatch):
+    monkeypatch.setattr("dmincos.routes.choosing.make_factor", lambda *_: pytest.fail("factored again"))
+    factor, i = sample("pickles_v3", "constrained"), np.arange(n := 520)  # of a first-order walk
+    variances = (i * (i + 1) + (n - 1 - i) * (n - i)) / (2 * n) - (n * n - 1) / (6 * n)
+    np.testing.assert_allclose(dmincos.inverse_diagonal(factor).diagonal, variances, rtol=1e-9)
+    assert abs(factor.logdet - np.log(n)) <= factor.error_bound and abs(dmincos.sample(factor).x.sum()) < 1e-9
+
+
 @every_version
 @pytest.mark.parametrize("name", FACTORED)
 def test_stored_factorisations_load_and_solve(name, folder, monkeypatch):

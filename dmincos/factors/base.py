@@ -46,6 +46,10 @@ class Factor(ABC):
         """The unknowns' rows, in the order in which they are eliminated."""
         return block
 
+    def correlated(self, normals: np.ndarray) -> np.ndarray:
+        """Kᵀ times those rows, once they are in order. It may overwrite them."""
+        return self.half_transposed(self.in_order(normals))
+
     def solve(self, block: np.ndarray) -> np.ndarray:
         return self.half_transposed(self.half(block))
 

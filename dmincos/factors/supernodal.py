@@ -15,7 +15,7 @@ from dmincos.factors.layout import Layout
 from dmincos.factors.supernodes import Supernodes, batches, fronts_of
 from dmincos.kernels.blas_threads import serial_blas
 from dmincos.kernels.fortran import routines
-from dmincos.kernels.memory import fresh_zeros
+from dmincos.kernels.memory import aligned, fresh_zeros
 from dmincos.kernels.panels import lanes_of
 
 WIDTH = 32
@@ -150,6 +150,15 @@ class SupernodalFactor(Forest, Factor):
 
     def in_order(self, block: np.ndarray) -> np.ndarray:
         return block.take(self.order, axis=0)
+
+    def correlated(self, normals: np.ndarray) -> np.ndarray:
+        """A whole panel takes no fresh pages, which would cost as much as the pass."""
+        if normals.shape[1] != WIDTH or not normals.flags.c_contiguous:
+            return super().correlated(normals)
+        interrupts.check()
+        panel = np.take(normals, self.order, axis=0, out=aligned(normals.shape, allocate=np.empty), mode="clip")
+        self.solve_panel(panel, forward=False)
+        return np.take(panel, self.position, axis=0, out=normals, mode="clip")
 
     def half(self, block: np.ndarray) -> np.ndarray:
         return self._applied(block, True, False)

@@ -30,9 +30,15 @@ def _batches(span: slice) -> Iterator[slice]:
         yield slice(first, first + _BATCH)
 
 
-def _normals(height: int, entropy: int, batch: slice) -> np.ndarray:
+def _normals(height: int, entropy: int, batch: slice, may_compile: bool) -> np.ndarray:
     stream = np.random.Generator(np.random.SFC64(np.random.SeedSequence(entropy, spawn_key=(batch.start,))))
-    return stream.standard_normal((height, batch.stop - batch.start))
+    numbers = np.empty((height, batch.stop - batch.start))
+    if not may_compile:
+        return stream.standard_normal(out=numbers)
+    from dmincos.kernels.panels import fill_with_normals  # importing Numba takes a noticeable time
+
+    fill_with_normals(stream, numbers.reshape(-1))
+    return numbers
 
 
 class _Drawing(NamedTuple):
@@ -48,11 +54,12 @@ def _drawn(system: Any, span: slice, job: _Drawing) -> np.ndarray:
     height, blocks = n + (low_rank.extra if low_rank else 0), []
     for batch in _batches(span):
         own = slice(max(span.start - batch.start, 0), span.stop - batch.start)
-        blocks.append(_normals(height, job.entropy, batch)[:, own])
+        blocks.append(_normals(height, job.entropy, batch, system.matrix.is_compiled)[:, own])
     z = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
     if not isinstance(system, FactorSystem):
         return system.half_transposed(z)
-    x = Corrected(system, job.terms).half_transposed(system.factor.in_order(z[:n]))
+    factor = system.factor
+    x = Corrected(system, job.terms).half_transposed(factor.in_order(z[:n])) if job.terms else factor.correlated(z[:n])
     if not low_rank:
         return x
     s = low_rank.s[:, None]
