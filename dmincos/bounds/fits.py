@@ -22,7 +22,7 @@ def sizes_of_estimates(x: np.ndarray, s: np.ndarray, misfits: np.ndarray) -> np.
     return np.maximum(np.linalg.norm(x / s[:, None], axis=0), np.sqrt(misfits)) + np.finfo(float).tiny
 
 
-class Step(NamedTuple):
+class Correction(NamedTuple):
     """A correction to the estimates. Its `image` under A should equal the `gradient`, which has the ridge's share."""
 
     change: np.ndarray
@@ -34,7 +34,7 @@ class Step(NamedTuple):
 def estimate_errors(
     estimates: np.ndarray,
     misfits: np.ndarray,
-    found: Step,
+    found: Correction,
     matrix: Operator,
     design: Design,
     norm: float,

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from dmincos.bounds.refining import Apply, Refinement
 from dmincos.caching import cached_property
-from dmincos.kernels.arrays import squares
+from dmincos.kernels.arrays import squares, unit_columns
 from dmincos.kernels.precise.splitting import Double
 from dmincos.operators.base import Operator
 from dmincos.operators.bordered import Border
@@ -26,11 +26,6 @@ from dmincos.steps import ROUNDOFF
 _MOST_CORRECTIONS = 16
 _ERRORS = 1e-14, 1e-28  # of Y: the second, only if the first leaves the root of S rough
 _SKEW_MARGIN = 1.1  # for the energy norm of a G that is not quite symmetric
-
-
-def unit_rows(unknowns: np.ndarray, values: np.ndarray, n: int) -> sp.csr_array:
-    """Multiples of those rows of the identity."""
-    return sp.csr_array((values, unknowns, np.arange(len(unknowns) + 1)), (len(unknowns), n))
 
 
 def correct_to(refined: Refinement, norm: float, error: float) -> Refinement:
@@ -48,7 +43,7 @@ class LowRank:
         n, s, grounded = matrix.n, matrix.s, np.flatnonzero(lift)
         self.subspace, self.s, self.p, self._grounded = subspace, s, subspace.rows.shape[0], grounded
         self._d = d = lift[grounded] * s[grounded] * s[grounded]
-        self._u = u = sp.vstack([subspace.rows, unit_rows(grounded, d, n)], format="csr")
+        self._u = u = sp.vstack([subspace.rows, unit_columns(n, grounded, d).T], format="csr")
         self.packing, self._grounded_norm = Packing(u, components), norm
         self.signs = np.where(self.packing.members < self.p, 1.0, -1.0)  # packed, for each group
         refined = Refinement(matrix, apply, v := self.packing.packed(u) / s[:, None], apply(v), 0)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, Self
 
 from dmincos.errors import REMEDIES, ConvergenceError, InputError
-from dmincos.operators.validation import is_linear_operator
+from dmincos.operators.validation import is_dask, is_linear_operator
 from dmincos.parts.whitening import Whitening
 from dmincos.problem.inputs import as_array, taken
 from dmincos.problem.labels import Axis
@@ -51,7 +51,7 @@ def whiten(covariance: Any, arrays: list[Any], rows: Axis, fit: Options) -> tupl
         problem.labels = problem.labels.owned_by("covariance")
         order = problem.labels.order_of(rows)
         part = Whitening(problem, options, [taken(each, order) for each in arrays])
-        problem.has_dask_input |= any(hasattr(each, "dask") for each in arrays)
+        problem.has_dask_input |= any(map(is_dask, arrays))
         return finish(choose(problem, options, part.need), part, _Whitened).value
     except InputError as error:
         raise InputError(f"covariance: {error}".replace(": A must", " must", 1)) from None

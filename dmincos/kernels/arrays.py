@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from dmincos import interrupts
 from dmincos.steps import ColumnSums, Iterate, Program, Step
@@ -18,6 +19,12 @@ Multiply = Callable[[Any], Any]
 
 def identity_columns(n: int, columns: slice) -> np.ndarray:
     return np.eye(n, columns.stop - columns.start, -columns.start)
+
+
+def unit_columns(n: int, unknowns: np.ndarray, values: np.ndarray | None = None) -> sp.csc_array:
+    """Those columns of the identity, or multiples of them."""
+    count = len(unknowns)
+    return sp.csc_array((np.ones(count) if values is None else values, unknowns, np.arange(count + 1)), (n, count))
 
 
 def power_of_two(sizes: Any) -> Any:

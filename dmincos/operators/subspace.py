@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from dmincos.caching import cached_property
 from dmincos.errors import InputError
-from dmincos.kernels.arrays import power_of_two, squares
+from dmincos.kernels.arrays import power_of_two, squares, unit_columns
 from dmincos.kernels.precise.splitting import Double
 from dmincos.operators.packing import Packing, precise_error, precise_times, require_room, row_norms
 from dmincos.operators.signed_root import signed_root
@@ -101,8 +101,7 @@ class Subspace:
         found = [alone := self.rows.indices[pointers[:-1][np.diff(pointers) == 1]]]
         likely = np.setdiff1d(np.flatnonzero(squares((self.rows.T @ self._packed_root).T) > 0.9999), alone)
         for span in column_spans(len(likely), max(1, int(_BLOCK / n))):
-            units = np.zeros((n, len(own := likely[span])))
-            units[own, range(len(own))] = 1
+            units = unit_columns(n, own := likely[span]).toarray(order="C")
             found.append(own[~self.reduced(units)[0].any(axis=0)])
         return np.concatenate(found)
 

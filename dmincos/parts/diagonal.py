@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from dmincos.bounds.diagonal import bounded_diagonal
 from dmincos.bounds.probing import FEW
 from dmincos.bounds.sketching import FULL_PRECISION
+from dmincos.kernels.arrays import unit_columns
 from dmincos.operators.base import Operator
 from dmincos.parts.base import Part
 from dmincos.parts.forms import solved_forms
@@ -44,13 +45,10 @@ class Diagonal(Part[np.ndarray]):
 
     def _filled(self, route: Route, answer: Answer[np.ndarray]) -> Answer[np.ndarray]:
         """With the few entries that the route left to be solved for."""
-        if not (
-            isinstance(route, Solves) and answer.bound < 1 and len(missing := np.flatnonzero(np.isnan(answer.value)))
-        ):
+        missing = np.flatnonzero(np.isnan(answer.value))
+        if not (len(missing) and answer.bound < 1 and isinstance(route, Solves)):
             return answer
-        units = sp.csc_array(
-            (np.ones(len(missing)), missing, np.arange(len(missing) + 1)), (self.problem.n, len(missing))
-        )
+        units = unit_columns(self.problem.n, missing)
         solved = solved_forms(route.solver(CONTRACTION), units, self.rtol, entries=len(missing))
         answer.value[missing], bound = solved.value, max(answer.bound, solved.bound)
         return replace(answer, bound=bound, reached=bound, is_enough=bound <= self.rtol, numbers=(answer.value,))

@@ -9,10 +9,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from dmincos.bounds.columns import Sensitivity, Solved, entry_factors
 from dmincos.bounds.probing import FEW
+from dmincos.kernels.arrays import unit_columns
 from dmincos.parts.base import Part
 from dmincos.planners.costs import Work, can_correct_columns
 from dmincos.problem.matrix import Problem
@@ -102,8 +102,7 @@ class _Entries(Part[Any]):
         lanes = needed.searchsorted(columns)
         for span in solver.spans(len(needed)):
             own, mine = needed[span], slice(*lanes.searchsorted([span.start, span.stop]))
-            identity = sp.csc_array((np.ones(len(own)), own, np.arange(len(own) + 1)), (self.problem.n, len(own)))
-            blocks.append((identity, (own, rows[mine], lanes[mine] - span.start)))
+            blocks.append((unit_columns(self.problem.n, own), (own, rows[mine], lanes[mine] - span.start)))
         return blocks
 
 

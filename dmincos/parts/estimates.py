@@ -39,7 +39,8 @@ class Estimates(Part[Fitted]):
 
     def answer(self, route: Route) -> Answer[Fitted]:
         if isinstance(route, Fits):
-            return self._undistorted(route.estimates(), route.inverse_norm(), self.problem.matrix)
+            answer = route.estimates()
+            return self._undistorted(answer, route.inverse_norm(), self.problem.matrix) if self.is_whitened else answer
         moments = self.problem.design.moments
         assert moments is not None
         blank = Answer((np.zeros(moments.shape), np.full(moments.shape[1], np.nan)))
@@ -86,16 +87,15 @@ class Estimates(Part[Fitted]):
             answer.size = math.inf
         if math.isfinite(change):
             answer.again = lambda _: self._corrected(solver, matrix, x, passes + 1, is_precise or needs_precision)
-        return self._undistorted(answer, norm, matrix)
+        return self._undistorted(answer, norm, matrix) if self.is_whitened else answer
 
     def _undistorted(self, answer: Answer[Fitted], norm: float, matrix: Operator) -> Answer[Fitted]:
         """For the caller's B, y and covariance. Half of `rtol` is left for the standard errors' own."""
-        if self.is_whitened:
-            x, misfits = answer.value
-            in_estimates, in_covariance = distortion_errors(self.problem.design.distortion, norm, x, matrix.s, misfits)
-            answer.bound, answer.reached = answer.bound + in_estimates, max(answer.reached, 2 * in_covariance)
-            if 2 * in_covariance > self.rtol and not answer.obstacle.name:
-                answer.obstacle = Obstacle(cause=limit_of_whitening(answer.reached))
+        x, misfits = answer.value
+        in_estimates, in_covariance = distortion_errors(self.problem.design.distortion, norm, x, matrix.s, misfits)
+        answer.bound, answer.reached = answer.bound + in_estimates, max(answer.reached, 2 * in_covariance)
+        if 2 * in_covariance > self.rtol and not answer.obstacle.name:
+            answer.obstacle = Obstacle(cause=limit_of_whitening(answer.reached))
         return answer
 
     def completed(self, answer: Answer[Fitted]) -> Answer[Fitted]:

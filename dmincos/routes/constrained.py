@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +13,6 @@ from dmincos.bounds.inverse import Certificate
 from dmincos.bounds.low_rank import LowRank
 from dmincos.bounds.probing import FEW, gaussian_probes, root_mean_square
 from dmincos.bounds.refining import Apply
-from dmincos.methods import Conjugate
 from dmincos.methods.driver import Accuracy
 from dmincos.operators.base import Operator
 from dmincos.operators.factored import FactorSystem
@@ -123,7 +121,7 @@ class ConstrainedRoute(Inverts, Solves, Sweeps):
             values, errors = self._variances(low_rank, found.value, found.bound)
             is_missed, bound = self._left_to_solve(errors)
             if found.bound < 1:
-                most = np.sort(errors)[max(len(errors) - _MOST_SOLVED, 0) :][0]
+                most = np.sort(errors)[max(len(errors) - _MOST_SOLVED, 0)]
                 shortfall = math.sqrt(min(most, 1e4 * found.bound) / rtol)
             else:
                 is_missed[:], bound = False, math.inf
@@ -247,8 +245,7 @@ def with_constraints(
         return NoRoute(problem, options, obstacle, inner.factored)
     solving = inner
     if not isinstance(inner, SweepRoute):  # exact traces, which leave the few columns to the quickest steps
-        steps = {"method": Conjugate(), "traces": "sampled", "scaling": "jacobi", "factor": "auto", "callback": None}
-        solving = choose(grounding.problem, dataclasses.replace(Options(seed=options.seed), **steps), False)  # type: ignore[arg-type]
+        solving = choose(grounding.problem, Options(traces="sampled", scaling="jacobi", seed=options.seed), False)
         if isinstance(solving, NoRoute):
             return NoRoute(problem, options, diagnosis.despite_constraints(solving.obstacle, False, False), False)
     kind = ConstrainedFactorRoute if isinstance(inner, CholeskyRoute) else ConstrainedRoute

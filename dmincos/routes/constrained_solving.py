@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dmincos.bounds.columns import Solved
-from dmincos.bounds.fits import Step
+from dmincos.bounds.fits import Correction
 from dmincos.bounds.low_rank import LowRank
 from dmincos.kernels.arrays import squares
 from dmincos.operators.base import Operator
@@ -76,7 +76,7 @@ class _ConstrainedSolver(Solver):
         s = self.low_rank.s[:, None]
         return s * self._bordered(s * block, 0)[0]
 
-    def step(self, matrix: Operator, x: np.ndarray, gradient: np.ndarray) -> Step:
+    def step(self, matrix: Operator, x: np.ndarray, gradient: np.ndarray) -> Correction:
         """The gradient's share along the rows is taken out first, since it does not vanish at the solution."""
         subspace, s = self.low_rank.subspace, self.low_rank.s[:, None]
         reduced = subspace.less(s * gradient, first := self._bordered(s * gradient, 0)[1])
@@ -88,7 +88,7 @@ class _ConstrainedSolver(Solver):
         )
         distances = subspace.reach * (left + subspace.noise * (moved + np.sqrt(squares(step))))
         hidden = _hidden_by(distances, self.size) + 2 * subspace.noise * pulled + 4 * ROUNDOFF * (before + whole)
-        return Step(s * step, subspace.less(reduced, last) / s, matrix.multiply(s * step), hidden)
+        return Correction(s * step, subspace.less(reduced, last) / s, matrix.multiply(s * step), hidden)
 
 
 def constrained_solver(plain: Solver, options: Options, grounded: Operator, low_rank: LowRank) -> Solver:

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dmincos.bounds.low_rank import correct_to, unit_rows
+from dmincos.bounds.low_rank import correct_to
 from dmincos.bounds.refining import Refinement
 from dmincos.errors import InputError
-from dmincos.kernels.arrays import power_of_two, squares
+from dmincos.kernels.arrays import power_of_two, squares, unit_columns
 from dmincos.kernels.precise.fitting import weighted
-from dmincos.operators.packing import Packing
+from dmincos.operators.packing import Packing, row_norms
 from dmincos.operators.subspace import Subspace, without_redundant
 from dmincos.planners import diagnosis, grounding
 from dmincos.planners.plans import Obstacle
@@ -49,7 +49,9 @@ def _route(problem: Problem, options: Options, choose: Choose) -> Route | None:
         kept = dataclasses.replace(kept, problem=problem.sibling(kept.problem))
         return with_constraints(problem, options, kept, choose(kept.problem, options, True), choose)
     asked = problem.asked_constraints
-    if kept is not None if isinstance(asked, str) else not asked.nnz:  # what was factored has no null space
+    is_known_definite = kept is not None  # it was factored without constraints
+    needs_none = is_known_definite if isinstance(asked, str) else not asked.nnz
+    if needs_none:
         problem.constraints = sp.csr_array((0, problem.n))
         return None
     return _Search(problem, options, choose).route()
@@ -175,7 +177,7 @@ class _Search:
     def _null_vectors(self, solver: Solver, found: np.ndarray) -> sp.csr_array:
         """Each is 1 at its own grounded unknown, and 0 at the others."""
         s = solver.matrix.s
-        packing = Packing(units := unit_rows(found, self.lift[found] * s[found], len(s)), self.components)
+        packing = Packing(units := unit_columns(len(s), found, self.lift[found] * s[found]).T, self.components)
         refined = Refinement(solver.matrix, solver.applied, v := packing.packed(units), solver.applied(v), 0)
         vectors = correct_to(refined, solver.sensitivity.norm, 1e-26).x.rounded()
         vectors[abs(vectors / s[:, None]) < _NOISE] = 0
@@ -186,7 +188,7 @@ class _Search:
     def _near_dependence(self, rows: sp.csr_array, doubt: float) -> Obstacle | None:
         """BᵀB has half of B's digits, so B itself must confirm each null vector."""
         design, s = self.problem.design, self._units()
-        rows = sp.csr_array(rows / np.sqrt(((scaled := rows / s) * scaled).sum(axis=1))[:, None])
+        rows = sp.csr_array(rows / row_norms(sp.csr_array(rows / s))[:, None])
         block = Packing(rows, self.components).packed(rows)
         (images,) = design.reduce(self.problem.runner, _image_squares, block)
         images = np.sqrt(images + design.ridge * squares(block))

@@ -12,12 +12,12 @@ import numpy as np
 
 from dmincos import progress
 from dmincos.bounds.columns import Sensitivity, Solved
-from dmincos.bounds.fits import Step
+from dmincos.bounds.fits import Correction
 from dmincos.bounds.probing import CONFIDENCE, FEW
 from dmincos.bounds.refining import Refinement
 from dmincos.bounds.sketching import FULL_PRECISION, ROUGH
 from dmincos.graphs import Graph
-from dmincos.kernels.arrays import column_sizes, squares
+from dmincos.kernels.arrays import column_sizes, squares, unit_columns
 from dmincos.kernels.precise.splitting import two_sum
 from dmincos.operators.base import Operator
 from dmincos.operators.system import System
@@ -197,8 +197,7 @@ class Solver:
 
     def plain_floor(self, unknowns: np.ndarray) -> float:
         """About the least relative error to which plain residuals can vouch for those entries of the diagonal."""
-        v = np.zeros((self.matrix.n, len(unknowns)))
-        v[unknowns, range(len(unknowns))] = 1
+        v = unit_columns(self.matrix.n, unknowns).toarray(order="C")
         s = (self.matrix.s if self.scale is None else self.scale)[:, None]
         x = self.applied(v / s) / s
         return self.sensitivity.noise * float((squares(x) / abs(x[unknowns, range(len(unknowns))])).max())
@@ -208,6 +207,6 @@ class Solver:
         scale = 1 if self.scale is None else self.scale[:, None]
         return scale * self.sweep.call(System.applied, self.plan.program, scale * block)
 
-    def step(self, matrix: Operator, x: np.ndarray, gradient: np.ndarray) -> Step:
+    def step(self, matrix: Operator, x: np.ndarray, gradient: np.ndarray) -> Correction:
         """Newton's, from x, for a quadratic with that matrix."""
-        return Step(change := self.applied(gradient), gradient, matrix.multiply(change))
+        return Correction(change := self.applied(gradient), gradient, matrix.multiply(change))
