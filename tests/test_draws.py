@@ -1,5 +1,7 @@
 """Draws: their covariance, their constraints and their seeds."""
 
+from fractions import Fraction
+
 import dask
 import numpy as np
 import pandas as pd
@@ -33,6 +35,12 @@ def covariance_error(result, Z):
     return np.linalg.norm((seen @ seen.T - basis.T @ Z @ basis).astype(float), 2)
 
 
+def largest_miss(C, x):
+    """Of C·x, summed exactly, with each row's largest entry as its unit."""
+    rows, columns = ([list(map(Fraction, line)) for line in each.tolist()] for each in (dense(C), x.T))
+    return max(abs(sum(map(Fraction.__mul__, row, column))) / max(map(abs, row)) for row in rows for column in columns)
+
+
 @pytest.mark.parametrize("in_pieces", [False, True])
 def test_the_sample_covariance_would_show_a_wrong_permutation(in_pieces, monkeypatch):
     if in_pieces:
@@ -53,10 +61,17 @@ def test_the_sample_covariance_would_show_a_wrong_permutation(in_pieces, monkeyp
 def test_the_covariance_under_constraints_is_within_its_bound(name, monkeypatch):
     A, C = model(name, 30)
     x = dmincos.sample(A, 50, constraints=C).x
-    assert abs(C @ x).max() < max(1e-9, 1e-15 * (abs(C) @ abs(x)).max())  # with the years, the sum's own rounding
+    assert largest_miss(C, x) < 1e-9
     result = root_of(monkeypatch, A, constraints=C)
     oracles_own = 1e-9 if name == "fixed unknowns" else 0  # a long double, against a variance of 1e-11
     assert covariance_error(result, np.asarray(exactly(A, C))) <= result.error_bound + oracles_own
+
+
+@pytest.mark.parametrize(("n", "order", "is_given"), [(40_000, 1, False), (2000, 2, False), (2000, 2, True)])
+def test_the_large_draws_of_long_walks_meet_their_constraints(n, order, is_given):
+    constraints = np.vander(np.arange(1.0, n + 1), order).T if is_given else "nullspace"
+    result = dmincos.sample(walk(n, order), 4, seed=0, constraints=constraints)
+    assert abs(result.x).max() > 100 and largest_miss(result.constraints, result.x) < 1e-9
 
 
 def test_an_ill_conditioned_precision_is_corrected(monkeypatch):

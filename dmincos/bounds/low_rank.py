@@ -147,9 +147,11 @@ class LowRank:
 
     def conditioned(self, x: np.ndarray, normals: np.ndarray) -> np.ndarray:
         """From draws with covariance G⁻¹ and a normal number for each grounded unknown, draws with covariance Z."""
-        f, r = self._unpacked
-        for added in normals, np.zeros(normals.shape):  # the second pass takes out the rounding of the first
-            x -= f @ np.vstack([r[: self.p, : self.p].T @ (self.subspace.rows @ x), -added])
+        (f, r), rows = self._unpacked, self.subspace.rows
+        root = r[: self.p, : self.p].T
+        x -= f @ np.vstack([root @ (rows @ x), -normals])
+        left = precise_times(rows, x).rounded()  # that step's rounding, which a plain sum would bury in its own
+        x -= f @ np.vstack([root @ left, np.zeros(normals.shape)])
         x[self.subspace.fixed] = 0
         return x
 
