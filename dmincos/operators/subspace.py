@@ -134,18 +134,25 @@ def _independent(unit: sp.csr_array) -> np.ndarray:
     return is_kept
 
 
-def without_redundant(rows: sp.csr_array, s: np.ndarray, components: np.ndarray) -> tuple[sp.csr_array, Subspace]:
+def _too_close(which: str) -> InputError:
+    return InputError(
+        f"the constraints cannot be told apart: {which} nearly dependent, but not to rounding. Remove the "
+        "redundant rows, or centre or orthogonalise them"
+    )
+
+
+def without_redundant(rows: sp.csr_array, s: np.ndarray, components: np.ndarray) -> sp.csr_array:
     """For rows of which some are not zero."""
     numbers = np.flatnonzero(np.diff(rows.indptr))
     rows = rows[numbers] if len(numbers) < rows.shape[0] else rows
-    unit = _unit_rows(rows, s)[0]
-    is_kept = _independent(unit) if len(numbers) > 1 else np.ones(1, bool)
-    subspace = Subspace(kept := rows if is_kept.all() else rows[is_kept], s, components)
-    apart = None if is_kept.all() else subspace.first_apart(unit[~is_kept])
-    if apart is not None or not subspace.is_known:
-        which = "its rows are" if apart is None else f"row {numbers[~is_kept][apart]} and some others are"
-        raise InputError(
-            f"the constraints cannot be told apart: {which} nearly dependent, but not to rounding. Remove the "
-            "redundant rows, or centre or orthogonalise them"
-        )
-    return kept, subspace
+    if len(numbers) == 1 or (is_kept := _independent(unit := _unit_rows(rows, s)[0])).all():
+        return rows
+    if (apart := known_subspace(kept := rows[is_kept], s, components).first_apart(unit[~is_kept])) is not None:
+        raise _too_close(f"row {numbers[~is_kept][apart]} and some others are")
+    return kept
+
+
+def known_subspace(rows: sp.csr_array, s: np.ndarray, components: np.ndarray) -> Subspace:
+    if not (subspace := Subspace(rows, s, components)).is_known:
+        raise _too_close("its rows are")
+    return subspace

@@ -17,7 +17,7 @@ from dmincos.errors import InputError
 from dmincos.kernels.arrays import power_of_two, squares, unit_columns
 from dmincos.kernels.precise.fitting import weighted
 from dmincos.operators.packing import Packing, row_norms
-from dmincos.operators.subspace import Subspace, without_redundant
+from dmincos.operators.subspace import Subspace, known_subspace, without_redundant
 from dmincos.planners import diagnosis, grounding
 from dmincos.planners.plans import Obstacle
 from dmincos.problem.matrix import Problem
@@ -91,7 +91,7 @@ class _Search:
         is_level = grounding.level_components(matrix, self.components, self.wants_null_space and not problem.gram)
         unknowns = grounding.heaviest(matrix, self.components, is_level)
         if not self.wants_null_space:
-            rows = without_redundant(problem.asked_constraints, self._units(), self.components)[0]
+            rows = without_redundant(problem.asked_constraints, self._units(), self.components)
             unknowns = np.union1d(unknowns, grounding.suggested_by(rows, self._units(), self.components, unknowns))
         elif not (len(unknowns) or self._can_factor()):
             raise InputError(
@@ -198,6 +198,7 @@ class _Search:
 
     def _finished(self, rows: sp.csr_array) -> Route:
         grounded = self.inner.problem
-        self.problem.constraints, subspace = without_redundant(rows, grounded.matrix.s, self.components)
+        self.problem.constraints = without_redundant(rows, grounded.matrix.s, self.components)
+        subspace = known_subspace(self.problem.constraints, grounded.matrix.s, self.components)
         found = Grounding(copy.copy(grounded), self.lift, self.components, subspace)
         return with_constraints(self.problem, self.options, found, self.inner, self.choose)
