@@ -173,6 +173,11 @@ def test_a_local_cluster_ticks_slowly_and_leaves_dasks_settings_alone(client):
     assert set(client.run(dask.config.get, name).values()) == {"500ms"} != {dask.config.get(name)}
 
 
+def test_a_local_cluster_asks_for_huge_pages_beside_dasks_own_variables(client):
+    for environment in client.run(lambda: dict(os.environ)).values():
+        assert environment["GLIBC_TUNABLES"] == "glibc.malloc.hugetlb=1" and "MALLOC_TRIM_THRESHOLD_" in environment
+
+
 @pytest.mark.parametrize("stage", ["cholesky", "inverse", "kept", "gather"])
 def test_a_lost_worker_changes_nothing(client, stage, monkeypatch):
     expected, submit, victims = dmincos.inverse_diagonal(CUBE, factor=True), ClusterRunner.submit_in_order, []

@@ -17,6 +17,8 @@ from dmincos.errors import ClusterError, InputError
 
 # These feed a dashboard, which a local cluster does not have, and take a twentieth of two cores.
 _NO_MONITORING = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
+# dask reads a spilled tile into new memory from malloc, which takes twice as long on small pages.
+_HUGE_PAGES = "glibc.malloc.hugetlb=1"
 
 
 def check_flags(flags: Computing) -> None:
@@ -50,7 +52,8 @@ def local_cluster(workers: int, **settings: Any) -> Any:
         # A terminal sends Ctrl-C to the workers too, which would each print a traceback. The driver stops them.
         "preload": "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)",
     }
-    with dask.config.set(_NO_MONITORING):
+    tunables = {"distributed.nanny.pre-spawn-environ.GLIBC_TUNABLES": os.environ.get("GLIBC_TUNABLES", _HUGE_PAGES)}
+    with dask.config.set(_NO_MONITORING | tunables):
         return LocalCluster(n_workers=workers, processes=True, **defaults | settings)
 
 
