@@ -237,14 +237,22 @@ def killed() -> None:
 
 
 def model() -> None:
-    names = "grid:54x54x54", "grid:64x64x64", "space-time:50x50x40"
-    runs = [(workers, child(name, workers, 1.2e9)) for name in names for workers in (1, 2)]
-    terms = np.array([[run["n"], run["flops"] / workers, run["factor"] / workers] for workers, run in runs])
-    scaled = terms / np.array([[run["seconds"]] for _, run in runs])
-    rates = nnls(scaled / scaled.max(axis=0), np.ones(len(runs)))[0] / scaled.max(axis=0)
-    rows = ([*run["row"][:3], float(each @ rates), run["nominal"]] for (_, run), each in zip(runs, terms))
+    """Fitted to runs that spill and runs that do not. The last and largest is left out of the fit, to check it."""
+    small = "grid:54x54x54", "grid:64x64x64", "space-time:50x50x40"
+    cases = [(name, workers, 1.2e9) for name in small for workers in (1, 2)]
+    cases += [("grid:72x72x72", 2, 1.2e9), ("grid:81x81x81", 2, 1.2e9), ("grid:100x100x100", 2, 2e9)]
+    runs = [child(*case) for case in cases]
+    terms = np.array(
+        [
+            [run["n"], run["flops"] / workers, max(run["factor"] / workers - limit / 2, 0)]
+            for (_, workers, limit), run in zip(cases, runs)
+        ]
+    )
+    scaled = (terms / np.array([[run["seconds"]] for run in runs]))[:-1]
+    rates = nnls(scaled / scaled.max(axis=0), np.ones(len(scaled)))[0] / scaled.max(axis=0)
+    rows = ([*run["row"][:3], float(each @ rates), run["nominal"]] for run, each in zip(runs, terms))
     harness.print_table([*HEADER[:3], "fitted", "nominal"], rows)
-    print("{:.2g} · n + {:.2g} · operations / cores + {:.2g} · bytes of the factor / cores".format(*rates))
+    print("{:.2g} · n + {:.2g} · operations / cores + {:.2g} · bytes spilled by a worker".format(*rates))
 
 
 JOBS = {job.__name__: job for job in (large, small, process, scaling, dense, killed, model)}

@@ -2,7 +2,7 @@
 
     python benchmarks/projection.py [SIDE]
 
-It takes some ten minutes and 12 GB, most of both for the ordering.
+It takes some five minutes, mostly for the ordering, and up to 12 GB.
 """
 
 from __future__ import annotations
