@@ -61,6 +61,7 @@ def test_the_sample_covariance_would_show_a_wrong_permutation(in_pieces, monkeyp
 def test_the_covariance_under_constraints_is_within_its_bound(name, monkeypatch):
     A, C = model(name, 30)
     x = dmincos.sample(A, 50, constraints=C).x
+    assert abs(C @ x).max() < max(1e-9, 1e-15 * (abs(C) @ abs(x)).max())  # with the years, the sum's own rounding
     assert largest_miss(C, x) < 1e-9
     result = root_of(monkeypatch, A, constraints=C)
     oracles_own = 1e-9 if name == "fixed unknowns" else 0  # a long double, against a variance of 1e-11
