@@ -10,7 +10,8 @@ import signal
 import statistics
 import subprocess
 import sys
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -39,13 +40,23 @@ def warm_pages(size: float) -> None:
     subprocess.run([sys.executable, "-c", f"import numpy; numpy.ones({int(size) // 8})"], check=False)
 
 
+def usual_seconds(action: Callable[[], Any], budget: float = 0.4) -> float:
+    """The median of repeated runs, after one that is not counted."""
+    times = list[float]()
+    while len(times) < 4 or (len(times) < 300 and sum(times[1:]) < budget):
+        started = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - started)
+    return statistics.median(times[1:])
+
+
 def report(**figures: Any) -> None:
     print(json.dumps({"peak": peak_bytes()} | figures))
 
 
-def in_child(script: str, *arguments: Any, limit: float = 3600) -> Report:
+def in_child(script: str, *arguments: Any, limit: float = 3600, python: str = sys.executable) -> Report:
     """What ``script --child ARGUMENTS`` reports, or how it failed."""
-    command = [sys.executable, script, "--child", *map(str, arguments)]
+    command = [python, script, "--child", *map(str, arguments)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, process_group=0) as child:
         try:
             output, errors = child.communicate(timeout=limit)

@@ -88,7 +88,8 @@ if not TYPE_CHECKING:
             raise AttributeError(f"module 'dmincos' has no attribute {name!r}")
         if name == "gallery":
             return importlib.import_module("dmincos.gallery")
-        return getattr(importlib.import_module("dmincos." + _HOMES.get(name, "calls." + name)), name)
+        globals()[name] = getattr(importlib.import_module("dmincos." + _HOMES.get(name, "calls." + name)), name)
+        return globals()[name]
 
     def __dir__() -> list[str]:
         return __all__

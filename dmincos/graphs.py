@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
+import os
 import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,6 +16,8 @@ from dask.task_spec import Task, TaskRef
 
 Graph = dict[Any, Any]
 FAN_IN = 8
+
+_numbers = itertools.count()
 
 
 def edges_of(sizes: Sequence[int]) -> list[slice]:
@@ -32,8 +36,13 @@ def identity(value: Any) -> Any:
     return value
 
 
+@functools.cache
+def _token_of(process: int) -> str:
+    return uuid.uuid4().hex[:24]
+
+
 def unique_name(prefix: str) -> str:
-    return f"{prefix}-{uuid.uuid4().hex}"
+    return f"{prefix}-{_token_of(os.getpid())}{next(_numbers):08x}"
 
 
 def from_tasks(name: str, graph: Graph, chunks: Any, *inputs: da.Array) -> da.Array:

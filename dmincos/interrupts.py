@@ -88,6 +88,11 @@ def aside(is_long: bool, function: Callable[..., T], *arguments: Any) -> T:
         return crew.submit(function, *arguments).result()
 
 
+def in_passing(function: Callable[..., Any], *arguments: Any) -> None:
+    """Start short work that nobody waits for."""
+    Crew(1).submit(function, *arguments)
+
+
 def _forget_threads() -> None:
     _idle.clear()
     _running.clear()

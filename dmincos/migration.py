@@ -29,7 +29,11 @@ _RETIRED = {
     "dmincos.routes.results": ("History", "InverseResult", "Iteration"),
     "dmincos.routes.rotating": ("Rotation",),
 }
-_GONE = {"dmincos.factors.dense": "DenseRecipe", "dmincos.factors.ordering": "SparseRecipe"}  # from modules that stay
+_GONE = {  # from modules that stay
+    "dmincos.factors.dense": "DenseRecipe",
+    "dmincos.factors.ordering": "SparseRecipe",
+    "dmincos.factors.supernodes": "Fronts",
+}
 
 
 class _Record:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 
 import dask.array as da
 
 _LONG_RUN = 600  # seconds
+_SILENT = nullcontext(lambda note="": None)
 _UNITS = (86400, "days"), (3600, "hours"), (60, "minutes")
 
 
@@ -35,12 +36,13 @@ def warn_if_long(seconds: float, what: str, advice: str, how_near: str = "about"
         )
 
 
-@contextmanager
-def stage(shown: bool, label: str, total: int | None = None, done: int = 0) -> Iterator[Callable[..., None]]:
+def stage(shown: bool, label: str, total: int | None = None, done: int = 0) -> AbstractContextManager[Callable[..., None]]:
     """Yields a function to call after each unit of work, optionally with a note to display."""
-    if not shown:
-        yield lambda note="": None
-        return
+    return _bar(label, total, done) if shown else _SILENT
+
+
+@contextmanager
+def _bar(label: str, total: int | None, done: int) -> Iterator[Callable[..., None]]:
     from rich import progress
     from rich.console import Console
 

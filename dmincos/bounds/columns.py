@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,7 +54,8 @@ class Sensitivity(NamedTuple):
     @classmethod
     def of(cls, matrix: Operator, s: np.ndarray, norm: float) -> Sensitivity:
         last_digits = matrix.rounding.last_digits + matrix.entry_error
-        return cls(norm, matrix.noise(), last_digits, matrix.skew, float(s.max() / s.min()))
+        least, most = matrix.s_range if s is matrix.s else (s.min(), s.max())
+        return cls(norm, matrix.noise(), last_digits, matrix.skew, float(most / least))
 
 
 class SolveErrors(NamedTuple):
@@ -66,22 +67,40 @@ class SolveErrors(NamedTuple):
     scaled_error: np.ndarray
 
 
-def solve_errors(sums: SolveSums, absolute: np.ndarray, spread: float) -> SolveErrors:
-    """`absolute` bounds each ‖S⁻¹(x − A⁻¹v)‖. A zero column has no error."""
-    vv, sv, ee, se, xx, sx = np.sqrt(sums)
+def _ratio(top: Any, bottom: Any) -> Any:
+    """Infinite unless that is a number, and the bottom positive."""
+    if isinstance(top, float):
+        return top / bottom if bottom > 0 and top < math.inf else math.inf
     with np.errstate(all="ignore"):
-        plain, scaled = (np.where(size > absolute, absolute / (size - absolute), math.inf) for size in (xx, sx))
-        errors = np.array([ee / vv, se / sv, np.minimum(plain, scaled * spread), scaled])
-    return SolveErrors(*np.where(vv == 0, 0.0, np.where(np.isnan(errors), math.inf, errors)))
+        return np.where((bottom > 0) & (top < math.inf), top / bottom, math.inf)
+
+
+def lesser(one: Any, other: Any) -> Any:
+    return min(one, other) if isinstance(one, float) else np.minimum(one, other)
+
+
+def greater(one: Any, other: Any) -> Any:
+    return max(one, other) if isinstance(one, float) else np.maximum(one, other)
+
+
+def solve_errors(sums: SolveSums, absolute: Any, spread: float) -> SolveErrors:
+    """`absolute` bounds each ‖S⁻¹(x − A⁻¹v)‖. A zero column has no error.
+
+    For a single column all may be plain numbers, which are thirty times as quick. None of the errors is NaN.
+    """
+    vv, sv, ee, se, xx, sx = [square**0.5 for square in sums]
+    plain, scaled = _ratio(absolute, xx - lesser(xx, absolute)), _ratio(absolute, sx - lesser(sx, absolute))
+    errors = _ratio(ee, vv), _ratio(se, sv), lesser(plain, scaled * spread), scaled
+    return SolveErrors(*(errors if isinstance(vv, float) and vv else np.where(vv == 0, 0.0, errors)))
 
 
 def errors_from_residuals(sums: SolveSums, by: Sensitivity, remainders: np.ndarray | None = None) -> SolveErrors:
     """Without `remainders`, the sums are of a plain residual."""
-    se, sx, sv = np.sqrt([sums.se, sums.sx, sums.sv])
-    with np.errstate(invalid="ignore"):
-        absolute = by.norm * (se + by.noise * sx + ROUNDOFF * sv if remainders is None else remainders)
-        errors = solve_errors(sums, absolute, by.spread)
-    return errors._replace(error=errors.error + 2 * ROUNDOFF)
+    if remainders is None:
+        remainders = sums.se**0.5 + by.noise * sums.sx**0.5 + ROUNDOFF * sums.sv**0.5
+    absolute = by.norm * remainders if math.isfinite(by.norm) else remainders + math.inf
+    residual, scaled_residual, error, scaled_error = solve_errors(sums, absolute, by.spread)
+    return SolveErrors(residual, scaled_residual, error + 2 * ROUNDOFF, scaled_error)
 
 
 def bounded_forms(block: Solved, by: Sensitivity) -> tuple[np.ndarray, np.ndarray]:

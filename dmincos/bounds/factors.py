@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dmincos.bounds.probing import CONFIDENCE, FEW, MANY, gaussian_probes, root_mean_square
 from dmincos.bounds.refining import Apply
+from dmincos.caching import cached_property
 from dmincos.factors.base import Selected
 from dmincos.operators.factored import FactorSystem
 from dmincos.steps import ROUNDOFF, column_spans
@@ -109,18 +111,47 @@ def entries_bound(delta: float, recurrence: float, known: Deflation | None) -> f
     return (delta + recurrence) / room if room > 0.5 else math.inf
 
 
+def form_errors(forms: np.ndarray, sizes: np.ndarray, terms: np.ndarray, bound: float, of_factor: float) -> np.ndarray:
+    """Relative, for each cᵀZ·c that is summed from entries with that `bound`. `sizes` are the (Σ|cᵢ|·√Zᵢᵢ)².
+
+    The factor's share of the bound holds for a whole form. The rest may add up where the form's terms cancel.
+    """
+    with np.errstate(all="ignore"):
+        rounding = (bound - of_factor + 2 * (terms + 2) * ROUNDOFF) * (1 + 4 * bound) * sizes
+        errors = of_factor + (1 + of_factor) * rounding / (forms - rounding)
+        return np.where((forms - rounding > 1e-290) & (forms < math.inf), errors, math.inf)
+
+
+def halved_forms(system: FactorSystem, rows: Any, roots: np.ndarray, delta: float) -> tuple[np.ndarray, np.ndarray]:
+    """As `Factor.path_forms`, with the relative error of each as cᵀA⁻¹c. No term cancels another."""
+    forms, errors = system.factor.path_forms(rows, roots)
+    with np.errstate(all="ignore"):
+        errors = np.where((forms > 1e-290) & (forms < math.inf), errors / np.sqrt(forms), math.inf)
+        return forms, np.where(errors < 0.01, entries_bound(delta, 0, None) * (1 + errors) + 2.1 * errors, math.inf)
+
+
 def logdet_bound(logdet: float, diagonal: np.ndarray, delta: float) -> float:
     """log det A − log det M⁻¹ = log det(I − D), whose eigenvalues sum to at most √n·δ, for δ = ‖D‖."""
     summing = 64 * ROUNDOFF * float(abs(np.log(diagonal)).sum() + abs(logdet) + len(diagonal))
     return math.sqrt(len(diagonal)) * delta / (1 - delta) + summing if delta < 1 else math.inf
 
 
-def bounded_logdet(system: FactorSystem, seed: int) -> tuple[float, float, float]:
-    """With its bound, and the δ that that rests on."""
+def measured_deviation(system: FactorSystem, seed: int) -> float:
+    """δ, or infinity unless it is below 1."""
     with np.errstate(all="ignore"):
         deltas = (
             deviation(system, Probed.by(system, count, seed), system.factor.half, _LOGDET_NOISE)
             for count in (FEW, MANY)
         )
-        delta = next((each for each in deltas if each < 1), math.inf)
-    return system.factor.logdet, logdet_bound(system.factor.logdet, system.matrix.diagonal, delta), delta
+        return next((each for each in deltas if each < 1), math.inf)
+
+
+class Deviation:
+    """δ: a `rough` bound that is at hand, and a `sharp` one that is measured when it is first wanted."""
+
+    def __init__(self, rough: float = math.inf, measure: Callable[[], float] | None = None) -> None:
+        self.rough, self._measure = rough, measure
+
+    @cached_property
+    def sharp(self) -> float:
+        return min(self.rough, self._measure()) if self._measure else self.rough

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from functools import partial
+from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from dmincos.steps import Program
 CONFIDENCE = {8: 10.0, 16: 3.8, 32: 2.4}
 FEW, MANY = 8, 32
 MOST_CORRECTIONS = 6
+_KEPT_PROBES = 2**18  # unknowns
+_CLEARLY_CONTRACTS = 0.2
 
 
 def gaussian_probes(n: int, count: int, *seed: int) -> np.ndarray:
@@ -49,6 +52,32 @@ def probed_norm(matrix: Operator, apply: Apply, seed: int) -> float:
         refined.correct_until(lambda: confidence * root_mean_square(refined.remainders) < 0.5, MOST_CORRECTIONS)
         residual = confidence * root_mean_square(refined.remainders)
         return confidence * root_mean_square(refined.x.rounded() / s) / (1 - residual) if residual < 0.75 else math.inf
+
+
+class Glance(NamedTuple):
+    """What one use of M on a few probes shows. The first two are probable bounds."""
+
+    norm: float  # as from `probed_norm`
+    residual: float  # on ‖S·(I − A·M)·S⁻¹‖. That matrix is similar to the symmetric D, so this bounds δ too
+    square: float  # about ‖I − A·M‖²
+
+
+@lru_cache(maxsize=2)
+def _kept_probes(n: int, seed: int) -> np.ndarray:
+    """Drawing them would take as long as solving for them."""
+    return gaussian_probes(n, FEW, seed)
+
+
+def glance(system: System, seed: int) -> Glance | None:
+    """If the system has a kernel for that, and M is plainly an approximate inverse."""
+    n, matrix = system.n, system.matrix
+    if not system.can_fuse:
+        return None
+    sums = system.fused_probes(_kept_probes(n, seed) if n <= _KEPT_PROBES else gaussian_probes(n, FEW, seed))
+    vv, _, ee, se, _, sx = (sum(each.tolist()) / FEW for each in sums)
+    length = CONFIDENCE[FEW] * math.sqrt(sx)
+    residual = CONFIDENCE[FEW] * math.sqrt(se) + matrix.noise() * length
+    return Glance(length / (1 - residual), residual, n * ee / vv) if residual < _CLEARLY_CONTRACTS else None
 
 
 def inverse_norm(system: System, program: Program, seed: int) -> float:

@@ -14,6 +14,7 @@ from dmincos.routes.choosing import choose
 def factorize(
     A: Array,
     *,
+    like: Factorization | None = None,
     gram: bool = False,
     constraints: Constraints = None,
     seed: Seed = 0,
@@ -29,6 +30,9 @@ def factorize(
     ----------
     A : array
         Symmetric positive definite, or tall if `gram`; of any kind that `inverse` takes but a LinearOperator.
+    like : Factorization, optional
+        An earlier one, whose ordering and analysis are reused, and which stays as it was. A must have its size, and
+        may store fewer entries but no others. Its labels and constraints carry over, unless constraints are given.
     gram : bool, default False
         Factor AᵀA. Where float64 cannot hold that well enough, the factor is taken from A itself.
     constraints, seed, progress
@@ -41,7 +45,7 @@ def factorize(
     Raises
     ------
     InputError
-        The matrix or an option cannot be used, or the factor does not fit in a worker's memory.
+        The matrix or an option cannot be used, the matrix does not suit `like`, or the factor does not fit in a worker's memory.
     ConvergenceError
         The matrix is not positive definite to working precision.
 
@@ -51,8 +55,10 @@ def factorize(
     >>> f = dmincos.factorize([[2.0, 1.0], [1.0, 2.0]])
     >>> round(f.logdet, 6), dmincos.solve(f, [3.0, 3.0]).x.round(6).tolist()
     (1.098612, [1.0, 1.0])
+    >>> round(dmincos.factorize([[3.0, 1.0], [1.0, 2.0]], like=f).logdet, 6)
+    1.609438
     """
     problem, options = pose(A, gram, locals())
-    part = LogDeterminant(problem, options)
+    part = LogDeterminant(problem, options, like)
     route = choose(problem, options, part.need)
     return finish(route, part, Factorization)

@@ -61,6 +61,13 @@ class Factor(ABC):
         """Also Kᵀ·block, which visits the factor in the same order."""
         return self.selected(rows, columns), self.half_transposed(block)
 
+    def path_forms(self, rows: Any, roots: np.ndarray) -> np.ndarray:
+        """For the rows c of a CSR array, each ‖K·c‖² and the error of its root; or NaN where that is not quick.
+
+        `roots` are at least those of M's diagonal.
+        """
+        return np.full((2, rows.shape[0]), np.nan)
+
     def halves(self, *blocks: np.ndarray) -> list[np.ndarray]:
         """K times each."""
         return [self.half(block) for block in blocks]

@@ -16,11 +16,13 @@ from dmincos.caching import cached_property
 from dmincos.factors.base import SECONDS_PER_FLOP, Analysis
 from dmincos.factors.dissection import nested_dissection
 from dmincos.factors.elimination_tree import Graph, Tree, elimination_tree
+from dmincos.factors.fronts.sharing import Shares
+from dmincos.factors.fronts.structure import Structure
 from dmincos.factors.layout import Layout
 from dmincos.factors.minimum_degree import minimum_degree
 from dmincos.factors.pattern import Pattern
 from dmincos.factors.supernodal import SupernodalFactor
-from dmincos.factors.supernodes import fronts_of, grouped
+from dmincos.factors.supernodes import grouped
 
 _DISSECTION_SECONDS = 0.04, 2.5e-6, 2.5e-7  # to start its process, and for each unknown and each link
 _DISSECTION_GAIN = 0.3  # the share of the work that it is expected to save
@@ -85,8 +87,8 @@ class SparseAnalysis(Analysis):
 
     def peak_bytes(self, threads: int) -> float:
         layout = self.layout
-        numbers = layout.size + fronts_of(layout.nodes, self._threads(threads))[1]
-        return 8 * numbers + 4 * len(layout.nodes.rows) + 24 * self.pattern.size + 100 * self.pattern.n
+        numbers = layout.size + Shares.of(layout.nodes, threads).arena_length
+        return 8 * numbers + 9 * len(layout.nodes.rows) + 24 * self.pattern.size + 100 * self.pattern.n
 
     @cached_property
     def tallest(self) -> int:
@@ -100,15 +102,23 @@ class SparseAnalysis(Analysis):
     def column_seconds(self) -> float:
         return 4.5e-11 * self.nonzeros + 3e-10 * self.pattern.n
 
-    def _threads(self, at_hand: int) -> int:
-        return at_hand if self.factoring_seconds > 0.004 else 1
+    @cached_property
+    def _structures(self) -> dict[int, Structure]:
+        return {}
+
+    def structure(self, threads: int) -> Structure:
+        if threads not in self._structures:
+            layout = self.layout
+            pattern = layout.pointers, layout.columns, layout.sources
+            self._structures[threads] = Structure(layout.nodes, pattern, self.n, threads)
+        return self._structures[threads]
 
     def factor(self, matrix: sp.csr_array, boost: np.ndarray, threads: int, whole: bool = False) -> SupernodalFactor:
-        return SupernodalFactor(self.layout, self.pattern.values_of(matrix), self._threads(threads), boost)
+        return SupernodalFactor(self.layout, self.structure(threads), self.pattern.values_of(matrix), boost)
 
     def restored(self, matrix: sp.csr_array, values: np.ndarray, threads: int) -> SupernodalFactor:
         """The matrix's factor, from the numbers that it had."""
-        return SupernodalFactor(self.layout, self.pattern.values_of(matrix), self._threads(threads), values=values)
+        return SupernodalFactor(self.layout, self.structure(threads), self.pattern.values_of(matrix), values=values)
 
     def refined(self, seconds: Callable[[Analysis], float], begun: Future[Any] | None = None) -> Analysis:
         """Try nested dissection too, if it should repay its time."""

@@ -19,26 +19,43 @@ from dmincos.kernels.strips import HEIGHT, combine
 _STREAMS = 24  # columns that the forward pass reads side by side
 
 
+@inlined
+def forward_at(
+    lanes: Lanes, nodes: Supernodes, rows: np.ndarray, values: np.ndarray, flush: float, s: int, panel: np.ndarray
+) -> None:
+    """Y_C = T·B_C and B_R += W·B_C. `rows` stand in for those of the supernodes."""
+    p, o = nodes.pointers[s], nodes.offsets[s]
+    c, m = nodes.first[s + 1] - nodes.first[s], nodes.pointers[s + 1] - p
+    # From the last columns back, so that each group's own rows are overwritten only after their use.
+    for j in range((c - 1) // _STREAMS * _STREAMS, -1, -_STREAMS):
+        last, i = min(j + _STREAMS, c), m
+        while i > j:
+            low = max(i - HEIGHT, last if i > last else j)
+            targets, sources = (p + low, p + i), (p + j, p + min(last, i))
+            combine(lanes, panel, rows, targets, sources, values, (o + j * m + low, 1, m, -16), i > last, flush)
+            i = low
+
+
+@inlined
+def backward_at(
+    lanes: Lanes, nodes: Supernodes, values: np.ndarray, flush: float, s: int, is_loaded: bool, panel: np.ndarray
+) -> None:
+    """X_C = Tᵀ·Y_C + Wᵀ·X_R."""
+    p, o = nodes.pointers[s], nodes.offsets[s]
+    c, m = nodes.first[s + 1] - nodes.first[s], nodes.pointers[s + 1] - p
+    for j in range(0, c, HEIGHT):
+        i, targets = j if is_loaded else c, (p + j, p + min(j + HEIGHT, c))
+        combine(lanes, panel, nodes.rows, targets, (p + i, p + m), values, (o + j * m + i, m, 1), False, flush)
+
+
 @compiled
 def forward(
     lanes: Lanes, nodes: Supernodes, values: np.ndarray, flush: float, loaded: np.ndarray, panel: np.ndarray
 ) -> None:
-    """Y_C = T·B_C and B_R += W·B_C, from the leaves up."""
+    """From the leaves up."""
     for s in range(len(loaded)):
-        if not loaded[s]:
-            continue
-        p, o = nodes.pointers[s], nodes.offsets[s]
-        c, m = nodes.first[s + 1] - nodes.first[s], nodes.pointers[s + 1] - p
-        # From the last columns back, so that each group's own rows are overwritten only after their use.
-        for j in range((c - 1) // _STREAMS * _STREAMS, -1, -_STREAMS):
-            last, i = min(j + _STREAMS, c), m
-            while i > j:
-                low = max(i - HEIGHT, last if i > last else j)
-                targets, sources = (p + low, p + i), (p + j, p + min(last, i))
-                combine(
-                    lanes, panel, nodes.rows, targets, sources, values, (o + j * m + low, 1, m, -16), i > last, flush
-                )
-                i = low
+        if loaded[s]:
+            forward_at(lanes, nodes, nodes.rows, values, flush, s, panel)
 
 
 @inlined
@@ -60,15 +77,14 @@ def backward(
     gains: np.ndarray,
     panel: np.ndarray,
 ) -> int:
-    """X_C = Tᵀ·Y_C + Wᵀ·X_R, from the root down. It clears `loaded`, and returns the rows that it skipped or dropped.
+    """From the root down. It clears `loaded`, and returns the rows that it skipped or dropped.
 
     A row is dropped, as zero, if its entry of `gains`, where there are any, leaves it shorter than 1. A subtree that
     only zeros feed is zero, and so is its residual. `state` records both, and must be true of the panel on entry.
     """
     zero, s, spared = filled(panel, 0.0, lanes), len(loaded) - 1, 0
     while s >= 0:
-        p, o, first = nodes.pointers[s], nodes.offsets[s], nodes.first[s]
-        c, m = nodes.first[s + 1] - first, nodes.pointers[s + 1] - p
+        first, c = nodes.first[s], nodes.first[s + 1] - nodes.first[s]
         if not (loaded[s] or _is_reached(nodes, s, state)):
             s = nodes.lowest[s] - 1
             for row in range(uint64(nodes.first[s + 1]), uint64(first + c)):
@@ -77,10 +93,7 @@ def backward(
                 state[row] = UNREACHED
             spared += first + c - nodes.first[s + 1]
             continue
-        for j in range(0, c, HEIGHT):
-            i = j if loaded[s] else c
-            targets = p + j, p + min(j + HEIGHT, c)
-            combine(lanes, panel, nodes.rows, targets, (p + i, p + m), values, (o + j * m + i, m, 1), False, flush)
+        backward_at(lanes, nodes, values, flush, s, loaded[s], panel)
         for row in range(uint64(first), uint64(first + c)):
             state[row] = LIVE
             if len(gains):

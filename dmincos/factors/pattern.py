@@ -7,6 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+_QUICK_BY_SCIPY = 500  # unknowns, for which nothing is compiled
+
+
+def _is_same(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """SciPy holds a view of the arrays that it is given."""
+    if ours is theirs or len(ours) != len(theirs):
+        return ours is theirs
+    return ours.__array_interface__ == theirs.__array_interface__ or bool((ours == theirs).all())
+
 
 class Pattern(NamedTuple):
     """The index arrays of a square CSR array, sorted and without duplicates."""
@@ -49,15 +58,31 @@ class Pattern(NamedTuple):
         marks = self._marks()
         return Pattern.of(sp.csr_array(marks + marks.T))
 
+    def _spread(self, other: Pattern, values: np.ndarray) -> tuple[np.ndarray, int]:
+        from dmincos.kernels.survey import spread_over  # importing Numba takes a noticeable time
+
+        return (spread := np.zeros(self.size)), spread_over(*self, (*other, values), spread)
+
+    def is_same(self, other: Pattern) -> bool:
+        return all(_is_same(*pair) for pair in zip(self, other))
+
+    def first_outside(self, other: Pattern) -> tuple[int, int] | None:
+        """The first of the other's places that is not one of these."""
+        if self.is_same(other):
+            return None
+        if self.n > _QUICK_BY_SCIPY and self._spread(other, np.empty(other.size))[1] < 0:
+            return None
+        rows, columns = (other._marks() > self._marks()).nonzero()
+        return (int(rows[0]), int(columns[0])) if len(rows) else None
+
     def values_of(self, matrix: sp.csr_array) -> np.ndarray:
         """The matrix's number at each place. It may store fewer entries, but no others."""
         matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
-        stored = Pattern.of(matrix)
-        if all(map(np.array_equal, self, stored)):
+        if self.is_same(stored := Pattern.of(matrix)):
             return matrix.data
-        ours, theirs = (each.rows * np.int64(self.n) + each.columns for each in (self, stored))
-        places, values = ours.searchsorted(theirs).clip(max=self.size - 1), np.zeros(self.size)
-        if not np.array_equal(ours[places], theirs):
+        if self.n <= _QUICK_BY_SCIPY and not self.first_outside(stored):
+            return matrix.toarray()[self.rows, self.columns]
+        values, outside = self._spread(stored, matrix.data)
+        if outside >= 0:
             raise ValueError("the matrix stores an entry outside the pattern that was analysed")
-        values[places] = matrix.data
         return values

@@ -3,26 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dmincos import interrupts
-from dmincos.factors import multifrontal, passes, selected
+from dmincos.factors import passes
 from dmincos.factors.base import Factor, NotPositive, Selected
+from dmincos.factors.fronts import factoring, selection
+from dmincos.factors.fronts.paths import path_forms
+from dmincos.factors.fronts.solving import solve_block
+from dmincos.factors.fronts.structure import Structure
 from dmincos.factors.layout import Layout
-from dmincos.factors.supernodes import Supernodes, batches, fronts_of
-from dmincos.kernels.blas_threads import serial_blas
-from dmincos.kernels.fortran import routines
-from dmincos.kernels.memory import aligned, fresh_zeros
+from dmincos.kernels.memory import aligned, fresh_zeros, uncleared
 from dmincos.kernels.panels import lanes_of
+from dmincos.kernels.teams import run_as_team
+from dmincos.steps import SolveSums
 
 WIDTH = 32
 _NARROW = 8
-_THREADED_ABOVE = 2e9  # operations. BLAS's idle threads spin for a while, which would slow what comes next
+_WORTH_SHARING = 6e5  # numbers that a solve reads
+_NO_BOOST = np.empty(0)
 
-Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # CSR, in the elimination order. Only the upper triangle is read
+
+def panel_width(columns: int) -> int:
+    return _NARROW if columns <= _NARROW else WIDTH
 
 
 class Forest:
@@ -31,28 +37,26 @@ class Forest:
     values: np.ndarray
     order = np.empty(0, np.int64)  # for `NotPositive`, where it is known
 
-    def __init__(self, nodes: Supernodes, entries: Entries, height: int, threads: int) -> None:
-        self.nodes, self._entries, self.height, self.threads = nodes, entries, height, threads
-        self.n, self.nonzeros = len(nodes.of_column), int(nodes.widths @ nodes.heights)
-        self.fronts, self._arena_length, self._top_work = fronts_of(nodes, threads)
+    def __init__(self, structure: Structure, entries: np.ndarray) -> None:
+        self.structure, self._entries, self.nodes, self.height = structure, entries, structure.nodes, structure.height
+        self.n, self.nonzeros = len(self.nodes.of_column), structure.size
 
-    def arena(self) -> np.ndarray:
-        return fresh_zeros((self._arena_length,))
+    def factor(self, boost: np.ndarray, arena: np.ndarray) -> None:
+        """The roots leave their updates in the arena. `boost` may be empty."""
+        values, pivots, failures = uncleared(self.nonzeros), np.empty(self.n), self.structure.no_failures.copy()
+        numbers = factoring.Numbers(self._entries, boost, values, pivots, arena, failures)
+        for stint in self.structure.shares.stints:
+            self._run(factoring.factor_fronts, numbers, stint)
+            if failed := [position for position in failures.tolist() if position >= 0]:
+                raise NotPositive(min(failed), self.order)
+        self.take(values, pivots)
 
-    def factor(self, boost: np.ndarray) -> np.ndarray:
-        """Returns the arena, where the roots leave their updates."""
-        self.values, arena = fresh_zeros((self.nonzeros,)), self.arena()
-        arguments = self._entries, boost, self.values, arena
-        self._on_fronts(multifrontal.factor_fronts, lambda _: arguments, upwards=True)
-        self.take(self.values)
-        return arena
-
-    def take(self, values: np.ndarray) -> None:
-        self.values, pivots = values, values[self.nodes.diagonal_places()]
-        if len(unusable := np.flatnonzero(~(np.isfinite(pivots) & (pivots > 0)))):
-            raise NotPositive(int(unusable[0]), self.order)
-        self.logdet = -2 * float(np.log(pivots).sum())
-        flush = 1e-100 * min(float(pivots.min()), 1 / float(pivots.max())) ** 2
+    def take(self, values: np.ndarray, pivots: np.ndarray) -> None:
+        least, most = float(pivots.min()), float(pivots.max())
+        if not 0 < least <= most < np.inf:
+            raise NotPositive(int(np.argmin(np.isfinite(pivots) & (pivots > 0))), self.order)
+        self.values, self.logdet = values, -2 * float(np.log(pivots).sum())
+        flush = 1e-100 * min(least, 1 / most) ** 2
         self.flush = flush if flush > 1e-290 else 0.0
 
     def invert(self, rows: np.ndarray, columns: np.ndarray, arena: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -60,45 +64,20 @@ class Forest:
 
         The roots find their Z_RR in the arena.
         """
-        wanted, diagonal = selected.Wanted.at(rows, columns, self.n), np.empty(self.n)
-        sums, sizes = np.zeros((self.threads + 1, self.height)), self.nodes.widths * self.nodes.heights
-
-        def arguments(owner: int) -> tuple[Any, ...]:
-            z = np.empty(sizes[self.fronts.owner == owner].max(initial=0))
-            return self.values, self._entries, wanted, diagonal, sums[owner], z, arena
-
-        self._on_fronts(selected.invert_fronts, arguments, upwards=False)
+        wanted, diagonal = selection.Wanted.at(rows, columns, self.n), np.empty(self.n)
+        sizes = 2 * self.structure.shares.largest
+        sums, room = np.zeros((len(sizes), self.height)), (uncleared(int(sizes.sum())), np.cumsum(sizes) - sizes)
+        numbers = selection.Numbers(self._entries, self.values, arena, diagonal, sums, np.empty(sums.shape, np.int32), *room)
+        for stint in reversed(self.structure.shares.stints):
+            self._run(selection.invert_fronts, numbers, wanted, stint)
         return wanted.found, diagonal, sums.sum(axis=0)
 
-    def _on_fronts(
-        self, kernel: Callable[..., Any], arguments: Callable[[int], tuple[Any, ...]], upwards: bool
-    ) -> None:
-        """Run a kernel on the subtrees, side by side, and on the top of the tree after or before them."""
-        blas = routines()
-
-        def run(owner: int) -> None:
-            own, scratch = arguments(owner), np.empty((2, self.height), np.int32)
-            for chosen in batches(self.nodes, np.flatnonzero(self.fronts.owner == owner))[:: 1 if upwards else -1]:
-                interrupts.check()
-                failed = kernel(blas, self.nodes, self.fronts, chosen, *own, scratch)
-                if failed is not None and failed >= 0:
-                    raise NotPositive(failed, self.order)
-
-        def subtrees() -> None:
-            with serial_blas(), interrupts.Crew(self.threads) as crew:
-                others = crew.map(run, range(1, self.threads))
-                run(0)
-                list(others)
-
-        def top() -> None:
-            with nullcontext() if self._top_work > _THREADED_ABOVE else serial_blas():
-                run(self.threads)
-
-        for stage in (subtrees, top) if upwards else (top, subtrees):
-            stage()
+    def _run(self, kernel: Callable[..., None], *arguments: Any) -> None:
+        interrupts.check()
+        run_as_team(self.structure.shares.threads, partial(kernel, self.structure.skeleton, *arguments))
 
     def panel(self, columns: int = WIDTH) -> np.ndarray:
-        return fresh_zeros((self.height, _NARROW if columns <= _NARROW else WIDTH))
+        return fresh_zeros((self.height, panel_width(columns)))
 
     def solve_panel(self, panel: np.ndarray, forward: bool = True, backward: bool = True) -> None:
         """Apply K, Kᵀ or both, in place, to a panel in the elimination order."""
@@ -109,7 +88,7 @@ class Forest:
             passes.backward(*factor, np.empty(self.n, np.int8), np.empty(0), panel)
 
     def __sizeof__(self) -> int:
-        return sum(each.nbytes for each in (self.values, *self.nodes, *self.fronts, *self._entries))
+        return self.values.nbytes + self._entries.nbytes + self.structure.nbytes
 
 
 class SupernodalFactor(Forest, Factor):
@@ -118,18 +97,17 @@ class SupernodalFactor(Forest, Factor):
     def __init__(
         self,
         layout: Layout,
+        structure: Structure,
         entries: np.ndarray,
-        threads: int,
         boost: np.ndarray | None = None,
         values: np.ndarray | None = None,
     ) -> None:
         self.order, self.position = layout.order, layout.position
-        ordered = layout.pointers, layout.columns, entries.take(layout.sources)
-        super().__init__(layout.nodes, ordered, len(self.order), threads)
+        super().__init__(structure, entries)
         if values is None:
-            self.factor(np.zeros(self.n) if boost is None else boost[self.order])
+            self.factor(boost[self.order] if boost is not None and boost.any() else _NO_BOOST, structure.arena())
         else:
-            self.take(values)
+            self.take(values, values[self.nodes.diagonal_places()])
 
     def _applied(self, block: np.ndarray, forward: bool, backward: bool) -> np.ndarray:
         panel = self.panel(block.shape[1])
@@ -147,6 +125,21 @@ class SupernodalFactor(Forest, Factor):
             self.solve_panel(panel, forward, backward)
             result[:, first : first + part.shape[1]] = used.take(self.position, axis=0) if backward else used
         return result
+
+    def measured_solve(self, matrix: Any, s: np.ndarray, v: np.ndarray, x: np.ndarray, width: int) -> np.ndarray:
+        """As `solve_block`, in panels of that width. Wide ones are left to one thread, since others have blocks too."""
+        structure, paths = self.structure, self.structure.paths(self.order, self.position)
+        owners, is_shared = len(paths.edges) - 2, width < WIDTH and self.nonzeros * min(width, 3) > _WORTH_SHARING
+        room = uncleared(paths.height * width).reshape(-1, width), np.empty((owners + 1, structure.tallest + 16))
+        sums, sides = np.empty((owners, len(SolveSums._fields), v.shape[1])), (v.reshape(-1, width), x.reshape(-1, width), s)
+        arguments = lanes_of(width), paths, (self.values, self.flush), (matrix.indptr, matrix.indices, matrix.data), sides
+        run_as_team(structure.shares.threads if is_shared else 1, partial(solve_block, *arguments, room, sums.reshape(-1, width)))
+        return np.add.reduce(sums)
+
+    def path_forms(self, rows: Any, roots: np.ndarray) -> np.ndarray:
+        found, placed = super().path_forms(rows, roots), (rows.indptr, self.position[rows.indices], rows.data)
+        path_forms(self.nodes, self.values, placed, roots[self.order], np.zeros((3, self.n)), found)
+        return found
 
     def in_order(self, block: np.ndarray) -> np.ndarray:
         return block.take(self.order, axis=0)
@@ -171,6 +164,6 @@ class SupernodalFactor(Forest, Factor):
 
     def selected(self, rows: np.ndarray, columns: np.ndarray) -> Selected:
         i, j = (np.empty(0, np.int64),) * 2 if rows is columns else (self.position[rows], self.position[columns])
-        values, diagonal, sums = self.invert(np.maximum(i, j), np.minimum(i, j), self.arena())
-        diagonal, tallest = diagonal[self.position], int(self.nodes.heights.max())
+        values, diagonal, sums = self.invert(np.maximum(i, j), np.minimum(i, j), self.structure.arena())
+        diagonal, tallest = diagonal[self.position], self.structure.tallest
         return Selected(diagonal[rows] if rows is columns else values, diagonal, sums[self.position] - 1, tallest)

@@ -9,9 +9,9 @@ import scipy.sparse as sp
 
 from dmincos.factors.elimination_tree import Tree
 from dmincos.kernels.compiling import compiled
+from dmincos.kernels.dense.blocks import MOST_TERMS
 
-_WIDEST = 384
-_BATCH = 5 * 10**9  # operations
+_WIDEST = MOST_TERMS
 # A supernode joins its parent for this many stored zeros, plus this share of its rows.
 _FREE_ZEROS, _ZEROS_PER_ROW = 6, 0.5
 
@@ -41,18 +41,6 @@ class Supernodes(NamedTuple):
     def diagonal_places(self) -> np.ndarray:
         node = self.of_column
         return self.offsets[node] + (np.arange(len(node)) - self.first[node]) * (self.heights[node] + 1)
-
-
-class Fronts(NamedTuple):
-    """Who works on each supernode, and where the square block for its rows below lies in the arena.
-
-    The last owner has the top of the tree. The others have whole subtrees, and run side by side.
-    """
-
-    owner: np.ndarray
-    place: np.ndarray
-    child: np.ndarray
-    sibling: np.ndarray
 
 
 @compiled
@@ -130,56 +118,3 @@ def supernodes_of(ordered: sp.csr_array, first: np.ndarray, parent: np.ndarray) 
     while not np.array_equal(lowest, deeper := lowest[lowest]):  # from the first child, by doubling
         lowest = deeper
     return Supernodes(first, pointers, rows, ends[-1] - ends, parent, lowest, of_column)
-
-
-@compiled
-def _share_out(parent: np.ndarray, work: np.ndarray, size: np.ndarray, out: np.ndarray, peaks: np.ndarray) -> None:
-    """Blocks are stacked by owner and by the parity of their depth, so a parent never covers its children."""
-    owner, place, child, sibling, stack, below = out[0], out[1], out[2], out[3], out[4], out[5]
-    threads, total = peaks.shape[1] // 2 - 1, 0
-    for s in range(len(parent)):
-        total, below[s], child[s] = total + work[s], below[s] + work[s], -1
-        if parent[s] >= 0:
-            below[parent[s]] += below[s]
-    limit, shared, passed = total // (6 * threads) if threads > 1 else total, 1, 0
-    for s in range(len(parent)):
-        shared += work[s] if below[s] <= limit else 0
-    for s in range(len(parent) - 1, -1, -1):
-        above = parent[s]
-        if below[s] > limit:
-            owner[s] = threads
-        elif above >= 0 and owner[above] < threads:
-            owner[s] = owner[above]
-        else:
-            owner[s], passed = (passed + below[s] // 2) * threads // shared, passed + below[s]
-        stack[s] = 2 * owner[s] + (1 - stack[above] % 2 if above >= 0 else 0)
-        if above >= 0:
-            sibling[s], child[above] = child[above], s
-    for s in range(len(parent)):
-        place[s] = peaks[0, stack[s]]
-        peaks[0, stack[s]] += size[s]
-        peaks[1, stack[s]] = max(peaks[1, stack[s]], peaks[0, stack[s]])
-        c = child[s]
-        while c >= 0:
-            peaks[0, stack[c]] -= size[c] if owner[c] == owner[s] else 0
-            c = sibling[c]
-
-
-def _work(widths: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    return (widths + 40) * heights**2 + 4000
-
-
-def batches(nodes: Supernodes, chosen: np.ndarray) -> list[np.ndarray]:
-    """The chosen supernodes, in runs that are short enough for a call to be interrupted between them."""
-    done = np.cumsum(_work(nodes.widths[chosen], nodes.heights[chosen]))
-    return np.split(chosen, 1 + np.flatnonzero(np.diff(done // _BATCH)))
-
-
-def fronts_of(nodes: Supernodes, threads: int) -> tuple[Fronts, int, float]:
-    """Also the arena's length, and the operations at the top of the tree."""
-    widths, heights = nodes.widths, nodes.heights
-    work = _work(widths, heights)
-    out, peaks = np.zeros((6, len(work)), np.int64), np.zeros((2, 2 * threads + 2), np.int64)
-    _share_out(nodes.parent, work, (heights - widths) ** 2, out, peaks)
-    out[1] += (np.cumsum(peaks[1]) - peaks[1])[out[4]]
-    return Fronts(*out[:4]), int(peaks[1].sum()), float(work[out[0] == threads].sum())

@@ -10,11 +10,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import llvmlite.binding
 import numba
+from numba import types
 
 _ROOT = Path(__file__).parents[1]
 _FILES = sorted(path for folder in ("kernels", "factors") for path in (_ROOT / folder).rglob("*.py"))
 _SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, _FILES))).digest()
+_linked: dict[str, Any] = {}  # which keeps their code alive
 
 
 @functools.cache
@@ -51,11 +54,12 @@ class _LabelledFiles:
         return None
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any], is_for_c: bool = False) -> Any:
+    settings = {"nogil": True, "no_cfunc_wrapper": not is_for_c, "no_cpython_wrapper": is_for_c, "error_model": "numpy"}
     try:
-        kernel = numba.njit(nogil=True, cache=True, no_cfunc_wrapper=True, error_model="numpy")(function)
+        kernel = numba.njit(cache=True, **settings)(function)
     except RuntimeError:  # neither the install folder nor the user's cache folder is writable
-        return numba.njit(nogil=True, error_model="numpy")(function)
+        return numba.njit(**settings)(function)
     with suppress(AttributeError):  # these names are Numba's own, and a later one may do without them
         kernel._cache._cache_file = _LabelledFiles(kernel._cache._cache_file)
     return kernel
@@ -66,3 +70,23 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(
         forceinline=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy"
     )(function)
+
+
+def called(function: Callable[..., Any]) -> Any:
+    """For helpers that are too long to be copied into each caller."""
+    return numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy")(function)
+
+
+def linked(function: Callable[..., Any]) -> Any:
+    """For a large helper that takes only numbers and addresses. It is compiled or loaded now, and called by its name.
+
+    Numba would otherwise optimise it again inside each caller, and once more for each constant that it is given.
+    """
+    kinds = {"int": types.int64, "float": types.float64, "None": types.void, "Address": types.CPointer(types.float64)}
+    kinds |= {"Places": types.CPointer(types.int32), "Bytes": types.CPointer(types.uint8)}
+    *arguments, result = (kinds[name] for name in function.__annotations__.values())
+    signature, kernel, name = result(*arguments), compiled(function, True), f"{function.__module__}.{function.__name__}"
+    kernel.compile(signature)
+    _linked[name] = types.CompileResultWAP(kernel.overloads[signature.args])
+    llvmlite.binding.add_symbol(name, _linked[name].__wrapper_address__())
+    return types.ExternalFunction(name, signature)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import mmap
+import weakref
+from collections import deque
 from contextlib import suppress
 from typing import Any
 
@@ -11,6 +13,11 @@ import numpy as np
 
 CACHE_LINE = 64
 _HUGE_PAGE = 2**21
+_LEAST_KEPT, _MOST_KEPT = 2**17, 2**27  # bytes: of one array, and of all that are spare
+_REMEMBERED = 16
+
+_asked: deque[int] = deque(maxlen=_REMEMBERED)
+_spare: dict[tuple[int, int], memoryview] = {}  # by length, with the newest last
 
 
 def aligned(shape: tuple[int, ...], dtype: Any = np.float64, allocate: Any = np.zeros) -> np.ndarray:
@@ -35,3 +42,28 @@ def fresh_zeros(shape: tuple[int, ...]) -> np.ndarray:
     with suppress(OSError):  # a kernel without huge pages
         space.madvise(mmap.MADV_HUGEPAGE, start, round(size / _HUGE_PAGE + 0.25) * _HUGE_PAGE)
     return raw[start : start + size].view(np.float64).reshape(shape)
+
+
+def uncleared(count: int, dtype: Any = np.float64) -> np.ndarray:
+    """Numbers that will all be written. A loop gets back what it freed, where malloc would hand it fresh pages."""
+    words = -(-count * np.dtype(dtype).itemsize // 8)
+    if not _LEAST_KEPT <= 8 * words <= _MOST_KEPT / 2:
+        return np.empty(count, dtype) if 8 * words < _LEAST_KEPT else fresh_zeros((words,)).view(dtype)[:count]
+    is_repeated = words in _asked.copy()
+    _asked.append(words)
+    keys = (key for key in _spare.copy() if key[0] == words)
+    space = next((found for key in keys if (found := _spare.pop(key, None)) is not None), None)
+    space = fresh_zeros((words,)).data if space is None else space
+    numbers = np.frombuffer(space, dtype, count)  # which its views keep alive
+    if is_repeated:
+        weakref.finalize(numbers, _keep, space).atexit = False
+    return numbers
+
+
+def _keep(space: memoryview) -> None:
+    """It may run in any thread, between any two lines, and so takes no lock."""
+    _spare[len(space), id(space)] = space
+    room = _MOST_KEPT
+    for number, key in enumerate(reversed(_spare.copy())):
+        if (room := room - 8 * key[0]) < 0 or number >= _REMEMBERED:
+            _spare.pop(key, None)

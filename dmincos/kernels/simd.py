@@ -113,6 +113,16 @@ def store(typing: Any, panel: Any, index: Any, value: Any) -> Any:
     return (types.void(panel, index, value), emit) if panel.layout == "C" else None
 
 
+def transposed_square(builder: Any, square: list[Any]) -> list[Any]:
+    mask = ir.VectorType(_INT32, SQUARE)
+    for bit in (1, 2, 4):  # swap this bit of the row's number with that of the lane's
+        low = mask([j + SQUARE - bit if j & bit else j for j in range(SQUARE)])
+        high = mask([j + SQUARE if j & bit else j + bit for j in range(SQUARE)])
+        pairs = ((square[a & ~bit], square[a | bit], high if a & bit else low) for a in range(SQUARE))
+        square = [builder.shuffle_vector(*pair) for pair in pairs]
+    return square
+
+
 def _transposer(is_streaming: bool) -> Any:
     @intrinsic
     def transpose_square(typing: Any, source: Any, rows: Any, i: Any, target: Any, columns: Any, k: Any) -> Any:
@@ -131,14 +141,7 @@ def _transposer(is_streaming: bool) -> Any:
                     )
 
             square = [builder.load(at, align=8) for at in addresses(array(0), array(1), arguments[2], arguments[5])]
-            mask = ir.VectorType(_INT32, SQUARE)
-            for bit in (1, 2, 4):  # swap this bit of the row's number with that of the lane's
-                low = mask([j + SQUARE - bit if j & bit else j for j in range(SQUARE)])
-                high = mask([j + SQUARE if j & bit else j + bit for j in range(SQUARE)])
-                square = [
-                    builder.shuffle_vector(square[a & ~bit], square[a | bit], high if a & bit else low)
-                    for a in range(SQUARE)
-                ]
+            square = transposed_square(builder, square)
             for row, at in zip(square, addresses(array(3), array(4), arguments[5], arguments[2])):
                 stored = builder.store(row, at, align=64 if is_streaming else 8)
                 if is_streaming:

@@ -35,6 +35,8 @@ class Rounding(NamedTuple):
 
 
 def require_safe_range(diagonal: np.ndarray) -> None:
+    if 1 / _SAFE_RANGE < diagonal.min() and diagonal.max() < _SAFE_RANGE:
+        return
     sizes = abs(diagonal[diagonal != 0])
     if len(sizes) and not 1 / _SAFE_RANGE < sizes.min() <= sizes.max() < _SAFE_RANGE:
         raise InputError(
@@ -43,7 +45,7 @@ def require_safe_range(diagonal: np.ndarray) -> None:
 
 
 def unit_scale(sizes: np.ndarray) -> np.ndarray:
-    return np.ldexp(1.0, -np.round(np.log2(sizes) / 2).astype(int))
+    return np.ldexp(1.0, np.rint(np.log2(sizes) * -0.5).astype(np.int32))
 
 
 class Operator(ABC):
@@ -98,12 +100,16 @@ class Operator(ABC):
 
     @cached_property
     def has_positive_diagonal(self) -> bool:
-        return bool((self.diagonal > 0).all())
+        return bool(self.diagonal.min() > 0)
 
     @cached_property
     def s(self) -> np.ndarray:
         """The diagonal of S: powers of two, so that scaling by them rounds nothing."""
         return unit_scale(self._sizes())
+
+    @cached_property
+    def s_range(self) -> tuple[float, float]:
+        return float(self.s.min()), float(self.s.max())
 
     def diagonal_m(self, scaling: str) -> np.ndarray:
         """Even without scaling, M is a constant that brings A to unit size. No method's iterates notice."""
@@ -111,6 +117,8 @@ class Operator(ABC):
         return 1 / sizes if scaling == "jacobi" else np.full(self.n, 2.0 ** -np.ceil(np.log2(sizes.max())))
 
     def _sizes(self) -> np.ndarray:
+        if self.has_positive_diagonal:
+            return self.diagonal
         return np.where(self.diagonal == 0, 1.0, abs(self.diagonal))
 
     @cached_property

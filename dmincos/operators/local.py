@@ -132,7 +132,9 @@ class ExplicitOperator(LocalOperator):
     def pattern(self) -> Pattern:
         """Where entries are stored. An ndarray counts as storing its nonzeros."""
         nonzeros = Pattern.of(self.entries())
-        return self.stored.joined(nonzeros) if self.stored else nonzeros
+        if not self.stored:
+            return nonzeros
+        return self.stored.joined(nonzeros) if self.stored.first_outside(nonzeros) else self.stored
 
     def as_stored(self) -> Any:
         """The matrix, with its stored zeros."""
@@ -189,8 +191,10 @@ class DenseOperator(ExplicitOperator):
 
 
 class SparseOperator(ExplicitOperator):
+    averaged: sp.csr_array | None = None  # with its transpose, if that came cheaply
+
     def __init__(self, matrix: Any, skew: float = 0.0) -> None:
-        super().__init__(sp.csr_array(matrix), skew)
+        super().__init__(matrix if type(matrix) is sp.csr_array else sp.csr_array(matrix), skew)
         self.nonzeros, self.is_compiled = self.matrix.nnz, self.n > NOTHING_COMPILED
 
     def _rounding(self) -> Rounding:
@@ -199,6 +203,12 @@ class SparseOperator(ExplicitOperator):
             ((matrix.data * self.s[matrix.indices]) ** 2, matrix.indices, matrix.indptr), matrix.shape
         )
         return Rounding.of(np.diff(matrix.indptr), squared @ np.ones(self.n) * self.s * self.s)
+
+    def entries(self) -> sp.csr_array:
+        return self.matrix
+
+    def symmetric_part(self) -> Self:
+        return super().symmetric_part() if self.averaged is None else type(self)(self.averaged)
 
     def system(self, scaling: str) -> DiagonalSystem:
         from dmincos.operators.banded import BandedSystem  # importing Numba takes a noticeable time

@@ -8,8 +8,7 @@ from dmincos import interrupts
 from dmincos.caching import cached_property
 from dmincos.factors.inverse_block import invert_block
 from dmincos.factors.layout import reordered
-from dmincos.factors.solved_block import solve_block
-from dmincos.factors.supernodal import WIDTH, SupernodalFactor
+from dmincos.factors.supernodal import WIDTH, SupernodalFactor, panel_width
 from dmincos.kernels.measuring import Gauge
 from dmincos.kernels.memory import fresh_zeros
 from dmincos.kernels.panels import Rows, lanes_of, padded_rows
@@ -35,31 +34,29 @@ class SupernodalSystem(LocalFactorSystem):
         return np.append(self.factor.position, np.zeros(-self.n % SQUARE, np.int64))
 
     @cached_property
-    def _is_moderate(self) -> bool:
-        return bool(1e-20 < self._s.min() <= self._s.max() < 1e20)
+    def can_fuse(self) -> bool:  # type: ignore[override]
+        least, most = self.matrix.s_range
+        return not self.failure and least > 1e-20 and most < 1e20
+
+    def _fused(self, v: np.ndarray, x: np.ndarray, width: int) -> np.ndarray:
+        """Without an `x`, v is first divided by S."""
+        return self.factor.measured_solve(self.matrix.entries(), self.matrix.s, v, x, width)
+
+    def fused_probes(self, probes: np.ndarray) -> SolveSums:
+        return SolveSums(*self._fused(probes, probes[:0], probes.shape[1]))
 
     def fused_solve(self, block: np.ndarray) -> tuple[np.ndarray, SolveSums] | None:
-        if not self._is_moderate:
+        if not self.can_fuse:
             return None
-        factor, count = self.factor, block.shape[1]
-        width = (panel := factor.panel(count)).shape[1]
+        width = 1 if (count := block.shape[1]) <= 2 else panel_width(count)
         v = np.pad(block, ((0, 0), (0, -count % width))) if count % width else block
-        x, sums = np.empty(v.shape), np.empty((len(SolveSums._fields), v.shape[1]))
-        scratch = panel, np.empty(len(factor.nodes.parent), bool), np.empty(self.n, np.int8)
-        cut = (np.require(each, requirements=["C", "W"]).reshape(-1, width) for each in (v, x, sums))
-        solve_block(
-            lanes_of(width),
-            (factor.nodes, factor.values, factor.flush),
-            self._rows,
-            self._s,
-            factor.order,
-            scratch,
-            *cut,
-        )
-        found = SolveSums(*sums[:, :count])
-        if not 1e-60 < found.vv.min() <= found.vv.max() < 1e60:
+        v = v if v.flags.c_contiguous and v.flags.writeable else np.array(v, order="C")
+        sums = self._fused(v, x := np.empty(v.shape), width)
+        if not all(1e-60 < square < 1e60 for square in sums[0, :count].tolist()):
             return None
-        return np.ascontiguousarray(x[:, :count]), found._replace(xx=found.xx / self._s.max() ** 2)
+        vv, sv, ee, se, xx, sx = sums[:, :count] if count > 1 else sums[:, 0].tolist()
+        found = SolveSums(vv, sv, ee, se, xx / self.matrix.s_range[1] ** 2, sx)
+        return x if x.shape == block.shape else np.ascontiguousarray(x[:, :count]), found
 
     def _invert_precisely(self, program: Program, columns: slice, keep: bool) -> tuple[np.ndarray | None, ColumnSums]:
         """A panel at a time, so that the residuals' temporaries stay small."""

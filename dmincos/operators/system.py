@@ -15,6 +15,7 @@ class System(ABC):
     """Runs programs in whole-array arithmetic. Subclasses may do the same in compiled kernels."""
 
     uses_blas = True
+    can_fuse = False  # one kernel applies M and measures the outcome
 
     def __init__(self, matrix: Operator) -> None:
         self.matrix, self.n = matrix, matrix.n
@@ -42,8 +43,12 @@ class System(ABC):
         return x if keep else None, self.measure(x, columns)
 
     def fused_solve(self, block: np.ndarray) -> tuple[np.ndarray, SolveSums] | None:
-        """M·block and its measurements, if this system has a kernel for both and the numbers suit it."""
+        """M·block and its measurements, if this system `can_fuse` them and the numbers suit it."""
         return None
+
+    def fused_probes(self, probes: np.ndarray) -> SolveSums:
+        """Those measurements alone, but for `xx`, of S⁻¹ times a panel."""
+        raise NotImplementedError
 
     def measure(self, x: np.ndarray, columns: slice) -> ColumnSums:
         s = self.matrix.s

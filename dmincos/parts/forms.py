@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import math
 import operator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from dmincos.bounds.columns import Sensitivity, Solved, bounded_forms
+from dmincos.bounds.factors import form_errors
+from dmincos.factors.pattern import Pattern
 from dmincos.kernels.arrays import squares
+from dmincos.operators.build import overlaps
 from dmincos.operators.rotated import RotatedSystem
 from dmincos.parts.base import Part
 from dmincos.parts.blocks import blocks_of
@@ -19,10 +24,13 @@ from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
 from dmincos.problem.requests import columns_for
 from dmincos.routes.answers import Answer
-from dmincos.routes.base import Halves, Route, Solves
+from dmincos.routes.base import Halves, Route, Selects, Solves
 from dmincos.routes.choosing import Need
 from dmincos.routes.solving import Solver
 from dmincos.runners.base import Held, Runner
+
+_FEWEST_ROWS = 256
+_FEW_PAIRS = 400  # of entries in a row. Summing over more than these, and than n, takes longer than a solve
 
 Kept = tuple[np.ndarray, float]  # a block's forms, and their largest relative error
 
@@ -50,20 +58,63 @@ def solved_forms(solver: Solver, columns: Any, rtol: float, entries: int = 0) ->
     return solver.described(_gathered(solver.sweep.runner, held, rtol), entries)
 
 
+def _selected_forms(route: Selects, rows: sp.csr_array, rtol: float) -> tuple[Answer[np.ndarray], np.ndarray]:
+    """Also each one's relative error, which is infinite where an entry was left out."""
+    from dmincos.kernels.forms import sparse_forms  # importing Numba takes a noticeable time
+
+    is_lower, marks = not route.problem.matrix.skew, overlaps(rows) + sp.eye_array(rows.shape[1], dtype=bool, format="csr")
+    pattern = Pattern.of(sp.tril(marks, format="csr") if is_lower else marks)
+    found = route.selected(i := pattern.rows, j := pattern.columns)
+    if not found.bound < 0.1:
+        return replace(found, value=np.zeros(rows.shape[0])), np.full(rows.shape[0], math.inf)
+    roots = np.sqrt(abs(found.value[i == j]))
+    sparse_forms((rows.indptr, rows.indices, rows.data), (*pattern, found.value), is_lower, roots, out := np.empty((2, rows.shape[0])))
+    forms, errors = out[0], form_errors(out[0], out[1], np.diff(rows.indptr), found.bound, found.of_factor)
+    if len(missed := np.flatnonzero(errors > rtol)) and (halved := route.halved_forms(rows[missed], 1.2 * roots)):
+        forms[missed], errors[missed] = halved
+    return replace(found, value=forms), errors
+
+
 class Forms(Part[np.ndarray]):
+    """Many short rows are summed from selected entries. The others, and any that this cannot vouch for, are solved for."""
+
     def __init__(self, problem: Problem, options: Options, rows: Any) -> None:
         super().__init__(problem, options)
         self.columns, _ = columns_for(problem, rows, "C", as_rows=True)
         self.count, self.gain = self.columns.shape[1], 30 / math.sqrt(self.rtol)
+        self.short = np.empty(0, np.int64)
+        if sp.issparse(self.columns):
+            self.rows = sp.csr_array(self.columns.T).sorted_indices()
+            lengths = np.diff(self.rows.indptr).astype(np.int64)
+            self.short = np.flatnonzero((lengths > 0) & (lengths * lengths <= max(problem.n, _FEW_PAIRS)))
+        self.selects = len(self.short) > _FEWEST_ROWS
 
     @property
     def need(self) -> Need:
-        return Need(Work(self.count, self.gain, self.problem.runner.threads))
+        return Need(Work(self.count, self.gain, self.problem.runner.threads, self.selects))
 
     def answer(self, route: Route) -> Answer[np.ndarray]:
         if isinstance(route, Halves):
             held = route.halve(*blocks_of(self.columns, route.spans(self.count)), _by_halves)
             return _gathered(self.problem.runner, held, self.rtol)
-        if isinstance(route, Solves):
-            return solved_forms(route.solver(math.sqrt(self.problem.n) / self.gain), self.columns, self.rtol)
-        return Answer(np.zeros(self.count))
+        if not isinstance(route, Solves):
+            return Answer(np.zeros(self.count))
+        if self.selects and isinstance(route, Selects) and route.beats_solving(len(self.short)):
+            return self._selected(route, route)
+        return self._solved(route, self.columns)
+
+    def _solved(self, route: Solves, columns: Any) -> Answer[np.ndarray]:
+        if self.selects:
+            route.expect_columns(columns.shape[1])
+        return solved_forms(route.solver(math.sqrt(self.problem.n) / self.gain), columns, self.rtol)
+
+    def _selected(self, route: Selects, solving: Solves) -> Answer[np.ndarray]:
+        forms, errors = np.zeros(self.count), np.where(np.diff(self.rows.indptr), math.inf, 0)
+        short = self.rows if len(self.short) == self.count else self.rows[self.short]
+        answer, errors[self.short] = _selected_forms(route, short, min(self.rtol, 0.1))
+        forms[self.short], is_met = answer.value, errors <= min(self.rtol, 0.1)
+        bound = float(errors.max(initial=0, where=is_met))
+        if len(rest := np.flatnonzero(~is_met)):
+            answer = self._solved(solving, self.rows[rest].T)
+            forms[rest], bound = answer.value, max(bound, answer.bound)
+        return replace(answer, value=forms, bound=bound, reached=bound, is_enough=bound <= self.rtol, numbers=(forms,), again=None)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from dmincos.bounds.columns import Sensitivity, Solved, SolveErrors, errors_from_residuals, solve_errors, solve_sums
+from dmincos.bounds.columns import Sensitivity, Solved, SolveErrors, errors_from_residuals, greater, lesser, solve_errors, solve_sums
 from dmincos.bounds.rotated import solution_errors
 from dmincos.graphs import from_tasks, unique_name
 from dmincos.kernels.arrays import column_sizes
@@ -39,20 +39,22 @@ class Solution(NamedTuple):
     residual: float
 
 
-def _kept(x: np.ndarray, errors: SolveErrors, size: float) -> Kept:
+def _kept(x: np.ndarray, errors: SolveErrors, sizes: Any) -> Kept:
     """Where rounding holds a column's residual up, its error stands in, unless mixed units hide a wrong entry."""
-    without_units = np.minimum(errors.scaled_residual, errors.scaled_error)
-    reached = np.minimum(errors.residual, np.maximum(errors.error, without_units))
-    return x, np.array([errors.residual.max(), errors.error.max(), reached.max(), size])
+    without_units = lesser(errors.scaled_residual, errors.scaled_error)
+    reached = lesser(errors.residual, greater(errors.error, without_units))
+    figures = np.array([errors.residual, errors.error, reached, sizes])
+    return x, figures if figures.ndim == 1 else figures.max(axis=1)
 
 
-def _shortfalls(errors: SolveErrors, rtol: float) -> np.ndarray:
-    return np.maximum(errors.residual / rtol, errors.scaled_error / _LARGEST_ERROR)
+def _shortfalls(errors: SolveErrors, rtol: float) -> Any:
+    return greater(errors.residual / rtol, errors.scaled_error / _LARGEST_ERROR)
 
 
-def _judge_sums(rtol: float, by: Sensitivity, x: np.ndarray, sums: SolveSums) -> tuple[Kept, np.ndarray]:
+def _judge_sums(rtol: float, by: Sensitivity, x: np.ndarray, sums: SolveSums) -> tuple[Kept, float]:
     errors = errors_from_residuals(sums, by)
-    return _kept(x, errors, sums.sx.max()), _shortfalls(errors, rtol)
+    shortfalls = _shortfalls(errors, rtol)
+    return _kept(x, errors, sums.sx), shortfalls if isinstance(shortfalls, float) else float(shortfalls.max())
 
 
 def _judge(rtol: float, by: Sensitivity, block: Solved, _: None) -> tuple[Kept, np.ndarray]:
@@ -60,7 +62,7 @@ def _judge(rtol: float, by: Sensitivity, block: Solved, _: None) -> tuple[Kept, 
     x, shortfalls = block.x * block.sizes, _shortfalls(errors, rtol)
     if block.is_precise:  # where rounding holds the residual up, the error alone counts
         shortfalls = np.minimum(shortfalls, np.maximum(errors.error, errors.scaled_error) / rtol)
-    return _kept(x, errors, abs(x).max()), shortfalls
+    return _kept(x, errors, abs(x).max(axis=0)), shortfalls
 
 
 def _by_halves(system: RotatedSystem, v: np.ndarray) -> Kept:
@@ -69,7 +71,7 @@ def _by_halves(system: RotatedSystem, v: np.ndarray) -> Kept:
     x = system.half_transposed(halves := system.half(v := v / sizes))
     sums = solve_sums(v, x, v - system.multiply(x), s)
     errors = solve_errors(sums, solution_errors(system.rotation, s[:, 0], halves), float(s.max() / s.min()))
-    return _kept(x := x * sizes, errors, abs(x).max())
+    return _kept(x := x * sizes, errors, abs(x).max(axis=0))
 
 
 def _x_of(value: tuple[Kept, Any]) -> np.ndarray:
@@ -94,23 +96,25 @@ class Solutions(Part[Solution]):
         return Need(Work(self.count, 2 / self.rtol, self.problem.runner.threads))
 
     def answer(self, route: Route) -> Answer[Solution]:
-        blank = Answer(Solution(np.broadcast_to(0.0, self.columns.shape), 1.0))
         if isinstance(route, Halves):
             spans = route.spans(self.count)
             return self._gathered(route.halve(*blocks_of(self.columns, spans), _by_halves), spans)
         if not isinstance(route, Solves):
-            return blank
-        answer, solver = blank, route.solver(math.sqrt(self.problem.n) * self.rtol / 2)
-        if solver.plan.program and not solver.plan.is_hopeless:
-            spans, settings = solver.spans(self.count), (self.rtol, solver.sensitivity)
-            blocks, inputs = blocks_of(self.columns, spans)
-            held, _ = solver.solve(blocks, partial(_judge, *settings), inputs, partial(_judge_sums, *settings))
-            answer = self._gathered(held, spans)
-        return solver.described(answer)
+            return self._blank()
+        solver = route.solver(math.sqrt(self.problem.n) * self.rtol / 2)
+        if not solver.plan.program or solver.plan.is_hopeless:
+            return solver.described(self._blank())
+        spans, settings = solver.spans(self.count), (self.rtol, solver.sensitivity)
+        blocks, inputs = blocks_of(self.columns, spans)
+        held, _ = solver.solve(blocks, partial(_judge, *settings), inputs, partial(_judge_sums, *settings))
+        return solver.described(self._gathered(held, spans))
+
+    def _blank(self) -> Answer[Solution]:
+        return Answer(Solution(np.broadcast_to(0.0, self.columns.shape), 1.0))
 
     def _gathered(self, held: Held, spans: list[slice]) -> Answer[Solution]:
         runner = self.problem.runner
-        residual, bound, reached, size = np.max(runner.picked(held, _figures_of), axis=0).tolist()
+        residual, bound, reached, size = reduce(np.maximum, runner.picked(held, _figures_of)).tolist()
         if is_dask(self.columns):
             name, widths = unique_name("solution"), tuple(span.stop - span.start for span in spans)
             graph = {(name, 0, j): Task((name, 0, j), _x_of, TaskRef(key)) for j, key in enumerate(held)}

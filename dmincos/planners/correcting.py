@@ -93,6 +93,11 @@ def plan_precisely(system: FactorSystem, rtol: float, seed: int, maxiter: int, f
     return plan.stopped_by(STEP_LIMIT) if len(errors) >= maxiter else plan.at_floor()
 
 
+def single_step(n: int, square: float) -> Plan:
+    """For solves, with a factor whose ‖I − A·M‖² is about that."""
+    return Plan((_FIRST_ROUND,), [Accuracy(math.sqrt(n), 1.0), Accuracy.of((square, square), n)], attainable=0.5)
+
+
 def plan_corrections(
     system: FactorSystem, subject: Subject, seed: int, maxiter: int, target: float, fewest: int
 ) -> Plan:

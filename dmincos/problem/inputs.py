@@ -22,6 +22,8 @@ from dmincos.operators.validation import (
 from dmincos.problem import tables
 from dmincos.schedules import tiles
 
+_PLAIN = np.ndarray, sp.csr_array, sp.csc_array, sp.csr_matrix, sp.csc_matrix
+
 
 def _lazy_numbers(table: Any, name: str) -> Any:
     """The dask array behind an xarray array or a dask DataFrame, which NumPy would load whole."""
@@ -36,6 +38,8 @@ def _lazy_numbers(table: Any, name: str) -> Any:
 
 def as_array(matrix: Any, name: str) -> Any:
     """An ndarray, sparse array, dask array or LinearOperator of real numbers. Only unknown chunk sizes are computed."""
+    if type(matrix) in _PLAIN and matrix.dtype == np.float64:
+        return matrix
     if isinstance(matrix, (str, bytes)) or hasattr(matrix, "__fspath__"):
         raise InputError(f"{name} must be a matrix, not a path; read the file with dmincos.read_matrix")
     matrix = _lazy_numbers(tables.values_of(matrix, name), name)
@@ -72,6 +76,8 @@ def as_matrix(matrix: Any, gram: bool, may_be_wide: bool = False) -> Any:
 
 def with_checked_entries(values: Any, name: str) -> Any:
     """In float64 and finite. A dask array is checked as its blocks are computed, and a LinearOperator by its use."""
+    if type(values) is np.ndarray and values.dtype == np.float64 and values.size < 2**16 and np.isfinite(values).all():
+        return values
     if is_linear_operator(values):
         return values
     return tiles.checked(values, name) if is_dask(values) else as_float(values, name)

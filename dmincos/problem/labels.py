@@ -102,6 +102,15 @@ def are_unrelated(first: Axis, second: Axis) -> bool:
     return set(wanted).isdisjoint(given)
 
 
+def differing_label(ours: Axis, theirs: Axis) -> str:
+    """Where two axes of one length first differ, if both have labels."""
+    if ours.labels is None or theirs.labels is None or not (ours.has_own and theirs.has_own):
+        return ""
+    pairs = enumerate(zip(*_comparable(ours.labels, theirs.labels)))
+    k = next((k for k, (one, other) in pairs if one != other), None)
+    return "" if k is None else f"unknown {k} is {ours.names()[k]!r} here, and {theirs.names()[k]!r} there"
+
+
 def _warn(message: str) -> None:
     level, frame = 2, sys._getframe(1)
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,14 +13,14 @@ from dask import delayed
 from dmincos import interrupts, progress
 from dmincos.caching import cached_property
 from dmincos.errors import InputError, format_bytes
-from dmincos.factors.base import SECONDS_PER_FLOP
+from dmincos.factors.base import SECONDS_PER_FLOP, Analysis
 from dmincos.factors.pattern import Pattern
 from dmincos.kernels.precise.fitting import weighted
 from dmincos.memory_limits import available_memory
 from dmincos.operators import validation
 from dmincos.operators.base import Operator
 from dmincos.operators.build import local_operator, overlaps, summed_gram_error, weighting_error
-from dmincos.operators.local import DENSE_ABOVE, ExplicitOperator, LocalOperator, explicit_operator
+from dmincos.operators.local import DENSE_ABOVE, NOTHING_COMPILED, ExplicitOperator, LocalOperator, explicit_operator
 from dmincos.operators.rows import Rows
 from dmincos.problem.inputs import with_checked_entries
 from dmincos.problem.labels import Labels
@@ -39,6 +39,13 @@ _LONG_PRODUCT = 1e10  # dense operations
 _LEAST_SHARED = 500  # tiles are not made smaller than this only to keep threads busy
 
 
+class Template(NamedTuple):
+    """What `like=` takes from an earlier factorisation."""
+
+    analysis: Analysis | None
+    pattern: Pattern | None  # where entries may be stored, unless that is everywhere
+
+
 class Problem:
     """A, or BᵀWB + ridge·I if `gram`, for a `source` of checked shape. No entry is read until something asks for it."""
 
@@ -51,13 +58,28 @@ class Problem:
         self.asked_constraints: Any = None  # the caller's rows, or the word for the null space
         self.constraints: Any = None  # the rows that are used, once a route has been chosen
         self.kept: object = None  # what an earlier call's route left for later ones
+        self.template: Template | None = None
         self._tolerance = validation.symmetry_tolerance(source.dtype)
         self._is_wanted_whole = False
+
+    def __copy__(self) -> Problem:
+        """Five times as quick as the default."""
+        vars(other := object.__new__(Problem)).update(vars(self))
+        return other
 
     @cached_property
     def checked(self) -> Any:
         """The source in float64. A sparse one is copied here, and nowhere else."""
-        return with_checked_entries(self.source, "B" if self.gram else "A")
+        return self._surveyed[0] if self._surveyed else with_checked_entries(self.source, "B" if self.gram else "A")
+
+    @cached_property
+    def _surveyed(self) -> tuple[sp.csr_array, ExplicitOperator] | None:
+        source, n = self.source, self.n
+        if self.gram or n <= NOTHING_COMPILED or not sp.issparse(source) or source.nnz > DENSE_ABOVE * n * n:
+            return None
+        from dmincos.operators.surveyed import surveyed  # importing Numba takes a noticeable time
+
+        return surveyed(source, self._tolerance, self.template and self.template.pattern)
 
     def take_own_copy(self) -> None:
         """Be unaffected by later changes to the caller's arrays."""
@@ -131,6 +153,8 @@ class Problem:
         self._is_wanted_whole = True
         if validation.is_linear_operator(self.source):
             self.runner.require_sendable(self.source)
+        if self._surveyed:
+            return self._surveyed[1]
         if not self.tiled:
             return self._formed_here() if self.gram else local_operator(self.checked, False, self._tolerance)
         if reason := self.why_too_large:
@@ -212,6 +236,7 @@ class Problem:
         """The definite problem, whose operator is `matrix` + diag(`lift`). Its source only gives it its size."""
         other = self.sibling(Problem(self.source, False, self.tile))
         other.checked, other.labels, other.matrix = self.checked, self.labels, matrix.lifted(lift)
+        other.template = self.template
         if isinstance(other.matrix, TiledOperator):
             other.tiled = other.matrix
         else:
@@ -234,7 +259,7 @@ class Problem:
         elif not self.gram and isinstance(operator, ExplicitOperator):
             other.source = other.checked = operator.as_stored()
             other.has_dask_input = False
-        other.matrix, other.kept, other.constraints = operator, kept, self.constraints
+        other.matrix, other.kept, other.constraints, other.template = operator, kept, self.constraints, self.template
         if isinstance(operator, LocalOperator):
             other.operator, other.tiled = operator, None
         else:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from dmincos.caching import cached_property
 from dmincos.errors import InputError, require_choice, require_integer, require_number
 from dmincos.files import local_path
 from dmincos.methods import METHODS, Conjugate, Method
@@ -42,7 +44,7 @@ class Options:
     symmetric: bool = False
     check: bool = True
 
-    @property
+    @cached_property
     def goal(self) -> Accuracy:
         default = 1e-6 if self.merit_tol is None else math.inf
         return Accuracy(self.rtol or default, self.merit_tol or math.inf)
@@ -72,6 +74,7 @@ class Options:
 
 
 NAMES = tuple(field.name for field in dataclasses.fields(Options))
+_IS_NAME, _PLAIN = frozenset(NAMES), frozenset((bool, int, float, str))
 
 
 def parse_options(given: Mapping[str, Any], n: int) -> Options:
@@ -79,7 +82,13 @@ def parse_options(given: Mapping[str, Any], n: int) -> Options:
 
     `traces` stays "auto" only where it depends on A's size.
     """
-    values = {name: value for name, value in given.items() if name in NAMES and value is not None}
+    values = {name: value for name, value in given.items() if value is not None and name in _IS_NAME}
+    if "out" in values or "checkpoint" in values or not _PLAIN.issuperset(map(type, values.values())):
+        return _parsed(n, **values)
+    return _remembered(n, **values)
+
+
+def _parsed(n: int, **values: Any) -> Options:
     for name, convert in _CONVERTERS.items():
         if name in values:
             values[name] = convert(values[name], name)
@@ -107,6 +116,9 @@ def parse_options(given: Mapping[str, Any], n: int) -> Options:
     defaults |= {"factor": False} if options.needs_steps() else {}
     settled: dict[str, Any] = {name: value for name, value in defaults.items() if getattr(options, name) == "auto"}
     return dataclasses.replace(options, **settled)
+
+
+_remembered = functools.lru_cache(maxsize=32, typed=True)(_parsed)  # for a loop of quick calls
 
 
 def _nested(out: Path, checkpoint: Path) -> bool:

@@ -13,7 +13,7 @@ from dmincos.operators import validation
 from dmincos.problem.constraints import constrain
 from dmincos.problem.inputs import as_matrix, taken
 from dmincos.problem.labels import Labels
-from dmincos.problem.matrix import Problem
+from dmincos.problem.matrix import Problem, Template
 from dmincos.problem.options import Options, parse_options
 from dmincos.problem.requests import square_for
 
@@ -22,6 +22,7 @@ class Posed:
     """Something that stands in for a matrix, with the work already done on it."""
 
     _problem: Problem
+    _template: Template
     shape: tuple[int, int]
 
 

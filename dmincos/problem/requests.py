@@ -18,6 +18,8 @@ from dmincos.problem.matrix import Problem
 def columns_for(problem: Problem, values: Any, name: str, as_rows: bool = False) -> tuple[Any, bool]:
     """The caller's vector or matrix as n × k, and whether it was a vector."""
     columns, is_vector = checked_columns(values, name, problem.n, "unknowns", as_rows)
+    if type(values) is np.ndarray:  # which has no labels
+        return columns, is_vector
     problem.has_dask_input |= validation.is_dask(columns)
     return taken(columns, problem.labels.order_of(axes_of(values, name)[as_rows])), is_vector
 

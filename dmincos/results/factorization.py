@@ -2,10 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
+import numpy as np
+import scipy.sparse as sp
+
+from dmincos.caching import cached_property
 from dmincos.errors import format_bytes
+from dmincos.factors.pattern import Pattern
 from dmincos.pickles import Stamped, State
+from dmincos.problem.matrix import Template
 from dmincos.problem.posing import Posed
 from dmincos.results.finish import CONVERGED, Ending, Judged
 from dmincos.results.states import definite_part, problem_from, state_of
@@ -23,7 +31,7 @@ class Factorization(Judged, Posed, Stamped):
     logdet : float
         The natural logarithm of the determinant.
     error_bound : float
-        A probable bound on the absolute error of `logdet`.
+        A probable bound on the absolute error of `logdet`. It may be measured only when it is first read.
     shape : tuple of int
     gram : bool
         Whether the matrix is BᵀB.
@@ -33,13 +41,13 @@ class Factorization(Judged, Posed, Stamped):
     """
 
     logdet: float
-    error_bound: float
     shape: tuple[int, int]
     gram: bool
     seconds: float
     status, cause, factored = CONVERGED, "", True  # else there is none
     _nonzeros: int
     _ordering: str
+    _bound: Callable[[], float]
 
     @classmethod
     def _of(cls, part: Any, answer: Answer[float], ending: Ending) -> Self | None:
@@ -47,7 +55,7 @@ class Factorization(Judged, Posed, Stamped):
             return None
         made, n, kept = cls(), part.problem.n, ending.route.kept()
         made._problem, made.shape, made.gram = part.problem.detached(kept), (n, n), part.problem.gram
-        made.logdet, made.error_bound, made.seconds = answer.value, answer.bound, ending.seconds
+        made.logdet, made._bound, made.seconds = answer.value, answer.sharper or partial(float, answer.bound), ending.seconds
         made._nonzeros, made._ordering = n * (n + 1) // 2, "none; taken from B itself"
         made.constraints = ending.constraints
         if isinstance(kept := definite_part(made._problem).kept, KeptFactor):
@@ -56,8 +64,26 @@ class Factorization(Judged, Posed, Stamped):
                 made._ordering += f"; in {count} pieces"
         return made
 
+    @cached_property
+    def error_bound(self) -> float:
+        return self._bound()
+
+    @cached_property
+    def _template(self) -> Template:  # type: ignore[override]
+        problem, kept = self._problem, definite_part(self._problem).kept
+        analysis: Any = kept.system.analysis if isinstance(kept, KeptFactor) else None
+        if analysis and not analysis.uses_blas:
+            return Template(analysis, analysis.pattern)
+        if problem.template:
+            return Template(analysis, problem.template.pattern)
+        if not sp.issparse(problem.source):
+            return Template(analysis, None)
+        everything = np.arange(problem.n)
+        return Template(analysis, problem.pattern().mirrored().joined(Pattern.at(everything, everything, problem.n)))
+
     def _state(self) -> State:
-        return vars(self) | {"_problem": state_of(self._problem)}
+        state = {name: value for name, value in vars(self).items() if name not in ("_bound", "_template")}
+        return state | {"error_bound": self.error_bound, "_problem": state_of(self._problem)}
 
     @classmethod
     def _from_state(cls, state: State) -> Self:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from dmincos.bounds.factors import Deviation
 from dmincos.errors import InputError, format_bytes
 from dmincos.factors.dense import DenseAnalysis, DenseFactor
 from dmincos.factors.pattern import Pattern
@@ -22,7 +23,7 @@ from dmincos.operators.validation import is_dask, is_linear_operator
 from dmincos.pickles import State
 from dmincos.planners.plans import Plan
 from dmincos.problem.labels import Axis, Labels
-from dmincos.problem.matrix import Problem
+from dmincos.problem.matrix import Problem, Template
 from dmincos.routes.factor import KeptFactor
 from dmincos.schedules.pieces import joining
 from dmincos.schedules.pieces.factor import PiecewiseSystem
@@ -68,6 +69,7 @@ def state_of(problem: Problem) -> State:
         "rotation": kept._asdict() if isinstance(kept, Rotation) else None,
         "asked_constraints": plain(problem.asked_constraints),
         "constraints": plain(problem.constraints),
+        "allowed": tuple(problem.template.pattern) if problem.template and problem.template.pattern else None,
         "lift": getattr(problem.kept, "lift", None),
     }
 
@@ -91,7 +93,7 @@ def _factor_state(kept: KeptFactor) -> State:
     system: Any = kept.system
     factor, analysis, is_joined = system.factor, system.analysis, isinstance(system, PiecewiseSystem)
     state = {"plan": json.dumps(kept.plan.to_json()), "norm": kept.norm, "is_from_rows": system.is_from_rows}
-    state["deviation"] = kept.deviation
+    state["deviation"] = kept.deviation.sharp
     state["threads"] = system.recipe.runner.worker_threads if is_joined else system.threads
     if isinstance(analysis, DenseAnalysis):
         return state | {"strips": joining.dense_strips(factor) if is_joined else factor.strips}
@@ -123,6 +125,8 @@ def problem_from(state: State) -> Problem:
         problem.kept = restored_grounding(
             problem, state["lift"], state["factor"] and partial(_kept_factor, state["factor"])
         )
+    if state.get("allowed") is not None:
+        problem.template = Template(None, Pattern(*state["allowed"]))
     if state["rotation"]:
         problem.kept = Rotation(**state["rotation"])
     return problem
@@ -144,5 +148,5 @@ def _kept_factor(state: State, matrix: ExplicitOperator) -> KeptFactor:
         )
     system.is_from_rows = state["is_from_rows"]
     return KeptFactor(
-        system, Plan.from_json(json.loads(state["plan"])), state["norm"], state.get("deviation", math.inf)
+        system, Plan.from_json(json.loads(state["plan"])), state["norm"], Deviation(state.get("deviation", math.inf))
     )

@@ -39,6 +39,10 @@ class Answer(Generic[V]):
         Arrays or figures that are all finite only if the value is.
     sensitivity
         If the value was corrected beyond float64: about how far A's last digits could move it.
+    of_factor
+        For selected entries: the part of `bound` that is the factor's, and so relative to any quadratic form of them.
+    sharper
+        Gives a lower bound than `bound`, which can wait until the caller asks for it.
     again
         Makes the corrected answer from this one, whose `value` it may delete first to free its memory.
     """
@@ -52,6 +56,8 @@ class Answer(Generic[V]):
     iterations: int = 0
     obstacle: Obstacle = Obstacle()
     sensitivity: float = 0.0
+    of_factor: float = 0.0
+    sharper: Callable[[], float] | None = None
     again: Callable[[Answer[V]], Answer[V]] | None = None
 
     @classmethod
@@ -61,7 +67,7 @@ class Answer(Generic[V]):
 
     @property
     def is_finite(self) -> bool:
-        return all(np.isfinite(each).all() for each in self.numbers)
+        return all(math.isfinite(each) if isinstance(each, float) else np.isfinite(each).all() for each in self.numbers)
 
     def meets(self, rtol: float) -> bool:
         """`rtol` may be infinite, and a bound may not."""

@@ -99,6 +99,14 @@ class Selects(Route):
     def selected(self, rows: np.ndarray, columns: np.ndarray) -> Answer[np.ndarray]:
         """Those entries, with NaN for any that are cheaper to solve for. The bound is relative to √(ZᵢᵢZⱼⱼ)."""
 
+    def halved_forms(self, rows: Any, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """As the function of that name, if this route has a quicker way than solves for forms whose terms cancel."""
+        return None
+
+    def beats_solving(self, columns: int) -> bool:
+        """Whether selecting is quicker than solving for so many."""
+        return True
+
 
 class Halves(Route):
     """Applies K and Kᵀ, where M = KᵀK is vouched for by itself, so that no residual need be small."""

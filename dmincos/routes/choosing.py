@@ -101,7 +101,7 @@ def _from_rows(problem: Problem, options: Options, work: Work) -> Route | None:
     runner, room = problem.runner, problem.runner.worker_memory()
     if not ((matrix := problem.formed(room / 4, needs_rows=True)) and matrix.rows):
         return None
-    analysis = weighing.refined(weighing.analysed(matrix), work)
+    analysis = weighing.inherited(problem, matrix) or weighing.refined(weighing.analysed(matrix), work)
     if analysis.uses_blas or not fits_one_worker(2 * analysis.nbytes, runner):
         return None
     logger.info("BᵀB is too ill-conditioned to be relied on; taking a sparse R from B itself")
@@ -182,8 +182,9 @@ def _with_kept_factor(problem: Problem, options: Options, need: Need) -> Route |
         route = FactorRoute(problem, options, system.matrix, runner.share(system), system.analysis.uses_blas, width)
         cost = partial(Work.with_factor, analysis=system.analysis)
     route.solving, route.deviation, route.is_from_rows = (plan, norm), deviation, system.is_from_rows
-    weighing.announce_factor(cost(work) - (0 if work.selects else cost(work._replace(columns=0))), work)
-    return _costed(route, work, cost)
+    if progress.is_long(_costed(route, work, cost).seconds):
+        weighing.announce_factor(route.seconds - (0 if work.selects else cost(work._replace(columns=0))), work)
+    return route
 
 
 def _drop_kept_factor(problem: Problem, reason: str) -> None:
@@ -196,7 +197,7 @@ def _drop_kept_factor(problem: Problem, reason: str) -> None:
     problem.kept = None
 
 
-def _costed(route: CholeskyRoute, work: Work, cost: Callable[[Work], float]) -> Route:
+def _costed(route: CholeskyRoute, work: Work, cost: Callable[[Work], float]) -> CholeskyRoute:
     route.seconds = cost(work)
     if work.selects:
         many = Work(10**6, 0, work.threads)

@@ -191,6 +191,9 @@ def _preconditioned(system: FactorSystem, block: np.ndarray) -> np.ndarray:
 class ConstrainedFactorRoute(ConstrainedRoute, Selects, Determines, Roots):
     inner: CholeskyRoute
 
+    def beats_solving(self, columns: int) -> bool:
+        return self.inner.beats_solving(columns)
+
     def selected(self, rows: np.ndarray, columns: np.ndarray) -> Answer[np.ndarray]:
         """G⁻¹'s whole diagonal comes along: it bounds the norm, and shows where the subtraction cancels."""
         n, rtol, s = self.problem.n, self.options.goal.residual, self.grounded.s
@@ -220,7 +223,8 @@ class ConstrainedFactorRoute(ConstrainedRoute, Selects, Determines, Roots):
         if not (self.solver(CONTRACTION).is_vouched_for and (low_rank := self.prepared())):
             return Answer(math.nan)
         found, (change, error) = self.inner.logdet(), low_rank.logdet(self._plain())
-        return Answer(found.value + change, found.bound + error + ROUNDOFF * abs(found.value))
+        error, sharper = error + ROUNDOFF * abs(found.value), found.sharper
+        return Answer(found.value + change, found.bound + error, sharper=sharper and (lambda: sharper() + error))
 
     def root(self, rtol: float) -> Answer[Root | None]:
         if not (low_rank := self.prepared()):

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmincos import progress
-from dmincos.bounds.factors import bounded_logdet
+from dmincos.bounds.factors import Deviation, halved_forms, logdet_bound, measured_deviation
+from dmincos.bounds.probing import glance
 from dmincos.bounds.roots import root_deviation
 from dmincos.caching import cached_property
 from dmincos.factors.base import Analysis
@@ -19,7 +20,7 @@ from dmincos.graphs import identity
 from dmincos.operators.base import Operator
 from dmincos.operators.factored import FactorSystem, LocalFactorSystem
 from dmincos.operators.local import ExplicitOperator
-from dmincos.planners.correcting import FactorPlanner
+from dmincos.planners.correcting import FactorPlanner, single_step
 from dmincos.planners.costs import Work
 from dmincos.planners.plans import Plan
 from dmincos.problem.matrix import Problem
@@ -37,7 +38,7 @@ class KeptFactor(NamedTuple):
     system: FactorSystem
     plan: Plan  # for solves
     norm: float  # a bound on ‖(S·A·S)⁻¹‖₂
-    deviation: float = math.inf  # and one on ‖I − K·A·Kᵀ‖, if it has been measured
+    deviation: Deviation = Deviation()
 
 
 def _factored(
@@ -61,9 +62,10 @@ class CholeskyRoute(SweepRoute, Selects, Determines, Roots):
     """However the factor is held."""
 
     solving: tuple[Plan, float] | None = None  # as in `KeptFactor`
-    deviation = math.inf  # likewise
+    deviation = Deviation()  # likewise
     is_from_rows = False  # as in `FactorSystem`
     column_seconds = 0.0  # nominal, if columns were not counted in `seconds`
+    _rough_deviation = math.inf
 
     @cached_property
     def planner(self) -> FactorPlanner:  # type: ignore[override]
@@ -80,14 +82,31 @@ class CholeskyRoute(SweepRoute, Selects, Determines, Roots):
         advice = "Selection could not give or certify these entries: ask for fewer, or loosen rtol"
         progress.warn_if_long(count * self.column_seconds, f"solving for {count} columns", advice)
 
+    def beats_solving(self, columns: int) -> bool:
+        return 3 * columns * self.column_seconds > 2 / 3 * self.seconds  # a third of which is the factoring
+
     def _residual_for_diagonal(self) -> float:
         return 0.01
 
+    def _checked(self) -> tuple[Plan, float]:
+        """The plan for solves, and the norm that shows A to be definite and not singular."""
+        if self.is_from_rows or not (seen := self.sweep.call(glance, self.options.seed)):
+            return (plan := self.plan(CONTRACTION)), self._norm(plan)
+        self._rough_deviation = seen.residual
+        return single_step(self.matrix.n, seen.square), seen.norm
+
+    @cached_property
+    def _system(self) -> FactorSystem:
+        """On the driver."""
+        kept = self.problem.kept
+        return kept.system if isinstance(kept, KeptFactor) and not self._is_new(kept) else self.sweep.call(identity)
+
+    def _is_new(self, kept: KeptFactor) -> bool:
+        return not (self.solving and kept.plan is self.solving[0])
+
     def solver(self, target: float) -> Solver:
-        if self.solving:
-            self.report(self.solving[0].history[1:])
-        else:
-            self.solving = (plan := self.plan(CONTRACTION)), self._norm(plan)
+        self.solving = self.solving or self._checked()
+        self.report(self.solving[0].history[1:])
         plan, by = self.solving[0], self._sensitivity(self.solving[1])
         solver = Solver(
             self.sweep, self.matrix, self.options, plan, by, None, by.last_digits * by.norm, self._sharpens()
@@ -103,8 +122,13 @@ class CholeskyRoute(SweepRoute, Selects, Determines, Roots):
     def logdet(self) -> Answer[float]:
         if not (solver := self.solver(CONTRACTION)).is_vouched_for:
             return Answer(math.nan, obstacle=solver.obstacle)
-        logdet, bound, self.deviation = self.sweep.call(bounded_logdet, self.options.seed)
-        return Answer(logdet, bound)
+        system, seed = self._system, self.options.seed
+        if math.isfinite(self._rough_deviation):
+            self.deviation = Deviation(self._rough_deviation, partial(measured_deviation, system, seed))
+        else:
+            self.deviation = Deviation(self.sweep.call(measured_deviation, seed))
+        bound, deviation = partial(logdet_bound, system.factor.logdet, system.matrix.diagonal), self.deviation
+        return Answer(system.factor.logdet, bound(deviation.rough), sharper=lambda: bound(deviation.sharp))
 
     def root(self, rtol: float) -> Answer[Root | None]:
         if not (solver := self.solver(CONTRACTION)).is_vouched_for:
@@ -112,7 +136,7 @@ class CholeskyRoute(SweepRoute, Selects, Determines, Roots):
         return self._corrected_root(Root(self.sweep, 0, solver.sensitivity.norm), rtol)
 
     def _corrected_root(self, root: Root, rtol: float) -> Answer[Root | None]:
-        delta = self.deviation
+        delta = self.deviation.sharp
         if root.terms or not delta <= rtol / 2:
             delta = self.sweep.call(root_deviation, root.terms, self.options.seed, rtol / 10)
         bound = delta / (1 - delta) if delta < 1 else math.inf
@@ -124,9 +148,9 @@ class CholeskyRoute(SweepRoute, Selects, Determines, Roots):
     def kept(self) -> KeptFactor | None:
         if not (self.solving and math.isfinite(self.solving[1])):
             return None
-        if isinstance(self.problem.kept, KeptFactor) and self.problem.kept.plan is self.solving[0]:
+        if isinstance(self.problem.kept, KeptFactor) and not self._is_new(self.problem.kept):
             return self.problem.kept
-        return KeptFactor(self.sweep.call(identity), *self.solving, self.deviation)
+        return KeptFactor(self._system, *self.solving, self.deviation)
 
 
 def _widened(room: float, system: FactorSystem, extra: Pattern, columns: int) -> FactorSystem | None:
@@ -149,6 +173,13 @@ class FactorRoute(CholeskyRoute):
     ) -> None:
         super().__init__(problem, options)
         self._replicate(matrix, system, uses_blas, width)
+
+    def halved_forms(self, rows: Any, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        if self.sweep.uses_blas:
+            return None
+        if not math.isfinite(delta := self.deviation.sharp):
+            delta = self.sweep.call(measured_deviation, self.options.seed)
+        return self.sweep.call(halved_forms, rows, roots, delta)
 
     def _widening(self) -> Widen:
         return partial(_widened, self.sweep.runner.worker_memory())

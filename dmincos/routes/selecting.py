@@ -47,6 +47,8 @@ class _Selection:
         delta = deviation(system, probed, self.check.half, self.rtol / 10, self.trace, known)
         recurrence = self.check.error
         answer = Answer.within(values, entries_bound(delta, recurrence, known), self.rtol, iterations=1)
+        if not known and math.isfinite(answer.bound):
+            answer.of_factor = entries_bound(delta, 0.0, None)
         if known and math.isfinite(answer.bound):
             answer.value, answer.sensitivity = (
                 values + known.corrections(system, self.rows, self.columns),

@@ -34,7 +34,7 @@ CONTRACTION = 0.02  # a residual ‖E‖ at which probes can vouch for a program
 
 # From a solved block and its own part of the request: what to keep, and each column's error over its tolerance.
 Judge = Callable[[Solved, Any], tuple[Any, np.ndarray]]
-JudgeOfSums = Callable[[np.ndarray, SolveSums], tuple[Any, np.ndarray]]  # the same, from x and its sums alone
+JudgeOfSums = Callable[[np.ndarray, SolveSums], tuple[Any, float]]  # the same for the worst, from x and its sums
 
 
 class Job(NamedTuple):
@@ -102,9 +102,9 @@ def _solve_block(system: System, program: Program, part: tuple[Any, Any], job: J
     """Also the worst shortfall, and the rounds run."""
     v = to_dense(part[0]).astype(np.float64, copy=False)
     if job.from_sums and (fused := system.fused_solve(v)):
-        kept, shortfalls = job.from_sums(*fused)
-        if shortfalls.max() <= 1:
-            return kept, (shortfalls.max(), 1)
+        kept, shortfall = job.from_sums(*fused)
+        if shortfall <= 1:
+            return kept, (shortfall, 1)
     with np.errstate(all="ignore"):
         answer = corrected(job.block(system, program, v, part[1], job).first())
     return answer.value, (answer.reached, answer.iterations)

@@ -62,6 +62,11 @@ def analysed(matrix: ExplicitOperator) -> Analysis:
     return interrupts.aside(matrix.is_compiled and (matrix.nonzeros or 0) > QUICK_ANALYSIS, matrix.analysis)
 
 
+def inherited(problem: Problem, matrix: Operator) -> Analysis | None:
+    """The analysis of `like=`. A matrix in tiles can only be factored as a dense one."""
+    return problem.template.analysis if problem.template and isinstance(matrix, ExplicitOperator) else None
+
+
 def diagonal_fault(problem: Problem, options: Options, matrix: Operator) -> Obstacle | None:
     if matrix.has_positive_diagonal:
         return None
@@ -86,6 +91,7 @@ def weigh(problem: Problem, options: Options, work: Work, known: Analysis | None
     if obstacle := diagonal_fault(problem, options, matrix):
         return Choice(True, matrix, obstacle=obstacle)
 
+    known = (fixed := inherited(problem, matrix)) or known
     with (
         progress.stage(options.progress, "ordering"),
         nullcontext() if known else _early_dissection(matrix, runner) as begun,
@@ -98,7 +104,7 @@ def weigh(problem: Problem, options: Options, work: Work, known: Analysis | None
             return Choice(True, matrix, obstacle=diagnosis.from_witness(matrix, subject, witness, quotient))
         by_steps = work.with_steps(matrix, steps) if math.isfinite(steps) else math.inf
         at_best = min(runner.threads, 2) / runner.threads  # what pieces could make of the time in one
-        if by_steps > at_best * work.with_factor(analysis) / 3:  # else no ordering could close the gap
+        if not fixed and by_steps > at_best * work.with_factor(analysis) / 3:  # else no ordering could close the gap
             analysis = refined(analysis, work, begun)
         if by_steps < at_best * work.with_factor(analysis):
             return Choice(False, matrix, analysis, steps=steps)
@@ -122,6 +128,8 @@ def _shorter(work: Work) -> str:
 
 
 def announce_factor(seconds: float, work: Work, spills: bool = False) -> None:
+    if not is_long(seconds):
+        return
     memory = ", and so would enough memory to keep the factor off the disk" if spills else ""
     warn_if_long(seconds, "this run, with a Cholesky factor,", _shorter(work) + memory)
 

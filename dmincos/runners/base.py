@@ -159,13 +159,24 @@ class Runner(ABC):
         """The same for data that a worker may spill to disk."""
         self.require_memory(what, size, advice)
 
+    def skips_graphs(self) -> bool:
+        """Whether a single task is simply called: it is quick, it would run here, and nobody watches the scheduler."""
+        return False
+
+    def _called(self, function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
+        return function(*[self.gather(each.held)[0] if isinstance(each, Shared) else each for each in arguments])
+
     def make(self, prefix: str, function: Callable[..., T], *arguments: Any) -> Shared[T]:
         """A value that a task computes, and computes again if it is lost. It never visits the driver."""
+        if self.skips_graphs():
+            return self.share(self._called(function, arguments))
         key = unique_name(prefix), 0
         return Shared(self.submit(_graph_of(key, function, arguments), [key]))
 
     def call_on(self, shared: Shared[Any], function: Callable[..., R], *arguments: Any) -> R:
         """The result of a function of a shared value, computed where that value is."""
+        if self.skips_graphs():
+            return self._called(function, (shared, *arguments))
         key = unique_name(function.__name__.strip("_")), 0
         return self.collect(_graph_of(key, function, (shared, *arguments)), [key])[0]
 

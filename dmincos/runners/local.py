@@ -5,9 +5,10 @@ from __future__ import annotations
 import os
 import sys
 import threading
+import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import dask
@@ -42,6 +43,12 @@ def _on_a_crew(threads: int, graph: Any, keys: Any, **settings: Any) -> Any:
         return dask.threaded.get(graph, keys, pool=crew, **settings)
 
 
+@lru_cache(maxsize=1)
+def _recent_memory(moment: int) -> float:
+    """Asking takes longer than a small solve."""
+    return available_memory()
+
+
 class LocalRunner(Runner):
     """Runs each graph at once."""
 
@@ -50,7 +57,7 @@ class LocalRunner(Runner):
     def __init__(self, get: Callable[..., Any]) -> None:
         self._get = get
         self.threads = 1 if get is dask.local.get_sync else int(dask.config.get("num_workers", None) or CPU_COUNT)
-        self.worker_threads, self._memory_at_start = self.threads, available_memory()
+        self.worker_threads, self._memory_at_start = self.threads, _recent_memory(int(20 * time.monotonic()))
 
     def memory(self) -> float:
         return available_memory()
@@ -78,13 +85,12 @@ class LocalRunner(Runner):
         is_single = tasks == keys and len(tasks) == 1 and isinstance(graph[keys[0]], Task)
         if not (self._get is dask.threaded.get and self.has_quick_tasks and is_single):
             values = self._scheduled()(graph, keys, **hooks)
-        elif Callback.active:  # handing one quick task to a thread only adds delay
+        else:  # handing one quick task to a thread only adds delay
             values = dask.local.get_sync(graph, keys, **hooks)
-        else:  # and so does scheduling it, unless someone watches the scheduler
-            task = graph[keys[0]]
-            values = [task({key: graph[key].value for key in task.dependencies})]
-            after_task(keys[0])
         return {key: DataNode(key, value) for key, value in zip(keys, values)}
+
+    def skips_graphs(self) -> bool:
+        return self._get is dask.threaded.get and self.has_quick_tasks and not Callback.active
 
     def submit_in_order(self, inputs: Graph, graph: Graph, keys: list[Any], homes: Homes, on_done: Tick) -> Held:
         """dask's local schedulers take the last of the tasks that are ready, and show that list to callbacks."""

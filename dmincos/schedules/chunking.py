@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 _PANEL = 32
@@ -19,6 +20,7 @@ def block_width(n: int, threads: int, worker_memory: float, blocks_per_thread: i
     return min(widths, key=lambda width: width * math.ceil(n / width / threads))  # the busiest thread's columns
 
 
+@functools.lru_cache(maxsize=8)  # for a loop of quick calls
 def sweep_width(n: int, threads: int, worker_memory: float, uses_blas: bool = False) -> int:
     """Many blocks, since some finish sooner than others and each is a unit of resuming. BLAS wants wide ones."""
     if uses_blas:

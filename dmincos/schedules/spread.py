@@ -44,7 +44,7 @@ def _tile_times(tile: np.ndarray, block: np.ndarray, columns: slice, unit: float
         return Double(*(half / unit for half in product(tile, block[columns] * unit, 1, unit, is_large)))
     if not is_large:
         return tile @ block[columns]
-    from dmincos.kernels.thin import thin_product  # importing Numba takes a noticeable time
+    from dmincos.kernels.dense.thin import thin_product  # importing Numba takes a noticeable time
 
     return thin_product(tile, block[columns])
 

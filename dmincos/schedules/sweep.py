@@ -12,6 +12,7 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import DataNode, List, Task, TaskRef
 
+from dmincos.caching import cached_property
 from dmincos.graphs import Graph, column_array, unique_name
 from dmincos.operators.system import System
 from dmincos.runners.base import Held, Runner, Shared, Tick
@@ -70,7 +71,11 @@ class Sweep(ABC):
     uses_blas = True
 
     def __init__(self, runner: Runner, n: int, width: int) -> None:
-        self.runner, self.n, self.width, self.spans = runner, n, width, column_spans(n, width)
+        self.runner, self.n, self.width = runner, n, width
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        return column_spans(self.n, self.width)
 
     @abstractmethod
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
@@ -157,6 +162,9 @@ class ReplicatedSweep(Sweep):
         return column_spans(columns, width or min(share, max(self.width, 256 if self.n < 10_000 else 32)))
 
     def on_parts(self, program: Program, parts: Parts, tick: Tick) -> tuple[Held, np.ndarray]:
+        if len(parts.blocks) == 1 and not parts.inputs and self.runner.skips_graphs():
+            pair = self.call(parts.task, program, parts.blocks[0], parts.job)
+            return self.runner.share(pair).held, pair[1]
         nodes = [
             List(*(each.ref if isinstance(each, LazyBlock) else DataNode(None, each) for each in part))
             for part in parts.blocks

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmincos.factors.base import NotPositive
+from dmincos.factors.fronts.structure import Structure
 from dmincos.factors.layout import Layout
 from dmincos.factors.pieces import moves
 from dmincos.factors.pieces.cut import Bundle, Corners, ranges
 from dmincos.factors.pieces.moves import Window
-from dmincos.factors.supernodal import Entries, Forest
+from dmincos.factors.supernodal import Forest
 from dmincos.factors.supernodes import Supernodes
 
 
@@ -19,7 +20,7 @@ class Portion(NamedTuple):
     """All that a bundle's task needs of the analysis and of the matrix."""
 
     nodes: Supernodes
-    entries: Entries
+    entries: tuple[np.ndarray, np.ndarray, np.ndarray]  # its columns of the lower triangle
     height: int
     own: np.ndarray
     boost: np.ndarray
@@ -57,14 +58,16 @@ def portion_of(bundle: Bundle, layout: Layout, values: np.ndarray, boost: np.nda
 
 
 def _starts(forest: Forest) -> np.ndarray:
-    return forest.fronts.place[forest.nodes.parent < 0]
+    return forest.structure.shares.sharing.place[forest.nodes.parent < 0]
 
 
 def factored(portion: Portion, corners: Corners, sizes: dict[Window, int]) -> tuple[Any, Any]:
     """The bundle's part of the factor, and its share of each tile above. Both may be `NotPositive`."""
-    forest = Forest(portion.nodes, portion.entries, portion.height, 1)
+    pointers, rows, entries = portion.entries
+    structure = Structure(portion.nodes, (pointers, rows, np.arange(len(rows), dtype=np.int32)), portion.height, 1)
+    forest, arena = Forest(structure, entries), structure.arena()
     try:
-        arena = forest.factor(portion.boost if len(portion.boost) else np.zeros(forest.n))
+        forest.factor(portion.boost, arena)
     except NotPositive as failure:
         return (NotPositive(int(portion.own[failure.position]), forest.order),) * 2
     starts = _starts(forest)
@@ -75,7 +78,7 @@ def inverted(
     forest: Forest, corners: Corners, windows: list[Window], rows: np.ndarray, columns: np.ndarray, *shares: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """As `Forest.invert`, given the share of Z in each window above."""
-    arena, starts = forest.arena(), _starts(forest)
+    arena, starts = forest.structure.arena(), _starts(forest)
     for window, share in zip(windows, shares):
         moves.put_in_arena(arena, starts, corners, window, share)
     return forest.invert(rows, columns, arena)

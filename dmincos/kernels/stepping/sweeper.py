@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmincos import interrupts
-from dmincos.kernels import wavefront
+from dmincos.kernels.stepping import wavefront
 from dmincos.kernels.memory import aligned
 from dmincos.kernels.panels import Rows, lanes_of, padded_rows
-from dmincos.kernels.wavefront import Span
+from dmincos.kernels.stepping.wavefront import Span
 from dmincos.steps import Iterate, Program, Round, Step
 
 CACHE_BYTES = 1_500_000  # most of a server core's L2; on smaller caches the passes fall back on L3

@@ -14,8 +14,8 @@ import scipy.sparse as sp
 from dmincos.kernels.compiling import compiled
 from dmincos.kernels.panels import Lanes, Rows, load_within, multiply_panel, padded_rows, row_product
 from dmincos.kernels.simd import store
-from dmincos.kernels.sweeper import Banded, Sweeper
-from dmincos.kernels.wavefront import Span
+from dmincos.kernels.stepping.sweeper import Banded, Sweeper
+from dmincos.kernels.stepping.wavefront import Span
 from dmincos.steps import Program
 
 _LONGEST_ROW = 16  # eliminating an unknown links all its neighbours

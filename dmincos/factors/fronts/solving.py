@@ -1,0 +1,134 @@
+"""A block of the caller's columns, solved with a supernodal factor and measured, a panel at a time, in one kernel."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dmincos.factors.fronts import column
+from dmincos.factors.fronts.sharing import Shares, shape_of
+from dmincos.factors.passes import backward_at, forward_at
+from dmincos.factors.supernodes import Supernodes
+from dmincos.kernels.compiling import called, compiled, inlined
+from dmincos.kernels.dense.addresses import Address, at
+from dmincos.kernels.panels import Lanes
+from dmincos.kernels.simd import filled, fma, load, store
+from dmincos.kernels.survey import Compressed
+from dmincos.kernels.teams import Member, join, step_of, takes_step
+
+Numbers = tuple[np.ndarray, float]  # the factor's values, and its `flush`
+
+
+class Paths(NamedTuple):
+    """Subtrees pass forward side by side, each adding to copies of the top's rows that follow the panel's own n."""
+
+    nodes: Supernodes
+    sequence: np.ndarray
+    edges: np.ndarray  # as in `Shares`
+    rows: np.ndarray  # the supernodes', with those copies in place
+    owned: np.ndarray  # the rows, by owner
+    owned_edges: np.ndarray
+    order: np.ndarray
+    position: np.ndarray
+
+    @classmethod
+    def of(cls, nodes: Supernodes, shares: Shares, order: np.ndarray, position: np.ndarray) -> Paths:
+        sequence, edges, rows = shares.sharing.sequence, shares.edges, nodes.rows
+        owners = np.empty(len(sequence), np.int32)
+        owners[sequence] = np.arange(len(edges) - 1).repeat(np.diff(edges))
+        owned = np.argsort(of_row := owners.astype(np.int16)[nodes.of_column], kind="stable").astype(np.int32)
+        top, owned_edges = len(edges) - 2, of_row[owned].searchsorted(np.arange(len(edges)))
+        if tops := len(order) - int(owned_edges[top]):
+            copies, shifts = np.zeros(len(order), np.int32), (owners * tops).repeat(nodes.heights)
+            copies[owned[-tops:]] = len(order) + np.arange(tops)
+            rows = np.where(((copied := copies.take(rows)) > 0) & (shifts < top * tops), copied + shifts, rows)
+        return cls(nodes, sequence, edges, rows, owned, owned_edges, order, position)
+
+    @property
+    def height(self) -> int:
+        return len(self.order) + (len(self.edges) - 2) * (len(self.order) - int(self.owned_edges[-2]))
+
+
+@inlined
+def _product(lanes: Lanes, matrix: Compressed, row: int, position: np.ndarray, panel: np.ndarray) -> Any:
+    """In two sums, so that no addition waits for the last."""
+    pointers, columns, values, places = at(matrix[0], row), at(matrix[1], 0), at(matrix[2], 0), at(position, 0)
+    even = odd = filled(panel, 0.0, lanes)
+    k, last = np.int64(pointers[0]), pointers[1] - 1
+    while k < last:
+        even = fma(values[k], load(panel, places[columns[k]], lanes), even)
+        odd, k = fma(values[k + 1], load(panel, places[columns[k + 1]], lanes), odd), k + 2
+    return fma(values[last] if k == last else 0.0, load(panel, places[columns[last]], lanes), even) + odd
+
+
+@inlined
+def _given(lanes: Lanes, sides: tuple[np.ndarray, np.ndarray, np.ndarray], row: int, k: int, count: int) -> Any:
+    v, x, s = sides
+    return load(v, row * count + k, lanes) * (1.0 if len(x) else 1 / at(s, row)[0])
+
+
+@called
+def _pass(
+    lanes: Lanes, paths: Paths, numbers: Numbers, owner: int, is_forward: int, panel: np.ndarray, scratch: Address
+) -> None:
+    nodes, (values, flush), start, stop = paths.nodes, numbers, paths.edges[owner], paths.edges[owner + 1]
+    for index in range(start, stop):
+        s = at(paths.sequence, index if is_forward else start + stop - 1 - index)[0]
+        if len(lanes) == 1:
+            (c, r), block, p = shape_of(nodes, s), at(values, at(nodes.offsets, s)[0]), at(nodes.pointers, s)[0]
+            if is_forward:
+                column.forward(block, at(paths.rows, p), c, c + r, flush, at(panel, 0), scratch)
+            else:
+                column.backward(block, at(nodes.rows, p), c, c + r, flush, at(panel, 0), scratch)
+        elif is_forward:
+            forward_at(lanes, nodes, paths.rows, values, flush, s, panel)
+        else:
+            backward_at(lanes, nodes, values, flush, s, True, panel)
+
+
+@compiled
+def solve_block(
+    lanes: Lanes,
+    paths: Paths,
+    numbers: Numbers,
+    matrix: Compressed,
+    sides: tuple[np.ndarray, np.ndarray, np.ndarray],
+    room: tuple[np.ndarray, np.ndarray],
+    sums: np.ndarray,
+    member: Member,
+) -> None:
+    """`sides` are v, x and S. Each row of v and x is cut into panels' widths; if x is empty, the columns are S⁻¹v.
+
+    `room` is a panel, and a row of scratch for each owner. `sums` receives the `SolveSums`, cut likewise, of as many
+    ranges of rows as there are owners of subtrees. No row of the matrix may be empty.
+    """
+    (v, x, s), (panel, scratch), order, position = sides, room, at(paths.order, 0), at(paths.position, 0)
+    n, owners, tops, owned = len(s), len(paths.edges) - 2, len(s) - paths.owned_edges[-2], at(paths.owned, 0)
+    count, zero = len(v) // n, filled(panel, 0.0, lanes)
+    for k in range(count):
+        for stage in range(4):  # up the subtrees, up the top, down it, and down the subtrees
+            while takes_step(member, 1 if 0 < stage < 3 else owners):
+                owner = owners if 0 < stage < 3 else step_of(member)
+                for i in range(paths.owned_edges[owner], paths.owned_edges[owner + 1] if stage < 2 else 0):
+                    store(panel, owned[i], _given(lanes, sides, order[owned[i]], k, count))
+                for i in range(tops if stage == 0 else 0):
+                    store(panel, n + owner * tops + i, zero)
+                for i in range(owners * tops if stage == 1 else 0):
+                    row = owned[n - tops + i % tops]
+                    store(panel, row, load(panel, row, lanes) + load(panel, n + i, lanes))
+                _pass(lanes, paths, numbers, owner, int(stage < 2), panel, at(scratch, owner * scratch.shape[1]))
+        while takes_step(member, owners):
+            vv = sv = ee = se = xx = sx = zero
+            for i in range(step_of(member) * n // owners, (step_of(member) + 1) * n // owners):
+                row = order[i] if len(lanes) > 8 else i  # a wide panel is best read in its own order
+                given, found = _given(lanes, sides, row, k, count), load(panel, position[row], lanes)
+                e, square = given - _product(lanes, matrix, row, paths.position, panel), at(s, row)[0] ** 2
+                if len(x):
+                    store(x, row * count + k, found)
+                of_v, of_e, of_x = given * given, e * e, found * found
+                vv, ee, xx = vv + of_v, ee + of_e, xx + of_x
+                sv, se, sx = fma(of_v, square, sv), fma(of_e, square, se), fma(of_x, 1 / square, sx)
+            for field, total in enumerate((vv, sv, ee, se, xx, sx)):
+                store(sums, (6 * step_of(member) + field) * count + k, total)
+    join(member)

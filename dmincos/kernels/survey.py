@@ -1,0 +1,82 @@
+"""Passes over a square CSR array, which learn at once what would take SciPy a dozen."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dmincos.kernels.compiling import compiled
+from dmincos.kernels.dense.addresses import at
+
+Compressed = tuple[np.ndarray, np.ndarray, np.ndarray]  # pointers, columns and values
+
+
+@compiled
+def count_zeros(matrix: Compressed, diagonal: np.ndarray) -> int:
+    """Fills in the diagonal. Returns -1 unless every row is in order, without repeats, and every value is finite."""
+    (pointers, columns, values), n, size = matrix, len(diagonal), len(matrix[1])
+    columns, values, zeros, faults, descents = at(columns, 0), at(values, 0), 0, 0, 0
+    for k in range(size):
+        zeros += values[k] == 0
+        faults += not abs(values[k]) < math.inf
+        faults += np.uint32(columns[k]) >= np.uint32(n)
+    for k in range(1, size):
+        descents += columns[k] <= columns[k - 1]
+    if faults or pointers[0] != 0 or pointers[n] != size:
+        return -1
+    for i in range(n):
+        low, end = np.int64(pointers[i]), np.int64(pointers[i + 1])
+        if not low <= end <= size:
+            return -1
+        descents -= 0 < low < end and columns[low] <= columns[low - 1]
+        count = end - low
+        while count > 1:
+            half = count >> 1
+            low, count = low + (half if columns[low + half] <= i else 0), count - half
+        diagonal[i] = values[low] if count and columns[low] == i else 0.0
+    return -1 if descents else zeros
+
+
+@compiled
+def compare_mirrored(
+    matrix: Compressed, s: np.ndarray, cursors: np.ndarray, squares: np.ndarray, mirrored: np.ndarray
+) -> int:
+    """How many entries below the diagonal differ from their mirror images, or -1 if the pattern is not symmetric.
+
+    `cursors` starts as the pointers. `squares` gets those of the rows of A·S, and `mirrored`, unless empty, Aᵀ's values.
+    """
+    pointers, columns, values = at(matrix[0], 0), at(matrix[1], 0), at(matrix[2], 0)
+    scale, cursor, differences, last = at(s, 0), at(cursors, 0), 0, len(matrix[1]) - 1
+    for i in range(len(s)):
+        k, total = np.int64(pointers[i]), 0.0
+        for lower in range(k, cursor[i]):  # the earlier rows have matched these
+            total += (values[lower] * scale[columns[lower]]) ** 2
+        if cursor[i] < pointers[i + 1] and columns[cursor[i]] < i:
+            return -1
+        for k in range(cursor[i], pointers[i + 1]):
+            j = columns[k]
+            other = min(cursor[j], last)
+            if columns[other] != i or cursor[j] >= pointers[j + 1]:
+                return -1
+            cursor[j], differences = other + 1, differences + (values[k] != values[other])
+            total += (values[k] * scale[j]) ** 2
+            if len(mirrored):
+                mirrored[k], mirrored[other] = values[other], values[k]
+        squares[i] = total
+    return differences
+
+
+@compiled
+def spread_over(pointers: np.ndarray, columns: np.ndarray, matrix: Compressed, out: np.ndarray) -> int:
+    """Put the matrix's values at their places in a wider pattern. Returns the first that has none, or else -1."""
+    their_pointers, their_columns, values, columns = at(matrix[0], 0), at(matrix[1], 0), at(matrix[2], 0), at(columns, 0)
+    for i in range(len(pointers) - 1):
+        place, end = np.int64(pointers[i]), pointers[i + 1]
+        for k in range(their_pointers[i], their_pointers[i + 1]):
+            while place < end and columns[place] < their_columns[k]:
+                place += 1
+            if place == end or columns[place] != their_columns[k]:
+                return k
+            at(out, 0)[place], place = values[k], place + 1
+    return -1

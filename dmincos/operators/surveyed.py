@@ -1,0 +1,61 @@
+"""The quick way from a large sparse matrix to its operator. Whatever is wrong with one is left to the slow way to name."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dmincos.factors.pattern import Pattern
+from dmincos.kernels import survey
+from dmincos.kernels.memory import uncleared
+from dmincos.operators import validation
+from dmincos.operators.base import Rounding, require_safe_range
+from dmincos.operators.local import SparseOperator
+
+Surveyed = tuple[sp.csr_array, SparseOperator]  # a checked copy of the matrix, and its operator
+
+
+def _own_arrays(matrix: Any, known: Pattern | None) -> survey.Compressed:
+    np.copyto(values := uncleared(len(matrix.data)), matrix.data)
+    if known and known.is_same(Pattern(matrix.indptr, matrix.indices)):
+        return *known, values
+    kind = np.int32 if max(matrix.shape[0], len(matrix.indices)) < 2**31 else np.int64
+    return matrix.indptr.astype(kind), matrix.indices.astype(kind), values
+
+
+def surveyed(source: Any, tolerance: float, known: Pattern | None) -> Surveyed | None:
+    """For a square matrix. If it has the `known` pattern, it shares those arrays."""
+    found = _from_compressed(source, tolerance, known) if source.format in ("csr", "csc") else None
+    return found or _from_compressed(validation.as_float(source, "A"), tolerance, known)
+
+
+def _from_compressed(source: Any, tolerance: float, known: Pattern | None) -> Surveyed | None:
+    arrays, diagonal = _own_arrays(source, known), np.empty(n := source.shape[0])
+    is_whole = len(arrays[0]) == n + 1 and len(arrays[1]) == len(arrays[2]) > 0
+    if not is_whole or (zeros := survey.count_zeros(arrays, diagonal)) < 0 or (zeros and source.format == "csc"):
+        return None
+    checked = Pattern(*arrays[:2]).filled(arrays[2])
+    checked.has_canonical_format = True
+    operator = SparseOperator(matrix := validation.without_zeros(checked) if zeros else checked)
+    operator.diagonal, operator.stored = diagonal, Pattern.of(checked) if zeros else None
+    arrays, squares = (matrix.indptr, matrix.indices, matrix.data), np.empty(n)
+
+    def differences(mirrored: np.ndarray) -> int:
+        return int(survey.compare_mirrored(arrays, operator.s, matrix.indptr.copy(), squares, mirrored))
+
+    if (count := differences(squares[:0])) < 0 or (count and source.format == "csc"):
+        return None
+    if count:
+        differences(mirrored := np.empty(matrix.nnz))
+        sizes, pattern = np.sqrt(abs(diagonal)), Pattern.of(matrix)
+        with np.errstate(all="ignore"):
+            relative = (matrix.data - mirrored) / sizes.repeat(np.diff(matrix.indptr)) / sizes.take(matrix.indices)
+        if not abs(relative).max() <= tolerance:
+            return None
+        operator.skew = validation.skew_bound([float(np.einsum("i,i", relative, relative)) + 1e-300])
+        operator.averaged = pattern.filled((matrix.data + mirrored) / 2)
+    require_safe_range(diagonal)
+    operator.rounding = Rounding.of(np.diff(matrix.indptr), squares * operator.s * operator.s)
+    return checked, operator
