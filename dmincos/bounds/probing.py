@@ -12,7 +12,7 @@ from dmincos.bounds.refining import Apply, Refinement
 from dmincos.kernels.blas_threads import serial_blas
 from dmincos.operators.base import Operator
 from dmincos.operators.system import System
-from dmincos.steps import Program
+from dmincos.steps import Program, column_spans
 
 # With this many Gaussian probes, a matrix's Frobenius norm exceeds their root mean square image by this factor with a
 # probability of at most 1e-7: that of a χ² variable being so far below its mean.
@@ -35,6 +35,27 @@ def root_mean_square(block: np.ndarray) -> float:
     )
 
 
+def _plainly_measured(matrix: Operator, probes: np.ndarray, x: np.ndarray) -> tuple[float, float, np.ndarray]:
+    """The norm, or infinity; the bound on the length of x that it starts from; and the residual."""
+    residual, confidence = matrix.multiply(x), CONFIDENCE[FEW]
+    np.subtract(probes, residual, out=residual)
+    length = confidence * _weighted_size(x, 1 / matrix.s)
+    left = confidence * _weighted_size(residual, matrix.s) + matrix.noise() * length
+    return length / (1 - left) if left < 0.5 else math.inf, length, residual
+
+
+def _weighted_size(block: np.ndarray, scale: np.ndarray) -> float:
+    """The root mean square of the columns, with their rows scaled. A band at a time, which stays in cache."""
+    bands = (root_mean_square(block[rows] * scale[rows, None]) for rows in column_spans(len(block), 2**13))
+    return math.hypot(*bands)
+
+
+def measured_norm(matrix: Operator, probes: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray]:
+    """The first try of `probed_norm`, for FEW probes that are divided by S and solved for; and their residual."""
+    with np.errstate(all="ignore"):
+        return _plainly_measured(matrix, probes, x)[::2]
+
+
 def probed_norm(matrix: Operator, apply: Apply, seed: int) -> float:
     """A probable bound on ‖(S·A·S)⁻¹‖, or infinity if `apply` is no approximate inverse.
 
@@ -43,10 +64,9 @@ def probed_norm(matrix: Operator, apply: Apply, seed: int) -> float:
     s = matrix.s[:, None]
     with np.errstate(all="ignore"), serial_blas():
         probes = gaussian_probes(matrix.n, FEW, seed) / s
-        length = CONFIDENCE[FEW] * root_mean_square((x := apply(probes)) / s)
-        residual = CONFIDENCE[FEW] * root_mean_square(s * matrix.residual(probes, x, 0)) + matrix.noise() * length
-        if residual < 0.5:
-            return length / (1 - residual)
+        norm, length, _ = _plainly_measured(matrix, probes, apply(probes))
+        if math.isfinite(norm):
+            return norm
         probes, confidence = gaussian_probes(matrix.n, MANY, seed) / s, CONFIDENCE[MANY]
         refined = Refinement(matrix, apply, probes, apply(probes), 1e-2 / length)
         refined.correct_until(lambda: confidence * root_mean_square(refined.remainders) < 0.5, MOST_CORRECTIONS)

@@ -91,7 +91,7 @@ class Forms(Part[np.ndarray]):
 
     @property
     def need(self) -> Need:
-        return Need(Work(self.count, self.gain, self.problem.runner.threads, self.selects))
+        return Need(Work(self.count, self.gain, self.problem.runner.threads, self.selects, may_adapt=True))
 
     def answer(self, route: Route) -> Answer[np.ndarray]:
         if isinstance(route, Halves):

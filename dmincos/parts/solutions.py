@@ -93,7 +93,7 @@ class Solutions(Part[Solution]):
 
     @property
     def need(self) -> Need:
-        return Need(Work(self.count, 2 / self.rtol, self.problem.runner.threads))
+        return Need(Work(self.count, 2 / self.rtol, self.problem.runner.threads, may_adapt=True))
 
     def answer(self, route: Route) -> Answer[Solution]:
         if isinstance(route, Halves):

@@ -22,6 +22,7 @@ _BRIEF_PILOT = 1e9  # dense entries read
 _USUAL_ROW = 10  # nonzeros, that an operator's product is taken to cost
 _SPILLING, _SENDING = 2e-9, 2e-9  # seconds for a byte of a factor in pieces
 _PER_CHAINED_COLUMN, _PER_ROW = 1e-4, 5e-8  # seconds: along the critical path, and for each number of a solution
+_STEPPING = 2.5e-10  # seconds for a byte of the columns, in a step by their own inner products
 _QUICKLY_CORRECTED = 500  # unknowns
 _LONGEST_CORRECTION = 60  # seconds
 _NULL, _CLEARLY_NEGATIVE = 1e-14, -1e-4  # Rayleigh quotients. Between them, the data's precision may be to blame
@@ -41,6 +42,7 @@ class Work(NamedTuple):
     selects: bool = False  # with a factor, selected inversion replaces the columns
     keeps_all: bool = False  # the whole inverse is to stay in memory
     is_repeatable: bool = False  # the ordering must not depend on the threads, since draws depend on it
+    may_adapt: bool = False  # the columns are the caller's, and few may choose their own steps
 
     @classmethod
     def for_keeping(cls, n: int, threads: int) -> Work:
@@ -75,6 +77,15 @@ class Work(NamedTuple):
             return (steps - 1) * self._shared(2 * SECONDS_PER_FLOP * nonzeros) + steps * (2e-4 + 4e-9 * nonzeros)
         return 0.01 + 4e-8 * nonzeros + steps * (self._shared(2.2e-11 * nonzeros + 1e-10 * n) + 1e-4 + 6e-9 * nonzeros)
 
+    def adaptive_steps(self, matrix: Operator, seconds: float, by_signs: bool) -> float:
+        """How many steps a `Trial` may take, for it and then the columns to be done in that time."""
+
+        def step(row_bytes: int) -> float:
+            return 4e-10 * (matrix.nonzeros or 0) + _STEPPING * row_bytes * matrix.n + 2e-5
+
+        more = math.log(self.gain) / math.log(3e2 if by_signs else 3e4)  # of the columns' steps for each of the trial's
+        return seconds / (step(4 if by_signs else 32) + max(more, 1) * step(8 if self.columns == 1 else 64))
+
     def with_tiled_steps(self, matrix: TiledOperator, limit: float) -> float:
         """Infinite if over `limit`. A step takes three products, and some forty passes over the iterate."""
         dense_tiles = 2 * SECONDS_PER_FLOP * np.count_nonzero(matrix.counts) * matrix.chunks[0] ** 2
@@ -88,6 +99,11 @@ class Work(NamedTuple):
         fixed = self.with_steps(matrix, 0)
         steps = max(0, int((seconds - fixed) / (self.with_steps(matrix, 1) - fixed)))
         return steps if steps >= _FEWEST_STEPS or seconds > 0.05 else 0
+
+
+def least_factor_seconds(matrix: Operator) -> float:
+    """To order and factor a large sparse matrix, however little it fills in."""
+    return 2e-7 * (matrix.nonzeros or 0) + 2e-6 * matrix.n
 
 
 def is_quickly_corrected(matrix: Operator, columns: int) -> bool:

@@ -120,7 +120,7 @@ def problem_from(state: State) -> Problem:
     problem.asked_constraints = from_plain(state.get("asked_constraints"))
     problem.constraints = from_plain(state.get("constraints"))
     if state.get("lift") is not None:
-        from dmincos.routes.constraining import restored_grounding
+        from dmincos.routes.constraints.search import restored_grounding
 
         problem.kept = restored_grounding(
             problem, state["lift"], state["factor"] and partial(_kept_factor, state["factor"])

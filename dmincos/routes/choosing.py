@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import logging
+import math
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -72,10 +73,11 @@ def choose(problem: Problem, options: Options, need: Need) -> Route:
 
 
 def _with_constraints(problem: Problem, options: Options, need: Need) -> Route | None:
-    from dmincos.routes.constraining import constrained_route  # SciPy's graphs take a noticeable time to import
+    from dmincos.routes.constraints.search import constrained_route  # SciPy's graphs take a noticeable time to import
 
     def definite(grounded: Problem, settings: Options, is_for_call: bool) -> Route:
-        return _by_cost(grounded, settings, need if is_for_call else Need(Work(FEW, 1e12, need.work.threads)))
+        planned = need._replace(work=need.work._replace(may_adapt=False))
+        return _by_cost(grounded, settings, planned if is_for_call else Need(Work(FEW, 1e12, need.work.threads)))
 
     return constrained_route(problem, options, definite, need.ability is Inverts)
 
@@ -210,7 +212,7 @@ def by_choice(problem: Problem, options: Options, need: Need, choice: Choice) ->
     if choice.obstacle:
         return NoRoute(problem, options, choice.obstacle, True)
     if not (choice.factored and (matrix := choice.matrix) and choice.holding):
-        return _steps_route(problem, options, need, choice)
+        return _adaptive_route(problem, options, need, choice) or _steps_route(problem, options, need, choice)
     analysis, cut, seconds, nbytes, _ = choice.holding
     logger.info("n = %d: a Cholesky factor%s", problem.n, f" in {len(cut.segments)} pieces" if cut else "")
     weighing.announce_factor(seconds, work, bool(cut) and nbytes > runner.memory())
@@ -224,6 +226,20 @@ def by_choice(problem: Problem, options: Options, need: Need, choice: Choice) ->
         shared = make_factor(runner, matrix, analysis, work.keeps_all and runner.shares_memory, tick)
     route = FactorRoute(problem, options, matrix, shared, analysis.uses_blas, width)
     return _costed(route, work, partial(Work.with_factor, analysis=analysis))
+
+
+def _adaptive_route(problem: Problem, options: Options, need: Need, choice: Choice) -> Route | None:
+    """Whatever it cannot do is left to a plan, whose pilots also name the matrix's faults."""
+    if not weighing.can_adapt(matrix := problem.operator, options, need.work):
+        return None
+    from dmincos.routes.adaptive import AdaptiveRoute  # importing Numba takes a noticeable time
+
+    if not math.isfinite((trial := weighing.tried(problem, matrix, options, need.work, math.inf, choice.trial)).norm):
+        return None
+    logger.info("n = %d: conjugate gradients, by the columns' own inner products", problem.n)
+    route, planned = AdaptiveRoute(problem, options, trial), need._replace(work=need.work._replace(may_adapt=False))
+    route.fallback = partial(_by_cost, problem, options, planned)
+    return route
 
 
 def _steps_route(problem: Problem, options: Options, need: Need, choice: Choice) -> Route:

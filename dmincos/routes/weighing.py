@@ -6,7 +6,7 @@ import logging
 import math
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dmincos import interrupts, progress
 from dmincos.errors import InputError
@@ -16,7 +16,7 @@ from dmincos.memory_limits import available_memory
 from dmincos.operators.base import Operator
 from dmincos.operators.local import ExplicitOperator, LocalOperator, SparseOperator
 from dmincos.planners import diagnosis
-from dmincos.planners.costs import EXPECTED_COLUMNS, Work, quick_pilot
+from dmincos.planners.costs import EXPECTED_COLUMNS, Work, least_factor_seconds, quick_pilot
 from dmincos.planners.holding import Holding, best_holding, shortage
 from dmincos.planners.plans import Obstacle
 from dmincos.problem.matrix import Problem
@@ -25,12 +25,17 @@ from dmincos.progress import is_long, warn_if_long
 from dmincos.runners.base import Runner
 from dmincos.schedules.spread import TiledOperator
 
+if TYPE_CHECKING:
+    from dmincos.planners.trying import Trial
+
 logger = logging.getLogger("dmincos")
 
 QUICK_ANALYSIS = 1e6  # nonzeros
 QUICK_FACTORING = 0.5  # seconds. Such a factor is left to make the diagnosis, which it does better than a pilot
 _LARGEST_GRAM = 6e8  # bytes: beyond this, BᵀB for a B with long rows is formed only on request
 _LONGEST_PILOT = 3000
+_FEW_COLUMNS = 8
+_WORTH_A_TRIAL = 0.05  # seconds
 
 
 class Choice(NamedTuple):
@@ -42,6 +47,7 @@ class Choice(NamedTuple):
     holding: Holding | None = None
     obstacle: Obstacle | None = None
     steps: float = math.inf  # that a pilot took, if one ran to its end
+    trial: Trial | None = None  # of the columns' own steps, if one was begun
 
 
 def refined(analysis: Analysis, work: Work, begun: Future[Any] | None = None) -> Analysis:
@@ -73,6 +79,23 @@ def diagonal_fault(problem: Problem, options: Options, matrix: Operator) -> Obst
     return diagnosis.from_diagonal(matrix, diagnosis.Subject.of(problem, options))
 
 
+def can_adapt(matrix: Operator, options: Options, work: Work) -> bool:
+    """Whether the steps would be the columns' own, which the paper's methods and other scalings never are."""
+    is_plain = options.method.takes_shortcuts and options.scaling == "jacobi" and options.factor is not True
+    is_few = work.may_adapt and work.columns <= _FEW_COLUMNS and options.maxiter > 0
+    return is_plain and is_few and isinstance(matrix, SparseOperator) and matrix.is_compiled and matrix.has_positive_diagonal
+
+
+def tried(problem: Problem, matrix: Any, options: Options, work: Work, seconds: float, trial: Trial | None) -> Trial:
+    """The trial, begun or taken further while the work might be done in that time."""
+    from dmincos.planners.trying import Trial  # importing Numba takes a noticeable time
+
+    trial = trial or Trial(matrix, problem.runner.worker_threads, options.seed, options.maxiter)
+    with progress.stage(options.progress, "probes") as tick:
+        trial.go_on(work, seconds, tick)
+    return trial
+
+
 def weigh(problem: Problem, options: Options, work: Work, known: Analysis | None = None) -> Choice:
     """Factor or steps, by their costs. The pilot stops once the steps would cost more than the factor."""
     if options.factor is False:
@@ -91,13 +114,24 @@ def weigh(problem: Problem, options: Options, work: Work, known: Analysis | None
     if obstacle := diagonal_fault(problem, options, matrix):
         return Choice(True, matrix, obstacle=obstacle)
 
+    trial, adapts = None, not is_forced and can_adapt(matrix, options, work)
+    if adapts and (matrix.nonzeros or 0) > QUICK_ANALYSIS:  # the steps may be done before an ordering would be
+        trial = tried(problem, matrix, options, work, least_factor_seconds(matrix), None)
+        if math.isfinite(trial.norm):
+            return Choice(False, matrix, trial=trial)
+
     known = (fixed := inherited(problem, matrix)) or known
     with (
         progress.stage(options.progress, "ordering"),
         nullcontext() if known else _early_dissection(matrix, runner) as begun,
     ):
         analysis = known or (analysed(matrix) if isinstance(matrix, ExplicitOperator) else DenseAnalysis(matrix.n))
-        limit = 0 if is_forced else min(work.affordable_steps(matrix, work.with_factor(analysis)), _LONGEST_PILOT)
+        if adapts and (seconds := work.with_factor(analysis)) > _WORTH_A_TRIAL:
+            trial = tried(problem, matrix, options, work, seconds, trial)
+            if math.isfinite(trial.norm):
+                return Choice(False, matrix, analysis, trial=trial)
+        needs_no_pilot = is_forced or (trial and not trial.has_failed)
+        limit = 0 if needs_no_pilot else min(work.affordable_steps(matrix, work.with_factor(analysis)), _LONGEST_PILOT)
         steps, witness, quotient = quick_pilot(matrix, work.gain, min(limit, options.maxiter))
         if witness is not None and analysis.factoring_seconds > QUICK_FACTORING:
             subject = diagnosis.Subject.of(problem, options)
@@ -107,7 +141,7 @@ def weigh(problem: Problem, options: Options, work: Work, known: Analysis | None
         if not fixed and by_steps > at_best * work.with_factor(analysis) / 3:  # else no ordering could close the gap
             analysis = refined(analysis, work, begun)
         if by_steps < at_best * work.with_factor(analysis):
-            return Choice(False, matrix, analysis, steps=steps)
+            return Choice(False, matrix, analysis, steps=steps, trial=trial)
         holding = interrupts.aside(
             analysis.factoring_seconds > QUICK_FACTORING, best_holding, matrix, analysis, work, runner
         )
@@ -115,7 +149,7 @@ def weigh(problem: Problem, options: Options, work: Work, known: Analysis | None
         other = f"Nor can the steps run: {problem.why_too_large}" if problem.why_too_large else "Or use factor=False"
         raise InputError(f"the factor does not fit: {shortage(holding, runner)}. {other}")
     logger.info("estimates: %.3g s with a factor, %.3g s with the steps", holding.seconds, by_steps)
-    return Choice(holding.fits and holding.seconds <= by_steps, matrix, analysis, holding, steps=steps)
+    return Choice(holding.fits and holding.seconds <= by_steps, matrix, analysis, holding, steps=steps, trial=trial)
 
 
 def _shorter(work: Work) -> str:

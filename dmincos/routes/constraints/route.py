@@ -23,7 +23,7 @@ from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
 from dmincos.routes.answers import Answer, Inverse, V, corrected
 from dmincos.routes.base import Determines, Inverts, NoRoute, Roots, Route, Selects, Solves, Sweeps
-from dmincos.routes.constrained_solving import constrained_solver
+from dmincos.routes.constraints.solving import constrained_solver
 from dmincos.routes.factor import CholeskyRoute
 from dmincos.routes.roots import Root
 from dmincos.routes.solving import CONTRACTION, Solver

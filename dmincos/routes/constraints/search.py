@@ -23,7 +23,7 @@ from dmincos.planners.plans import Obstacle
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
 from dmincos.routes.base import NoRoute, Route, Solves
-from dmincos.routes.constrained import ConstrainedRoute, Grounding, with_constraints
+from dmincos.routes.constraints.route import ConstrainedRoute, Grounding, with_constraints
 from dmincos.routes.factor import CholeskyRoute, KeptFactor
 from dmincos.routes.solving import CONTRACTION, Solver
 
