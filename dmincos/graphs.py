@@ -29,7 +29,7 @@ def column_array(n: int, width: int, nodes: list[tuple[Any, ...]], inputs: Graph
     """An n × n dask array whose j-th block of columns is ``nodes[j][0](*nodes[j][1:])``."""
     name = unique_name("inverse")
     graph = inputs | {(name, 0, j): Task((name, 0, j), *node) for j, node in enumerate(nodes)}
-    return from_tasks(name, graph, da.core.normalize_chunks((n, width), (n, n)))
+    return from_tasks(name, graph, ((n,), tuple(min(width, n - first) for first in range(0, n, width))))
 
 
 def identity(value: Any) -> Any:
@@ -46,7 +46,7 @@ def unique_name(prefix: str) -> str:
 
 
 def from_tasks(name: str, graph: Graph, chunks: Any, *inputs: da.Array) -> da.Array:
-    layers = HighLevelGraph.from_collections(name, graph, dependencies=inputs)
+    layers = HighLevelGraph.from_collections(name, graph, inputs) if inputs else HighLevelGraph({name: graph}, {name: set()})
     return da.core.Array(layers, name, chunks, meta=np.empty((0, 0)))
 
 

@@ -6,12 +6,18 @@ factorisation. S is the diagonal matrix of powers of two that brings the diagona
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 ROUNDOFF = 2.0**-53
+
+
+def or_infinite(value: float) -> float:
+    """In place of NaN."""
+    return math.inf if math.isnan(value) else float(value)
 
 
 def column_spans(n: int, width: int) -> list[slice]:
@@ -167,9 +173,12 @@ class ColumnSums(NamedTuple):
     def totals(self, s: np.ndarray) -> np.ndarray:
         """These columns' share of `Totals`, where `s` holds their entries of S."""
         with np.errstate(all="ignore"):
-            xs, ses, sxs = (values / s / s for values in (self.xx, self.se, self.sx))
-            parts = self.ee, self.ev, self.xx, xs, self.se, ses, self.sx, sxs
-            return np.array([*(part.sum() for part in parts), xs.max()])
+            parts = np.array([self.ee, self.ev, self.xx, self.xx, self.se, self.se, self.sx, self.sx, self.xx])
+            parts[3::2] /= s
+            parts[3::2] /= s
+            totals = parts.sum(axis=1)
+            totals[-1] = parts[3].max()
+            return totals
 
 
 class Totals(NamedTuple):

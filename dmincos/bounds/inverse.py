@@ -10,7 +10,7 @@ import numpy as np
 
 from dmincos.methods.driver import Accuracy
 from dmincos.operators.base import Operator
-from dmincos.steps import ROUNDOFF, Totals
+from dmincos.steps import ROUNDOFF, Totals, or_infinite
 
 
 class Certificate(NamedTuple):
@@ -22,7 +22,7 @@ class Certificate(NamedTuple):
     @classmethod
     def of(cls, totals: np.ndarray, matrix: Operator) -> Certificate:
         """The rounding of E is taken at its worst."""
-        norms = Totals(*np.sqrt(abs(np.nan_to_num(totals, nan=math.inf, posinf=math.inf))))
+        norms = Totals(*np.sqrt(np.fmin(abs(totals), math.inf)))
         with np.errstate(all="ignore"):
             bound, unit_free = _bounds(norms, matrix.s, *matrix.noise() * np.array([norms.sx, norms.sxs]))
         return cls(Accuracy.of(totals, matrix.n), bound, unit_free, norms)
@@ -56,10 +56,10 @@ def averaged_bound(before: Certificate, matrix: Operator, rtol: float, measure_s
 
 def _bounds(norms: Totals, s: np.ndarray, noise: float, scaled_noise: float) -> tuple[float, float]:
     """`noise` and `scaled_noise` are what rounding may hide of S·E and of S·E·S⁻¹."""
-    unit_free = float(np.nan_to_num(norms.ses + scaled_noise, nan=math.inf))
+    unit_free = or_infinite(norms.ses + scaled_noise)
     bounds = [norms.ee + noise / s.min()]
     if unit_free < 1:
         gain = norms.xs / norms.xx / (1 - unit_free)  # ‖A⁻¹S⁻¹‖ / ‖X‖ at most
         if (error := gain * (norms.se + noise)) < 1:
             bounds += [error / (1 - error), norms.ee + gain * noise / (1 - error)]
-    return float(np.nan_to_num(min(bounds), nan=math.inf, posinf=math.inf)), unit_free
+    return or_infinite(min(bounds)), unit_free

@@ -12,7 +12,7 @@ from dmincos.bounds.refining import Apply, Refinement
 from dmincos.kernels.blas_threads import serial_blas
 from dmincos.operators.base import Operator
 from dmincos.operators.system import System
-from dmincos.steps import Program, column_spans
+from dmincos.steps import Program, column_spans, or_infinite
 
 # With this many Gaussian probes, a matrix's Frobenius norm exceeds their root mean square image by this factor with a
 # probability of at most 1e-7: that of a χ² variable being so far below its mean.
@@ -30,9 +30,7 @@ def gaussian_probes(n: int, count: int, *seed: int) -> np.ndarray:
 def root_mean_square(block: np.ndarray) -> float:
     """Of the columns' norms; or of a vector's entries."""
     block = np.atleast_2d(block)
-    return float(
-        np.nan_to_num(math.sqrt(np.einsum("ij,ij->", block, block) / block.shape[1]), nan=math.inf, posinf=math.inf)
-    )
+    return or_infinite(math.sqrt(np.einsum("ij,ij->", block, block) / block.shape[1]))
 
 
 def _plainly_measured(matrix: Operator, probes: np.ndarray, x: np.ndarray) -> tuple[float, float, np.ndarray]:

@@ -18,6 +18,7 @@ from dmincos.kernels.memory import fresh_zeros
 from dmincos.steps import column_spans
 
 STRIP = 256
+_AS_A_TEAM = range(4 * STRIP + 1, 5000)  # orders at which BLAS's calls on strips are well below its best speed
 
 
 class DenseFactor(Factor):
@@ -148,6 +149,10 @@ class DenseAnalysis(Analysis):
         n, strips = self.n, list[np.ndarray]()
         matrix = matrix.toarray() if sp.issparse(matrix) else matrix
         columns = matrix if matrix.flags.f_contiguous else matrix.T  # the triangle that is quicker to copy
+        if n <= STRIP:
+            return _small_factor(columns, boost)
+        if whole and n in _AS_A_TEAM and columns.flags.f_contiguous and not boost.any():
+            return _inverted_as_a_team(columns, threads)
         sizes = [(n - first) * min(STRIP, n - first) for first in range(0, n, STRIP)]
         blas.address("dpotrf")  # its library must be loaded before its threads can be limited
         with serial_blas(), interrupts.Crew(threads) as crew:
@@ -168,6 +173,35 @@ class DenseAnalysis(Analysis):
             if whole and n > 4 * STRIP:
                 factor.invert(share)
         return factor
+
+
+def _small_factor(columns: np.ndarray, boost: np.ndarray) -> DenseFactor:
+    strip = columns.copy(order="F")
+    strip.ravel("F")[:: len(strip) + 1] += boost
+    blas.address("dpotrf")
+    with serial_blas():
+        if (failed := blas.cholesky(strip)) >= 0:
+            raise NotPositive(failed, np.arange(len(strip)))
+    return DenseFactor([strip])
+
+
+def _inverted_as_a_team(columns: np.ndarray, threads: int) -> DenseFactor:
+    from dmincos.kernels.dense import squares  # importing Numba takes a noticeable time
+    from dmincos.kernels.teams import run_as_team
+
+    n, square, failure = len(columns), fresh_zeros(columns.shape), np.array([-1])
+    run_as_team(threads, partial(squares.factor_square, columns.T, square, failure))
+    if failure[0] >= 0:
+        raise NotPositive(int(failure[0]), np.arange(n))
+    parts = [square[span, span.start :] for span in column_spans(n, STRIP)]
+    spaces = np.split(fresh_zeros((sum(part.size for part in parts),)), np.cumsum([part.size for part in parts])[:-1])
+    strips = [np.positive(part, out=space.reshape(part.shape)).T for part, space in zip(parts, spaces)]
+    for strip in strips:
+        np.fill_diagonal(strip, 1 / strip.diagonal())
+    run_as_team(threads, partial(squares.invert_square, square, fresh_zeros((2 * squares.STRIP, n))))
+    factor = DenseFactor(strips)
+    factor.inverse = square.T
+    return factor
 
 
 def _reduce_rows(strip: np.ndarray, given: np.ndarray, earlier: list[np.ndarray], rows: slice) -> None:

@@ -111,17 +111,17 @@ def column_sums(x: np.ndarray, image: np.ndarray, offset: int, s: np.ndarray, un
     The piece's first column meets the diagonal in row `offset`. `s` holds S for its rows, and `unit` is 1 / max S.
     """
     height, width = x.shape
-    columns = np.arange(max(0, -offset), max(0, min(width, height - offset)))
-    ev, xe, xv = np.zeros((3, width))
-    of_e, of_x = np.zeros((2, 2, width))
+    columns = slice(first := max(0, -offset), max(first, min(width, height - offset)))
+    corner = slice(columns.start + offset, columns.stop + offset), columns
+    sums, weights = np.zeros((7, width)), np.ones((2, height))
+    of_e, of_x, ev, xe, xv = sums[:2], sums[2:4], sums[4], sums[5], sums[6]
     with np.errstate(all="ignore"):
-        image[columns + offset, columns] -= 1  # now −E
-        ev[columns], xv[columns] = -image[columns + offset, columns], x[columns + offset, columns]
-        weights = np.stack([np.ones(height), (s * unit) ** 2])
+        (diagonal := np.einsum("ii->i", image[corner]))[:] -= 1  # now −E
+        ev[columns], xv[columns], weights[1] = -diagonal, x[corner].diagonal(), (s * unit) ** 2
         for rows, part in _pieces(x):
-            xe[part] -= np.einsum("ij,ij->j", x[rows, part], image[rows, part])
-            for total, values in zip(of_e, (image[rows, part], image[rows, part] * s[rows, None])):
-                total[part] += np.einsum("ij,ij->j", values, values)
-            scaled = x[rows, part] / s[rows, None]
-            of_x[:, part] += weights[:, rows] @ np.square(scaled, out=scaled)
+            own, error, scale = x[rows, part], image[rows, part], s[rows, None]
+            xe[part] -= np.einsum("ij,ij->j", own, error)
+            of_e[0, part] += squares(error)
+            of_e[1, part] += squares(scaled := error * scale)
+            of_x[:, part] += weights[:, rows] @ np.square(np.divide(own, scale, out=scaled), out=scaled)
     return ColumnSums(of_e[0], ev, of_x[1], xe, xv, of_e[1], of_x[0])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import struct
 from typing import Any
 
 import numpy as np
@@ -24,23 +25,31 @@ def address(name: str) -> int:
     return _capsule_pointer(capsule, _capsule_name(capsule))
 
 
+@functools.cache
+def _routine(name: str, count: int) -> Any:
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)(address(name))
+
+
 def _call(name: str, *arguments: Any) -> int:
     """An array stands for its address and its leading dimension. Returns the last argument, which may be `info`.
 
     Whole numbers are held in 64 bits, which a library that expects 32 reads alike on a little-endian machine.
     """
-    passed: list[Any] = []
-    for argument in arguments:
+    slots = (ctypes.c_int64 * len(arguments))()
+    passed, first = list[int](), ctypes.addressof(slots)
+    for k, argument in enumerate(arguments):
         if isinstance(argument, np.ndarray):
             height, width = argument.shape
             assert argument.dtype == np.float64 and (argument.strides[0] == 8 or height <= 1)
-            passed.append(ctypes.c_void_p(argument.ctypes.data))
-            argument = argument.strides[1] // 8 if width > 1 else height
-        argument = ord(argument) if isinstance(argument, str) else argument
-        last = ctypes.c_double(argument) if isinstance(argument, float) else ctypes.c_int64(argument)
-        passed.append(ctypes.byref(last))
-    ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(passed))(address(name))(*passed)
-    return int(last.value)
+            passed.append(argument.ctypes.data)
+            slots[k] = argument.strides[1] // 8 if width > 1 else height
+        elif isinstance(argument, float):
+            struct.pack_into("d", slots, 8 * k, argument)
+        else:
+            slots[k] = ord(argument) if isinstance(argument, str) else argument
+        passed.append(first + 8 * k)
+    _routine(name, len(passed))(*passed)
+    return int(slots[-1])
 
 
 def _oriented(matrix: np.ndarray) -> tuple[str, np.ndarray]:
@@ -63,8 +72,8 @@ def subtract_square(target: np.ndarray, left: np.ndarray) -> None:
 def cholesky(square: np.ndarray) -> int:
     """Factor the lower triangle in place. Returns the position of a pivot that is not positive, or else -1."""
     info = _call("dpotrf", "L", len(square), square, 0)
-    unusable = np.flatnonzero(~np.isfinite(square.diagonal()))
-    return info - 1 if info or not len(unusable) else int(unusable[0])
+    is_usable = np.isfinite(square.diagonal())
+    return info - 1 if info or is_usable.all() else int(is_usable.argmin())
 
 
 def divide(lower: np.ndarray, block: np.ndarray, side: str = "L", transposed: bool = False) -> None:

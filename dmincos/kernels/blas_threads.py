@@ -6,13 +6,11 @@ import functools
 import os
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 _lock = threading.Lock()
 _users = 0
-_limiters: dict[bool, Any] = {}
+_limited: dict[str, tuple[Any, int]] = {}  # each library, with the threads that it had
 
 
 def _new_lock() -> None:
@@ -26,35 +24,35 @@ if hasattr(os, "register_at_fork"):
 
 
 @functools.cache
-def _controller(has_scipys: bool) -> Any:
-    """Finding the libraries takes milliseconds. SciPy brings one of its own."""
+def _libraries(has_scipys: bool) -> list[Any]:
+    """Finding them takes milliseconds. SciPy brings one of its own."""
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController()
+    return ThreadpoolController().lib_controllers
 
 
-def _give_up_control(has_scipys: bool) -> None:
+def _set_threads(library: Any, threads: int) -> None:
     """threadpoolctl 3.8 lets only the thread that set OpenBLAS's limit change it, and silently ignores the others."""
-    for library in _controller(has_scipys).lib_controllers:
-        if hasattr(library, "clear_controlling_thread"):
-            library.clear_controlling_thread()
+    library.set_num_threads(threads)
+    if hasattr(library, "clear_controlling_thread"):
+        library.clear_controlling_thread()
 
 
-@contextmanager
-def serial_blas() -> Iterator[None]:
+class serial_blas:
     """The limit is the whole process's, so it is lifted only when the last thread that wants it has left."""
-    global _users
-    with _lock:
-        _users += 1
-        if (has_scipys := "scipy.linalg" in sys.modules) not in _limiters:
-            _limiters[has_scipys] = _controller(has_scipys).limit(limits=1)
-            _give_up_control(has_scipys)
-    try:
-        yield
-    finally:
+
+    def __enter__(self) -> None:
+        global _users
+        with _lock:
+            _users += 1
+            for library in _libraries("scipy.linalg" in sys.modules):
+                if library.filepath not in _limited:
+                    _limited[library.filepath] = library, library.get_num_threads()
+                    _set_threads(library, 1)
+
+    def __exit__(self, *_: object) -> None:
+        global _users
         with _lock:
             _users -= 1
-            while not _users and _limiters:
-                has_scipys, limiter = _limiters.popitem()
-                limiter.restore_original_limits()
-                _give_up_control(has_scipys)
+            while not _users and _limited:
+                _set_threads(*_limited.popitem()[1])

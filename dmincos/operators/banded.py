@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from dmincos.kernels.stepping import sparse_step
-from dmincos.kernels.stepping.elimination import EliminatingSweeper, Elimination, eliminate
 from dmincos.kernels.measuring import Gauge, measure
 from dmincos.kernels.memory import aligned, fresh_zeros
 from dmincos.kernels.panels import copy_to_columns, lanes_of, multiply_panel, padded_matrix, positions_of
+from dmincos.kernels.stepping import sparse_step
+from dmincos.kernels.stepping.elimination import EliminatingSweeper, Elimination, eliminate
 from dmincos.kernels.stepping.sweeper import Banded, Sweeper
 from dmincos.operators.base import Operator
 from dmincos.operators.system import DiagonalSystem

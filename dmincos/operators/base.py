@@ -30,7 +30,7 @@ class Rounding(NamedTuple):
 
         The four extra terms cover the subtraction from I, and entries that were rounded to float64.
         """
-        width, most = float(np.sqrt((terms * squares).max())), float(np.max(terms))  # at least the 2-norm of |S·A·S|
+        width, most = float(np.sqrt((terms * squares).max())), float(np.asarray(terms).max())  # at least the 2-norm of |S·A·S|
         return cls((most + 4) * ROUNDOFF * width, 2 * ROUNDOFF * width, most, float(np.sqrt(squares.sum())))
 
 

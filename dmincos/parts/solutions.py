@@ -9,7 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from dmincos.bounds.columns import Sensitivity, Solved, SolveErrors, errors_from_residuals, greater, lesser, solve_errors, solve_sums
+from dmincos.bounds.columns import (
+    Sensitivity,
+    Solved,
+    SolveErrors,
+    errors_from_residuals,
+    greater,
+    lesser,
+    solve_errors,
+    solve_sums,
+)
 from dmincos.bounds.rotated import solution_errors
 from dmincos.graphs import from_tasks, unique_name
 from dmincos.kernels.arrays import column_sizes

@@ -16,7 +16,7 @@ from dmincos.methods.driver import Accuracy
 from dmincos.operators.factored import FactorSystem
 from dmincos.planners.diagnosis import Subject, diagnosed, weakest_direction
 from dmincos.planners.plans import STEP_LIMIT, Plan, Planner, probes
-from dmincos.steps import ROUNDOFF, Round, Step
+from dmincos.steps import ROUNDOFF, Round, Step, or_infinite
 
 _DROPS_ABOVE = 3000  # unknowns, from which skipping where the inverse has faded saves time
 _MOST_ROUNDS = 30
@@ -49,7 +49,7 @@ def _rounds(system: FactorSystem, rng: np.random.Generator) -> Iterator[tuple[fl
 def _doubt(system: FactorSystem, residual: float, norm: float) -> float:
     """From a half on, the matrix is singular to working precision: its last digits could undo its inverse."""
     matrix = system.matrix
-    return float(np.nan_to_num(residual + (matrix.rounding.last_digits + matrix.entry_error) * norm, nan=math.inf))
+    return or_infinite(residual + (matrix.rounding.last_digits + matrix.entry_error) * norm)
 
 
 def _plan_from_rows(system: FactorSystem, subject: Subject, seed: int) -> Plan:

@@ -51,6 +51,8 @@ def _from_header(names: Any) -> np.ndarray:
 
 def axes_of(table: Any, owner: str) -> tuple[Axis, Axis]:
     """The rows and the columns; for a vector, its entries twice."""
+    if type(table) is np.ndarray:
+        return Axis(owner), Axis(owner)
     found: list[Any] = [None, None]
     if isinstance(table, Labelled):
         rows = None if table.rows is None else np.asarray(table.rows)
@@ -159,6 +161,8 @@ class Labels(NamedTuple):
         rows, columns = axes_of(matrix, "B" if gram else "A")
         if gram:
             return cls(columns, observations=rows), None
+        if rows.labels is None and columns.labels is None:
+            return cls(rows), None
         if are_unrelated(rows, columns):
             return cls(rows, columns), None
         order = matching_order(rows._replace(owner="A's row index"), columns._replace(owner="A's column index"))

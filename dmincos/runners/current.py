@@ -18,6 +18,15 @@ def _is_inside_a_task() -> bool:
     )
 
 
+def _may_have_a_client() -> bool:
+    """Asking dask would import distributed, which is slow, and then take as long as a small solve."""
+    if not (module := sys.modules.get("distributed.client")):
+        return False
+    with suppress(AttributeError):  # these names are its own, and a later one may do without them
+        return bool(module._global_clients or module._current_client.get())
+    return True
+
+
 def current_runner(has_dask_input: bool = True) -> Runner:
     """The active client, or else the configured scheduler, or else threads.
 
@@ -29,8 +38,7 @@ def current_runner(has_dask_input: bool = True) -> Runner:
             return LocalRunner(dask.local.get_sync)
         with suppress(KeyError):  # it has done so already
             sys.modules["distributed"].secede()
-    # Asking dask would import distributed, which is slow, and no client can exist without it.
-    configured = "distributed" in sys.modules or dask.config.get("scheduler", None)
+    configured = is_inside or _may_have_a_client() or dask.config.get("scheduler", None)
     get = (dask.base.get_scheduler() if configured else None) or dask.threaded.get
     client = getattr(get, "__self__", None)
     if hasattr(client, "scheduler_info"):

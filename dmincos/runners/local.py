@@ -62,6 +62,10 @@ class LocalRunner(Runner):
     def memory(self) -> float:
         return available_memory()
 
+    def require_memory(self, what: str, size: float, advice: str) -> None:
+        if size > self._memory_at_start / 1000:  # else it is not worth asking afresh
+            super().require_memory(what, size, advice)
+
     def worker_memory(self) -> float:
         return self._memory_at_start
 

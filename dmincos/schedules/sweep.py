@@ -6,6 +6,7 @@ import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, NamedTuple, TypeVar
 
 import dask.array as da
@@ -14,6 +15,7 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 
 from dmincos.caching import cached_property
 from dmincos.graphs import Graph, column_array, unique_name
+from dmincos.kernels.blas_threads import serial_blas
 from dmincos.operators.system import System
 from dmincos.runners.base import Held, Runner, Shared, Tick
 from dmincos.steps import ColumnSums, Program, add_totals, column_spans
@@ -21,6 +23,8 @@ from dmincos.steps import ColumnSums, Program, add_totals, column_spans
 # Given a block's columns and a way to compute it, sees it stored, and returns its share of the `Totals`.
 Writer = Callable[[slice, Callable[[], tuple[np.ndarray, np.ndarray]]], np.ndarray]
 T = TypeVar("T")
+
+_BRIEF = 256  # unknowns, up to which waking the threads of BLAS takes longer than its work
 
 
 class LazyBlock(NamedTuple):
@@ -144,6 +148,9 @@ class ReplicatedSweep(Sweep):
             return run(inputs | tasks, list(tasks), on_done=tick)
 
     def _kept(self, program: Program, tick: Tick) -> Held:
+        if len(self.spans) == 1 and self.runner.skips_graphs():
+            with serial_blas() if self.n <= _BRIEF else nullcontext():
+                return self.runner.share(self.call(_keep_block, program, *self.spans)).held
         return self._run(self.runner.submit, _keep_block, self.spans, tick, program)
 
     def _written(self, program: Program, write: Writer, spans: list[slice], tick: Tick) -> np.ndarray:

@@ -14,7 +14,17 @@ from dmincos.factors.fronts.assembly import Skeleton, child_rows, first_from, le
 from dmincos.factors.fronts.sharing import Stint, shape_of, small_run
 from dmincos.kernels.compiling import called, compiled, inlined, linked
 from dmincos.kernels.dense import blocks
-from dmincos.kernels.dense.addresses import CAN_SPREAD, Address, Bytes, Places, at, lane_count, load_some, load_spread, store_some
+from dmincos.kernels.dense.addresses import (
+    CAN_SPREAD,
+    Address,
+    Bytes,
+    Places,
+    at,
+    lane_count,
+    load_some,
+    load_spread,
+    store_some,
+)
 from dmincos.kernels.teams import Member, join, step_of, takes_step
 
 # The stages of a front. The steps of each are independent, and cover ranges of columns or of rows.

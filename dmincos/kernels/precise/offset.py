@@ -15,10 +15,10 @@ from numpy import uint64
 from dmincos import interrupts
 from dmincos.kernels.arrays import power_of_two, squares
 from dmincos.kernels.compiling import compiled, inlined
+from dmincos.kernels.dense.thin import flat_entries
 from dmincos.kernels.memory import aligned
 from dmincos.kernels.panels import Lanes, lanes_of
 from dmincos.kernels.simd import exact_fma, filled, has_wide_registers, load, store
-from dmincos.kernels.dense.thin import flat_entries
 from dmincos.steps import column_spans
 
 _WIDTH, _HEIGHT = 16, 4

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmincos import interrupts
-from dmincos.kernels.stepping import wavefront
 from dmincos.kernels.memory import aligned
 from dmincos.kernels.panels import Rows, lanes_of, padded_rows
+from dmincos.kernels.stepping import wavefront
 from dmincos.kernels.stepping.wavefront import Span
 from dmincos.steps import Iterate, Program, Round, Step
 
