@@ -149,6 +149,10 @@ class Runner(ABC):
         """Keep BLAS serial while blocks run side by side. dask's worker processes see to that themselves."""
         return nullcontext()
 
+    def waiting_for_disk(self) -> AbstractContextManager[None]:
+        """For tasks that end by writing: let another compute meanwhile. A cluster's workers keep their threads."""
+        return nullcontext()
+
     def require_memory(self, what: str, size: float, advice: str) -> None:
         if size > (room := self.memory()):
             raise InputError(

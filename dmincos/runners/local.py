@@ -6,8 +6,8 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import lru_cache, partial
 from typing import Any
 
@@ -53,6 +53,7 @@ class LocalRunner(Runner):
     """Runs each graph at once."""
 
     holder, shares_memory = "this machine has", True
+    _spare_threads = 0
 
     def __init__(self, get: Callable[..., Any]) -> None:
         self._get = get
@@ -114,7 +115,7 @@ class LocalRunner(Runner):
 
     def _scheduled(self) -> Callable[..., Any]:
         is_ours = self._get is dask.threaded.get and not dask.config.get("pool", None)
-        return partial(_on_a_crew, self.threads) if is_ours else self._get
+        return partial(_on_a_crew, self.threads + self._spare_threads) if is_ours else self._get
 
     def gather(self, held: Held) -> list[Any]:
         return [node.value for node in held.values()]
@@ -151,6 +152,14 @@ class LocalRunner(Runner):
         for j, node in zip(keys, self.submit(graph, list(keys.values())).values() if keys else ()):
             blocks[j] = node
         return [None] * len(blocks)
+
+    @contextmanager
+    def waiting_for_disk(self) -> Iterator[None]:
+        self._spare_threads = self.threads // 2
+        try:
+            yield
+        finally:
+            self._spare_threads = 0
 
     def one_level_of_threads(self, parallel_blas: bool) -> AbstractContextManager[None]:
         return serial_blas() if parallel_blas and self.threads > 1 else nullcontext()

@@ -154,7 +154,9 @@ class ReplicatedSweep(Sweep):
         return self._run(self.runner.submit, _keep_block, self.spans, tick, program)
 
     def _written(self, program: Program, write: Writer, spans: list[slice], tick: Tick) -> np.ndarray:
-        return self.runner.reduce(self._run(self.runner.submit, _write_block, spans, tick, program, write), add_totals)
+        with self.runner.waiting_for_disk():
+            held = self._run(self.runner.submit, _write_block, spans, tick, program, write)
+        return self.runner.reduce(held, add_totals)
 
     def _sums(self, program: Program, tick: Tick) -> list[np.ndarray]:
         return self._run(self.runner.collect, _measure_block, self.spans, tick, program)

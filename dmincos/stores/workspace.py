@@ -20,6 +20,8 @@ FORMAT_VERSION = 2  # the newest. Each kind of store is stamped with the oldest 
 LOCK = "dmincos.lock"
 
 # The names of all that dmincos writes, and so of all that it may delete. Zarr's temporary files end in .partial.
+_WORTH_CACHING = 2e9  # bytes
+
 HEX = "[0-9a-f]{32}"
 ARRAY_FILES = rf"(zarr\.json|c/\d+/\d+|(zarr|c/\d+/\d+)\.{HEX}\.partial)"
 
@@ -130,7 +132,17 @@ class BlockArray:
         with writing(self.path):
             if not self.path.is_dir():  # Zarr would create it
                 raise FileNotFoundError("the folder has gone")
-            self.open("r+")[where] = block
+            self._for_writing()[where] = block
+
+    def _for_writing(self) -> Any:
+        """It does not look through each chunk for the fill value."""
+        import zarr
+
+        from dmincos.stores.direct import DirectStore
+
+        stored = self.open("r+")
+        store = DirectStore(self.path.absolute()) if stored.nbytes > _WORTH_CACHING else stored.store
+        return zarr.Array(zarr.AsyncArray(stored.metadata, zarr.storage.StorePath(store), {"write_empty_chunks": True}))
 
     def has_columns(self, first: int) -> bool:
         """Whether every chunk of the block that starts at this column is on disk, whole."""
