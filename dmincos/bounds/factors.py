@@ -96,10 +96,8 @@ class RecurrenceCheck:
         relative, count = abs(found.defects) / scaled, min(_SAMPLES, system.n)
         others = np.random.default_rng(self._seed).integers(0, system.n, count)
         sampled = np.append([np.argmax(relative), np.argmax(scaled)], others)[:count]
-        columns = np.zeros((system.n, count))
-        columns[sampled, range(count)] = 1
-        image, halves = system.factor.halves(block, columns)
-        discrepancy = abs(np.einsum("ij,ij->j", halves, halves) / found.diagonal[sampled] - 1).max()
+        image, solved = system.factor.half_beside(block, sampled)
+        discrepancy = abs(solved / found.diagonal[sampled] - 1).max()
         error = _SAFETY * (discrepancy + relative.max() + 4 * ROUNDOFF) + found.longest_sum * ROUNDOFF
         self.error = float(np.nan_to_num(error, nan=math.inf))
         return image

@@ -19,7 +19,7 @@ from dmincos.steps import Program, column_spans, or_infinite
 CONFIDENCE = {8: 10.0, 16: 3.8, 32: 2.4}
 FEW, MANY = 8, 32
 MOST_CORRECTIONS = 6
-_KEPT_PROBES = 2**18  # unknowns
+_KEPT_PROBES = 2**17  # unknowns
 _CLEARLY_CONTRACTS = 0.2
 
 
@@ -80,10 +80,14 @@ class Glance(NamedTuple):
     square: float  # about ‖I − A·M‖²
 
 
-@lru_cache(maxsize=2)
-def _kept_probes(n: int, seed: int) -> np.ndarray:
-    """Drawing them would take as long as solving for them."""
-    return gaussian_probes(n, FEW, seed)
+@lru_cache(maxsize=4)
+def _kept_probes(n: int, *seed: int) -> np.ndarray:
+    return gaussian_probes(n, FEW, *seed)
+
+
+def few_probes(n: int, *seed: int) -> np.ndarray:
+    """They must not be changed. A loop keeps them, since drawing them takes as long as solving for them."""
+    return _kept_probes(n, *seed) if n <= _KEPT_PROBES else gaussian_probes(n, FEW, *seed)
 
 
 def glance(system: System, seed: int) -> Glance | None:
@@ -91,7 +95,7 @@ def glance(system: System, seed: int) -> Glance | None:
     n, matrix = system.n, system.matrix
     if not system.can_fuse:
         return None
-    sums = system.fused_probes(_kept_probes(n, seed) if n <= _KEPT_PROBES else gaussian_probes(n, FEW, seed))
+    sums = system.fused_probes(few_probes(n, seed))
     vv, _, ee, se, _, sx = (sum(each.tolist()) / FEW for each in sums)
     length = CONFIDENCE[FEW] * math.sqrt(sx)
     residual = CONFIDENCE[FEW] * math.sqrt(se) + matrix.noise() * length

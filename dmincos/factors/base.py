@@ -68,9 +68,12 @@ class Factor(ABC):
         """
         return np.full((2, rows.shape[0]), np.nan)
 
-    def halves(self, *blocks: np.ndarray) -> list[np.ndarray]:
-        """K times each."""
-        return [self.half(block) for block in blocks]
+    def half_beside(self, block: np.ndarray, unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """K·block, and M's diagonal at a few unknowns from their columns of K, in one pass."""
+        both = np.hstack([block, np.zeros((len(block), len(unknowns)))])
+        both[unknowns, range(block.shape[1], both.shape[1])] = 1
+        image, columns = np.hsplit(self.half(both), [block.shape[1]])
+        return image, np.einsum("ij,ij->j", columns, columns)
 
     def __sizeof__(self) -> int:
         return 8 * self.nonzeros

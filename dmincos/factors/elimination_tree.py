@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmincos.kernels.compiling import compiled
+from dmincos.kernels.dense.addresses import at
 from dmincos.kernels.panels import positions_of
 
 
@@ -30,11 +31,12 @@ def _grow(
     pointers: np.ndarray, neighbours: np.ndarray, order: np.ndarray, position: np.ndarray, out: np.ndarray
 ) -> None:
     """Liu's algorithm, and then each node's place in a postorder."""
-    parent, shortcut, size, place = out[0], out[1], out[2], out[3]
+    parent, shortcut, size, place = at(out[0], 0), at(out[1], 0), at(out[2], 0), at(out[3], 0)
+    neighbours, position = at(neighbours, 0), at(position, 0)
     for k in range(len(order)):
         parent[k], shortcut[k], size[k] = -1, -1, 1
-        for at in range(pointers[order[k]], pointers[order[k] + 1]):
-            j = position[neighbours[at]]
+        for link in range(pointers[order[k]], pointers[order[k] + 1]):
+            j = position[neighbours[link]]
             while 0 <= j < k:
                 above, shortcut[j] = shortcut[j], k
                 if above < 0:
@@ -64,14 +66,15 @@ def _count(
 
     Each adds 1 at its entries of A, and takes 1 away where two consecutive ones meet and above its root.
     """
-    counts, last_entry, merged = out[0], out[1], out[2]
+    counts, last_entry, merged = at(out[0], 0), at(out[1], 0), at(out[2], 0)
+    neighbours, position = at(neighbours, 0), at(position, 0)
     for k in range(len(order)):
         counts[k], last_entry[k], merged[k] = 0, -1, k
     for k in range(len(order)):
         if last_entry[k] < 0:
             counts[k] += 1
-        for at in range(pointers[order[k]], pointers[order[k] + 1]):
-            i = position[neighbours[at]]
+        for link in range(pointers[order[k]], pointers[order[k] + 1]):
+            i = position[neighbours[link]]
             if i > k:
                 meeting, last_entry[i] = last_entry[i], k
                 counts[k] += 1

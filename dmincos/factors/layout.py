@@ -9,6 +9,8 @@ import scipy.sparse as sp
 
 from dmincos.factors.pattern import Pattern
 from dmincos.factors.supernodes import Supernodes, supernodes_of
+from dmincos.kernels.compiling import compiled
+from dmincos.kernels.dense.addresses import at
 from dmincos.kernels.panels import positions_of
 
 
@@ -16,6 +18,23 @@ def reordered(matrix: sp.csr_array, order: np.ndarray, position: np.ndarray) -> 
     """Rows and columns in the given order. The indices are left unsorted."""
     rows = matrix[order]
     return sp.csr_array((rows.data, position.astype(rows.indices.dtype)[rows.indices], rows.indptr), matrix.shape)
+
+
+@compiled
+def _reorder(
+    pattern: tuple[np.ndarray, np.ndarray],
+    order: np.ndarray,
+    position: np.ndarray,
+    pointers: np.ndarray,
+    columns: np.ndarray,
+    sources: np.ndarray,
+) -> None:
+    given, position, columns, sources, used = at(pattern[1], 0), at(position, 0), at(columns, 0), at(sources, 0), 0
+    for i in range(len(order)):
+        pointers[i], k, end = used, np.int64(pattern[0][order[i]]), pattern[0][order[i] + 1]
+        while k < end:
+            columns[used], sources[used], used, k = position[given[k]], k, used + 1, k + 1
+    pointers[len(order)] = used
 
 
 class Layout(NamedTuple):
@@ -32,9 +51,9 @@ class Layout(NamedTuple):
     def of(cls, pattern: Pattern, order: np.ndarray, first: np.ndarray, parent: np.ndarray) -> Layout:
         """From the order, each supernode's first column (and then n), and its parent."""
         position = positions_of(order)
-        ordered = reordered(pattern.filled(np.arange(pattern.size, dtype=pattern.pointers.dtype)), order, position)
-        indices = ordered.indptr.astype(np.int64), ordered.indices.astype(np.int32, copy=False)
-        return cls(order, position, supernodes_of(ordered, first, parent), *indices, ordered.data)
+        pointers, columns = np.empty(pattern.n + 1, np.int64), np.empty(pattern.size, np.int32)
+        _reorder(tuple(pattern), order, position, pointers, columns, sources := np.empty_like(pattern.columns))
+        return cls(order, position, supernodes_of((pointers, columns), first, parent), pointers, columns, sources)
 
     @property
     def size(self) -> int:

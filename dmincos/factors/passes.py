@@ -32,7 +32,7 @@ def forward_at(
         while i > j:
             low = max(i - HEIGHT, last if i > last else j)
             targets, sources = (p + low, p + i), (p + j, p + min(last, i))
-            combine(lanes, panel, rows, targets, sources, values, (o + j * m + low, 1, m, -16), i > last, flush)
+            combine(lanes, panel, rows, targets, sources, values, (o + j * m + low, 1, m, -16, 0), i > last, flush)
             i = low
 
 
@@ -45,7 +45,7 @@ def backward_at(
     c, m = nodes.first[s + 1] - nodes.first[s], nodes.pointers[s + 1] - p
     for j in range(0, c, HEIGHT):
         i, targets = j if is_loaded else c, (p + j, p + min(j + HEIGHT, c))
-        combine(lanes, panel, nodes.rows, targets, (p + i, p + m), values, (o + j * m + i, m, 1), False, flush)
+        combine(lanes, panel, nodes.rows, targets, (p + i, p + m), values, (o + j * m + i, m, 1, HEIGHT * m, HEIGHT - 1), False, flush)
 
 
 @compiled

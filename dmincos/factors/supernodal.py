@@ -141,6 +141,16 @@ class SupernodalFactor(Forest, Factor):
         path_forms(self.nodes, self.values, placed, roots[self.order], np.zeros((3, self.n)), found)
         return found
 
+    def half_beside(self, block: np.ndarray, unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those columns touch only their paths to the root."""
+        image, panel, loaded = self.half(block), self.panel(len(unknowns)), np.zeros(len(self.nodes.parent), bool)
+        panel[positions := self.position[unknowns], range(len(unknowns))] = 1
+        for s in self.nodes.of_column[positions].tolist():
+            loaded[s:] |= self.nodes.lowest[s:] <= s
+        passes.forward(lanes_of(panel.shape[1]), self.nodes, self.values, self.flush, loaded, panel)
+        columns = panel[loaded[self.nodes.of_column], : len(unknowns)]
+        return image, np.einsum("ij,ij->j", columns, columns)
+
     def in_order(self, block: np.ndarray) -> np.ndarray:
         return block.take(self.order, axis=0)
 

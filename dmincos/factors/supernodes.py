@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from dmincos.factors.elimination_tree import Tree
 from dmincos.kernels.compiling import compiled
+from dmincos.kernels.dense.addresses import at
 from dmincos.kernels.dense.blocks import MOST_TERMS
 
 _WIDEST = MOST_TERMS
@@ -83,35 +83,35 @@ def grouped(tree: Tree) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 @compiled
 def _list_rows(
-    pointers: np.ndarray,
-    columns: np.ndarray,
+    pattern: tuple[np.ndarray, np.ndarray],
     of_column: np.ndarray,
     parent: np.ndarray,
     visited: np.ndarray,
     cursor: np.ndarray,
     rows: np.ndarray,
 ) -> None:
-    """Append each row, in order, to the supernodes between its entries and its own. With no `rows`, only count."""
+    """Append each row, in order, to the supernodes between its entries and its own. With one place in `rows`, only count."""
+    step, (pointers, columns, owner, above) = min(len(rows) - 1, 1), (pattern[0], at(pattern[1], 0), at(of_column, 0), at(parent, 0))
+    visited, cursor, rows = at(visited, 0), at(cursor, 0), at(rows, 0)
     for i in range(len(of_column)):
-        for at in range(pointers[i], pointers[i + 1]):
-            s = of_column[columns[at]]
-            while s <= of_column[i] and visited[s] != i:
-                if len(rows):
-                    rows[cursor[s]] = i
-                visited[s], cursor[s] = i, cursor[s] + 1
-                s = parent[s] if s < of_column[i] else s
+        own = owner[i]
+        rows[step * cursor[own]], visited[own], cursor[own] = i, i, cursor[own] + 1
+        for k in range(pointers[i], pointers[i + 1]):
+            s = np.int64(min(owner[columns[k]], own))
+            while visited[s] != i:
+                rows[step * cursor[s]], visited[s], cursor[s] = i, i, cursor[s] + 1
+                s = above[s]
 
 
-def supernodes_of(ordered: sp.csr_array, first: np.ndarray, parent: np.ndarray) -> Supernodes:
-    """`ordered` is the matrix in the final order, with its whole diagonal."""
+def supernodes_of(pattern: tuple[np.ndarray, np.ndarray], first: np.ndarray, parent: np.ndarray) -> Supernodes:
+    """`pattern` is in the final order."""
     count, widths = len(parent), np.diff(first)
     of_column = np.repeat(np.arange(count, dtype=np.int32), widths)
-    pattern = ordered.indptr.astype(np.int64), ordered.indices.astype(np.int32, copy=False), of_column, parent
     heights = np.zeros(count, np.int64)
-    _list_rows(*pattern, np.full(count, -1), heights, np.empty(0, np.int32))
+    _list_rows(pattern, of_column, parent, np.full(count, -1), heights, np.empty(1, np.int32))
     pointers = np.concatenate([[0], np.cumsum(heights)])
     rows = np.empty(pointers[-1], np.int32)
-    _list_rows(*pattern, np.full(count, -1), pointers[:-1].copy(), rows)
+    _list_rows(pattern, of_column, parent, np.full(count, -1), pointers[:-1].copy(), rows)
     ends = np.cumsum(heights * widths)
     lowest = np.arange(count)
     np.minimum.at(lowest, parent[parent >= 0], np.flatnonzero(parent >= 0))

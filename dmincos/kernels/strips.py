@@ -31,7 +31,7 @@ def combine(
     """panel[rows[t]] = Σ values[at[0] + a·at[1] + b·at[2]]·panel[rows[s]], plus its old value if `keep`.
 
     t is the a-th of the range `targets`, which is at most HEIGHT long, and s the b-th of the range `sources`.
-    If there is an at[3], the values that far on are prefetched.
+    The values at[3] on are prefetched, and at[4] further for each source.
     Adding and subtracting `flush` rounds a fading column to zero before it turns subnormal, and slow.
     """
     width = len(lanes)
@@ -48,7 +48,7 @@ def combine(
         data, indices, numbers = (
             context.make_array(signature.args[k])(context, builder, arguments[k]).data for k in (1, 2, 5)
         )
-        (first_target, last_target), (first_source, last_source), (start, across, along, *ahead) = (
+        (first_target, last_target), (first_source, last_source), (start, across, along, ahead, pace) = (
             cgutils.unpack_tuple(builder, arguments[k]) for k in (3, 4, 6)
         )
 
@@ -66,8 +66,8 @@ def combine(
             with cgutils.for_range(builder, builder.sub(last_source, first_source)) as loop:
                 source = builder.load(row(builder.add(first_source, loop.index), lane), align=8)
                 column = builder.gep(numbers, [builder.add(start, builder.mul(loop.index, along))])
-                for offset in () if lane else ahead:
-                    wanted = builder.bitcast(builder.gep(column, [offset]), _BYTES)
+                if not lane:
+                    wanted = builder.bitcast(builder.gep(column, [builder.add(ahead, builder.mul(loop.index, pace))]), _BYTES)
                     builder.call(prefetch, [wanted, *map(ir.IntType(32), (0, 3, 1))])
                 for a, total in enumerate(totals):
                     factor = spread(builder.load(builder.gep(column, [builder.mul(across, _INDEX(a))])))
@@ -88,6 +88,6 @@ def combine(
             builder.branch(after)
         builder.position_at_end(after)
 
-    pair, steps = types.UniTuple(types.int64, 2), types.UniTuple(types.int64, len(at))
+    pair, steps = types.UniTuple(types.int64, 2), types.UniTuple(types.int64, 5)
     signature = types.void(lanes, panel, types.int32[::1], pair, pair, values, steps, types.boolean, types.float64)
     return signature, emit

@@ -15,7 +15,7 @@ from dmincos.factors.pattern import Pattern
 from dmincos.kernels.precise.splitting import cross_error, cross_product, cross_terms
 from dmincos.operators import validation
 from dmincos.operators.base import Operator
-from dmincos.operators.local import DENSE_ABOVE, ExplicitOperator, LocalOperator, ProductOperator, explicit_operator
+from dmincos.operators.local import DENSE_ABOVE, NOTHING_COMPILED, ExplicitOperator, LocalOperator, ProductOperator, explicit_operator
 from dmincos.operators.rows import longest_row_and_column
 from dmincos.steps import ROUNDOFF
 
@@ -83,7 +83,21 @@ def overlaps(tall: Any) -> sp.csr_array:
     return sp.csr_array(sp.csr_array(marks.T) @ marks)
 
 
+def _compiled_gram(tall: sp.csr_array) -> ExplicitOperator:
+    from dmincos.kernels.precise.gram import sparse_gram  # importing Numba takes a noticeable time
+
+    gram, lost = sparse_gram(tall)
+    operator = explicit_operator(gram if np.isfinite(gram.data).all() else validation.as_float(gram, _GRAM))
+    if lost is not None:  # the last addition's error is known, and that of the carried roundings is taken at its worst
+        row, column = longest_row_and_column(tall)
+        operator.entry_error = 1.01 * float((lost @ operator.s * operator.s).max())
+        operator.entry_error += 2 * row * ((column + 2) * ROUNDOFF) ** 2
+    return operator
+
+
 def formed_gram(tall: Any) -> ExplicitOperator:
+    if sp.issparse(tall) and tall.shape[1] > NOTHING_COMPILED:
+        return _compiled_gram(sp.csr_array(tall))
     with np.errstate(over="ignore", invalid="ignore"):
         leading, small = cross_terms(tall, tall)
         total = leading + small if np.ndim(small) else leading

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dmincos.bounds.factors import Probed, RecurrenceCheck, deflation, deviation, entries_bound
-from dmincos.bounds.probing import FEW, MANY, gaussian_probes
+from dmincos.bounds.probing import FEW, MANY, few_probes
 from dmincos.factors.base import Selected
 from dmincos.factors.pattern import Pattern
 from dmincos.operators.factored import FactorSystem
@@ -67,7 +67,7 @@ def selected_entries(
     """See `Selects`. Entries outside the factor's pattern get a wider factor, where that beats solving for them."""
     if system.failure:
         return Answer(np.full(len(rows), np.nan))
-    probes = gaussian_probes(system.n, FEW, seed, 0)
+    probes = few_probes(system.n, seed, 0)
     with np.errstate(all="ignore"):
         found, x = system.factor.selected_beside(rows, columns, probes)
     if (missing := np.isnan(found.values)).any() and not system.is_from_rows:

@@ -120,18 +120,22 @@ def _share_out(nodes: Supernodes, out: np.ndarray, peaks: np.ndarray, loads: np.
 
 def _stints(edges: np.ndarray, work: np.ndarray) -> list[Stint]:
     """For the supernodes in sequence."""
-    done, owners = np.append(0, np.cumsum(work)), len(edges) - 2
+    owners = len(edges) - 2
+    if work.sum() < _BATCH:
+        runs = np.array([edges[:-2], edges[1:-1], range(owners)]).T.copy()
+        return [Stint(runs, (int(edges[-2]), int(edges[-1])))]
+    done = np.append(0, np.cumsum(work))
 
     def cuts(k: int, count: int) -> np.ndarray:
         return done.searchsorted(np.linspace(done[edges[k]], done[edges[k + 1]], count + 1))
 
     rounds, tops = (1 + int(share) // owners // _BATCH for share in np.diff(done[edges[[0, -2, -1]]]))
     ends, top = np.array([cuts(k, rounds) for k in range(owners)]), cuts(owners, tops).tolist()
-    runs = [np.column_stack([ends[:, k], ends[:, k + 1], np.arange(owners)]) for k in range(rounds)]
-    none = runs[0][:0]
+    batches = [np.column_stack([ends[:, k], ends[:, k + 1], np.arange(owners)]) for k in range(rounds)]
+    none = batches[0][:0]
     return [
-        *(Stint(each, (0, 0)) for each in runs[:-1]),
-        *(Stint(none if k else runs[-1], (top[k], top[k + 1])) for k in range(tops)),
+        *(Stint(each, (0, 0)) for each in batches[:-1]),
+        *(Stint(none if k else batches[-1], (top[k], top[k + 1])) for k in range(tops)),
     ]
 
 

@@ -145,10 +145,6 @@ class PiecewiseFactor(Factor):
     def half(self, block: np.ndarray) -> np.ndarray:
         return self._applied(block, True, False)
 
-    def halves(self, *blocks: np.ndarray) -> list[np.ndarray]:
-        """In one pass."""
-        return np.hsplit(self.half(np.hstack(blocks)), np.cumsum([block.shape[1] for block in blocks])[:-1])
-
     def half_transposed(self, block: np.ndarray) -> np.ndarray:
         return self._applied(block, False, True)
 
