@@ -74,7 +74,9 @@ def run_cholmod(name: str, path: str) -> harness.Report:
 
     factors = cholmod_factors(columns)
     jobs = {"refactoring": refactor, "solve": solve}
-    return {job: best_seconds([(partial(run, each), threads) for each, threads in factors]) for job, run in jobs.items()}
+    return {
+        job: best_seconds([(partial(run, each), threads) for each, threads in factors]) for job, run in jobs.items()
+    }
 
 
 CONTENDERS = {"dmincos": run_dmincos, "CHOLMOD": run_cholmod}
@@ -86,7 +88,9 @@ def row(name: str, rounds: int, pardiso: str | None) -> list[Any]:
     with tempfile.TemporaryDirectory() as folder:
         sp.save_npz(path := Path(folder, "A.npz"), narrow, compressed=False)
         for _ in range(rounds):
-            theirs = harness.in_child(str(Path(__file__).with_name("pardiso.py")), path, python=pardiso) if pardiso else {}
+            theirs = (
+                harness.in_child(str(Path(__file__).with_name("pardiso.py")), path, python=pardiso) if pardiso else {}
+            )
             ours, cholmod = (harness.in_child(__file__, each, name, path) for each in CONTENDERS)
             refactoring, solve = ours["refactoring"], ours["solve"]
             against = cholmod["refactoring"] / refactoring, refactoring / theirs.get("refactoring", np.nan)

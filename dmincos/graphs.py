@@ -46,7 +46,9 @@ def unique_name(prefix: str) -> str:
 
 
 def from_tasks(name: str, graph: Graph, chunks: Any, *inputs: da.Array) -> da.Array:
-    layers = HighLevelGraph.from_collections(name, graph, inputs) if inputs else HighLevelGraph({name: graph}, {name: set()})
+    layers = (
+        HighLevelGraph.from_collections(name, graph, inputs) if inputs else HighLevelGraph({name: graph}, {name: set()})
+    )
     return da.core.Array(layers, name, chunks, meta=np.empty((0, 0)))
 
 

@@ -36,7 +36,9 @@ def warn_if_long(seconds: float, what: str, advice: str, how_near: str = "about"
         )
 
 
-def stage(shown: bool, label: str, total: int | None = None, done: int = 0) -> AbstractContextManager[Callable[..., None]]:
+def stage(
+    shown: bool, label: str, total: int | None = None, done: int = 0
+) -> AbstractContextManager[Callable[..., None]]:
     """Yields a function to call after each unit of work, optionally with a note to display."""
     return _bar(label, total, done) if shown else _SILENT
 

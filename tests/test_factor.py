@@ -74,7 +74,10 @@ def test_counts_factor_and_selected_inverse_in_any_order(kind, order, threads, m
     for j in range(260):
         filled[j + 1 :, j + 1 :] |= np.tril(np.outer(filled[j + 1 :, j], filled[j + 1 :, j]))
     np.testing.assert_array_equal(tree.counts, filled.sum(axis=0))
-    factor, exact = ordering.SparseAnalysis(pattern, tree, order).factor(A, np.zeros(260), threads), np.linalg.inv(dense(A))
+    factor, exact = (
+        ordering.SparseAnalysis(pattern, tree, order).factor(A, np.zeros(260), threads),
+        np.linalg.inv(dense(A)),
+    )
     np.testing.assert_allclose(factor.solve(np.eye(260)), exact, atol=1e-11 * abs(exact).max())
     np.testing.assert_allclose(factor.selected(*A.nonzero()).values, exact[A.nonzero()], atol=1e-11 * abs(exact).max())
 

@@ -10,10 +10,10 @@ from oracles import dense, random_sparse_spd
 
 import dmincos
 from dmincos import gallery
-from dmincos.kernels.stepping import sweeper
+from dmincos.kernels.dense.thin import thin_product
 from dmincos.kernels.precise.compensated import sparse_product
 from dmincos.kernels.precise.splitting import product, product_error
-from dmincos.kernels.dense.thin import thin_product
+from dmincos.kernels.stepping import sweeper
 from dmincos.operators.local import DenseOperator, SparseOperator
 from dmincos.problem.matrix import Problem
 from dmincos.steps import Iterate, Round, Step

@@ -45,7 +45,7 @@ def factorize(
     Raises
     ------
     InputError
-        The matrix or an option cannot be used, the matrix does not suit `like`, or the factor does not fit in a worker's memory.
+        The matrix or an option cannot be used, the matrix does not suit `like`, or the factor does not fit in memory.
     ConvergenceError
         The matrix is not positive definite to working precision.
 

@@ -60,7 +60,9 @@ def _form_element(table: np.ndarray, heads: Places, start: Any, pool: Places, p:
     elements = _of(table, p)[_ELEMENTS]
     for k in range(elements + 1):
         source = pool[start[p] + k] if k < elements else p
-        for place in range(start[source] + (0 if k < elements else elements), start[source] + _of(table, source)[_LENGTH]):
+        for place in range(
+            start[source] + (0 if k < elements else elements), start[source] + _of(table, source)[_LENGTH]
+        ):
             i = pool[place]
             if _of(table, i)[_WEIGHT] > 0 and _of(table, i)[_MARK] != p:
                 _of(table, i)[_MARK], pool[end] = p, i

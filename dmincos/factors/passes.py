@@ -45,7 +45,17 @@ def backward_at(
     c, m = nodes.first[s + 1] - nodes.first[s], nodes.pointers[s + 1] - p
     for j in range(0, c, HEIGHT):
         i, targets = j if is_loaded else c, (p + j, p + min(j + HEIGHT, c))
-        combine(lanes, panel, nodes.rows, targets, (p + i, p + m), values, (o + j * m + i, m, 1, HEIGHT * m, HEIGHT - 1), False, flush)
+        combine(
+            lanes,
+            panel,
+            nodes.rows,
+            targets,
+            (p + i, p + m),
+            values,
+            (o + j * m + i, m, 1, HEIGHT * m, HEIGHT - 1),
+            False,
+            flush,
+        )
 
 
 @compiled

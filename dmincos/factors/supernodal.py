@@ -67,7 +67,9 @@ class Forest:
         wanted, diagonal = selection.Wanted.at(rows, columns, self.n), np.empty(self.n)
         sizes = 2 * self.structure.shares.largest
         sums, room = np.zeros((len(sizes), self.height)), (uncleared(int(sizes.sum())), np.cumsum(sizes) - sizes)
-        numbers = selection.Numbers(self._entries, self.values, arena, diagonal, sums, np.empty(sums.shape, np.int32), *room)
+        numbers = selection.Numbers(
+            self._entries, self.values, arena, diagonal, sums, np.empty(sums.shape, np.int32), *room
+        )
         for stint in reversed(self.structure.shares.stints):
             self._run(selection.invert_fronts, numbers, wanted, stint)
         return wanted.found, diagonal, sums.sum(axis=0)
@@ -131,9 +133,21 @@ class SupernodalFactor(Forest, Factor):
         structure, paths = self.structure, self.structure.paths(self.order, self.position)
         owners, is_shared = len(paths.edges) - 2, width < WIDTH and self.nonzeros * min(width, 3) > _WORTH_SHARING
         room = uncleared(paths.height * width).reshape(-1, width), np.empty((owners + 1, structure.tallest + 16))
-        sums, sides = np.empty((owners, len(SolveSums._fields), v.shape[1])), (v.reshape(-1, width), x.reshape(-1, width), s)
-        arguments = lanes_of(width), paths, (self.values, self.flush), (matrix.indptr, matrix.indices, matrix.data), sides
-        run_as_team(structure.shares.threads if is_shared else 1, partial(solve_block, *arguments, room, sums.reshape(-1, width)))
+        sums, sides = (
+            np.empty((owners, len(SolveSums._fields), v.shape[1])),
+            (v.reshape(-1, width), x.reshape(-1, width), s),
+        )
+        arguments = (
+            lanes_of(width),
+            paths,
+            (self.values, self.flush),
+            (matrix.indptr, matrix.indices, matrix.data),
+            sides,
+        )
+        run_as_team(
+            structure.shares.threads if is_shared else 1,
+            partial(solve_block, *arguments, room, sums.reshape(-1, width)),
+        )
         return np.add.reduce(sums)
 
     def path_forms(self, rows: Any, roots: np.ndarray) -> np.ndarray:

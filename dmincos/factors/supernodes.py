@@ -90,8 +90,9 @@ def _list_rows(
     cursor: np.ndarray,
     rows: np.ndarray,
 ) -> None:
-    """Append each row, in order, to the supernodes between its entries and its own. With one place in `rows`, only count."""
-    step, (pointers, columns, owner, above) = min(len(rows) - 1, 1), (pattern[0], at(pattern[1], 0), at(of_column, 0), at(parent, 0))
+    """Append each row, in order, to the supernodes between its entries and its own. Or count, if `rows` is tiny."""
+    pointers, columns, owner, above = pattern[0], at(pattern[1], 0), at(of_column, 0), at(parent, 0)
+    step = min(len(rows) - 1, 1)
     visited, cursor, rows = at(visited, 0), at(cursor, 0), at(rows, 0)
     for i in range(len(of_column)):
         own = owner[i]

@@ -67,7 +67,9 @@ def combine(
                 source = builder.load(row(builder.add(first_source, loop.index), lane), align=8)
                 column = builder.gep(numbers, [builder.add(start, builder.mul(loop.index, along))])
                 if not lane:
-                    wanted = builder.bitcast(builder.gep(column, [builder.add(ahead, builder.mul(loop.index, pace))]), _BYTES)
+                    wanted = builder.bitcast(
+                        builder.gep(column, [builder.add(ahead, builder.mul(loop.index, pace))]), _BYTES
+                    )
                     builder.call(prefetch, [wanted, *map(ir.IntType(32), (0, 3, 1))])
                 for a, total in enumerate(totals):
                     factor = spread(builder.load(builder.gep(column, [builder.mul(across, _INDEX(a))])))

@@ -20,13 +20,13 @@ def count_zeros(matrix: Compressed, diagonal: np.ndarray) -> int:
     for k in range(size):
         zeros += values[k] == 0
         faults += not abs(values[k]) < math.inf
-        faults += np.uint32(columns[k]) >= np.uint32(n)
+        faults += (columns[k] < 0) | (columns[k] >= n)
     for k in range(1, size):
         descents += columns[k] <= columns[k - 1]
     if faults or pointers[0] != 0 or pointers[n] != size:
         return -1
     for i in range(n):
-        low, end = np.int64(pointers[i]), np.int64(pointers[i + 1])
+        low, end = pointers[i] + 0, pointers[i + 1] + 0  # in 64 bits
         if not low <= end <= size:
             return -1
         descents -= 0 < low < end and columns[low] <= columns[low - 1]
@@ -44,13 +44,13 @@ def compare_mirrored(
 ) -> int:
     """How many entries below the diagonal differ from their mirror images, or -1 if the pattern is not symmetric.
 
-    `cursors` starts as the pointers. `squares` gets those of the rows of A·S, and `mirrored`, unless empty, Aᵀ's values.
+    `cursors` starts as the pointers. `squares` gets those of A·S's rows, and `mirrored`, unless empty, Aᵀ's values.
     """
     pointers, columns, values = at(matrix[0], 0), at(matrix[1], 0), at(matrix[2], 0)
     scale, cursor, differences, last = at(s, 0), at(cursors, 0), 0, len(matrix[1]) - 1
     for i in range(len(s)):
-        k, total = np.int64(pointers[i]), 0.0
-        for lower in range(k, cursor[i]):  # the earlier rows have matched these
+        total = 0.0
+        for lower in range(pointers[i], cursor[i]):  # the earlier rows have matched these
             total += (values[lower] * scale[columns[lower]]) ** 2
         if cursor[i] < pointers[i + 1] and columns[cursor[i]] < i:
             return -1
@@ -70,7 +70,12 @@ def compare_mirrored(
 @compiled
 def spread_over(pointers: np.ndarray, columns: np.ndarray, matrix: Compressed, out: np.ndarray) -> int:
     """Put the matrix's values at their places in a wider pattern. Returns the first that has none, or else -1."""
-    their_pointers, their_columns, values, columns = at(matrix[0], 0), at(matrix[1], 0), at(matrix[2], 0), at(columns, 0)
+    their_pointers, their_columns, values, columns = (
+        at(matrix[0], 0),
+        at(matrix[1], 0),
+        at(matrix[2], 0),
+        at(columns, 0),
+    )
     for i in range(len(pointers) - 1):
         place, end = np.int64(pointers[i]), pointers[i + 1]
         for k in range(their_pointers[i], their_pointers[i + 1]):

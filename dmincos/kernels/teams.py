@@ -32,7 +32,7 @@ Member = tuple[np.ndarray, np.ndarray]
 
 @functools.cache
 def _give_way() -> int:
-    call = ctypes.windll.kernel32.SwitchToThread if sys.platform == "win32" else ctypes.CDLL(None).sched_yield
+    call = ctypes.CDLL("kernel32").SwitchToThread if sys.platform == "win32" else ctypes.CDLL(None).sched_yield
     return ctypes.cast(call, ctypes.c_void_p).value or 0
 
 
@@ -87,7 +87,7 @@ def step_of(member: Member) -> int:
 
 @inlined
 def takes_step(member: Member, count: int) -> bool:
-    """Whether one of this stage's `count` steps is left, now that the member's last is done. If not, the next begins."""
+    """Whether one of this stage's `count` steps is left, now that the member's last is done. Else it ends."""
     shared, own = member
     if own[_IS_BUSY]:
         _count_one(at(shared, _DONE))

@@ -30,12 +30,15 @@ class Rounding(NamedTuple):
 
         The four extra terms cover the subtraction from I, and entries that were rounded to float64.
         """
-        width, most = float(np.sqrt((terms * squares).max())), float(np.asarray(terms).max())  # at least the 2-norm of |S·A·S|
+        width, most = (
+            float(np.sqrt((terms * squares).max())),
+            float(np.asarray(terms).max()),
+        )  # at least the 2-norm of |S·A·S|
         return cls((most + 4) * ROUNDOFF * width, 2 * ROUNDOFF * width, most, float(np.sqrt(squares.sum())))
 
 
 def require_safe_range(diagonal: np.ndarray) -> None:
-    if 1 / _SAFE_RANGE < diagonal.min() and diagonal.max() < _SAFE_RANGE:
+    if diagonal.min() > 1 / _SAFE_RANGE and diagonal.max() < _SAFE_RANGE:
         return
     sizes = abs(diagonal[diagonal != 0])
     if len(sizes) and not 1 / _SAFE_RANGE < sizes.min() <= sizes.max() < _SAFE_RANGE:

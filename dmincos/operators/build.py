@@ -15,7 +15,14 @@ from dmincos.factors.pattern import Pattern
 from dmincos.kernels.precise.splitting import cross_error, cross_product, cross_terms
 from dmincos.operators import validation
 from dmincos.operators.base import Operator
-from dmincos.operators.local import DENSE_ABOVE, NOTHING_COMPILED, ExplicitOperator, LocalOperator, ProductOperator, explicit_operator
+from dmincos.operators.local import (
+    DENSE_ABOVE,
+    NOTHING_COMPILED,
+    ExplicitOperator,
+    LocalOperator,
+    ProductOperator,
+    explicit_operator,
+)
 from dmincos.operators.rows import longest_row_and_column
 from dmincos.steps import ROUNDOFF
 

@@ -59,8 +59,15 @@ class Descent:
     def advance(self, steps: int) -> np.ndarray:
         """Returns the sums of each new residual, by kind and column."""
         interrupts.check()
-        sums, parts, lanes = np.zeros((steps + 1, *self._last.shape)), self._last.shape[1], lanes_of(self.panels.x.shape[1])
-        sums[0], arguments = self._last, (lanes, self.matrix, self.system.weights, self.panels, sums, np.empty((parts, LANES)))
+        sums, parts, lanes = (
+            np.zeros((steps + 1, *self._last.shape)),
+            self._last.shape[1],
+            lanes_of(self.panels.x.shape[1]),
+        )
+        sums[0], arguments = (
+            self._last,
+            (lanes, self.matrix, self.system.weights, self.panels, sums, np.empty((parts, LANES))),
+        )
         run_as_team(min(self.system.threads, parts), partial(gradients.take_steps, *arguments))
         self._last, totals = sums[-1], sums.reshape(steps + 1, 3, -1, len(lanes)).sum(axis=2)[:, :, : self.count]
         self.is_sound &= bool(((totals[:-1, CURVATURE] > 0) | (totals[:-1, RESIDUAL] < 1e-200)).all())

@@ -1,4 +1,4 @@
-"""The quick way from a large sparse matrix to its operator. Whatever is wrong with one is left to the slow way to name."""
+"""The quick way from a large sparse matrix to its operator. Its faults are left to the slow way to name."""
 
 from __future__ import annotations
 

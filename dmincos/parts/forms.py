@@ -62,13 +62,22 @@ def _selected_forms(route: Selects, rows: sp.csr_array, rtol: float) -> tuple[An
     """Also each one's relative error, which is infinite where an entry was left out."""
     from dmincos.kernels.forms import sparse_forms  # importing Numba takes a noticeable time
 
-    is_lower, marks = not route.problem.matrix.skew, overlaps(rows) + sp.eye_array(rows.shape[1], dtype=bool, format="csr")
+    is_lower, marks = (
+        not route.problem.matrix.skew,
+        overlaps(rows) + sp.eye_array(rows.shape[1], dtype=bool, format="csr"),
+    )
     pattern = Pattern.of(sp.tril(marks, format="csr") if is_lower else marks)
     found = route.selected(i := pattern.rows, j := pattern.columns)
     if not found.bound < 0.1:
         return replace(found, value=np.zeros(rows.shape[0])), np.full(rows.shape[0], math.inf)
     roots = np.sqrt(abs(found.value[i == j]))
-    sparse_forms((rows.indptr, rows.indices, rows.data), (*pattern, found.value), is_lower, roots, out := np.empty((2, rows.shape[0])))
+    sparse_forms(
+        (rows.indptr, rows.indices, rows.data),
+        (*pattern, found.value),
+        is_lower,
+        roots,
+        out := np.empty((2, rows.shape[0])),
+    )
     forms, errors = out[0], form_errors(out[0], out[1], np.diff(rows.indptr), found.bound, found.of_factor)
     if len(missed := np.flatnonzero(errors > rtol)) and (halved := route.halved_forms(rows[missed], 1.2 * roots)):
         forms[missed], errors[missed] = halved
@@ -76,7 +85,7 @@ def _selected_forms(route: Selects, rows: sp.csr_array, rtol: float) -> tuple[An
 
 
 class Forms(Part[np.ndarray]):
-    """Many short rows are summed from selected entries. The others, and any that this cannot vouch for, are solved for."""
+    """Many short rows are summed from selected entries. The others, and any that then miss, are solved for."""
 
     def __init__(self, problem: Problem, options: Options, rows: Any) -> None:
         super().__init__(problem, options)
@@ -117,4 +126,6 @@ class Forms(Part[np.ndarray]):
         if len(rest := np.flatnonzero(~is_met)):
             answer = self._solved(solving, self.rows[rest].T)
             forms[rest], bound = answer.value, max(bound, answer.bound)
-        return replace(answer, value=forms, bound=bound, reached=bound, is_enough=bound <= self.rtol, numbers=(forms,), again=None)
+        return replace(
+            answer, value=forms, bound=bound, reached=bound, is_enough=bound <= self.rtol, numbers=(forms,), again=None
+        )

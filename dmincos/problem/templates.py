@@ -12,7 +12,7 @@ from dmincos.problem.posing import Posed
 
 
 def follow(problem: Problem, like: Any) -> None:
-    """Refuse a matrix that `like` does not suit. The problem gets its analysis, and any labels or constraints it lacks."""
+    """Refuse a matrix that `like` does not suit. It gets the analysis, and any labels or constraints it lacks."""
     if not isinstance(like, Posed):
         raise InputError(f"like must be what factorize returns, not a {type(like).__name__}")
     earlier = like._problem

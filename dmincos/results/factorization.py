@@ -55,7 +55,11 @@ class Factorization(Judged, Posed, Stamped):
             return None
         made, n, kept = cls(), part.problem.n, ending.route.kept()
         made._problem, made.shape, made.gram = part.problem.detached(kept), (n, n), part.problem.gram
-        made.logdet, made._bound, made.seconds = answer.value, answer.sharper or partial(float, answer.bound), ending.seconds
+        made.logdet, made._bound, made.seconds = (
+            answer.value,
+            answer.sharper or partial(float, answer.bound),
+            ending.seconds,
+        )
         made._nonzeros, made._ordering = n * (n + 1) // 2, "none; taken from B itself"
         made.constraints = ending.constraints
         if isinstance(kept := definite_part(made._problem).kept, KeptFactor):

@@ -81,5 +81,8 @@ class AdaptiveRoute(Solves):
         history = [Accuracy.of([residual**2] * 2, matrix.n) for residual in trial.residuals]
         self.report(history[1:])
         plan = Plan((Round((Step(),)),), [history[0], history[-1]])  # so that each step counts once
-        gain, by = min(max(_NEAR * target / math.sqrt(matrix.n), _MOST_GAIN), 0.01), Sensitivity.of(matrix, matrix.s, trial.norm)
+        gain, by = (
+            min(max(_NEAR * target / math.sqrt(matrix.n), _MOST_GAIN), 0.01),
+            Sensitivity.of(matrix, matrix.s, trial.norm),
+        )
         return _OwnSolver(self.sweep, matrix, self.options, plan, by, None, gain, longest=_SLACK * len(history))

@@ -83,7 +83,13 @@ def can_adapt(matrix: Operator, options: Options, work: Work) -> bool:
     """Whether the steps would be the columns' own, which the paper's methods and other scalings never are."""
     is_plain = options.method.takes_shortcuts and options.scaling == "jacobi" and options.factor is not True
     is_few = work.may_adapt and work.columns <= _FEW_COLUMNS and options.maxiter > 0
-    return is_plain and is_few and isinstance(matrix, SparseOperator) and matrix.is_compiled and matrix.has_positive_diagonal
+    return (
+        is_plain
+        and is_few
+        and isinstance(matrix, SparseOperator)
+        and matrix.is_compiled
+        and matrix.has_positive_diagonal
+    )
 
 
 def tried(problem: Problem, matrix: Any, options: Options, work: Work, seconds: float, trial: Trial | None) -> Trial:

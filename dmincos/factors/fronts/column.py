@@ -87,7 +87,13 @@ def backward(block: Address, rows: Places, c: int, m: int, flush: float, x: Addr
                 some = _lanes(m - i)
                 _fetch_ahead(first, i, m)
                 row = load_some(at(gathered, i), some)
-                of_a, of_b = fma(row, load_some(at(first, i), some), of_a), fma(row, load_some(at(second, i), some), of_b)
-                of_d, of_e = fma(row, load_some(at(third, i), some), of_d), fma(row, load_some(at(fourth, i), some), of_e)
+                of_a, of_b = (
+                    fma(row, load_some(at(first, i), some), of_a),
+                    fma(row, load_some(at(second, i), some), of_b),
+                )
+                of_d, of_e = (
+                    fma(row, load_some(at(third, i), some), of_d),
+                    fma(row, load_some(at(fourth, i), some), of_e),
+                )
             a, b, d, e = lane_sum(of_a), lane_sum(of_b), lane_sum(of_d), lane_sum(of_e)
         own[j], own[k], own[p], own[q] = a + flush - flush, b + flush - flush, d + flush - flush, e + flush - flush

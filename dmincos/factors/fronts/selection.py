@@ -157,9 +157,7 @@ def _step(
 
 
 @called
-def _invert_run(
-    tree: Skeleton, numbers: Numbers, wanted: Wanted, start: int, stop: int, owner: int
-) -> None:
+def _invert_run(tree: Skeleton, numbers: Numbers, wanted: Wanted, start: int, stop: int, owner: int) -> None:
     nodes, sharing, _ = tree
     for index in range(stop - 1, start - 1, -1):
         s = sharing.sequence[index]
@@ -172,9 +170,7 @@ def _invert_run(
 
 
 @compiled
-def invert_fronts(
-    tree: Skeleton, numbers: Numbers, wanted: Wanted, stint: Stint, member: Member
-) -> None:
+def invert_fronts(tree: Skeleton, numbers: Numbers, wanted: Wanted, stint: Stint, member: Member) -> None:
     (runs, (start, stop)), (nodes, sharing, _), top = stint, tree, len(numbers.starts) - 1
     while start < stop:
         end = small_run(nodes, sharing.sequence, stop - 1, start - 1, -1)

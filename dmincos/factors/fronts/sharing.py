@@ -156,4 +156,6 @@ class Shares(NamedTuple):
         np.maximum.at(largest, owner, nodes.widths * nodes.heights)
         sharing = Sharing(sequence, place + (np.cumsum(peaks[1]) - peaks[1])[stack], child.copy(), sibling.copy())
         edges = owner[sequence].searchsorted(np.arange(threads + 2))
-        return cls(sharing, edges, _stints(edges, work[sequence]), threads if owner.any() else 1, int(peaks[1].sum()), largest)
+        return cls(
+            sharing, edges, _stints(edges, work[sequence]), threads if owner.any() else 1, int(peaks[1].sum()), largest
+        )

@@ -61,7 +61,9 @@ def invert_square(square: np.ndarray, room: np.ndarray, member: Member) -> None:
             low = step_of(member) * _NARROW
             target, shape = (at(corner, low * n + low), n), (c - low, min(_NARROW, c - low))
             blocks.multiply(target, (at(turned, low), c), (at(block, low * n), 1, n), (*shape, c), 1.0, False)
-            blocks.multiply(target, (at(corner, c * n + low), n), (at(block, low * n + c), 1, n), (*shape, r), 1.0, True)
+            blocks.multiply(
+                target, (at(corner, c * n + low), n), (at(block, low * n + c), 1, n), (*shape, r), 1.0, True
+            )
             for j in range(low, low + shape[1]):
                 for i in range(j + 1, c):
                     corner[i * n + j] = corner[j * n + i]

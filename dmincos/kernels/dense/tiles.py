@@ -54,7 +54,7 @@ def multiply_tile(typing: Any, target: Any, left: Any, right: Any, shape: Any, s
         tail, factor = first_lanes(builder, rest), broadcast(builder, arguments[4])
 
         def tile(case: int) -> None:
-            (kind, last), totals = divmod(case, WIDTH), {}
+            (kind, last), totals = divmod(case, WIDTH), dict[Any, Any]()
             masks = [None] * (kind // 2) + [tail] * (kind % 2)
             for j in range(last + 1):
                 totals |= {(i, j): cgutils.alloca_once_value(builder, VECTOR(None)) for i in range(len(masks))}
@@ -120,7 +120,9 @@ def transpose_tile(typing: Any, target: Any, source: Any, shape: Any) -> Any:
         def mask(k: int, count: Any, lanes: Any) -> Any:
             return first_lanes(builder, builder.select(builder.icmp_signed("<", _INDEX(k), count), lanes, _INDEX(0)))
 
-        square = [emit_load(builder, _entry(builder, start, 0, j, stride), mask(j, columns, rows)) for j in range(LANES)]
+        square = [
+            emit_load(builder, _entry(builder, start, 0, j, stride), mask(j, columns, rows)) for j in range(LANES)
+        ]
         for i, row in enumerate(transposed_square(builder, square)):
             emit_store(builder, _entry(builder, to, 0, i, to_stride), row, mask(i, rows, columns))
 

@@ -25,8 +25,10 @@ def _count(rows: Compressed, columns: Compressed, marks: np.ndarray, counts: np.
 
 
 @compiled
-def _fill(rows: Compressed, columns: Compressed, marks: np.ndarray, sums: np.ndarray, out: Compressed, lost: np.ndarray) -> bool:
-    """Column j goes to the next free place of each row, so that the rows come out sorted. Returns whether all was exact.
+def _fill(
+    rows: Compressed, columns: Compressed, marks: np.ndarray, sums: np.ndarray, out: Compressed, lost: np.ndarray
+) -> bool:
+    """Column j goes to the next free place of each row, so that rows come out sorted. Returns whether all was exact.
 
     `out[0]` starts as the pointers, and `lost` gets what each entry lacks of its carried sum.
     """
@@ -43,7 +45,11 @@ def _fill(rows: Compressed, columns: Compressed, marks: np.ndarray, sums: np.nda
                 share = total - high[i]
                 of_sum = (high[i] - (total - share)) + (term - share)
                 of_term = lane_sum(exact_fma(factor, values[place], filled(sums, -term, _ONE)))
-                high[i], low[i], is_exact = total, low[i] + (of_sum + of_term), is_exact & (of_sum == 0) & (of_term == 0)
+                high[i], low[i], is_exact = (
+                    total,
+                    low[i] + (of_sum + of_term),
+                    is_exact & (of_sum == 0) & (of_term == 0),
+                )
         for k in range(count):
             i = met[k]
             place, total = cursors[i], high[i] + low[i]
@@ -57,7 +63,9 @@ def _fill(rows: Compressed, columns: Compressed, marks: np.ndarray, sums: np.nda
 def sparse_gram(tall: sp.csr_array) -> tuple[sp.csr_array, sp.csr_array | None]:
     """Also the size of each entry's last rounding, unless there was no rounding at all."""
     n, turned = tall.shape[1], tall.tocsc()
-    rows, columns = ((each.indptr.astype(np.int64), each.indices.astype(np.int64), each.data) for each in (tall, turned))
+    rows, columns = (
+        (each.indptr.astype(np.int64), each.indices.astype(np.int64), each.data) for each in (tall, turned)
+    )
     pointers = np.zeros(n + 1, np.int64)
     _count(rows, columns, np.full(n, -1), pointers[1:])
     pointers = pointers.cumsum()

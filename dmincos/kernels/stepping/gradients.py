@@ -51,11 +51,17 @@ def _quotient(lanes: Lanes, top: np.ndarray, bottom: np.ndarray, panel: np.ndarr
 
 @compiled
 def take_steps(
-    lanes: Lanes, matrix: Compressed, weights: np.ndarray, panels: Panels, sums: np.ndarray, room: np.ndarray, member: Member
+    lanes: Lanes,
+    matrix: Compressed,
+    weights: np.ndarray,
+    panels: Panels,
+    sums: np.ndarray,
+    room: np.ndarray,
+    member: Member,
 ) -> None:
     """`sums[k, kind, part]` is that range of rows' share, for the k-th residual. Those for k = 0 must be given.
 
-    The panels have 1 column or LANES. They and the weights are padded with zeros to whole vectors, and a single column's
+    The panels have 1 column or LANES. They and the weights are padded with zeros to whole vectors, and one column's
     sums are spread over the lanes. `matrix` is without its diagonal, and `room` has a vector for each part.
     """
     pointers, columns, values = at(matrix[0], 0), at(matrix[1], 0), at(matrix[2], 0)
