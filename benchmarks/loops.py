@@ -26,6 +26,10 @@ from threadpoolctl import threadpool_limits
 
 import dmincos
 
+CHOLMOD_SETTINGS = [  # with the threads
+    *itertools.product(["supernodal"], ["amd", "nesdis"], [1, 2]),
+    *itertools.product(["simplicial"], ["amd", "nesdis"], [1]),
+]
 GLANCE = 0.03  # seconds, for the trial of a peer's settings
 
 
@@ -51,17 +55,9 @@ def best_seconds(settings: list[tuple[Callable[[], Any], int]]) -> float:
     return seconds(min(settings, key=seconds), 0.4)
 
 
-def cholmod_factors(matrix: sp.csc_matrix) -> list[tuple[Any, int]]:
-    """Each with its threads. The simplicial mode is left out where it is far behind."""
+def run_cholmod(name: str, path: str) -> harness.Report:
     from sksparse.cholmod import cholesky
 
-    orderings = "amd", "nesdis"
-    factors = [cholesky(matrix, mode="supernodal", ordering_method=ordering) for ordering in orderings]
-    simplicial = [cholesky(matrix, mode="simplicial", ordering_method=ordering) for ordering in orderings]
-    return [*itertools.product(factors, (1, 2)), *((factor, 1) for factor in simplicial)]
-
-
-def run_cholmod(name: str, path: str) -> harness.Report:
     columns, v = sp.csc_matrix(matrix := sp.load_npz(path)), side(matrix)
 
     def refactor(factor: Any) -> float:
@@ -72,7 +68,7 @@ def run_cholmod(name: str, path: str) -> harness.Report:
         residual = v - matrix @ factor(v)
         return np.einsum("i,i", residual, residual)
 
-    factors = cholmod_factors(columns)
+    factors = [(cholesky(columns, mode=mode, ordering_method=order), k) for mode, order, k in CHOLMOD_SETTINGS]
     jobs = {"refactoring": refactor, "solve": solve}
     return {
         job: best_seconds([(partial(run, each), threads) for each, threads in factors]) for job, run in jobs.items()
