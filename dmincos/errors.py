@@ -7,7 +7,7 @@ import numbers
 from typing import Any
 
 REMEDIES = {
-    "maxiter": "the step limit was reached. Raise maxiter, loosen the tolerance, or use method='conjugate'",
+    "maxiter": "the step limit was reached. Raise maxiter, loosen the tolerance, or use a factor if one fits",
     "stalled": (
         "the residual stopped falling. The matrix may be singular, or too ill-conditioned for this method or "
         "tolerance. Use method='conjugate' with factor=True, or loosen the tolerance"

@@ -43,7 +43,9 @@ def test_they_are_those_of_conjugate_gradients(no_plan):
 
     A, v, steps, seen = gallery.poisson3d(20), np.random.default_rng(0).standard_normal(8000), [], []
     cg(A, v, rtol=1e-6, callback=steps.append)
-    assert 0 <= dmincos.solve(A, v, factor=False, callback=seen.append).iterations - len(steps) <= 6 and seen
+    result = dmincos.solve(A, v, factor=False, callback=seen.append)
+    assert 0 <= result.iterations - len(steps) <= 6 and len(seen) == result.iterations
+    assert seen[-1].residual == pytest.approx(result.residual, rel=1e-6)
     with pytest.raises(dmincos.ConvergenceError, match="maxiter") as raised:
         dmincos.solve(A, v, factor=False, maxiter=len(steps) - 8)
     assert raised.value.result.iterations == len(steps) - 8

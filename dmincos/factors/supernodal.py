@@ -16,7 +16,7 @@ from dmincos.factors.fronts.paths import path_forms
 from dmincos.factors.fronts.solving import solve_block
 from dmincos.factors.fronts.structure import Structure
 from dmincos.factors.layout import Layout
-from dmincos.kernels.memory import aligned, fresh_zeros, uncleared
+from dmincos.kernels.memory import aligned, reused_zeros, uncleared
 from dmincos.kernels.panels import lanes_of
 from dmincos.kernels.teams import run_as_team
 from dmincos.steps import SolveSums
@@ -79,7 +79,7 @@ class Forest:
         run_as_team(self.structure.shares.threads, partial(kernel, self.structure.skeleton, *arguments))
 
     def panel(self, columns: int = WIDTH) -> np.ndarray:
-        return fresh_zeros((self.height, panel_width(columns)))
+        return reused_zeros((self.height, panel_width(columns)))
 
     def solve_panel(self, panel: np.ndarray, forward: bool = True, backward: bool = True) -> None:
         """Apply K, Kᵀ or both, in place, to a panel in the elimination order."""

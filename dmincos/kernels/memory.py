@@ -44,20 +44,35 @@ def fresh_zeros(shape: tuple[int, ...]) -> np.ndarray:
     return raw[start : start + size].view(np.float64).reshape(shape)
 
 
-def uncleared(count: int, dtype: Any = np.float64) -> np.ndarray:
-    """Numbers that will all be written. A loop gets back what it freed, where malloc would hand it fresh pages."""
+def _leased(count: int, dtype: Any) -> tuple[np.ndarray, bool]:
+    """Also whether they are fresh, and so zero. A loop gets back what it freed, not malloc's new pages."""
     words = -(-count * np.dtype(dtype).itemsize // 8)
-    if not _LEAST_KEPT <= 8 * words <= _MOST_KEPT / 2:
-        return np.empty(count, dtype) if 8 * words < _LEAST_KEPT else fresh_zeros((words,)).view(dtype)[:count]
+    if 8 * words > _MOST_KEPT * 3 / 4:
+        return fresh_zeros((words,)).view(dtype)[:count], True
     is_repeated = words in _asked.copy()
     _asked.append(words)
     keys = (key for key in _spare.copy() if key[0] == words)
-    space = next((found for key in keys if (found := _spare.pop(key, None)) is not None), None)
-    space = fresh_zeros((words,)).data if space is None else space
+    spare = next((found for key in keys if (found := _spare.pop(key, None)) is not None), None)
+    space = fresh_zeros((words,)).data if spare is None else spare
     numbers = np.frombuffer(space, dtype, count)  # which its views keep alive
     if is_repeated:
         weakref.finalize(numbers, _keep, space).atexit = False
-    return numbers
+    return numbers, spare is None
+
+
+def uncleared(count: int, dtype: Any = np.float64) -> np.ndarray:
+    """Numbers that will all be written."""
+    return np.empty(count, dtype) if count * np.dtype(dtype).itemsize < _LEAST_KEPT else _leased(count, dtype)[0]
+
+
+def reused_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """As `fresh_zeros`. Clearing what a loop has freed is several times as quick as touching new pages."""
+    if 8 * math.prod(shape) < _LEAST_KEPT:
+        return aligned(shape)
+    numbers, is_fresh = _leased(math.prod(shape), np.float64)
+    if not is_fresh:
+        numbers.fill(0)
+    return numbers.reshape(shape)
 
 
 def _keep(space: memoryview) -> None:

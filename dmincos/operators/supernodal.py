@@ -10,7 +10,7 @@ from dmincos.factors.inverse_block import invert_block
 from dmincos.factors.layout import reordered
 from dmincos.factors.supernodal import WIDTH, SupernodalFactor, panel_width
 from dmincos.kernels.measuring import Gauge
-from dmincos.kernels.memory import fresh_zeros
+from dmincos.kernels.memory import reused_zeros
 from dmincos.kernels.panels import Rows, lanes_of, padded_rows
 from dmincos.kernels.simd import SQUARE
 from dmincos.operators.factored import LocalFactorSystem
@@ -76,7 +76,7 @@ class SupernodalSystem(LocalFactorSystem):
         factor, s, (first, *corrections) = self.factor, self._s, program
         positions = factor.position[columns]
         neighbours = np.argsort(positions)  # columns that are eliminated together share their paths to the root
-        transposed = fresh_zeros((len(positions), len(self._padded_position) if keep else 0))
+        transposed = reused_zeros((len(positions), len(self._padded_position) if keep else 0))
         sums, x = np.empty((len(ColumnSums._fields), len(positions))), factor.panel()
         # Dropping an entry of row i moves the residual by at most 1 / (sᵢ·min s) times its size.
         gains = 1 / (first.negligible[0] * s.min() * s) if first.negligible and not corrections else np.empty(0)

@@ -70,7 +70,8 @@ def as_matrix(matrix: Any, gram: bool, may_be_wide: bool = False) -> Any:
     if gram and rows < columns and not may_be_wide:
         raise InputError(f"B is {rows} × {columns}: it must be tall, with at least as many rows as columns")
     if not gram and rows != columns:
-        raise InputError(f"A must be square, but it is {rows} × {columns}; for (BᵀB)⁻¹ use gram_inverse or --gram")
+        advice = "for BᵀB use gram=True, gram_inverse or --gram"
+        raise InputError(f"A must be square, but it is {rows} × {columns}; {advice}")
     return matrix
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -34,36 +35,44 @@ class _OwnSteps(Block):
     """Its answers count steps, where others count rounds."""
 
     def __init__(self, gain: float, longest: int, *arguments: Any) -> None:
-        self.gain, self.longest, self.steps = gain, longest, 0
+        self.gain, self.longest = gain, longest
         super().__init__(*arguments)
 
     def _begin(self, system: Any, program: Program) -> None:
         self.matrix, self.apply, self.given = system.matrix, partial(self._descend, system), self.v
+        self._starts = np.maximum(squares(self.v / math.sqrt(system.unit)), 1e-300)
         self.x = self.apply(self.v)
 
     def _descend(self, system: Any, block: np.ndarray) -> np.ndarray:
         sizes = column_sizes(system.matrix.s, block)
-        descent, last = Descent(system, block / sizes), min(self.job.most_rounds, self.steps + self.longest)
+        descent, last = Descent(system, block / sizes), min(self.job.most_rounds, len(self.history) + self.longest)
         aims = self.gain**2 * (reached := squares(block / sizes / math.sqrt(system.unit)))
-        while descent.is_sound and self.steps < last and not (reached <= aims).all():
-            found = descent.advance(min(_BATCH, last - self.steps))
-            reached, self.steps = found[-1, WEIGHTED], self.steps + len(found)
+        while descent.is_sound and len(self.history) < last and not (reached <= aims).all():
+            found = descent.advance(min(_BATCH, last - len(self.history)))[:, WEIGHTED]
+            reached = found[-1]
+            self.history += tuple((np.sqrt(found / self._starts) * sizes).max(axis=1).tolist())
         return descent.solution() * sizes
 
     def _judged(self, *arguments: Any) -> Answer[Any]:
         answer = super()._judged(*arguments)
-        answer.iterations, answer.again = self.steps, answer.again if self.steps < self.job.most_rounds else None
+        answer.iterations = len(self.history)
+        answer.again = answer.again if answer.iterations < self.job.most_rounds else None
         return answer
 
 
-@dataclass
+@dataclass(kw_only=True)
 class _OwnSolver(Solver):
-    longest: int = 0
+    longest: int
+    report: Callable[[list[Accuracy]], None]
+
+    def spans(self, columns: int) -> list[slice]:
+        return [slice(0, columns)]
 
     def _work(self, job: Job) -> tuple[Job, Stages | None]:
         return job._replace(block=partial(_OwnSteps, self.contraction, self.longest)), None
 
     def described(self, answer: Answer[V], entries: int = 0) -> Answer[V]:
+        self.report([Accuracy.of([residual**2] * 2, 1) for residual in self.history])
         answer.iterations, answer.obstacle = self.iterations, self.obstacle
         return answer
 
@@ -77,12 +86,8 @@ class AdaptiveRoute(Solves):
         self.sweep = ReplicatedSweep(runner, runner.share(trial.system), problem.n, problem.n, False)
 
     def solver(self, target: float) -> Solver:
-        matrix, trial = self.trial.system.matrix, self.trial
-        history = [Accuracy.of([residual**2] * 2, matrix.n) for residual in trial.residuals]
-        self.report(history[1:])
-        plan = Plan((Round((Step(),)),), [history[0], history[-1]])  # so that each step counts once
-        gain, by = (
-            min(max(_NEAR * target / math.sqrt(matrix.n), _MOST_GAIN), 0.01),
-            Sensitivity.of(matrix, matrix.s, trial.norm),
-        )
-        return _OwnSolver(self.sweep, matrix, self.options, plan, by, None, gain, longest=_SLACK * len(history))
+        matrix, longest = self.trial.matrix, _SLACK * len(self.trial.residuals)
+        plan = Plan((Round((Step(),)),), Plan.unstarted(matrix.n).history * 2, attainable=0.5)  # each step counts once
+        gain = min(max(_NEAR * target / math.sqrt(matrix.n), _MOST_GAIN), 0.01)
+        by = Sensitivity.of(matrix, matrix.s, self.trial.norm)
+        return _OwnSolver(self.sweep, matrix, self.options, plan, by, None, gain, longest=longest, report=self.report)

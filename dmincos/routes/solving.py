@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -54,6 +54,8 @@ def _worst(shortfalls: np.ndarray) -> float:
 class Block:
     """Columns on a worker, at unit size. The first round takes rounding at its worst, and later ones measure it."""
 
+    history: tuple[float, ...] = ()  # the relative residual after each step, if the steps are the block's own
+
     def __init__(self, system: System, program: Program, v: np.ndarray, request: Any, job: Job) -> None:
         self.request, self.job = request, job
         self.s = (system.matrix.s if job.scale is None else job.scale)[:, None]
@@ -98,16 +100,16 @@ class Block:
         return answer
 
 
-def _solve_block(system: System, program: Program, part: tuple[Any, Any], job: Job) -> tuple[Any, tuple[float, int]]:
-    """Also the worst shortfall, and the rounds run."""
+def _solve_block(system: System, program: Program, part: tuple[Any, Any], job: Job) -> tuple[Any, tuple[float, ...]]:
+    """Also the worst shortfall, the rounds run, and any `history`."""
     v = to_dense(part[0]).astype(np.float64, copy=False)
     if job.from_sums and (fused := system.fused_solve(v)):
         kept, shortfall = job.from_sums(*fused)
         if shortfall <= 1:
             return kept, (shortfall, 1)
     with np.errstate(all="ignore"):
-        answer = corrected(job.block(system, program, v, part[1], job).first())
-    return answer.value, (answer.reached, answer.iterations)
+        answer = corrected((block := job.block(system, program, v, part[1], job)).first())
+    return answer.value, (answer.reached, answer.iterations, *block.history)
 
 
 def _at_unit_size(s: np.ndarray, block: Any) -> np.ndarray:
@@ -138,6 +140,7 @@ class Solver:
     contraction: float  # about how much of an error one use of the program leaves
     sharpens: bool = False  # entries that are corrected at all are worth taking to full precision
     rounds: int = 1
+    history: Sequence[float] = ()  # as in `Block`
 
     @property
     def is_vouched_for(self) -> bool:
@@ -179,7 +182,7 @@ class Solver:
         job, stages = self._work(Job(judge, self.scale, most, from_sums, allowed, (first, later), Block))
         with progress.stage(self.options.progress, "blocks", len(parts)) as tick:
             work = Parts(_solve_block, parts, job, inputs or {}, stages)
-            held, (shortfall, rounds) = self.sweep.on_parts(self.plan.program, work, tick)
+            held, (shortfall, rounds, *self.history) = self.sweep.on_parts(self.plan.program, work, tick)
         self.rounds = int(rounds)
         return held, float(shortfall)
 
