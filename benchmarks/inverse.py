@@ -30,7 +30,7 @@ from threadpoolctl import threadpool_limits
 
 CORES = len(os.sched_getaffinity(0))
 OTHERS = "bcsstk18 s3rmt3m3 wathen:50 poisson3d:25 shuffled:25 trilinear:25 poisson2d:63 graph:15000"
-SAMPLE = 64
+OURS, SAMPLE = ("auto", "factor"), 64
 BEST: dict[tuple[str, int], float] = {}  # the trial of CHOLMOD's settings, which a process makes once
 
 
@@ -167,25 +167,27 @@ def plot(seconds: dict[str, dict[str, float]], path: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("matrices", nargs="*", default=[*matrices.public("field"), *OTHERS.split()])
-    parser.add_argument("--repeats", type=int, default=1, help="processes for each contender")
+    parser.add_argument("--repeats", type=int, default=3, help="processes for each of our routes, in turns")
     parser.add_argument("--only", nargs="+", default=list(CONTENDERS), choices=list(CONTENDERS))
     parser.add_argument("--plot")
     arguments = parser.parse_args()
     seconds = {}
 
     def row(name: str) -> list[Any]:
-        quick = [each for each in arguments.only if each != "steps"]
-        runs = harness.interleaved(__file__, quick, name, repeats=arguments.repeats, limit=150)
+        ours, peers = ([each for each in some if each in arguments.only] for some in (OURS, ("CHOLMOD", "writing")))
+        runs = harness.interleaved(__file__, peers, name, repeats=1, limit=150)
+        runs |= harness.interleaved(__file__, ours, name, repeats=arguments.repeats, limit=150)
         if "steps" in arguments.only:  # stopped once they have clearly lost
             limit = 8 + 2 * runs.get("auto", {}).get("seconds", 60)
-            runs |= harness.interleaved(__file__, ["steps"], name, repeats=arguments.repeats, limit=limit)
+            repeats = arguments.repeats if runs.get("auto", {}).get("note") == "steps" else 1
+            runs |= harness.interleaved(__file__, ["steps"], name, repeats=repeats, limit=limit)
         times = seconds[name] = {each: runs.get(each, {}).get("seconds", np.inf) for each in CONTENDERS}
-        ours, ours_best = runs.get("auto", {}), min(times["factor"], times["steps"])
+        auto, ours_best = runs.get("auto", {}), min(times["factor"], times["steps"])
         ratios = times["CHOLMOD"] / times["auto"], times["auto"] / times["writing"], times["auto"] / ours_best
         shown = [
             times[each] if np.isfinite(times[each]) else "stopped" for each in ("auto", "factor", "steps", "CHOLMOD")
         ]
-        return [name, matrices.load(name).shape[1], ours.get("note"), ours.get("residual"), *shown, *ratios]
+        return [name, matrices.load(name).shape[1], auto.get("note"), auto.get("residual"), *shown, *ratios]
 
     header = "matrix,n,route,residual,auto,factor,steps,CHOLMOD,CHOLMOD ÷ auto,auto ÷ writing,auto ÷ better route"
     harness.print_table(header.split(","), map(row, arguments.matrices))

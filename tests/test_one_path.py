@@ -32,6 +32,7 @@ ROUTES = {
     "tiles": ([(FULL, False), (FULL, True)], {"factor": True, "chunks": 100}, "PiecesRoute"),
     "pieces": ([(GRID, False), (DESIGN, True), (FULL[:, :90], True)], {"factor": True}, "PiecesRoute"),
     "steps": ([(GRID, False), (FULL[:, :90], True)], {"factor": False}, "StepsRoute"),
+    "own steps": ([(GRID, False), (DESIGN, True)], {"factor": False}, "AdaptiveRoute"),
     "exact traces": ([(GRID[:150, :150], False), (FULL[:, :90], True)], {"traces": "exact"}, "ExactRoute"),
     "from B": ([(POWERS, True)], {"rtol": 1e-7}, "DesignRoute"),
     "rough": ([(GRID, False), (DESIGN, True)], {}, "Approximates"),
@@ -47,6 +48,8 @@ CALLS = *BOUNDED, "factorize", "sample", "lstsq", *PRECONDITIONERS
 
 
 def can_serve(route, call, kind, gram):
+    if route == "own steps":
+        return call in ("solve", "forms")
     if call in PRECONDITIONERS or route == "rough":
         return call in PRECONDITIONERS and route == "rough"
     if route == "exact traces" or (route == "tiles" and kind != "dask"):
@@ -80,6 +83,8 @@ def endings(monkeypatch):
 def test_every_call_on_every_route_against_lapack(call, route, kind, matrix, gram, endings, monkeypatch):
     if route == "pieces":
         force_pieces(monkeypatch, tile=32, bundle=3000)
+    if route == "steps":
+        monkeypatch.setattr("dmincos.routes.weighing._FEW_COLUMNS", 0)
     if route == "tiles":
         monkeypatch.setattr("dmincos.problem.matrix._LARGEST_COPY", 0)
         monkeypatch.setattr("dmincos.planners.rotating._CHEAP", 0)

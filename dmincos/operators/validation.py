@@ -15,6 +15,7 @@ from dmincos.errors import InputError
 from dmincos.steps import column_spans
 
 _TILE = 200  # a tile and its mirror image stay in cache
+_SMALL = 2**16  # entries, for which an array of flags is the quickest check
 
 
 def is_linear_operator(matrix: Any) -> bool:
@@ -54,6 +55,8 @@ def from_pydata(matrix: Any) -> Any:
 
 def as_float(block: Any, name: str, origin: tuple[int, int] = (0, 0)) -> Any:
     """A finite float64 ndarray, or CSR copy with the same pattern. `origin` places a block in its matrix."""
+    if type(block) is np.ndarray and block.dtype == np.float64 and block.size < _SMALL and np.isfinite(block).all():
+        return block
     block = from_pydata(block)
     require_unmasked(block, name)
     if sp.issparse(block):

@@ -77,8 +77,6 @@ def as_matrix(matrix: Any, gram: bool, may_be_wide: bool = False) -> Any:
 
 def with_checked_entries(values: Any, name: str) -> Any:
     """In float64 and finite. A dask array is checked as its blocks are computed, and a LinearOperator by its use."""
-    if type(values) is np.ndarray and values.dtype == np.float64 and values.size < 2**16 and np.isfinite(values).all():
-        return values
     if is_linear_operator(values):
         return values
     return tiles.checked(values, name) if is_dask(values) else as_float(values, name)
