@@ -42,11 +42,12 @@ R = TypeVar("R")
 def public(call: Callable[P, R]) -> Callable[P, R]:
     """An unknown keyword raises `InputError`, with a suggestion, where Python would raise `TypeError`."""
     parameters = inspect.signature(call).parameters
+    names = frozenset(parameters)
     options = [name for name, each in parameters.items() if each.default is not each.empty]
 
     @functools.wraps(call)
     def checking(*arguments: P.args, **keywords: P.kwargs) -> R:
-        for name in keywords.keys() - parameters.keys():
+        for name in keywords.keys() - names:
             close = [] if name in (*NAMES, "constraints") else difflib.get_close_matches(name, options, 1)
             hint = f"did you mean {close[0]!r}?" if close else f"it takes {', '.join(options)}"
             raise InputError(f"{name!r} is not an option of this call; {hint}")

@@ -94,11 +94,11 @@ class SparseAnalysis(Analysis):
     def tallest(self) -> int:
         return int(self.tree.counts.max())
 
-    @property
+    @cached_property
     def factoring_seconds(self) -> float:
         return 1.5 * SECONDS_PER_FLOP * self.flops + 1.5e-8 * self.nonzeros + 2e-7 * self.pattern.n
 
-    @property
+    @cached_property
     def column_seconds(self) -> float:
         return 4.5e-11 * self.nonzeros + 3e-10 * self.pattern.n
 

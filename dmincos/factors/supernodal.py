@@ -132,22 +132,13 @@ class SupernodalFactor(Forest, Factor):
         """As `solve_block`, in panels of that width. Wide ones are left to one thread, since others have blocks too."""
         structure, paths = self.structure, self.structure.paths(self.order, self.position)
         owners, is_shared = len(paths.edges) - 2, width < WIDTH and self.nonzeros * min(width, 3) > _WORTH_SHARING
-        room = uncleared(paths.height * width).reshape(-1, width), np.empty((owners + 1, structure.tallest + 16))
-        sums, sides = (
+        room = uncleared(paths.height * width), np.empty((owners + 1, structure.tallest + 16))
+        sums, entries = (
             np.empty((owners, len(SolveSums._fields), v.shape[1])),
-            (v.reshape(-1, width), x.reshape(-1, width), s),
-        )
-        arguments = (
-            lanes_of(width),
-            paths,
-            (self.values, self.flush),
             (matrix.indptr, matrix.indices, matrix.data),
-            sides,
         )
-        run_as_team(
-            structure.shares.threads if is_shared else 1,
-            partial(solve_block, *arguments, room, sums.reshape(-1, width)),
-        )
+        work = partial(solve_block, lanes_of(width), paths, (self.values, self.flush), entries, (v, x, s), room, sums)
+        run_as_team(structure.shares.threads if is_shared else 1, work)
         return np.add.reduce(sums)
 
     def path_forms(self, rows: Any, roots: np.ndarray) -> np.ndarray:

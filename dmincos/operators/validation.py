@@ -28,6 +28,8 @@ def is_dask(matrix: Any) -> bool:
 
 
 def to_dense(block: Any) -> np.ndarray:
+    if type(block) is np.ndarray:
+        return block
     return block.toarray() if sp.issparse(block) else np.asarray(block)
 
 

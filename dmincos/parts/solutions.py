@@ -135,5 +135,5 @@ class Solutions(Part[Solution]):
 
     def completed(self, answer: Answer[Solution]) -> Answer[Solution]:
         if self.is_vector:
-            answer.value = answer.value._replace(x=answer.value.x[:, 0])
+            answer.value = Solution(answer.value.x[:, 0], answer.value.residual)
         return answer

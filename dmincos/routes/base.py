@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dmincos.caching import cached_property
 from dmincos.graphs import Graph
 from dmincos.methods.driver import Accuracy
 from dmincos.operators.base import Operator
@@ -35,7 +36,12 @@ class Route(ABC):  # noqa: B024
     reported = 0  # the steps that the callback has been told of
 
     def __init__(self, problem: Problem, options: Options) -> None:
-        self.problem, self.options, self.subject = problem, options, Subject.of(problem, options)
+        self.problem, self.options = problem, options
+
+    @cached_property
+    def subject(self) -> Subject:
+        """Listing the labels would take longer than a solve."""
+        return Subject.of(self.problem, self.options)
 
     def report(self, steps: Sequence[Accuracy]) -> None:
         """Tell the callback of those steps that are new."""

@@ -14,6 +14,7 @@ import numpy as np
 from dmincos import progress
 from dmincos.bounds.columns import Sensitivity
 from dmincos.bounds.probing import inverse_norm
+from dmincos.caching import cached_property
 from dmincos.operators.base import Operator
 from dmincos.operators.system import System
 from dmincos.planners.plans import Plan
@@ -22,7 +23,7 @@ from dmincos.routes.base import Solves, Sweeps
 from dmincos.routes.planned import PlannedRoute
 from dmincos.runners.base import Shared
 from dmincos.schedules import chunking
-from dmincos.schedules.spread import Replicated
+from dmincos.schedules.spread import Replicated, SpreadOperator
 from dmincos.schedules.sweep import ReplicatedSweep, Sweep
 from dmincos.steps import ColumnSums, Totals
 from dmincos.stores.result import ResultStore
@@ -39,7 +40,11 @@ class SweepRoute(PlannedRoute, Solves, Sweeps):
         self.matrix, runner = matrix, self.problem.runner
         default = chunking.sweep_width(matrix.n, runner.threads, runner.worker_memory(), uses_blas)
         self.sweep = ReplicatedSweep(runner, system, matrix.n, width or self.options.chunks or default, uses_blas)
-        self.spread = Replicated(runner, matrix, system, self.sweep.width)
+
+    @cached_property
+    def spread(self) -> SpreadOperator:  # type: ignore[override]
+        assert isinstance(self.sweep, ReplicatedSweep)
+        return Replicated(self.sweep.runner, self.matrix, self.sweep.system, self.sweep.width)
 
     @abstractmethod
     def _residual_for_diagonal(self) -> float: ...

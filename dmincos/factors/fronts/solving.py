@@ -31,6 +31,7 @@ class Paths(NamedTuple):
     owned_edges: np.ndarray
     order: np.ndarray
     position: np.ndarray
+    height: int  # of a panel
 
     @classmethod
     def of(cls, nodes: Supernodes, shares: Shares, order: np.ndarray, position: np.ndarray) -> Paths:
@@ -43,11 +44,7 @@ class Paths(NamedTuple):
             copies, shifts = np.zeros(len(order), np.int32), (owners * tops).repeat(nodes.heights)
             copies[owned[-tops:]] = len(order) + np.arange(tops)
             rows = np.where(((copied := copies.take(rows)) > 0) & (shifts < top * tops), copied + shifts, rows)
-        return cls(nodes, sequence, edges, rows, owned, owned_edges, order, position)
-
-    @property
-    def height(self) -> int:
-        return len(self.order) + (len(self.edges) - 2) * (len(self.order) - int(self.owned_edges[-2]))
+        return cls(nodes, sequence, edges, rows, owned, owned_edges, order, position, len(order) + top * tops)
 
 
 @inlined
@@ -105,7 +102,7 @@ def solve_block(
     """
     (v, x, s), (panel, scratch), order, position = sides, room, at(paths.order, 0), at(paths.position, 0)
     n, owners, tops, owned = len(s), len(paths.edges) - 2, len(s) - paths.owned_edges[-2], at(paths.owned, 0)
-    count, zero = len(v) // n, filled(panel, 0.0, lanes)
+    count, zero = v.shape[1] // len(lanes), filled(panel, 0.0, lanes)
     for k in range(count):
         for stage in range(4):  # up the subtrees, up the top, down it, and down the subtrees
             while takes_step(member, 1 if 0 < stage < 3 else owners):
