@@ -251,11 +251,11 @@ def test_steps_that_stand_in_for_a_factor_say_what_it_lacks(monkeypatch):
         assert not dmincos.inverse_diagonal(gallery.poisson2d(30)).factored
 
 
-def test_a_large_factor_is_cut_where_one_piece_would_waste_memory_or_cores(monkeypatch):
+def test_a_large_factor_is_cut_where_one_piece_would_waste_memory_or_cores():
     matrix, runner = SparseOperator(gallery.poisson3d(24)), current_runner()
     analysis, work = matrix.analysis(), costs.Work(matrix.n, 1e3, 2, selects=True)
     assert not holding.best_holding(matrix, analysis, work, runner).cut
-    monkeypatch.setattr(SparseAnalysis, "factoring_seconds", 100)
+    vars(analysis)["factoring_seconds"] = 100
     runner.threads = 16
     assert holding.best_holding(matrix, analysis, work, runner).cut
     assert not holding.best_holding(matrix, analysis, costs.Work(1e7, 1e3, 16), runner).cut
