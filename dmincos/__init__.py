@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from dmincos.calls.sample import sample
     from dmincos.calls.solve import solve
     from dmincos.calls.sparse_inverse import sparse_inverse
-    from dmincos.io.reading import read_matrix
     from dmincos.methods import ABBmin, Conjugate, MinCos, Random, Stea1, Stea2
+    from dmincos.problem.reading import read_matrix
     from dmincos.progress import Iteration
     from dmincos.results.factorization import Factorization
     from dmincos.results.fit import LeastSquaresResult
@@ -76,7 +76,7 @@ _HOMES = {
     "InverseResult": "results.inverse",
     "Iteration": "progress",
     "LeastSquaresResult": "results.fit",
-    "read_matrix": "io.reading",
+    "read_matrix": "problem.reading",
 }
 
 sys.meta_path.append(Finder())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 REMEDIES = {
@@ -24,6 +25,18 @@ REMEDIES = {
 
 class InputError(ValueError):
     """A matrix, file, path or option that cannot be used. The message names the cause."""
+
+
+class EntryError(InputError):
+    """About entries of a matrix. Its arguments are a message with a field for each, then their (row, column)."""
+
+    def __str__(self) -> str:
+        return self.named((), ())
+
+    def named(self, rows: Sequence[str], columns: Sequence[str]) -> str:
+        text, *places = self.args
+        shown = (f"[{repr(rows[i]) if rows else i}, {repr(columns[j]) if columns else j}]" for i, j in places)
+        return str(text).format(*shown)
 
 
 class StorageError(InputError, OSError):
@@ -68,6 +81,11 @@ def require_number(name: str, value: object, low: float, high: float = math.inf,
 def require_choice(name: str, value: object, choices: Any) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+
+
+def printable(text: str) -> str:
+    """With escapes for what a terminal would obey, or not show."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def format_bytes(size: float) -> str:

@@ -13,7 +13,7 @@ from dmincos.routes.choosing import choose
 @public
 def inverse_block(
     A: Array,
-    index: Array | slice | int,
+    index: Array | slice | int | str,
     *,
     gram: bool = False,
     constraints: Constraints = None,
@@ -34,8 +34,8 @@ def inverse_block(
     ----------
     A : array, LinearOperator or Factorization
         Symmetric positive definite, or tall if `gram`; of any kind that `inverse` takes.
-    index : list of int, slice or mask
-        The unknowns, by position. A labelled mask is matched to them.
+    index : list of labels or of int, slice or mask
+        The unknowns. Whole numbers are positions, so a label such as 7 is written "7". A labelled mask is matched.
     gram : bool, default False
         Work on AᵀA.
     rtol : float, default 1e-6

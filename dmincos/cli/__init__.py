@@ -7,13 +7,14 @@ import signal
 import sys
 import warnings
 
+from dmincos.cli.reports import say
 from dmincos.errors import ClusterError, ConvergenceError, InputError
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 
 
 def _fail(message: object, code: int) -> int:
-    print(f"dmincos: {message}", file=sys.stderr)
+    say(message)
     return code
 
 

@@ -57,6 +57,7 @@ for _command in (
     inverses.invert,
     parts.diagonal,
     parts.entries,
+    parts.block,
     parts.solve,
     parts.logdet,
     parts.sample,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import sys
+import dataclasses
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -26,7 +26,7 @@ def _from_table(source: str, y: str, x: list[str], weights: str | None, reading:
         names = [name for each in x for name in ([each] if records.spelled(each) in records.names else each.split(","))]
         if not names:
             names = [name for name in records.numeric_names() if name not in map(records.spelled, (y, *extra))]
-            print(f"dmincos: fitting {y} to the numeric columns {', '.join(names) or '(none)'}", file=sys.stderr)
+            reports.say(f"fitting {y} to the numeric columns {', '.join(names) or '(none)'}")
         values = records.columns(list(map(records.spelled, (*names, y, *extra))))
     return Labelled(values[:, : len(names)], None, names), values[:, len(names)], values[:, -1] if extra else None
 
@@ -73,22 +73,22 @@ def lstsq(
     reporting: Reporting,
 ) -> None:
     """Solve a least-squares problem, with standard errors."""
+    from dmincos.io.writing import table_rows
+
     clusters.check_flags(computing)
     path = flags.destination(out, (".csv",), overwrite)
     if (y and rhs) or (x and not y):
         raise InputError("give either a file with y after the matrix, or one table with --y NAME and any --x NAME")
-    if y:
-        design, observed, weighing = _from_table(matrix, y, x or [], weights, reading)
-    else:
-        array, file = inputs.load(matrix, reading)
-        design, weighing = inputs.labelled(array, file), None
-        observed = inputs.right_hand_side(matrix, file, rhs, rhs_variable, array.shape[0], reading)
+    found: tuple[Any, ...] = _from_table(matrix, y, x or [], weights, reading) if y else (None, None, None)
+    table, observed, weighing = found
+    source = inputs.Source(matrix, dataclasses.replace(reading, layout=None) if covariance else reading, True, table)
+    observed = observed if y else source.columns(rhs, rhs_variable, for_rows=True)
     if weights and weighing is None:
-        weighing = inputs.observations(inputs.open_file(weights, reading, True), None, design.values.shape[0])
-    design = _with_intercept(design) if intercept else design
+        weighing = source.columns(weights, for_rows=True)
+    design = source.table = _with_intercept(source.table) if intercept else source.table
     options: dict[str, Any] = vars(solving) | {"method": method, "progress": reporting.progress, "damp": damp}
-    options["covariance"] = inputs.labelled_file(covariance, reading) if covariance else None
-    options["constraints"] = inputs.constraints(constraints, reading, design.values.shape[-1])
+    options["covariance"] = source.square(covariance, design.values.shape[0], reading.layout)
+    options["constraints"] = source.constraints(constraints)
 
     def report_json(result: Any, **arrays: Any) -> None:
         if reporting.json:
@@ -109,11 +109,11 @@ def lstsq(
             failure = error
     if stderr and "stderr" not in arrays:
         reason = "as the next message explains" if failure else "since there are no more rows than columns"
-        print(f"dmincos: no standard errors, {reason}", file=sys.stderr)
+        reports.say(f"no standard errors, {reason}")
     labelled = {"estimate" if name == "x" else name: values for name, values in arrays.items()}
     if fit.x.ndim == 2:
         labelled = {f"{name}_{k + 1}": each[:, k] for k in range(fit.x.shape[1]) for name, each in labelled.items()}
-    reports.deliver_table(path, design.columns, labelled, None if reporting.json else fit._summary())
+    reports.deliver_table(path, table_rows(design.columns, labelled), None if reporting.json else fit._summary())
     report_json(fit, **({} if path else arrays))
     if failure:
         raise failure

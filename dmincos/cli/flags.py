@@ -15,6 +15,7 @@ from typing import Annotated, Any
 
 import typer
 
+from dmincos.cli.reports import say
 from dmincos.errors import InputError, require_choice
 
 
@@ -50,6 +51,9 @@ Plot = Annotated[Path | None, option("Output", "Draw the convergence history: .p
 @dataclass
 class Reading:
     variable: Annotated[str | None, option("Input", "Which array, where the file holds several.")] = None
+    layout: Annotated[
+        str | None, option("Input", "How a text holds the matrix: table, triplets, lower or flat. Default: found.")
+    ] = None
     header: Annotated[bool | None, option("Input", "Whether a table starts with a header.", "--header/--no-header")] = (
         None
     )
@@ -131,7 +135,7 @@ class Reporting:
 
 class _ToStandardError(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        print(f"dmincos: {record.getMessage()}", file=sys.stderr)  # looked up late, as a progress bar redirects it
+        say(record.getMessage())
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

@@ -7,6 +7,7 @@ import re
 from typing import Any
 
 from dmincos.cli.flags import Reading
+from dmincos.cli.reports import say
 from dmincos.errors import InputError, format_bytes, require_choice
 
 # For each gallery matrix: how many sizes it takes, and about how many bytes building it needs.
@@ -47,69 +48,97 @@ def size_limit(reading: Reading) -> int | None:
         raise InputError(f"--max-bytes must be a size such as 4GB, not {reading.max_bytes!r}") from None
 
 
-def open_file(source: str, reading: Reading, expects_column: bool = False) -> Any:
+def _opened(source: str, reading: Reading, **hints: Any) -> Any:
     from dmincos.io.reading import MatrixFile
 
-    hints = {"header": reading.header, "decimal": reading.decimal, "expects_column": expects_column}
-    return MatrixFile(source, size_limit(reading), **hints)
+    file = MatrixFile(source, size_limit(reading), header=reading.header, decimal=reading.decimal, **hints)
+    if file.contents.reading and not hints.get("layout"):
+        say(f"read {source} as {file.contents.reading}")
+    return file
 
 
-def load(source: str, reading: Reading) -> tuple[Any, Any]:
-    """The matrix, and the file that it came from (None for the gallery)."""
-    if source.startswith("gallery:") and not os.path.exists(source):
-        return _from_gallery(source), None
-    file = open_file(source, reading)
-    return file.array(reading.variable), file
+def _labelled(file: Any, variable: str | None = None) -> Any:
+    """The array with the row labels and column names that its file had, or else with its numbering."""
+    import numpy as np
 
-
-def column_names(file: Any) -> list[str]:
-    return file.contents.column_names if file else []
-
-
-def labelled(array: Any, file: Any) -> Any:
-    """The array with the row labels and column names that its file had."""
     from dmincos.problem.tables import Labelled
 
-    return Labelled(array, file.contents.row_labels if file else None, column_names(file))
+    values, contents = file.array(variable), file.contents
+    if contents.first_number is not None:
+        return Labelled(values, contents.first_number + np.arange(values.shape[0]))
+    return Labelled(values, contents.row_labels, contents.column_names)
 
 
-def labelled_file(source: str, reading: Reading) -> Any:
-    file = open_file(source, reading)
-    return labelled(file.array(), file)
+class Source:
+    """A command's matrix, as `table`. The files that go beside it are read with its labels in mind."""
+
+    def __init__(self, name: str, reading: Reading, gram: bool, table: Any = None) -> None:
+        from dmincos.problem.tables import Labelled
+
+        self.name, self.reading, self.gram, self.file = name, reading, gram, None
+        if gram and reading.layout not in (None, "table"):
+            raise InputError("--layout is for a symmetric matrix; save a tall B as a table, or in Matrix Market's form")
+        if table is None and name.startswith("gallery:") and not os.path.exists(name):
+            table = Labelled(_from_gallery(name))
+        if table is None:
+            self.file = _opened(name, reading, layout=reading.layout, wants_square=not gram)
+            table = _labelled(self.file, reading.variable)
+        self.table = table
+
+    @property
+    def names(self) -> list[str]:
+        """Of the unknowns, in any order."""
+        rows = () if self.gram or self.table.rows is None else self.table.rows
+        return list(map(str, rows if len(rows) else self.table.columns))
+
+    @property
+    def _row_names(self) -> list[str]:
+        return [] if self.table.rows is None else list(map(str, self.table.rows))
+
+    def numbered(self) -> Any:
+        """The table, with its unknowns numbered from 1 if they have no labels."""
+        if self.names:
+            return self.table
+        return self.table._replace(columns=list(map(str, range(1, self.table.values.shape[-1] + 1))))
+
+    def _beside(self, source: str, **hints: Any) -> Any:
+        return _opened(source, self.reading, is_beside=True, **hints)
+
+    def square(self, source: str | None, size: int | None = None, layout: str | None = None) -> Any:
+        hints = {"wants_square": True, "size": size or self.table.values.shape[-1], "layout": layout}
+        return _labelled(self._beside(source, **hints)) if source else None
+
+    def rows(self, source: str | None) -> Any:
+        """A file with a column for each unknown; or with one row, written as a column."""
+        if not source:
+            return None
+        file = self._beside(source, column_labels=(names := self.names), row_labels=names)
+        table, n = _labelled(file), self.table.values.shape[-1]
+        return _as_vector(table, n) if table.values.shape == (n, 1) else table
+
+    def constraints(self, source: str | None) -> Any:
+        return source if source == "nullspace" else self.rows(source)
+
+    def columns(self, source: str | None, variable: str | None = None, for_rows: bool = False) -> Any:
+        """A file with a row for each unknown, or else for each of B's rows. Without one, the matrix's own file."""
+        names, count = self._row_names if for_rows else self.names, self.table.values.shape[0 if for_rows else -1]
+        if source is not None:
+            file = self._beside(source, expects_column=True, row_labels=names, column_labels=names)
+            return _as_vector(_labelled(file, variable), count)
+        if not (self.file and (variable or self.file.contents.rhs)):
+            raise InputError(
+                f"{self.name} has no right-hand side of its own; give a file with one after it, or --rhs-variable"
+            )
+        return _as_vector(_labelled(self.file, variable or "rhs"), count)
 
 
-def constraints(source: str | None, reading: Reading, n: int) -> Any:
-    """A file's rows, or its one column as a row; or the word for the null space."""
-    if source is None or source == "nullspace":
-        return source
-    file = open_file(source, reading)
-    values = file.array()
-    return observations(file, None, n) if values.shape == (n, 1) else labelled(values, file)
-
-
-def unknowns(array: Any, file: Any, gram: bool) -> list[str]:
-    """Their names, in the order of the results: that of A's rows, where its columns have another."""
-    from dmincos.problem.labels import Labels
-
-    labels, order = Labels.of(labelled(array, file), gram)
-    return column_names(file) if order is None else labels.names()
-
-
-def observations(file: Any, variable: str | None, rows: int) -> Any:
-    """A file's labelled numbers, as a vector if they are one column or one row."""
+def _as_vector(table: Any, length: int) -> Any:
+    """If it is one column or one row."""
     from dmincos.operators.validation import to_dense
+    from dmincos.problem.labels import axes_of
     from dmincos.problem.tables import Labelled
 
-    values = file.array(variable)
-    labels = file.contents.row_labels if values.shape[0] == rows else None
-    return Labelled(to_dense(values).ravel() if values.shape in ((rows, 1), (1, rows)) else values, labels)
-
-
-def right_hand_side(matrix: str, file: Any, rhs: str | None, variable: str | None, rows: int, reading: Reading) -> Any:
-    if rhs is not None:
-        return observations(open_file(rhs, reading, True), variable, rows)
-    if not (file and (variable or file.contents.rhs)):
-        raise InputError(
-            f"{matrix} has no right-hand side of its own; give a file with one after it, or --rhs-variable"
-        )
-    return observations(file, variable or "rhs", rows)
+    if table.values.shape not in ((length, 1), (1, length)):
+        return table
+    labels = axes_of(table, "")[table.values.shape[0] != length].labels
+    return Labelled(to_dense(table.values).ravel(), labels)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,7 +12,7 @@ import typer
 import dmincos
 from dmincos.cli import clusters, flags, inputs, reports
 from dmincos.cli.flags import Computing, Reading, Reporting, Solving, Tuning, option, with_groups
-from dmincos.errors import ConvergenceError
+from dmincos.errors import ConvergenceError, InputError
 
 
 def _plot_destination(path: Path | None, overwrite: bool) -> Path | None:
@@ -35,7 +36,7 @@ def _plot(path: Path | None, results: list[Any], title: str) -> None:
 def invert(
     matrix: flags.Matrix,
     *,
-    out: Annotated[Path | None, flags.output("Stream the inverse to a .zarr folder, or save it as .npy.")] = None,
+    out: Annotated[Path | None, flags.output("A .zarr folder to stream to, or a .npy or .csv file.")] = None,
     overwrite: flags.Overwrite = False,
     symmetric: Annotated[bool, option("Output", "Make the result exactly symmetric.", "--symmetric")] = False,
     plot: flags.Plot = None,
@@ -57,11 +58,12 @@ def invert(
     reporting: Reporting,
 ) -> None:
     """Compute the whole inverse."""
+    from dmincos.io.writing import square_rows, write_csv, write_npy
     from dmincos.stores.result import certificate_of
 
     clusters.check_flags(computing)
     is_store = out is not None and out.suffix.lower() in (".zarr", "")
-    npy = None if is_store else flags.destination(out, (".zarr", ".npy"), overwrite)
+    path = None if is_store else flags.destination(out, (".zarr", ".npy", ".csv"), overwrite)
     picture = _plot_destination(plot, overwrite)
     options: dict[str, Any] = vars(solving) | {
         "method": tuning.methods([method])[0],
@@ -69,15 +71,14 @@ def invert(
         "traces": traces,
         "symmetrize": symmetrize,
         "symmetric": symmetric,
-        "x0": x0 and inputs.labelled_file(x0, reading),
         "out": out if is_store else None,
         "overwrite": overwrite,
         "checkpoint": checkpoint,
         "checkpoint_every": checkpoint_every,
         "progress": reporting.progress,
     }
-    array = inputs.labelled(*inputs.load(matrix, reading))
-    options["constraints"] = inputs.constraints(constraints, reading, array.values.shape[-1])
+    source = inputs.Source(matrix, reading, gram)
+    options |= {"x0": source.square(x0), "constraints": source.constraints(constraints)}
 
     def report(result: Any) -> None:
         _plot(picture, [result], matrix)
@@ -89,11 +90,11 @@ def invert(
 
     with clusters.scheduler(computing):
         call = dmincos.gram_inverse if gram else dmincos.inverse
-        result = reports.reporting_failure(lambda: call(array, **options), report)
-        if npy:
-            from dmincos.io.writing import write_npy
-
-            write_npy(npy, result.X)
+        result = reports.reporting_failure(lambda: call(source.table, **options), report)
+        if path and path.suffix.lower() == ".npy":
+            write_npy(path, result.X, reports.names_of(result))
+        elif path:
+            write_csv(path, square_rows(reports.names_of(result), result.X))
     report(result)
 
 
@@ -124,7 +125,7 @@ def compare(
     chosen = tuning.methods(
         list(dict.fromkeys(name.strip() for part in methods or METHODS for name in part.split(",")))
     )
-    array = inputs.labelled(*inputs.load(matrix, reading))
+    array = inputs.Source(matrix, reading, gram).table
     given = vars(solving) | {"merit_tol": merit_tol, "traces": traces, "progress": reporting.progress, "check": False}
     options: dict[str, Any] = {"traces": "exact", "scaling": "none", "maxiter": 2000} | {
         k: v for k, v in given.items() if v is not None
@@ -140,6 +141,21 @@ def compare(
     (reports.print_json if reporting.json else reports.print_table)(rows)
     if not any(result.converged for result in results):
         raise ConvergenceError(results[0].status)
+
+
+def _is_tall(table: Any) -> bool:
+    return bool(table.values.ndim == 2 and table.values.shape[0] > table.values.shape[1])
+
+
+def _square_or_tall(matrix: str, reading: Reading, gram: bool) -> Any:
+    try:
+        return inputs.Source(matrix, reading, gram).table
+    except InputError as error:
+        with suppress(InputError):
+            if _is_tall(table := inputs.Source(matrix, reading, True).table):
+                reports.say(f"read {matrix} as a tall B, since {error}")
+                return table
+        raise
 
 
 @with_groups
@@ -162,14 +178,9 @@ def info(
     clusters.check_flags(computing)
     figures = describe_store(expanded(matrix).resolve())
     if figures is None:
-        array, file = inputs.load(matrix, reading)
-        gram = gram or (array.ndim == 2 and array.shape[0] > array.shape[1])
+        table = _square_or_tall(matrix, reading, gram)
+        gram = gram or _is_tall(table)
         with clusters.scheduler(computing):
-            figures = {"gram": gram} | estimate(
-                *pose(
-                    inputs.labelled(array, file),
-                    gram,
-                    vars(solving) | {"method": method, "progress": reporting.progress},
-                )
-            )
+            options = vars(solving) | {"method": method, "progress": reporting.progress}
+            figures = {"gram": gram} | estimate(*pose(table, gram, options))
     (reports.print_json if reporting.json else reports.print_summary)(figures)

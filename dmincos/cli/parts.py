@@ -1,8 +1,7 @@
-"""The commands for parts of an inverse: diagonal, solve, entries, logdet and sample."""
+"""The commands for parts of an inverse: diagonal, block, solve, entries, logdet and sample."""
 
 from __future__ import annotations
 
-import dataclasses
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -33,19 +32,20 @@ def _computed(call: Any, computing: Computing, reporting: Reporting) -> Any:
         return reports.reporting_failure(call, report_failure)
 
 
-def _deliver(result: Any, name: str, values: Any, names: list[str], path: Path | None, reporting: Reporting) -> None:
-    """A vector or columns, as .npy, as CSV, or within the JSON."""
-    from dmincos.io.writing import write_npy
+def _deliver(result: Any, name: str, values: Any, path: Path | None, reporting: Reporting, rows: Any = None) -> None:
+    """A vector or columns, as .npy, as CSV, or within the JSON. A CSV has the `rows`, if they are given."""
+    from dmincos.io.writing import table_rows, write_npy
 
     if path and path.suffix.lower() == ".npy":
-        write_npy(path, values)
+        write_npy(path, values, reports.names_of(result))
         if not reporting.json:
             reports.print_summary(result._summary() | {"saved to": path})
     else:
         columns = {name: values} if values.ndim == 1 else {f"{name}_{k}": each for k, each in enumerate(values.T, 1)}
-        reports.deliver_table(path, names, columns, None if reporting.json else result._summary())
+        rows = rows or table_rows(reports.names_of(result), columns)
+        reports.deliver_table(path, rows, None if reporting.json else result._summary())
     if reporting.json:
-        reports.print_json(_figures(result) | ({} if path else {name: values}))
+        reports.print_json(_figures(result) | ({} if path else {name: values} | reports.labels_field(result)))
 
 
 _Columns = Annotated[Path | None, flags.output("A .csv or .npy file. Default: CSV on standard output.")]
@@ -69,13 +69,45 @@ def diagonal(
     """Compute only the inverse's diagonal, in little memory."""
     clusters.check_flags(computing)
     path = flags.destination(out, (".csv", ".npy"), overwrite)
-    array, file = inputs.load(matrix, reading)
-    c = inputs.labelled_file(rows, reading) if rows else None
-    options = _options(solving, reporting, method, gram, inputs.constraints(constraints, reading, array.shape[-1]))
-    result = _computed(
-        lambda: dmincos.inverse_diagonal(inputs.labelled(array, file), c, **options), computing, reporting
-    )
-    _deliver(result, "diagonal", result.diagonal, [] if rows else inputs.unknowns(array, file, gram), path, reporting)
+    source = inputs.Source(matrix, reading, gram)
+    c, options = source.rows(rows), _options(solving, reporting, method, gram, source.constraints(constraints))
+    result = _computed(lambda: dmincos.inverse_diagonal(source.table, c, **options), computing, reporting)
+    _deliver(result, "diagonal", result.diagonal, path, reporting)
+
+
+@with_groups
+def block(
+    matrix: flags.Matrix,
+    unknowns: Annotated[
+        list[str] | None, typer.Argument(help="Their labels; or their numbers from 1, if the matrix has none.")
+    ] = None,
+    *,
+    out: _Columns = None,
+    overwrite: flags.Overwrite = False,
+    gram: flags.Gram = False,
+    constraints: flags.Constraints = None,
+    index: Annotated[
+        list[str] | None, option("Input", "The same as the unknowns, repeated or with commas.", metavar="LABELS")
+    ] = None,
+    method: flags.Method = "conjugate",
+    reading: Reading,
+    solving: Solving,
+    computing: Computing,
+    reporting: Reporting,
+) -> None:
+    """Compute the inverse's block for a few unknowns."""
+    from dmincos.io.writing import square_rows
+
+    clusters.check_flags(computing)
+    if not (given := [*(unknowns or ()), *(index or ())]):
+        raise InputError("name the unknowns after the matrix, as in: dmincos block FILE sire dam")
+    path = flags.destination(out, (".csv", ".npy"), overwrite)
+    source = inputs.Source(matrix, reading, gram)
+    options = _options(solving, reporting, method, gram, source.constraints(constraints))
+    known = {*source.names, *source.table.columns}
+    chosen = [name.strip() for each in given for name in ([each] if each in known else each.split(","))]
+    result = _computed(lambda: dmincos.inverse_block(source.numbered(), chosen, **options), computing, reporting)
+    _deliver(result, "X", result.X, path, reporting, square_rows(reports.names_of(result), result.X))
 
 
 @with_groups
@@ -99,16 +131,16 @@ def solve(
 
     clusters.check_flags(computing)
     path = flags.destination(out, (".csv", ".npy"), overwrite)
-    array, file = inputs.load(matrix, reading)
-    columns = inputs.right_hand_side(matrix, file, rhs, rhs_variable, array.shape[-1], reading)
-    options = _options(solving, reporting, method, gram, inputs.constraints(constraints, reading, array.shape[-1]))
+    source = inputs.Source(matrix, reading, gram)
+    columns = source.columns(rhs, rhs_variable)
+    options = _options(solving, reporting, method, gram, source.constraints(constraints))
 
-    def call() -> Any:
-        result = dmincos.solve(inputs.labelled(array, file), columns, **options)
-        return dataclasses.replace(result, x=np.asarray(result.x))  # while the workers that hold it are there
+    def call() -> tuple[Any, Any]:
+        result = dmincos.solve(source.table, columns, **options)
+        return result, np.asarray(result.x)  # while the workers that hold it are there
 
-    result = _computed(call, computing, reporting)
-    _deliver(result, "x", result.x, inputs.unknowns(array, file, gram), path, reporting)
+    result, x = _computed(call, computing, reporting)
+    _deliver(result, "x", x, path, reporting)
 
 
 @with_groups
@@ -116,7 +148,7 @@ def entries(
     matrix: flags.Matrix,
     pattern_file: Annotated[str | None, typer.Argument(help="The same as --pattern.", metavar="[PATTERN]")] = None,
     *,
-    out: Annotated[Path | None, flags.output("A .mtx or .npz file. Default: Matrix Market on standard output.")] = None,
+    out: Annotated[Path | None, flags.output("A .csv, .mtx or .npz file. Default: Matrix Market, printed.")] = None,
     overwrite: flags.Overwrite = False,
     gram: flags.Gram = False,
     constraints: flags.Constraints = None,
@@ -135,22 +167,20 @@ def entries(
     clusters.check_flags(computing)
     if pattern and pattern_file:
         raise InputError("give the pattern once: after the matrix, or with --pattern")
-    path = flags.destination(out, (".mtx", ".npz"), overwrite)
-    array, file = inputs.load(matrix, reading)
-    places = inputs.labelled_file(source, reading) if (source := pattern or pattern_file) else None
-    options = _options(solving, reporting, method, gram, inputs.constraints(constraints, reading, array.shape[-1]))
-    result = _computed(
-        lambda: dmincos.inverse_entries(inputs.labelled(array, file), places, **options), computing, reporting
-    )
+    path = flags.destination(out, (".mtx", ".npz", ".csv"), overwrite)
+    source = inputs.Source(matrix, reading, gram)
+    places = source.square(pattern or pattern_file)
+    options = _options(solving, reporting, method, gram, source.constraints(constraints))
+    result = _computed(lambda: dmincos.inverse_entries(source.table, places, **options), computing, reporting)
     if path:
-        write_sparse(path, result.X)
+        write_sparse(path, result.X, reports.names_of(result))
     if reporting.json:
         found = result.X.tocoo()
-        listed = {} if path else {"rows": found.row, "columns": found.col, "values": found.data}
-        reports.print_json(_figures(result) | {"n": found.shape[0], "nonzeros": found.nnz} | listed)
+        listed = {"rows": found.row, "columns": found.col, "values": found.data} | reports.labels_field(result)
+        reports.print_json(_figures(result) | {"n": found.shape[0], "nonzeros": found.nnz} | ({} if path else listed))
         return
     if not path:
-        sys.stdout.write(matrix_market_text(result.X))
+        sys.stdout.write(matrix_market_text(result.X, reports.names_of(result)))
     reports.print_summary(result._summary() | {"saved to": path}, None if path else sys.stderr)
 
 
@@ -166,10 +196,10 @@ def logdet(
 ) -> None:
     """Print the natural logarithm of the determinant."""
     clusters.check_flags(computing)
-    array = inputs.labelled(*inputs.load(matrix, reading))
-    rows = inputs.constraints(constraints, reading, array.values.shape[-1])
+    source = inputs.Source(matrix, reading, gram)
+    rows = source.constraints(constraints)
     found = _computed(
-        lambda: dmincos.factorize(array, gram=gram, constraints=rows, progress=bool(reporting.progress)),
+        lambda: dmincos.factorize(source.table, gram=gram, constraints=rows, progress=bool(reporting.progress)),
         computing,
         reporting,
     )
@@ -204,7 +234,7 @@ def sample(
     if size and count:
         raise InputError("give the size once: after the matrix, or with --size")
     path = flags.destination(out, (".csv", ".npy"), overwrite)
-    array, file = inputs.load(matrix, reading)
+    source = inputs.Source(matrix, reading, gram)
     options: dict[str, Any] = {
         "gram": gram,
         "seed": seed,
@@ -212,9 +242,6 @@ def sample(
         "chunks": chunks,
         "progress": reporting.progress,
     }
-    options["constraints"] = inputs.constraints(constraints, reading, n := array.shape[-1])
-    options["mean"] = inputs.observations(inputs.open_file(mean, reading, True), None, n) if mean else None
-    result = _computed(
-        lambda: dmincos.sample(inputs.labelled(array, file), size or count, **options), computing, reporting
-    )
-    _deliver(result, "x", result.x, inputs.unknowns(array, file, gram), path, reporting)
+    options |= {"constraints": source.constraints(constraints), "mean": source.columns(mean) if mean else None}
+    result = _computed(lambda: dmincos.sample(source.table, size or count, **options), computing, reporting)
+    _deliver(result, "x", result.x, path, reporting)

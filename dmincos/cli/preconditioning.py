@@ -14,7 +14,7 @@ from dmincos.cli.flags import Computing, Reading, Reporting, option, with_groups
 def precondition(
     matrix: flags.Matrix,
     *,
-    out: Annotated[Path | None, flags.output("A .mtx or .npz file.")] = None,
+    out: Annotated[Path | None, flags.output("A .csv, .mtx or .npz file.")] = None,
     overwrite: flags.Overwrite = False,
     gram: flags.Gram = False,
     max_fill: Annotated[int, option("Method", "Off-diagonal entries kept per column. Default: 40.")] = 40,
@@ -30,14 +30,14 @@ def precondition(
     from dmincos.io.writing import write_sparse
 
     clusters.check_flags(computing)
-    path = flags.destination(out, (".mtx", ".npz"), overwrite)
-    array = inputs.labelled(*inputs.load(matrix, reading))
+    path = flags.destination(out, (".mtx", ".npz", ".csv"), overwrite)
+    array = inputs.Source(matrix, reading, gram).table
     with clusters.scheduler(computing):
         result = dmincos.sparse_inverse(
             array, gram=gram, max_fill=max_fill, drop_tol=drop_tol, maxiter=maxiter, progress=bool(reporting.progress)
         )
     if path:
-        write_sparse(path, result.X)
+        write_sparse(path, result.X, reports.names_of(result))
     if reporting.json:
         figures = {name: getattr(result, name) for name in ("iterations", "residual", "merit", "shift")}
         reports.print_json(figures | {"n": result.X.shape[0], "nonzeros": result.X.nnz})

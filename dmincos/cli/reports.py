@@ -5,13 +5,18 @@ from __future__ import annotations
 import json
 import math
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from dmincos.errors import ConvergenceError, format_bytes
+from dmincos.errors import ConvergenceError, format_bytes, printable
 
 T = TypeVar("T")
+
+
+def say(message: object) -> None:
+    """Standard error is looked up late, as a progress bar redirects it."""
+    print("dmincos:", "\n".join(map(printable, str(message).split("\n"))), file=sys.stderr)
 
 
 def _finite(value: Any) -> Any:
@@ -53,19 +58,24 @@ def reporting_failure(call: Callable[[], T], report: Callable[[T], None]) -> T:
         raise
 
 
-def deliver_table(
-    path: Path | None, names: Sequence[str], columns: dict[str, Any], summary: dict[str, str] | None
-) -> None:
+def deliver_table(path: Path | None, rows: Iterable[Sequence[Any]], summary: dict[str, str] | None) -> None:
     """The CSV goes to the file, or else to standard output, which sends the summary to standard error."""
-    from dmincos.io.writing import table_text, write_text
+    from dmincos.io.writing import print_csv, write_csv
 
-    text = table_text(names, columns)
     if path:
-        write_text(path, text)
+        write_csv(path, rows)
     elif summary:
-        sys.stdout.write(text)
+        print_csv(rows)
     if summary:
         print_summary(summary | {"saved to": path}, None if path else sys.stderr)
+
+
+def names_of(result: Any) -> list[str]:
+    return list(map(str, result.labels or ()))
+
+
+def labels_field(result: Any) -> dict[str, list[str]]:
+    return {"labels": names} if (names := names_of(result)) else {}
 
 
 def constraint_count(result: Any) -> dict[str, int]:

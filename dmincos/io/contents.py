@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmincos.errors import InputError, format_bytes
+
+LAYOUTS = "table", "triplets", "lower", "flat"
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,15 @@ class Request:
     max_bytes: int
     header: bool | None = None
     decimal: str | None = None
+    layout: str | None = None
+    wants_labels: bool = False
+    wants_square: bool = False  # then the layout is found
+    # What a command expects of a file that goes beside its matrix.
+    is_beside: bool = False
     expects_column: bool = False
+    size: int | None = None
+    row_labels: Sequence[str] = ()
+    column_labels: Sequence[str] = ()
 
     def allow(self, size: float, what: str) -> None:
         if size > self.max_bytes:
@@ -42,11 +52,13 @@ class Contents:
     main: str | None = None
     rhs: str | None = None
     column_names: list[str] = field(default_factory=list)
-    row_labels: list[Any] | None = None
+    row_labels: list[Any] | None = None  # text, unless they may only count the rows
+    first_number: int | None = None  # if entries name their places by number
+    reading: str = ""  # the layout in words, unless the format leaves no choice
 
     @classmethod
-    def of(cls, array: Any) -> Contents:
-        return cls({"A": lambda: array}, "A")
+    def of(cls, array: Any, reading: str = "") -> Contents:
+        return cls({"A": lambda: array}, "A", reading=reading)
 
 
 def as_real(values: np.ndarray, request: Request) -> np.ndarray:

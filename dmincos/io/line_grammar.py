@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 _REJECT, _LINE_START = 0, 1
+LINE_START = 256 * _LINE_START  # as the table has it
 _DIGITS, _BLANKS = b"0123456789", b" \t"
 _COMPILE_ABOVE = 2_000_000  # bytes that Python scans in the time Numba takes to load
 
@@ -57,7 +58,7 @@ def transitions(indices: int, has_value: bool) -> np.ndarray:
 
 def _scan(table: Any, text: Any) -> int:
     """The offset of the first byte that does not fit, or -1."""
-    state = 256 * _LINE_START
+    state = LINE_START
     for offset in range(len(text)):
         state = table[state + text[offset]]
         if state == _REJECT:
@@ -67,7 +68,7 @@ def _scan(table: Any, text: Any) -> int:
 
 def _fits(table: np.ndarray, text: np.ndarray, starts: np.ndarray) -> bool:
     """`_scan` on four pieces at once, which hides the latency of its lookups."""
-    a = b = c = d = np.uint64(256 * _LINE_START)
+    a = b = c = d = np.uint64(LINE_START)
     common = np.diff(starts).min()
     first, second, third, fourth = text[starts[0] :], text[starts[1] :], text[starts[2] :], text[starts[3] :]
     for k in range(np.uint64(common)):

@@ -1,4 +1,4 @@
-"""Read a matrix from any supported file. The content decides the format."""
+"""Open any supported file. The content decides the format, but for relationship matrices, which go by name."""
 
 from __future__ import annotations
 
@@ -20,47 +20,18 @@ import numpy as np
 
 from dmincos.errors import InputError, require_choice, require_integer
 from dmincos.files import expanded
-from dmincos.io import harwell_boeing, line_grammar, matlab, matrix_market, numpy_files, tables, text, zarr_input
-from dmincos.io.contents import Contents, Request, as_real
+from dmincos.io import harwell_boeing, line_grammar, matlab, matrix_market, numpy_files, text, zarr_input
+from dmincos.io.contents import LAYOUTS, Contents, Request, as_real
+from dmincos.io.layouts import finding, relationships
 from dmincos.io.records import Records
 from dmincos.operators.validation import require_real
 from dmincos.stores.result import partial_folder
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_ZSTANDARD = b"\x28\xb5\x2f\xfd"
 _LEAST_LIMIT, _EXPANSION = 256_000_000, 100
+_START = 2**16  # bytes, by which a text's format is judged
 _MATRIX_SUFFIX = re.compile(r"\.(mtx|mm|rb|hb|[rip][suzr]a|mat|npy|npz|csv|tsv)(\.(gz|bz2|xz))?$", re.IGNORECASE)
-
-
-def read_matrix(
-    path: str | os.PathLike[str],
-    variable: str | None = None,
-    *,
-    header: bool | None = None,
-    decimal: str | None = None,
-    max_bytes: int | None = None,
-) -> Any:
-    """Read a real matrix: a SciPy sparse array from a sparse format, a lazy dask array from Zarr, or else an ndarray.
-
-    The formats are Matrix Market, Harwell-Boeing, Rutherford-Boeing, MATLAB (v5 to v7.3), .npy, .npz, Zarr,
-    text tables and tar archives of these, plain or compressed with gzip, bzip2 or xz.
-
-    Sparse arrays are CSR, except from Matrix Market, whose coordinates stay COO as they do in SciPy.
-
-    Parameters
-    ----------
-    variable : str, optional
-        Which array, where a file has several. "rhs" is the right-hand side stored with a matrix.
-    header, decimal : optional
-        For a table that leaves them in doubt: whether it starts with a header, and "." or ",".
-    max_bytes : int, optional
-        The most that the file may expand to. The default is 100 times its size, or 256 MB if that is more.
-
-    Raises
-    ------
-    InputError
-        The file is missing, damaged, ambiguous, too large or not a real matrix.
-    """
-    return MatrixFile(path, header=header, decimal=decimal, max_bytes=max_bytes).array(variable)
 
 
 @contextmanager
@@ -89,12 +60,16 @@ class MatrixFile:
             raise InputError(f"expected the path of a file, not {type(path).__name__}")
         if hints.get("decimal") is not None:
             require_choice("decimal", hints["decimal"], (".", ","))
+        if hints.get("layout") is not None:
+            require_choice("layout", hints["layout"], LAYOUTS)
         if max_bytes is not None:
             require_integer("max_bytes", max_bytes, 1)
         self.path = expanded(path)
         self._limit = max_bytes
         with explained(self.path):
             self.contents = self._open(max_bytes, hints)
+            if hints.get("layout") not in (None, "table") and not self.contents.reading:
+                raise InputError("a layout is for plain text, and this file's format has its own; leave it out")
 
     def _open(self, max_bytes: int | None, hints: dict[str, Any]) -> Contents:
         if self.path.is_dir():
@@ -102,11 +77,18 @@ class MatrixFile:
         if not self.path.exists() and partial_folder(self.path).exists():
             raise InputError("the run that writes it is unfinished; repeat its command to resume")
         head, size = b"", self.path.stat().st_size
+        request = Request(max_bytes or max(_LEAST_LIMIT, _EXPANSION * size), **hints)
         if self.path.is_file():  # a pipe can be read only once
             with self.path.open("rb") as file:
                 head = file.peek(64)
                 if head.startswith(numpy_files.NPY_MAGIC):  # it can be large, and is best not held twice
                     return Contents.of(numpy_files.load_npy(file, size))
+        if (named := relationships.Named.of(self.path)) and not named.is_matrix:
+            if request.wants_square or named.kind == "grm.n.bin":
+                raise named.refusal()
+            named = None
+        if named and named.is_binary:
+            return relationships.read_binary(named, request, bool(max_bytes), partial(_uncompressed, request=request))
         if matrix_market.BANNER.match(head):
             with ThreadPoolExecutor(1) as pool:  # the checker loads while the disk works
                 reading = pool.submit(self.path.read_bytes)
@@ -116,7 +98,7 @@ class MatrixFile:
             data = self.path.read_bytes()
         request = Request(max_bytes or max(_LEAST_LIMIT, _EXPANSION * len(data)), **hints)
         self._limit = request.max_bytes
-        return _parse(data, self.path.name, request)
+        return _parse(data, self.path.name, request, named)
 
     def array(self, variable: str | None = None) -> Any:
         with explained(self.path):
@@ -164,7 +146,11 @@ def _uncompressed(data: bytes, request: Request) -> bytes:
     return _inflated(data, opener, request) if opener else data
 
 
-def _parse(data: bytes, name: str, request: Request, in_archive: bool = False) -> Contents:
+def _parse(
+    data: bytes, name: str, request: Request, named: relationships.Named | None = None, in_archive: bool = False
+) -> Contents:
+    if data.startswith(_ZSTANDARD):
+        raise InputError("the file is compressed with Zstandard; unpack it first, with `zstd -d`")
     data = _uncompressed(data, request)
     if data[257:262] == b"ustar" and not in_archive:
         return _tar(data, request)
@@ -177,18 +163,20 @@ def _parse(data: bytes, name: str, request: Request, in_archive: bool = False) -
     data = text.narrowed(data)
     if matrix_market.BANNER.match(data):
         return matrix_market.read(data, request)
-    content = text.decoded(data)
+    content = text.decoded(data if len(data) < _START or not data[:_START].strip() else data[:_START])
     if harwell_boeing.looks_like(content):
-        return harwell_boeing.read(content, request)
+        return harwell_boeing.read(text.decoded(data), request)
     # Without this, entries that have lost their header would pass for a table of three columns.
     suffix = match[1].lower() if (match := _MATRIX_SUFFIX.search(name)) else "csv"
+    if request.layout:
+        return finding.read(data, request, named)
     if content.strip() and (
         suffix in ("mtx", "mm") or re.search(r"(?i)\bcoordinate\s+\w+\s+(general|symm)", content[:4000])
     ):
         raise InputError("line 1 must be a header such as '%%MatrixMarket matrix coordinate real general'")
     if content.strip() and suffix not in ("csv", "tsv"):
         raise InputError(f"this is not a valid .{suffix} file: its header is missing, damaged or truncated")
-    return tables.read(content, request)
+    return finding.read(data, request, named)
 
 
 def _tar(data: bytes, request: Request) -> Contents:

@@ -22,6 +22,8 @@ _GROUPED = {
     ".": r"[+-]?[0-9]{1,3}(?:[,' ][0-9]{3})+(?:\.[0-9]*)?",
     ",": r"[+-]?[0-9]{1,3}(?:[.' ][0-9]{3})+(?:,[0-9]*)?",
 }
+COMMENT = re.compile(r"\s*(%|#(?![A-Z/0-9]+[!?]|N/A))")
+DECLARED = re.compile(r'"?sep=(.)"?')
 _ASK_DECIMAL = "say which with --decimal . or --decimal , (decimal=)"
 
 
@@ -30,7 +32,7 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def _split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
+def split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
     """One row for each line that has content. A space stands for any run of blanks."""
     rows = []
     for number, line in lines:
@@ -88,7 +90,7 @@ def is_word(cell: str) -> bool:
     return bool(cell) and not _NUMERIC.fullmatch(cell)
 
 
-def _width(row: Row) -> int:
+def width_of(row: Row) -> int:
     return max(k for k, cell in enumerate(row.cells, 1) if cell)
 
 
@@ -97,12 +99,12 @@ def _data_start(rows: list[Row], width: int, has_labels: bool) -> int:
     for index, row in enumerate(rows):
         cells = [cell for cell in row.cells[has_labels:] if cell]
         words = sum(map(is_word, cells))
-        is_title = _width(row) != width and any(map(is_word, row.cells[:1] if has_labels else row.cells))
+        is_title = width_of(row) != width and any(map(is_word, row.cells[:1] if has_labels else row.cells))
         is_header = words == len(cells) > 0 or (index + 1 < len(rows) and not row.cells[0] and len(row.cells) > 1)
         is_spoiled_number = width == 1 and re.search("[0-9][.,][0-9]", " ".join(row.cells))
         if is_spoiled_number and not any(map(is_word, (later.cells[0] for later in rows[index + 1 : index + 2]))):
             return index
-        if not (is_header or (is_title and (words or _width(row) == 1 or not has_labels))):
+        if not (is_header or (is_title and (words or width_of(row) == 1 or not has_labels))):
             return index
     raise InputError("the file holds no matrix: it is in no known format, and has no row of numbers")
 
@@ -136,8 +138,8 @@ def cell_number(cell: str, decimal: str, line: int, column: int) -> float:
 
 
 def _values(row: Row, width: int, skipped: int, decimal: str) -> np.ndarray:
-    if len(row.cells) < width or _width(row) > width:
-        raise InputError(f"line {row.line} has {_width(row)} cell(s), but the other rows have {width}")
+    if len(row.cells) < width or width_of(row) > width:
+        raise InputError(f"line {row.line} has {width_of(row)} cell(s), but the other rows have {width}")
     cells = row.cells[skipped:width]
     if decimal == "." and not re.search(r"[^-+.0-9eE]", "".join(cells)):
         try:
@@ -162,25 +164,29 @@ def _require_unambiguous_start(rows: list[Row]) -> None:
         )
 
 
-def _cells(text: str, request: Request) -> tuple[list[Row], str]:
+def cells_of(text: str, request: Request) -> tuple[list[Row], str]:
     """The lines with content, as cells, and the delimiter."""
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
-    lines = [(number, line) for number, line in lines if not re.match(r"\s*(%|#(?![A-Z/0-9]+[!?]|N/A))", line)]
-    declared = re.fullmatch(r'"?sep=(.)"?', lines[0][1].strip(" ")) if lines else None
+    lines = [(number, line) for number, line in lines if not COMMENT.match(line)]
+    declared = DECLARED.fullmatch(lines[0][1].strip(" ")) if lines else None
     delimiter = declared[1] if declared else _delimiter(lines, request)
-    rows = _split(lines[bool(declared) :], delimiter)
+    rows = split(lines[bool(declared) :], delimiter)
     if not rows:
         raise InputError("the file is empty")
+    while all(not row.cells[0] for row in rows):
+        rows = [Row(row.line, row.cells[1:]) for row in rows]
     return rows, delimiter
 
 
-def read(text: str, request: Request) -> Contents:
-    rows, delimiter = _cells(text, request)
-    while all(not row.cells[0] for row in rows):
-        rows = [Row(row.line, row.cells[1:]) for row in rows]
+def numbers(data: list[Row], width: int, skipped: int, delimiter: str, request: Request) -> np.ndarray:
+    """Those of the cells after the first few, which are labels."""
+    decimal = request.decimal or decimal_mark([Row(row.line, row.cells[skipped:]) for row in data], delimiter)
+    return np.array([_values(row, width, skipped, decimal) for row in data])
 
+
+def read(rows: list[Row], delimiter: str, request: Request) -> Contents:
     later = rows[len(rows) // 2 :]
-    widths = Counter(map(_width, later))
+    widths = Counter(map(width_of, later))
     width, widest = max(widths.items(), key=lambda item: item[::-1])[0], max(widths)
     if all(len(row.cells) >= widest for row in later):  # short only by empty cells
         width = widest
@@ -205,17 +211,15 @@ def read(text: str, request: Request) -> Contents:
     if has_labels:
         require_no_summary(data)
     if names and len(names) == len(data[0].cells):  # a named column counts even if all its cells are empty
-        width = max(width, _width(rows[start - 1]))
+        width = max(width, width_of(rows[start - 1]))
 
-    decimal = request.decimal or decimal_mark([Row(row.line, row.cells[has_labels:]) for row in data], delimiter)
-    contents = Contents.of(np.array([_values(row, width, has_labels, decimal) for row in data]))
+    contents = Contents.of(numbers(data, width, has_labels, delimiter, request))
     if len(names) >= width - has_labels:
         contents.column_names = names[:width][-(width - has_labels) :]
     if has_labels:
         labels = [row.cells[0] for row in data]
-        contents.row_labels = (
-            list(map(int, labels)) if all(re.fullmatch("[0-9]{1,18}", each) for each in labels) else labels
-        )
+        are_numbers = all(re.fullmatch("0|[1-9][0-9]{0,17}", each) for each in labels)  # an ID keeps its zeros
+        contents.row_labels = list(map(int, labels)) if are_numbers else labels
     return contents
 
 

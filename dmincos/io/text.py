@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import codecs
 import re
+from collections.abc import Sequence
+from typing import Any
 
 from dmincos.errors import InputError
 
@@ -57,6 +59,21 @@ def decoded(data: bytes) -> str:
 
 def to_float(token: str) -> float:
     return float(token.replace("D", "e").replace("d", "e"))
+
+
+def as_written(label: Any) -> str:
+    """What survives a CSV file. Readers make numbers of an index but not of a header, and R respells a header."""
+    return re.sub(r"^X?0*(?=\d)|^X(?=\.)", "", re.sub(r"\W", ".", str(label)))
+
+
+def is_numbering(names: Sequence[str]) -> bool:
+    first = int(len(names) > 0 and names[0] == "1")
+    return all(name == str(k) for k, name in enumerate(names, first))
+
+
+def is_default_header(names: Sequence[str]) -> bool:
+    """R's, for columns that have no names."""
+    return all(name == f"V{k}" for k, name in enumerate(names, 1))
 
 
 def shown(token: str) -> str:

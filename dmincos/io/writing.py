@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import codecs
 import csv
 import io
 import os
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from dmincos.errors import InputError
+from dmincos.errors import InputError, printable
 from dmincos.files import local_path, replacing
+from dmincos.steps import column_spans
+
+_BAND = 2**24  # numbers
 
 
 def output_path(path: Any, suffixes: Sequence[str], overwrite: bool) -> Path:
@@ -29,40 +34,75 @@ def output_path(path: Any, suffixes: Sequence[str], overwrite: bool) -> Path:
     return resolved
 
 
-def write_npy(path: Path, array: Any) -> None:
+def write_npy(path: Path, array: Any, names: Sequence[str]) -> None:
     """A NumPy array, or a dask matrix one block of columns at a time."""
     with replacing(path) as file:
         if isinstance(array, np.ndarray):
             np.save(file, array)
-            return
-        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": True, "shape": array.shape})
-        for j in range(array.numblocks[1]):
-            file.write(np.ascontiguousarray(array.blocks[:, j].compute().T, "<f8").data)
+        else:
+            np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": True, "shape": array.shape})
+            for j in range(array.numblocks[1]):
+                file.write(np.ascontiguousarray(array.blocks[:, j].compute().T, "<f8").data)
+    write_labels(path, names)
 
 
-def _write_matrix_market(file: IO[bytes], matrix: Any) -> None:
+def _write_matrix_market(file: IO[bytes], matrix: Any, names: Sequence[str]) -> None:
+    """The labels are comments, which other readers pass over."""
     import scipy.io
 
     stored = matrix.copy()
     stored.data[:] = 1  # a stored zero is an entry too
     is_symmetric = not (matrix != matrix.T).nnz and not (stored != stored.T).nnz
-    scipy.io.mmwrite(file, matrix, symmetry="symmetric" if is_symmetric else "general")
+    comment = "\n".join(f" {k} {printable(name)}" for k, name in enumerate(names, 1))
+    scipy.io.mmwrite(file, matrix, comment, symmetry="symmetric" if is_symmetric else "general")
 
 
-def matrix_market_text(matrix: Any) -> str:
-    _write_matrix_market(file := io.BytesIO(), matrix)
+def matrix_market_text(matrix: Any, names: Sequence[str]) -> str:
+    _write_matrix_market(file := io.BytesIO(), matrix, names)
     return file.getvalue().decode()
 
 
-def write_sparse(path: Path, matrix: Any) -> None:
-    """A square matrix, as .npz or .mtx."""
+def write_sparse(path: Path, matrix: Any, names: Sequence[str]) -> None:
+    """A square matrix, as .npz, .mtx or .csv."""
     import scipy.sparse
 
+    if path.suffix.lower() == ".csv":
+        return write_csv(path, _triplet_rows(matrix.tocoo(), names or range(1, matrix.shape[0] + 1)))
     with replacing(path) as file:
         if path.suffix.lower() == ".npz":
             scipy.sparse.save_npz(file, matrix, compressed=False)
         else:
-            _write_matrix_market(file, matrix)
+            _write_matrix_market(file, matrix, names)
+    return write_labels(path, names)
+
+
+def write_labels(path: Path, names: Sequence[str]) -> None:
+    """Beside a file that has no place for them. They are part of it, so an earlier result's never stay."""
+    beside = path.with_name(path.name + ".labels.csv")
+    if names:
+        write_csv(beside, [["name"], *([name] for name in names)])
+    elif beside.is_file():
+        beside.unlink()
+
+
+def _triplet_rows(entries: Any, names: Sequence[Any]) -> Iterator[list[Any]]:
+    yield ["row", "column", "value"]
+    for i, j, value in zip(entries.row.tolist(), entries.col.tolist(), entries.data.tolist()):
+        yield [names[i], names[j], value]
+
+
+def table_rows(names: Sequence[str], columns: dict[str, np.ndarray]) -> Iterator[list[Any]]:
+    """One for each unknown, named or else numbered from 1."""
+    yield ["name", *columns]
+    for k, row in enumerate(zip(*(column.tolist() for column in columns.values()))):
+        yield [names[k] if names else k + 1, *row]
+
+
+def square_rows(names: Sequence[Any], matrix: Any) -> Iterator[list[Any]]:
+    """Of an ndarray or a dask array, a band at a time."""
+    yield ["name", *(names := names or range(1, len(matrix) + 1))]
+    for band in column_spans(len(matrix), 1 + _BAND // len(matrix)):
+        yield from ([name, *row.tolist()] for name, row in zip(names[band], np.asarray(matrix[band])))
 
 
 def _as_text(name: str) -> str:
@@ -70,16 +110,15 @@ def _as_text(name: str) -> str:
     return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) or name.startswith(("\t", "\r")) else name
 
 
-def table_text(names: Sequence[str], columns: dict[str, np.ndarray]) -> str:
-    """CSV with one row for each unknown, named or else numbered from 1."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["name", *columns])
-    rows = zip(*(column.tolist() for column in columns.values()))
-    writer.writerows([_as_text(names[k]) if names else k + 1, *row] for k, row in enumerate(rows))
-    return text.getvalue()
+def _put_csv(file: Any, rows: Iterable[Sequence[Any]], spelled: Callable[[str], str]) -> None:
+    lines = ([spelled(cell) if type(cell) is str else cell for cell in row] for row in rows)
+    csv.writer(file, lineterminator="\n").writerows(lines)
 
 
-def write_text(path: Path, text: str) -> None:
+def write_csv(path: Path, rows: Iterable[Sequence[Any]]) -> None:
     with replacing(path) as file:
-        file.write(text.encode())
+        _put_csv(codecs.getwriter("utf-8")(file), rows, _as_text)
+
+
+def print_csv(rows: Iterable[Sequence[Any]]) -> None:
+    _put_csv(sys.stdout, rows, lambda name: printable(_as_text(name)))

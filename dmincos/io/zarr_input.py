@@ -48,4 +48,7 @@ def read(path: Path, max_bytes: int | None, least_limit: int) -> Contents:
     top = [name for name in arrays if "/" not in name]
     matrices = top if len(top) == 1 else [name for name, array in arrays.items() if array.ndim == 2]
     contents.main = matrices[0] if len(matrices) == 1 else None
+    labels = node.attrs.get("labels") if "dmincos" in node.attrs else None
+    if isinstance(labels, list) and isinstance(node, zarr.Array) and node.shape == (len(labels),) * 2:
+        contents.row_labels = contents.column_names = list(map(str, labels))
     return contents

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dmincos.errors import InputError
+from dmincos.errors import EntryError, InputError
 from dmincos.steps import column_spans
 
 _TILE = 200  # a tile and its mirror image stay in cache
@@ -70,10 +70,9 @@ def as_float(block: Any, name: str, origin: tuple[int, int] = (0, 0)) -> Any:
     if values.size and not (np.isfinite(values.min()) and np.isfinite(values.max())):
         entries = sp.coo_array(block if block.ndim == 2 else block[:, None])
         first = np.flatnonzero(~np.isfinite(entries.data))[0]
-        where = f"[{entries.row[first] + origin[0]}, {entries.col[first] + origin[1]}]"
-        raise InputError(
-            f"{name} must be finite, but entry {where} is {'NaN' if np.isnan(entries.data[first]) else 'Inf'}"
-        )
+        place = int(entries.row[first] + origin[0]), int(entries.col[first] + origin[1])
+        value = "NaN" if np.isnan(entries.data[first]) else "Inf"
+        raise EntryError(f"{name} must be finite, but entry {{}} is {value}", place)
     return block
 
 
@@ -109,11 +108,12 @@ def require_mirrored(
     if len(excess := np.flatnonzero(abs(relative) > tolerance)):
         k = excess[0]
         i, j = (entries.row[k], entries.col[k]) if sp.issparse(difference) else divmod(k, len(column_sizes))
-        row, column = i + origin[0], j + origin[1]
-        raise InputError(
-            f"A is not symmetric: A[{row}, {column}] = {block[i, j]:.12g} but A[{column}, {row}] = "
-            f"{mirror[j, i]:.12g}. If that is rounding, pass (A + A.T) / 2; "
-            "for (BᵀB)⁻¹ use gram_inverse or --gram"
+        place = int(i + origin[0]), int(j + origin[1])
+        raise EntryError(
+            f"A is not symmetric: A{{}} = {block[i, j]:.12g} but A{{}} = {mirror[j, i]:.12g}. If that is rounding, "
+            "pass (A + A.T) / 2; for (BᵀB)⁻¹ use gram_inverse or --gram",
+            place,
+            place[::-1],
         )
     return float(np.nansum(relative * relative)) + (1e-300 if len(relative) else 0.0)  # 0 means exactly symmetric
 
@@ -145,6 +145,8 @@ def require_symmetric(matrix: Any, tolerance: float) -> float:
                 raise InputError(
                     f"A is not symmetric: it holds only its {side} triangle. Mirror it; if it comes from a "
                     "Matrix Market file, change 'general' to 'symmetric' in the first line"
+                    + "; for a table, pass --layout lower"
+                    * (side == "lower")
                 ) from None
         raise
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import Generic
 
+from dmincos.problem.labels import Axis
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
 from dmincos.routes.answers import Answer, V
@@ -17,6 +18,11 @@ class Part(ABC, Generic[V]):
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options, self.rtol = problem, options, options.goal.residual
+
+    @property
+    def axes(self) -> tuple[Axis, Axis]:
+        """What labels the answer's rows and columns."""
+        return (unknowns := self.problem.labels.shown), unknowns
 
     @property
     @abstractmethod

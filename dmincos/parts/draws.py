@@ -11,6 +11,7 @@ from dmincos.errors import InputError, require_integer
 from dmincos.operators.validation import is_dask, to_dense
 from dmincos.parts.base import Part
 from dmincos.planners.costs import Work
+from dmincos.problem.labels import Axis
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
 from dmincos.problem.requests import columns_for
@@ -41,6 +42,10 @@ class Draws(Part[Any]):
         if columns.shape[1] not in (1, self.count):
             raise InputError(f"mean must be a vector, or have a column for each draw, but its shape is {columns.shape}")
         return to_dense(columns.compute() if is_dask(columns) else columns)
+
+    @property
+    def axes(self) -> tuple[Axis, Axis]:
+        return self.problem.labels.shown, Axis("x")
 
     @property
     def need(self) -> Need:

@@ -15,6 +15,7 @@ from dmincos.bounds.probing import FEW
 from dmincos.kernels.arrays import unit_columns
 from dmincos.parts.base import Part
 from dmincos.planners.costs import Work, can_correct_columns
+from dmincos.problem.labels import Axis
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
 from dmincos.problem.requests import index_for, pattern_for
@@ -118,11 +119,15 @@ class OnPattern(_Entries):
 
 class Block(_Entries):
     def __init__(self, problem: Problem, options: Options, index: Any) -> None:
-        chosen = index_for(problem, index)
+        self.chosen = chosen = index_for(problem, index)
         self.size = size = len(chosen)
         advice = "Use inverse with out="
         problem.runner.require_memory(f"the {size} × {size} block needs about", 80 * size * size, advice)
         super().__init__(problem, options, np.repeat(chosen, size), np.tile(chosen, size), False)
+
+    @property
+    def axes(self) -> tuple[Axis, Axis]:
+        return (chosen := self.problem.labels.shown.taken(self.chosen)), chosen
 
     def completed(self, answer: Answer[Any]) -> Answer[Any]:
         answer.value = answer.value.reshape(self.size, self.size)

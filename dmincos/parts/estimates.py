@@ -14,6 +14,7 @@ from dmincos.planners.costs import Work
 from dmincos.planners.diagnosis import limit_of_whitening
 from dmincos.planners.plans import Obstacle
 from dmincos.planners.rotating import is_cheap_to_rotate
+from dmincos.problem.labels import Axis
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
 from dmincos.routes.answers import Answer
@@ -32,6 +33,10 @@ class Estimates(Part[Fitted]):
         super().__init__(problem, options)
         self.sigma = sigma
         self.is_whitened = any(problem.design.distortion)
+
+    @property
+    def axes(self) -> tuple[Axis, Axis]:
+        return self.problem.labels.shown, Axis("x")
 
     @property
     def need(self) -> Need:

@@ -20,6 +20,7 @@ from dmincos.operators.rotated import RotatedSystem
 from dmincos.parts.base import Part
 from dmincos.parts.blocks import blocks_of
 from dmincos.planners.costs import Work
+from dmincos.problem.labels import Axis, axes_of
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
 from dmincos.problem.requests import columns_for
@@ -89,7 +90,8 @@ class Forms(Part[np.ndarray]):
 
     def __init__(self, problem: Problem, options: Options, rows: Any) -> None:
         super().__init__(problem, options)
-        self.columns, _ = columns_for(problem, rows, "C", as_rows=True)
+        self.columns, is_vector = columns_for(problem, rows, "C", as_rows=True)
+        self._names = Axis("C") if is_vector else axes_of(rows, "C")[0]
         self.count, self.gain = self.columns.shape[1], 30 / math.sqrt(self.rtol)
         self.short = np.empty(0, np.int64)
         if sp.issparse(self.columns):
@@ -97,6 +99,10 @@ class Forms(Part[np.ndarray]):
             lengths = np.diff(self.rows.indptr).astype(np.int64)
             self.short = np.flatnonzero((lengths > 0) & (lengths * lengths <= max(problem.n, _FEW_PAIRS)))
         self.selects = len(self.short) > _FEWEST_ROWS
+
+    @property
+    def axes(self) -> tuple[Axis, Axis]:
+        return self._names, self._names
 
     @property
     def need(self) -> Need:

@@ -27,6 +27,7 @@ from dmincos.operators.validation import is_dask
 from dmincos.parts.base import Part
 from dmincos.parts.blocks import blocks_of
 from dmincos.planners.costs import Work
+from dmincos.problem.labels import Axis, axes_of
 from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
 from dmincos.problem.requests import columns_for
@@ -95,10 +96,14 @@ class Solutions(Part[Solution]):
     def __init__(self, problem: Problem, options: Options, values: Any) -> None:
         super().__init__(problem, options)
         self.columns, self.is_vector = columns_for(problem, values, "V")
-        n, self.count = self.columns.shape
+        (n, self.count), self._given = self.columns.shape, values
         if not is_dask(self.columns) and n * self.count > 10**7:
             advice = "Pass V as a dask array, to a cluster"
             problem.runner.require_memory(f"the {n} × {self.count} solution takes", 8 * n * self.count, advice)
+
+    @property
+    def axes(self) -> tuple[Axis, Axis]:
+        return self.problem.labels.shown, Axis("V") if self.is_vector else axes_of(self._given, "V")[1]
 
     @property
     def need(self) -> Need:

@@ -106,7 +106,8 @@ class Whole(Part[Inverse]):
     def delivered(self, inverse: Inverse, certificate: dict[str, Any] | None) -> da.Array:
         """X for the caller: published with its `certificate`, or else left where it is."""
         if self.store and certificate:
-            return self.store.publish(certificate | {"gram": self.problem.gram}, not inverse.is_stored)
+            certificate = certificate | {"gram": self.problem.gram}
+            return self.store.publish(certificate, self.problem.labels.names(), not inverse.is_stored)
         if self.store:
             self.store.mark_failed()
         return self.problem.runner.delivered(inverse.x)

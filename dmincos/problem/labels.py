@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import re
+import difflib
 import sys
 import warnings
 from pathlib import Path
@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmincos.errors import InputError
-from dmincos.problem.tables import Labelled, is_pandas
+from dmincos.io.text import as_written, is_default_header, is_numbering
+from dmincos.problem.tables import Labelled, Pair, is_pair, is_pandas
 
 _PACKAGE = str(Path(__file__).parents[1])
 
@@ -33,20 +34,62 @@ class Axis(NamedTuple):
     def has_own(self) -> bool:
         return self.labels is not None and not self._counts(self.labels)
 
+    @property
+    def is_shown(self) -> bool:
+        """A file's own numbering is, since it may start from 1."""
+        return self.has_own or (self.labels is not None and self.is_from_file)
+
+    def shown(self) -> np.ndarray | None:
+        """The labels for a result. A file's are text."""
+        if self.labels is None or not self.is_shown:
+            return None
+        return self.labels.astype(str) if self.is_from_file and self.labels.dtype.kind in "iu" else self.labels
+
     def names(self) -> list[str]:
-        return [] if self.labels is None or not self.has_own else list(map(str, _keys(self.labels)))
+        return [] if self.labels is None or not self.is_shown else list(map(str, keys_of(self.labels)))
+
+    def taken(self, order: np.ndarray) -> Axis:
+        return self if (shown := self.shown()) is None else self._replace(labels=shown[order])
+
+    def _numbers(self) -> np.ndarray | None:
+        """The labels, if they are whole numbers or a file's text for them."""
+        if self.labels is None or self.labels.dtype.kind in "iu":
+            return self.labels
+        is_digits = self.is_from_file and all(name.isdecimal() and len(name) < 18 for name in self.labels.tolist())
+        return self.labels.astype(np.int64) if is_digits else None
+
+    def is_numbering_of(self, other: Axis) -> bool:
+        """Whether this is a file's numbering, and the other's IDs, which are text, are those numbers."""
+        if self.labels is None or other.labels is None or self.has_own or not self.is_from_file:
+            return False
+        return other.labels.dtype.kind in "OU" and set(self.names()) == set(map(as_written, other.labels))
 
     def is_reordered_by(self, other: Axis) -> bool:
         """Whether this is a default numbering, and the other's labels are the same numbers in another order."""
         if self.has_own or (self.labels is None and not self.is_from_file) or not other.has_own:
             return False
-        return other.labels is not None and other.labels.dtype.kind in "iu" and self._counts(np.sort(other.labels))
+        numbers = other._numbers()
+        return numbers is not None and self._counts(np.sort(numbers)) and not self._counts(numbers)
 
 
 def _from_header(names: Any) -> np.ndarray:
     """A file's header is text, even where it only numbers the columns."""
-    is_numbered = any(list(names) == list(map(str, range(first, first + len(names)))) for first in (0, 1))
-    return np.array(names).astype(int) if is_numbered else np.array(names, object)
+    return np.array(names).astype(int) if is_numbering(names) else np.array(names, object)
+
+
+def _axes_of_pair(matrix: Any, labels: Any, owner: str) -> tuple[Axis, Axis]:
+    """The labels are those of each axis that is as long."""
+    if labels is None:
+        return axes_of(matrix, owner)
+    if isinstance(labels, (str, bytes, set, frozenset)) or not hasattr(labels, "__len__"):
+        raise InputError(f"the labels beside {owner} must be a list, not a {type(labels).__name__}")
+    if len(labels) not in matrix.shape:
+        raise InputError(f"{owner} has {len(labels)} labels, but its shape is {tuple(matrix.shape)}")
+    found = np.fromiter(labels.tolist() if hasattr(labels, "tolist") else labels, object, len(labels))
+    if all(type(label) is int and abs(label) < 2**63 for label in found):
+        found = found.astype(np.int64)
+    rows, columns = (Axis(owner, found if size == len(found) else None) for size in matrix.shape)
+    return rows, columns
 
 
 def axes_of(table: Any, owner: str) -> tuple[Axis, Axis]:
@@ -54,9 +97,12 @@ def axes_of(table: Any, owner: str) -> tuple[Axis, Axis]:
     if type(table) is np.ndarray:
         return Axis(owner), Axis(owner)
     found: list[Any] = [None, None]
+    table = table.table if isinstance(table, Pair) else table
+    if is_pair(table):
+        return _axes_of_pair(table[0], table[1], owner)
     if isinstance(table, Labelled):
         rows = None if table.rows is None else np.asarray(table.rows)
-        columns = _from_header(table.columns) if len(table.columns) else None
+        columns = rows if table.columns is table.rows else _from_header(table.columns) if len(table.columns) else None
         return Axis(owner, rows, True), Axis(owner, rows if len(table.values.shape) == 1 else columns, True)
     if is_pandas(table, "DataFrame", "Series"):
         found = [table.axes[0], table.axes[-1]]
@@ -72,7 +118,7 @@ def axes_of(table: Any, owner: str) -> tuple[Axis, Axis]:
     return first, last
 
 
-def _keys(labels: np.ndarray) -> list[Any]:
+def keys_of(labels: np.ndarray) -> list[Any]:
     """Values that are equal where the labels are: times whatever their unit, and gaps."""
     if not (pandas := sys.modules.get("pandas")):
         return labels.tolist()
@@ -80,17 +126,12 @@ def _keys(labels: np.ndarray) -> list[Any]:
     return [None if is_gap else key for key, is_gap in zip(keys, pandas.isna(labels))]
 
 
-def _as_written(label: Any) -> str:
-    """What survives a CSV file. Readers make numbers of an index but not of a header, and R respells a header."""
-    return re.sub(r"^X?0*(?=\d)|^X(?=\.)", "", re.sub(r"\W", ".", str(label)))
-
-
 def _comparable(ours: np.ndarray, theirs: np.ndarray) -> tuple[list[Any], list[Any]]:
     """The labels; or as they would be written, if only that makes them the same or lets any match."""
-    wanted, given = _keys(ours), _keys(theirs)
+    wanted, given = keys_of(ours), keys_of(theirs)
     if set(wanted) == set(given):
         return wanted, given
-    written = [list(map(_as_written, each)) for each in (wanted, given)]
+    written = [list(map(as_written, each)) for each in (wanted, given)]
     is_same = set(written[0]) == set(written[1]) and len(set(written[0])) == len(set(wanted))
     if is_same:
         return written[0], written[1]
@@ -99,6 +140,8 @@ def _comparable(ours: np.ndarray, theirs: np.ndarray) -> tuple[list[Any], list[A
 
 def are_unrelated(first: Axis, second: Axis) -> bool:
     if first.labels is None or second.labels is None or not (first.has_own and second.has_own):
+        return False
+    if first.labels is second.labels:
         return False
     wanted, given = _comparable(first.labels, second.labels)
     return set(wanted).isdisjoint(given)
@@ -122,6 +165,8 @@ def _warn(message: str) -> None:
 
 def matching_order(reference: Axis, other: Axis) -> np.ndarray | None:
     """Where `other` has each of the reference's labels; or nothing, if the two are paired by position."""
+    if reference.is_numbering_of(other):
+        reference = reference._replace(labels=reference.shown())
     ours, theirs, both = reference.labels, other.labels, f"{reference.owner} and {other.owner}"
     for numbered, labelled in (reference, other), (other, reference):
         if numbered.is_reordered_by(labelled):
@@ -131,7 +176,7 @@ def matching_order(reference: Axis, other: Axis) -> np.ndarray | None:
             )
     if ours is None or theirs is None or not (reference.has_own and other.has_own):
         return None
-    if ours.dtype == theirs.dtype != object and np.array_equal(ours, theirs):
+    if ours is theirs or (ours.dtype == theirs.dtype != object and np.array_equal(ours, theirs)):
         return None
     wanted, given = _comparable(ours, theirs)
     if wanted == given:
@@ -166,7 +211,8 @@ class Labels(NamedTuple):
         if are_unrelated(rows, columns):
             return cls(rows, columns), None
         order = matching_order(rows._replace(owner="A's row index"), columns._replace(owner="A's column index"))
-        return cls(columns if columns.has_own and not rows.has_own else rows), order
+        is_by_columns = rows.labels is None or (columns.has_own and not rows.has_own and order is None)
+        return cls(columns if is_by_columns else rows), order
 
     def owned_by(self, owner: str) -> Labels:
         return Labels(*(axis._replace(owner=owner) for axis in self))
@@ -178,5 +224,30 @@ class Labels(NamedTuple):
         )
         return matching_order(self.alias if self.alias.has_own and suits_alias else self.unknowns, other)
 
+    @property
+    def shown(self) -> Axis:
+        """The axis that names the unknowns in results and messages: the rows, unless a file has a header of others."""
+        is_header = self.alias.is_from_file and not is_default_header(self.alias.names())
+        return self.alias if self.alias.has_own and (is_header or not self.unknowns.has_own) else self.unknowns
+
     def names(self) -> list[str]:
-        return self.alias.names() or self.unknowns.names()
+        return self.shown.names()
+
+    def positions_of(self, wanted: list[Any]) -> np.ndarray:
+        """Where those labels are. Text stands for any label that is written so."""
+        axes = [axis for axis in (self.unknowns, self.alias) if axis.is_shown]
+        if not axes:
+            raise InputError(f"index has the label {wanted[0]!r}, but the matrix has no labels; give positions")
+        places: dict[Any, set[int]] = {}
+        for axis in axes:
+            for k, pair in enumerate(zip(keys_of(axis.labels), axis.names())):  # type: ignore[arg-type]
+                for key in pair:
+                    places.setdefault(key, set()).add(k)
+        for label in wanted:
+            if len(places.get(label, ())) > 1:
+                raise InputError(f"{len(places[label])} unknowns have the label {label!r}; choose by position")
+            if label not in places:
+                close = difflib.get_close_matches(str(label), self.names()[:10_000], 1)
+                hint = f"did you mean {close[0]!r}?" if close else f"the first is {self.names()[0]!r}"
+                raise InputError(f"no unknown has the label {label!r}; {hint}")
+        return np.array([min(places[label]) for label in wanted], np.int64)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import copy
+import functools
 import time
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,7 +14,7 @@ from dask import delayed
 
 from dmincos import interrupts, progress
 from dmincos.caching import cached_property
-from dmincos.errors import InputError, format_bytes
+from dmincos.errors import EntryError, InputError, format_bytes
 from dmincos.factors.base import SECONDS_PER_FLOP, Analysis
 from dmincos.factors.pattern import Pattern
 from dmincos.kernels.precise.fitting import weighted
@@ -37,6 +39,25 @@ _ORDERING_BYTES = 100  # for each nonzero, on the driver
 _LIGHT_ROWS = 1e7  # nonzeros
 _LONG_PRODUCT = 1e10  # dense operations
 _LEAST_SHARED = 500  # tiles are not made smaller than this only to keep threads busy
+
+
+T = TypeVar("T")
+
+
+def _naming_entries(read: Callable[[Problem], T]) -> Callable[[Problem], T]:
+    """The checks run where the labels are not known, on workers too."""
+
+    @functools.wraps(read)
+    def naming(problem: Problem) -> T:
+        try:
+            return read(problem)
+        except EntryError as error:
+            names = problem.labels.names()
+            raise InputError(
+                error.named(problem.labels.observations.names() if problem.gram else names, names)
+            ) from None
+
+    return naming
 
 
 class Template(NamedTuple):
@@ -68,11 +89,13 @@ class Problem:
         return other
 
     @cached_property
+    @_naming_entries
     def checked(self) -> Any:
         """The source in float64. A sparse one is copied here, and nowhere else."""
         return self._surveyed[0] if self._surveyed else with_checked_entries(self.source, "B" if self.gram else "A")
 
     @cached_property
+    @_naming_entries
     def _surveyed(self) -> tuple[sp.csr_array, ExplicitOperator] | None:
         source, n = self.source, self.n
         if self.gram or n <= NOTHING_COMPILED or not sp.issparse(source) or source.nnz > DENSE_ABOVE * n * n:
@@ -92,11 +115,13 @@ class Problem:
         return current_runner(self.has_dask_input)
 
     @cached_property
+    @_naming_entries
     def has_sparse_blocks(self) -> bool:
         """For a dask array."""
         return bool(self.runner.compute(delayed(sp.issparse)(self.checked.blocks[0, 0].to_delayed()[0, 0]))[0])
 
     @cached_property
+    @_naming_entries
     def tiled(self) -> TiledOperator | None:
         """The matrix on the workers, if it came as a dask array."""
         if not validation.is_dask(self.source):
@@ -148,6 +173,7 @@ class Problem:
         return self.tiled if self.n > _ONE_TILE and self.tiled.counts.sum() > DENSE_ABOVE * self.n**2 else None
 
     @cached_property
+    @_naming_entries
     def operator(self) -> LocalOperator:
         """The matrix in one piece."""
         self._is_wanted_whole = True

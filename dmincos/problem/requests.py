@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from dmincos.errors import InputError
 from dmincos.factors.pattern import Pattern
 from dmincos.operators import validation
 from dmincos.problem.inputs import as_array, checked_columns, taken
-from dmincos.problem.labels import axes_of
+from dmincos.problem.labels import axes_of, keys_of
 from dmincos.problem.matrix import Problem
 
 
@@ -46,11 +47,31 @@ def pattern_for(problem: Problem, given: Any) -> Pattern:
     return Pattern.of(places)
 
 
+def _as_labels(problem: Problem, index: Any) -> list[Any] | None:
+    """Nothing for positions. Whole numbers are always positions, unless no label could be one."""
+    if isinstance(index, (slice, set, frozenset, dict)) or validation.is_dask(index):
+        return None
+    is_one = isinstance(index, (str, bytes)) or not np.iterable(index)
+    given = [index] if is_one else keys_of(index) if isinstance(index, np.ndarray) else list(index)
+    if not given or not all(isinstance(each, Hashable) for each in given):
+        return None
+    own = problem.labels.unknowns.labels if problem.labels.unknowns.has_own else None
+    if all(isinstance(each, (bool, np.bool_)) for each in given):
+        return None
+    if all(isinstance(each, (int, np.integer)) for each in given):
+        are_all_beyond = own is not None and all(name.isdecimal() and int(name) >= problem.n for name in map(str, own))
+        return list(map(str, given)) if are_all_beyond and min(given) >= problem.n else None
+    return given if problem.labels.shown.is_shown or any(isinstance(each, str) for each in given) else None
+
+
 def index_for(problem: Problem, index: Any) -> np.ndarray:
-    """The positions that a list of integers, a slice or a mask chooses."""
+    """The positions that a list of labels or integers, a slice or a mask chooses."""
     n = problem.n
-    demand = f"index must be a slice of positions, a mask of length {n} or a list of integers, and not empty"
+    demand = f"index must be a slice of positions, a mask of length {n} or a list of integers or labels, and not empty"
     validation.require_unmasked(index, "index")
+    index = list(index) if isinstance(index, Iterator) else index
+    if labels := _as_labels(problem, index):
+        return problem.labels.positions_of(labels)
     try:
         chosen = np.arange(n)[index] if isinstance(index, slice) else np.atleast_1d(np.asarray(index))
     except (TypeError, ValueError) as error:
@@ -60,5 +81,6 @@ def index_for(problem: Problem, index: Any) -> np.ndarray:
     if chosen.ndim != 1 or not len(chosen) or chosen.dtype.kind not in "iu":
         raise InputError(f"{demand}; but it has shape {chosen.shape} and holds {chosen.dtype}")
     if len(outside := chosen[(chosen < -n) | (chosen >= n)]):
-        raise InputError(f"the index {outside[0]} is out of range for {n} unknowns")
+        hint = f". To choose by label, write it as text: '{outside[0]}'" * (str(outside[0]) in problem.labels.names())
+        raise InputError(f"the index {outside[0]} is out of range for {n} unknowns{hint}")
     return chosen.astype(np.int64) % n

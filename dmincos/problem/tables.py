@@ -15,8 +15,27 @@ class Labelled(NamedTuple):
     """Numbers from a file, with the labels that it had."""
 
     values: Any
-    rows: Sequence[Any] | None = None
+    rows: Sequence[Any] | np.ndarray | None = None
     columns: Sequence[str] = ()
+
+
+class Pair(tuple[Any, list[str] | None]):
+    """A file's matrix and labels. Left whole, it also knows which axis has which."""
+
+    table: Labelled
+
+    @classmethod
+    def of(cls, table: Labelled, labels: list[str]) -> Pair:
+        pair = cls((table.values, labels or None))
+        pair.table = table
+        return pair
+
+
+def is_pair(value: Any) -> bool:
+    """Of a matrix and its labels, rather than of two rows of numbers."""
+    if not isinstance(value, tuple) or len(value) != 2:
+        return False
+    return isinstance(value, Pair) or len(getattr(value[0], "shape", ())) == 2 or value[1] is None
 
 
 def is_pandas(value: Any, *kinds: str) -> bool:
@@ -34,6 +53,8 @@ def values_of(table: Any, name: str) -> Any:
     """The numbers of a table, with booleans as 0 and 1; and anything else as it is."""
     if isinstance(table, Labelled):
         return table.values
+    if is_pair(table):
+        return values_of(table[0], name)
     if not is_pandas(table, "DataFrame", "Series"):
         return table
     frame = table if table.ndim == 2 else table.to_frame()

@@ -16,6 +16,7 @@ from dmincos.pickles import Stamped, State
 from dmincos.problem.matrix import Template
 from dmincos.problem.posing import Posed
 from dmincos.results.finish import CONVERGED, Ending, Judged
+from dmincos.results.labelling import pandas
 from dmincos.results.states import definite_part, problem_from, state_of
 from dmincos.results.summaries import constraints_row
 from dmincos.routes.answers import Answer
@@ -72,6 +73,10 @@ class Factorization(Judged, Posed, Stamped):
     def error_bound(self) -> float:
         return self._bound()
 
+    def to_pandas(self) -> Any:
+        """`logdet` and its `error_bound`, as a Series."""
+        return pandas().Series({"logdet": self.logdet, "error_bound": self.error_bound})
+
     @cached_property
     def _template(self) -> Template:  # type: ignore[override]
         problem, kept = self._problem, definite_part(self._problem).kept
@@ -86,12 +91,15 @@ class Factorization(Judged, Posed, Stamped):
         return Template(analysis, problem.pattern().mirrored().joined(Pattern.at(everything, everything, problem.n)))
 
     def _state(self) -> State:
-        state = {name: value for name, value in vars(self).items() if name not in ("_bound", "_template")}
+        state = {
+            name: value for name, value in vars(self).items() if name not in ("_bound", "_template", "_axes", "labels")
+        }
         return state | {"error_bound": self.error_bound, "_problem": state_of(self._problem)}
 
     @classmethod
     def _from_state(cls, state: State) -> Self:
-        return super()._from_state(state | {"_problem": problem_from(state["_problem"])})
+        problem = problem_from(state["_problem"])
+        return super()._from_state(state | {"_problem": problem, "_axes": (problem.labels.shown.shown(), None)})
 
     def _summary(self) -> dict[str, str]:
         return {

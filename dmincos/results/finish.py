@@ -12,6 +12,7 @@ from dmincos.errors import ConvergenceError
 from dmincos.methods.driver import Accuracy
 from dmincos.parts.base import Part
 from dmincos.planners.plans import STEP_LIMIT, Obstacle
+from dmincos.results.labelling import Labelling
 from dmincos.results.summaries import Summarized
 from dmincos.routes.answers import Answer, corrected
 from dmincos.routes.base import Route
@@ -32,7 +33,7 @@ class Ending(NamedTuple):
         return self.status == CONVERGED
 
 
-class Result:
+class Result(Labelling):
     """What a call returns."""
 
     @classmethod
@@ -66,6 +67,9 @@ def finish(route: Route, part: Part[Any], kind: type[R]) -> R:
     rows = None if part.problem.constraints is None else part.problem.constraints.copy()
     ending = Ending(status, cause, time.perf_counter() - part.problem.started, route, rows)
     result = kind._of(part, answer, ending)
+    if result is not None:
+        rows, columns = part.axes
+        vars(result)["_axes"] = (labels := rows.shown()), labels if columns is rows else columns.shown()
     if result is None or (part.options.check and not ending.converged):
         raise ConvergenceError(status, result, cause)
     return result

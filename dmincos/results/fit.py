@@ -25,6 +25,7 @@ from dmincos.problem.matrix import Problem
 from dmincos.problem.options import Options
 from dmincos.results.finish import Ending, Judged, finish, require_finite
 from dmincos.results.inverse import InverseResult
+from dmincos.results.labelling import pandas
 from dmincos.results.parts import DiagonalResult
 from dmincos.results.states import problem_from, state_of
 from dmincos.results.summaries import constraints_row
@@ -76,7 +77,7 @@ class LeastSquaresResult(Judged, Stamped):
             degrees_of_freedom=design.counted - problem.n + (0 if rows is None else rows.shape[0]),
             status=ending.status,
             cause=ending.cause,
-            names=problem.labels.names(),
+            names=problem.labels.names() if problem.labels.unknowns.has_own else [],
             factored=ending.route.factored,
             error_bound=answer.bound,
             constraints=rows,
@@ -94,7 +95,9 @@ class LeastSquaresResult(Judged, Stamped):
     def _from_state(cls, state: State) -> Self:
         name, settings = state["_options"]["method"]
         options = Options(**state["_options"] | {"method": METHODS[name](**settings)})
-        return super()._from_state(state | {"_problem": problem_from(state["_problem"]), "_options": options})
+        problem = problem_from(state["_problem"])
+        axes = problem.labels.shown.shown(), None
+        return super()._from_state(state | {"_problem": problem, "_options": options, "_axes": axes})
 
     @property
     def sigma(self) -> Any:
@@ -129,6 +132,12 @@ class LeastSquaresResult(Judged, Stamped):
         with Whole(problem, options) as part:
             x = finish(choose(problem, part.options, part.need), part, InverseResult).X
         return x * (sigma * s[:, None]) * (sigma * s)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame of `estimate` and, where the noise can be known, `stderr`; for several y, a pair for each."""
+        has_sigma = self._known_sigma is not None or self.degrees_of_freedom > 0
+        columns = {"estimate": self.x} | ({"stderr": self.stderr} if has_sigma and self.converged else {})
+        return pandas().concat({name: self._dense_table(each, name) for name, each in columns.items()}, axis=1)
 
     def _summary(self) -> dict[str, str]:
         return {

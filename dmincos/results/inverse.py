@@ -76,6 +76,10 @@ class InverseResult(Judged, Stamped):
         """(X + Xᵀ)/2, lazily. If A is exactly symmetric, `error_bound` still holds, though the residual can grow."""
         return symmetric_part(self.X)
 
+    def to_pandas(self) -> Any:
+        """`X`, computed, as a DataFrame."""
+        return self._dense_table(self.X, "X")
+
     @classmethod
     def _of(cls, part: Whole, answer: Answer[Inverse], ending: Ending) -> Self:
         inverse, options = answer.value, part.options

@@ -56,6 +56,7 @@ class DiagonalResult(_Bounded):
     Attributes
     ----------
     diagonal : ndarray
+        Of A⁻¹; or of C·A⁻¹·Cᵀ, and `labels` are then those of C's rows.
     error_bound, residual : float
         Both bound the relative error of every entry.
     converged, status, cause, iterations, seconds, factored, constraints
@@ -63,6 +64,10 @@ class DiagonalResult(_Bounded):
     """
 
     diagonal: np.ndarray
+
+    def to_pandas(self) -> Any:
+        """The diagonal, as a Series."""
+        return self._dense_table(self.diagonal, "diagonal")
 
     def _summary(self) -> dict[str, str]:
         return self._rows(
@@ -78,7 +83,8 @@ class EntriesResult(_Bounded):
 
     Attributes
     ----------
-    X : SciPy sparse array, or ndarray for a block
+    X : SciPy sparse array, or ndarray
+        An ndarray for a block, whose `labels` are those of the unknowns that were chosen.
     error_bound, residual : float
         With Z = A⁻¹, entry (i, j) is within this times √(ZᵢᵢZⱼⱼ).
     converged, status, cause, iterations, seconds, factored, constraints
@@ -86,6 +92,10 @@ class EntriesResult(_Bounded):
     """
 
     X: Any
+
+    def to_pandas(self) -> Any:
+        """A block as a DataFrame; and other entries as a Series, indexed by row and column."""
+        return self._dense_table(self.X, "X") if isinstance(self.X, np.ndarray) else self._sparse_table(self.X)
 
     def _summary(self) -> dict[str, str]:
         return self._rows(
@@ -117,6 +127,10 @@ class SolveResult(_PartResult):
     def _of(cls, part: Any, answer: Answer[Solution], ending: Ending) -> Self:
         return cls._made(answer.value.residual, answer, ending, answer.value.x, answer.bound)
 
+    def to_pandas(self) -> Any:
+        """`x` as a Series, or as a DataFrame with the columns of V."""
+        return self._dense_table(self.x, "x")
+
     def _summary(self) -> dict[str, str]:
         return self._rows(
             self.error_bound,
@@ -141,6 +155,10 @@ class SampleResult(_Bounded):
     """
 
     x: np.ndarray
+
+    def to_pandas(self) -> Any:
+        """`x` as a Series, or as a DataFrame with a column for each draw."""
+        return self._dense_table(self.x, "x")
 
     def _summary(self) -> dict[str, str]:
         return self._rows(

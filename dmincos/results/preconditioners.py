@@ -16,6 +16,7 @@ from dmincos.parts.polynomial import Positive
 from dmincos.parts.sparse_inverse import Dropped
 from dmincos.pickles import Stamped
 from dmincos.results.finish import Ending, Result
+from dmincos.results.labelling import require_room_for_table
 from dmincos.results.summaries import Summarized
 from dmincos.routes.answers import Answer
 from dmincos.steps import Program
@@ -47,6 +48,11 @@ class Preconditioner(LinearOperator, Result):
         block = np.asarray(block, dtype=np.float64)
         size = power_of_two(abs(block).max(initial=0))
         return self._system.solve(self._program, block / size) * size
+
+    def to_pandas(self) -> Any:
+        """The operator's n × n entries, as a DataFrame."""
+        require_room_for_table(*self.shape)
+        return self._dense_table(self @ np.eye(self.shape[0]), "M")
 
     def _adjoint(self) -> Preconditioner:
         return self
@@ -80,6 +86,10 @@ class SparseInverseResult(Result, Summarized, Stamped):
     def _of(cls, part: Any, answer: Answer[Dropped], ending: Ending) -> Self | None:
         found = answer.value
         return cls(found.x, *found.accuracy, answer.iterations, found.shift) if ending.converged else None
+
+    def to_pandas(self) -> Any:
+        """The entries of `X` as a Series, indexed by row and column."""
+        return self._sparse_table(self.X)
 
     def _summary(self) -> dict[str, str]:
         n = self.X.shape[0]

@@ -5,6 +5,8 @@ from __future__ import annotations
 import html
 from typing import Any
 
+from dmincos.errors import printable
+
 
 def status_line(status: str, iterations: int, seconds: float) -> str:
     return f"{status} after {iterations} step{'s' * (iterations != 1)}, in {seconds:.3g} s"
@@ -31,7 +33,8 @@ class Summarized:
         return []
 
     def __repr__(self) -> str:
-        lines, table = [f"  {name:<14}{text}" for name, text in self._summary().items()], self._table()
+        lines = [f"  {name:<14}{text}" for name, text in self._summary().items()]
+        table = [list(map(printable, row)) for row in self._table()]
         widths = [max(map(len, column)) for column in zip(*table)]
         for name, *cells in table:
             lines.append("  ".join(["", name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip())

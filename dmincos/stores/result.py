@@ -187,11 +187,12 @@ class ResultStore(Workspace):
         if "sweep" in self.record:
             self._commit(**self.record | {"failed": True})
 
-    def publish(self, certificate: dict[str, Any], whole: bool) -> da.Array:
+    def publish(self, certificate: dict[str, Any], labels: list[str], whole: bool) -> da.Array:
         complete = BlockArray(self.folder / "whole") if whole else self._array
         with writing(self.path):
             stamp = {"format_version": _FINISHED_VERSION, "fingerprint": self.fingerprint}
-            complete.open("r+").attrs["dmincos"] = stamp | {name: _finite(each) for name, each in certificate.items()}
+            attributes = {"dmincos": stamp | {name: _finite(each) for name, each in certificate.items()}}
+            complete.open("r+").attrs.put(attributes | ({"labels": labels} if labels else {}))
             require_replaceable(self.path, self._overwrite)  # something may have appeared there since the start
             if self.path.exists():
                 self._remove("replaced", ARRAY_FILES)

@@ -1,0 +1,131 @@
+"""Tables whose labels look like numbers. They are known by standing on both axes, or in another file."""
+
+from __future__ import annotations
+
+import re
+
+from dmincos.errors import InputError
+from dmincos.io import tables
+from dmincos.io.contents import Contents, Request
+from dmincos.io.tables import Row, is_word, width_of
+from dmincos.io.text import as_written, is_default_header, is_numbering, shown
+
+_MOST_TITLES = 100
+_ID_HEADER = re.compile(r"(?i)i?id|label|name|animal|individual")
+
+
+def read(content: str, request: Request) -> Contents:
+    """Where no labels are asked for, whatever is a plain table stays one."""
+    rows, delimiter = tables.cells_of(content, request)
+    table = _Table(rows, delimiter, request)
+    if request.header is not False and (request.wants_square or request.wants_labels) and (found := table.square()):
+        return found
+    if found := table.with_known_rows() or table.with_known_columns():
+        return found
+    try:
+        return tables.read(rows, delimiter, request)
+    except InputError:
+        if request.header is not False and (found := table.square()):
+            return found
+        raise
+
+
+def _is_id(cell: str) -> bool:
+    return is_word(cell) or bool(re.fullmatch("[0-9]+[A-Za-z]?[0-9]*", cell))
+
+
+class _Table:
+    def __init__(self, rows: list[Row], delimiter: str, request: Request) -> None:
+        self.rows, self.delimiter, self.request = rows, delimiter, request
+
+    def _contents(self, data: list[Row], width: int, skipped: int, reading: str) -> Contents:
+        return Contents.of(tables.numbers(data, width, skipped, self.delimiter, self.request), reading)
+
+    def square(self) -> Contents | None:
+        """The corner is empty, missing or a word: a symmetric table of numbers has the same on both axes too."""
+        width = max(map(width_of, self.rows[len(self.rows) // 2 :]))
+        at = next((k for k, row in enumerate(self.rows[:_MOST_TITLES]) if self._is_header(k, width)), None)
+        if at is None:
+            return None
+        header, data = self.rows[at], self.rows[at + 1 :]
+        names, labels = header.cells[: width_of(header)][1 - width :], [row.cells[0] for row in data]
+        is_unnamed = width_of(header) < width or not header.cells[0]
+        if all(map(is_word, labels)) or (is_unnamed and is_numbering(labels) and names[: len(labels)] != labels):
+            return None
+        tables.require_no_summary(data)
+        if len(labels) != len(names):
+            if is_unnamed and is_numbering(labels):
+                return None
+            raise InputError(
+                f"line {header.line} has {len(names)} IDs, but {len(labels)} rows follow"
+                + ": is the file truncated?" * (len(labels) < len(names))
+            )
+        seen, known = set[str](), set(map(as_written, names))
+        for line, (label, *_) in data:
+            if label in seen or not (is_default_header(names) or as_written(label) in known):
+                fault = "is there twice" if label in seen else f"is not in the header on line {header.line}"
+                raise InputError(f"line {line}: the ID {shown(label)} {fault}")
+            seen.add(label)
+        contents = self._contents(data, width, 1, "a table with IDs")
+        contents.column_names = names
+        contents.row_labels = list(map(int, labels)) if is_unnamed and is_numbering(labels) else labels
+        return contents
+
+    def _is_header(self, k: int, width: int) -> bool:
+        cells, labels = self.rows[k].cells[: width_of(self.rows[k])], [row.cells[0] for row in self.rows[k + 1 :]]
+        if not (len(cells) == width - 1 or (len(cells) == width and (not cells[0] or is_word(cells[0])))):
+            return False
+        names = cells[1 - width :]
+        if width < 2 or not labels or not all(map(_is_id, names)) or len(set(names)) < len(names):
+            return False
+        if is_default_header(names):
+            return len(labels) == len(names) and all(map(_is_id, labels))
+        known = set(map(as_written, names))
+        return 2 * sum(as_written(label) in known for label in labels) > len(labels)
+
+    def with_known_rows(self) -> Contents | None:
+        """A column of the labels that another file has, perhaps after a column of families."""
+        if not self.request.row_labels:
+            return None
+        known, width = set(map(as_written, self.request.row_labels)), max(map(width_of, self.rows[-3:]))
+        start = next((k for k, row in enumerate(self.rows) if self._is_data(row, width)), len(self.rows))
+        start = max(start, bool(self.request.header))
+        data, names = self.rows[start:], self.rows[start - 1].cells if start else []
+        if width < 2 or not data or any(len(row.cells) < 2 for row in data):
+            return None
+        choices = [(1, [row.cells[0] for row in data])]
+        if width > 2 and (not names or names[1:2] == ["IID"]):
+            choices[:0] = (2, [row.cells[1] for row in data]), (2, [":".join(row.cells[:2]) for row in data])
+        shares = [len(known & set(map(as_written, labels))) / len(data) for _, labels in choices]
+        skipped, labels = choices[shares.index(max(shares))]
+        if names and (len(names) < width or not names[0]) and is_numbering(labels):  # as pandas and R count rows
+            return None
+        is_named = len(names) >= width and any(map(_ID_HEADER.fullmatch, names[:skipped]))
+        if not (is_named or max(shares) == 1 or (max(shares) > 0.5 and not is_numbering(self.request.row_labels))):
+            return None
+        tables.require_no_summary(data)
+        is_plain = skipped == 1 and all(map(is_word, labels))
+        contents = self._contents(data, width, skipped, "" if is_plain else f"a table with IDs in column {skipped}")
+        contents.row_labels = labels
+        contents.column_names = names[:width][skipped - width :] if len(names) >= width - 1 else []
+        return contents
+
+    def _is_data(self, row: Row, width: int) -> bool:
+        return width_of(row) == width and bool(row.cells[0]) and not is_word(row.cells[width - 1])
+
+    def with_known_columns(self) -> Contents | None:
+        """A header of the labels that another file has. 1, 2, 3 … could as well be a row of numbers."""
+        known = self.request.column_labels
+        if self.request.header is False or not known or all(map(is_word, known)):
+            return None
+        wanted, n = set(map(as_written, known)), len(known)
+        for k, row in enumerate(self.rows[:-1][:_MOST_TITLES]):
+            names, data = row.cells[: width_of(row)][-n:], self.rows[k + 1 :]
+            if len(names) == n and 2 * len(wanted & set(map(as_written, names))) > n:
+                skipped = int(max(map(width_of, data)) > n)
+                if is_numbering(sorted(known, key=lambda label: (len(label), label))) and not skipped:
+                    return None
+                contents = self._contents(data, n + skipped, skipped, "a table under a header of IDs")
+                contents.row_labels, contents.column_names = [row.cells[0] for row in data] * skipped or None, names
+                return contents
+        return None

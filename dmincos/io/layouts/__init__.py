@@ -1,0 +1,1 @@
+"""Symmetric matrices that are not saved as plain tables: triplets, triangles, one column, relationship files."""

@@ -1,0 +1,119 @@
+"""Which way to read a text that has no header to say so."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from dmincos.errors import InputError
+from dmincos.io import id_tables, text
+from dmincos.io.contents import Contents, Request
+from dmincos.io.layouts import relationships, sequences, triplets
+from dmincos.io.layouts.body import Body
+
+logger = logging.getLogger("dmincos")
+
+_OR_DESIGN = ". If the file is a tall B, for BᵀB, pass --gram"
+
+
+def read(data: bytes, request: Request, named: relationships.Named | None) -> Contents:
+    """Unless a layout, a square or labels are asked for, whatever can be read as a table is one."""
+    table = partial(_table, data, request)
+    if request.layout == "table":
+        return table()
+    if named and (request.layout or request.wants_square or request.wants_labels):
+        if not named.ids.exists() and (plain := _symmetric_table(table)):
+            logger.warning("%s has no ID file %s, so it is read as a plain table", named.path, named.ids.name)
+            return plain
+        return relationships.read_text(named, Body(data, request))
+    if request.layout:
+        body = Body(data, request)
+        return triplets.read(body) if request.layout == "triplets" else sequences.read(body, [request.layout])
+    return _square(Body(data, request), table) if request.wants_square else _table_or_other(data, request, named)
+
+
+def _table(data: bytes, request: Request) -> Contents:
+    return id_tables.read(text.decoded(data), request)
+
+
+def _is_symmetric(matrix: np.ndarray) -> bool:
+    """Roughly, since the calls have their own test and message."""
+    if matrix.shape[0] != matrix.shape[1]:
+        return False
+    roots = np.sqrt(abs(matrix.diagonal()))
+    return bool((abs(matrix - matrix.T) <= 1e-3 * np.outer(roots, roots)).all())
+
+
+def _symmetric_table(table: Callable[[], Contents]) -> Contents | None:
+    with suppress(InputError):
+        if _is_symmetric((contents := table()).arrays["A"]()):
+            return contents
+    return None
+
+
+def _other_layout(body: Body) -> tuple[str, Callable[[], Contents]] | None:
+    """The one that the first and last lines suggest, with its name in a message."""
+    with suppress(InputError):
+        counts = sequences.shape_of(body)[1]
+        if counts[:2] == [1, 2] or counts[:3] == [1, 1, 2]:
+            return "a lower triangle", partial(sequences.read, body, ["lower"])
+        if counts[:3] in ([1, 1, 1], [1, 1]):
+            return "one column", partial(sequences.read, body, ["flat", "lower"])
+    return ("triplets", partial(triplets.read, body, True)) if triplets.shape_of(body) else None
+
+
+def _table_or_other(data: bytes, request: Request, named: relationships.Named | None) -> Contents:
+    try:
+        contents = _table(data, request)
+    except InputError:
+        if named:
+            return relationships.read_text(named, Body(data, request))
+        with suppress(InputError):
+            if not request.is_beside and (other := _other_layout(Body(data, request))) and other[0] != "one column":
+                return other[1]()
+        raise
+    if named and named.ids.exists() and not _is_symmetric(contents.arrays["A"]()):
+        logger.warning("%s is read as a plain table. For its relationship matrix, pass with_labels=True", named.path)
+    return contents
+
+
+def _square(body: Body, table: Callable[[], Contents]) -> Contents:
+    if not (other := _other_layout(body)):
+        return _with_advice(table())
+    plain, fault = None, None
+    try:
+        plain = table() if body.is_short else None
+    except InputError as error:
+        fault = error
+    matrix = plain.arrays["A"]() if plain else np.empty((0, 1))
+    is_square = matrix.shape[0] == matrix.shape[1]
+    if plain and is_square and len(matrix) == body.request.size:
+        return plain
+    try:
+        contents = other[1]()
+    except InputError as error:
+        if plain and is_square:
+            return plain
+        if fault and other[0] == "triplets" and len(body.head) <= 4:  # more likely a small table with a fault
+            raise InputError(f"{fault}. Read as triplets: {error}") from None
+        advice = _OR_DESIGN * (not fault and other[0] == "triplets" and "truncated" in str(error))
+        message = f"it is no square table, and as {other[0]}, {error}"
+        raise InputError(message.removesuffix("?" * bool(advice)) + advice) from None
+    if plain and _is_symmetric(matrix):
+        n, layout = contents.arrays["A"]().shape[0], "triplets" if other[0] == "triplets" else "lower"
+        raise InputError(
+            f"it could be a table of {len(matrix)} × {len(matrix)} (--layout table), or {contents.reading} of order "
+            f"{n} (--layout {layout}); say which"
+        )
+    return contents
+
+
+def _with_advice(contents: Contents) -> Contents:
+    rows, columns = (matrix := contents.arrays["A"]()).shape
+    if rows == columns + 1 and not contents.column_names and _is_symmetric(matrix[1:]):
+        raise InputError(f"the table is {rows} × {columns}, and not square. If its first line holds IDs, pass --header")
+    return contents

@@ -1,0 +1,142 @@
+"""Lines of row, column and value."""
+
+from __future__ import annotations
+
+import re
+from contextlib import suppress
+
+import numpy as np
+
+from dmincos.errors import InputError
+from dmincos.io import tables
+from dmincos.io.contents import Contents
+from dmincos.io.layouts.body import Body, Scan, Shape
+from dmincos.io.layouts.entries import Entries
+from dmincos.io.tables import Row, is_word
+from dmincos.io.text import shown
+
+_WHOLE = re.compile(r"0|[1-9][0-9]{0,14}")
+_FLOAT = re.compile(r"[+-]?[0-9]+(?:[.,][0-9]*)?(?:[eE][+-][0-9]+)?")
+_SPARE_UNKNOWNS = 1000  # that no line names, beyond as many as there are lines
+
+
+def shape_of(body: Body, width: int = 3) -> Shape | None:
+    """If most of the last lines have that many cells, besides empty columns or row numbers before them."""
+    for delimiter in body.declared or ";|\t, ":
+        with suppress(InputError):
+            head, tail = (tables.split(lines, delimiter) for lines in (body.head, body.tail))
+            if not tail:
+                continue
+            empty = min(next(k for k, cell in enumerate(row.cells) if cell) for row in tail)
+            for skipped in empty, empty + 1:
+                if 2 * sum(tables.width_of(row) == skipped + width for row in tail) >= len(tail):
+                    first = _first_row(head, skipped, skipped + width, body.request.header)
+                    if skipped == empty or _is_numbered(head[:first], empty, width):
+                        line = head[first].line if first < len(head) else head[0].line
+                        return Shape(delimiter, line, skipped, 2, skipped + width)
+    return None
+
+
+def _is_numbered(before: list[Row], empty: int, width: int) -> bool:
+    """pandas and R number the lines under an empty or missing name."""
+    names = before[-1].cells[empty:] if before else []
+    return len(names) == width or (len(names) == width + 1 and not names[0])
+
+
+def _first_row(rows: list[Row], skipped: int, width: int, header: bool | None) -> int:
+    """After titles and a header. A damaged first entry must not pass for one."""
+
+    def is_data(row: Row) -> bool:
+        cells = row.cells[skipped:width]
+        if tables.width_of(row) != width:
+            return not any(map(is_word, row.cells))
+        if cells == ["0", "1", "2"] and skipped and not row.cells[skipped - 1]:
+            return header is None and row is rows[0] and not any(later.cells[skipped - 1] for later in rows)
+        return cells[0] == cells[1] or not (is_word(cells[-1]) and any(map(is_word, cells[:2])))
+
+    first = 0 if header is False else next((k for k, row in enumerate(rows) if is_data(row)), len(rows))
+    return max(first, bool(header))
+
+
+def required_shape(body: Body, width: int = 3) -> Shape:
+    if not (shape := shape_of(body, width)):
+        number, line = body.head[-1 if body.is_short else len(body.head) // 2]
+        cells = "a row, a column and a value" if width == 3 else "a row, a column, a count and a value"
+        raise InputError(f"line {number}: {shown(line.strip())} does not hold {cells}")
+    return shape
+
+
+def _require_no_column_numbers(body: Body, shape: Shape) -> None:
+    """pandas names columns 0, 1, 2 by default."""
+    first = next(row for row in tables.split(body.head, shape.delimiter) if row.line >= shape.first_line)
+    is_first = first.line == body.head[0][0]
+    if body.request.header is None and is_first and first.cells[shape.skipped :] == ["0", "1", "2"]:
+        raise InputError(
+            f"line {first.line} could be column numbers or data; say which with --header or --no-header (header=)"
+        )
+
+
+def scanned(body: Body, shape: Shape) -> tuple[Scan, list[str] | None]:
+    """The keys are whole numbers as the file has them, or else places among the names."""
+    _require_no_column_numbers(body, shape)
+    keys = [cell for row in tables.split(body.tail, shape.delimiter) for cell in row.cells[shape.skipped :][:2]]
+    found = body.scan(shape, all(map(_WHOLE.fullmatch, keys)))
+    if found.keys.ndim == 1:
+        return found, None
+    names, codes = body.scanner.names(found.keys)
+
+    def refusal(name: str, fault: str) -> InputError:
+        line = body.line_at(found.offsets[np.argmax(codes == names.index(name)) // 2])
+        return InputError(f"line {line}: {fault}")
+
+    if "" in names:
+        raise refusal("", "the row or the column is missing")
+    is_id = re.compile("0[0-9]+").fullmatch
+    if not all(map(_FLOAT.fullmatch, names)) or any(map(is_id, names)):
+        return found._replace(keys=codes), names
+    if all(map(str.isdigit, names)) and not {"0", "1"} & set(names):  # IDs that are too long for float64
+        return found._replace(keys=codes), names
+    numbers = np.array([float(name.replace(",", ".")) for name in names])  # as numpy.savetxt writes indices
+    if (is_wrong := (numbers < 0) | (numbers > 1e15) | (numbers != np.floor(numbers))).any():
+        fault = "is too large an index" if numbers[k := int(is_wrong.argmax())] > 1e15 else "is not an index"
+        raise refusal(names[k], f"{shown(names[k])} {fault}, which is a whole number from 0 or 1")
+    return found._replace(keys=numbers.astype(np.int64)[codes]), None
+
+
+def _in_order_of_diagonal(codes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The order of the unknowns, and the keys as places in it. Those with no diagonal entry come last."""
+    on_diagonal, when = codes[::2][codes[::2] == codes[1::2]], np.full(count, len(codes))
+    np.minimum.at(when, on_diagonal, np.arange(len(on_diagonal)))
+    order, places = np.argsort(when, kind="stable"), np.empty(count, np.int64)
+    places[order] = np.arange(count)
+    return order, places[codes]
+
+
+def read(body: Body, needs_diagonal: bool = False) -> Contents:
+    """With `needs_diagonal`, a list of edges alone is refused too."""
+    found, names = scanned(body, required_shape(body))
+    keys, base = found.keys, int(found.keys.min())
+    if names is None and base > 1:
+        ids, keys = np.unique(keys, return_inverse=True)
+        names = list(map(str, ids.tolist()))
+    if names is not None:
+        order, keys = _in_order_of_diagonal(keys, n := len(names))
+        labels = [names[k] for k in order.tolist()]
+        entries, how = Entries.of(body, found, keys, labels), "with names"
+    else:
+        n, count = int(keys.max()) + 1 - base, len(found.values)
+        if n > 2 * count + _SPARE_UNKNOWNS:
+            raise InputError(
+                f"line {body.line_at(found.offsets[keys.argmax() // 2])}: the index {keys.max()} is too large for a "
+                f"file of {count} entries. If the numbers are IDs and not positions, put a letter before each"
+            )
+        keys -= base
+        entries, how = Entries.of(body, found, keys, range(base, base + n)), f"numbered from {base}"
+    matrix = entries.symmetric()
+    entries.require_diagonal(needs_diagonal)
+    contents = Contents.of(matrix, f"triplets {how}")
+    if names is None:
+        contents.first_number = base
+    else:
+        contents.row_labels = contents.column_names = labels
+    return contents
