@@ -134,7 +134,7 @@ def test_files(cli):
 
 @pytest.mark.parametrize(
     "index",
-    [slice("a", "b"), slice(0, 2, 0), slice(0.5, 2), [[0], [1, 2]], {0, 1}, None, "a", ["a"], ..., [2**70], [], [None]],
+    [slice("a", "b"), slice(0, 2, 0), slice(0.5, 2), [[0], [1, 2]], {0, 1}, None, ..., [2**70], [], [None]],
     ids=repr,
 )
 def test_a_strange_index_is_refused_by_name(index):

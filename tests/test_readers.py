@@ -393,7 +393,7 @@ def test_matlab_versions_agree_with_scipy(data, version):
 def test_a_tables_rows_are_each_looked_at_only_a_few_times(monkeypatch):
     from dmincos.io import tables
 
-    looks, width = [], tables._width
-    monkeypatch.setattr(tables, "_width", lambda row: looks.append(1) or width(row))
+    looks, width = [], tables.width_of
+    monkeypatch.setattr(tables, "width_of", lambda row: looks.append(1) or width(row))
     np.savetxt("column.txt", np.arange(500.0))
     assert read_matrix("column.txt").sum() == 124_750 and 0 < len(looks) < 5000

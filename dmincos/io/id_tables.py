@@ -98,7 +98,8 @@ class _Table:
             choices[:0] = (2, [row.cells[1] for row in data]), (2, [":".join(row.cells[:2]) for row in data])
         shares = [len(known & set(map(as_written, labels))) / len(data) for _, labels in choices]
         skipped, labels = choices[shares.index(max(shares))]
-        if names and (len(names) < width or not names[0]) and is_numbering(labels):  # as pandas and R count rows
+        is_count = is_numbering(labels) or is_numbering(self.request.row_labels)
+        if names and (len(names) < width or not names[0]) and is_count:  # as pandas and R count rows
             return None
         is_named = len(names) >= width and any(map(_ID_HEADER.fullmatch, names[:skipped]))
         if not (is_named or max(shares) == 1 or (max(shares) > 0.5 and not is_numbering(self.request.row_labels))):

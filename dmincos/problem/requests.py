@@ -53,7 +53,7 @@ def _as_labels(problem: Problem, index: Any) -> list[Any] | None:
         return None
     is_one = isinstance(index, (str, bytes)) or not np.iterable(index)
     given = [index] if is_one else keys_of(index) if isinstance(index, np.ndarray) else list(index)
-    if not given or not all(isinstance(each, Hashable) for each in given):
+    if not given or not all(isinstance(each, Hashable) and each is not None and each is not ... for each in given):
         return None
     own = problem.labels.unknowns.labels if problem.labels.unknowns.has_own else None
     if all(isinstance(each, (bool, np.bool_)) for each in given):

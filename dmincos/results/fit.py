@@ -22,7 +22,7 @@ from dmincos.parts.estimates import Estimates, Fitted
 from dmincos.parts.whole import Whole
 from dmincos.pickles import Stamped, State
 from dmincos.problem.matrix import Problem
-from dmincos.problem.options import Options
+from dmincos.problem.options import NAMES, Options
 from dmincos.results.finish import Ending, Judged, finish, require_finite
 from dmincos.results.inverse import InverseResult
 from dmincos.results.labelling import pandas
@@ -88,7 +88,8 @@ class LeastSquaresResult(Judged, Stamped):
 
     def _state(self) -> State:
         method = self._options.method
-        options = vars(self._options) | {"method": (method.name, dict(vars(method)))}
+        options = {name: getattr(self._options, name) for name in NAMES}
+        options["method"] = method.name, dict(vars(method))
         return vars(self) | {"_problem": state_of(self._problem), "_options": options}
 
     @classmethod

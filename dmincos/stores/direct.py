@@ -1,41 +1,51 @@
-"""A Zarr store that writes chunks past the system's cache, where filling it would take longer than the disk does."""
+"""Chunks written past the system's cache, where filling it would take longer than the disk does."""
 
 from __future__ import annotations
 
-import asyncio
+import itertools
 import os
 import uuid
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from zarr.storage import LocalStore
 
 from dmincos.kernels.memory import uncleared
+from dmincos.steps import column_spans
 
 _PAGE = 4096
 
 
-def _wrote_directly(path: Path, content: np.ndarray) -> bool:
-    """Whole or not at all, under the temporary name that Zarr would use. Not every file system can."""
-    room = uncleared(len(content) + _PAGE, np.uint8)
-    aligned = room[-room.ctypes.data % _PAGE :][: len(content)]
-    aligned[:], temporary = content, path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
+def _wrote_chunk(path: Path, content: np.ndarray) -> bool:
+    """Whole or not at all, under the temporary name that Zarr would use."""
+    temporary = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        for folder in path.parent.parent, path.parent:
+            folder.mkdir(exist_ok=True)
         with open(os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_DIRECT, 0o666), "wb", 0) as file:
-            if file.write(aligned.data) < len(content):
-                return False
-        temporary.replace(path)
+            is_whole = file.write(content.data) == content.nbytes
+        if is_whole:
+            return bool(temporary.replace(path))
     except OSError:  # which the ordinary way will meet again, if it is the disk's
+        pass
+    with suppress(OSError):
+        temporary.unlink()
+    return False
+
+
+def wrote_directly(folder: Path, n: int, chunk: tuple[int, int], where: tuple[slice, slice], block: np.ndarray) -> bool:
+    """A block of whole chunks, as `BlockArray` lays them out, with one copy of each. Not every file system can."""
+    spans, size = [range(n)[each] for each in where], 8 * chunk[0] * chunk[1]
+    is_on_grid = all(not (span.start % side or span.stop % side * (span.stop < n)) for span, side in zip(spans, chunk))
+    if not (is_on_grid and size % _PAGE == 0 and hasattr(os, "O_DIRECT")):
         return False
-    finally:
-        temporary.unlink(missing_ok=True)
+    room = uncleared(size + _PAGE, np.uint8)
+    content = room[-room.ctypes.data % _PAGE :][:size].view("<f8").reshape(chunk[::-1])
+    for rows, columns in itertools.product(*map(column_spans, block.shape, chunk)):
+        if (part := block[rows, columns].T).shape != content.shape:
+            content.fill(np.nan)
+        content[: len(part), : part.shape[1]] = part
+        i, j = ((span.start + each.start) // side for span, each, side in zip(spans, (rows, columns), chunk))
+        if not _wrote_chunk(folder / "c" / str(i) / str(j), content):
+            return False
     return True
-
-
-class DirectStore(LocalStore):
-    async def set(self, key: str, value: Any) -> None:
-        is_suited = hasattr(os, "O_DIRECT") and len(value) % _PAGE == 0
-        if not (is_suited and await asyncio.to_thread(_wrote_directly, self.root / key, value.as_numpy_array())):
-            await super().set(key, value)

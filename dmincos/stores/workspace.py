@@ -15,13 +15,14 @@ import numpy as np
 from dmincos import zarr_arrays
 from dmincos.errors import InputError
 from dmincos.files import read_json, remove_matching, write_json, writing
+from dmincos.stores.direct import wrote_directly
 
 FORMAT_VERSION = 2  # the newest. Each kind of store is stamped with the oldest version that can read it
 LOCK = "dmincos.lock"
 
-# The names of all that dmincos writes, and so of all that it may delete. Zarr's temporary files end in .partial.
 _WORTH_CACHING = 2e9  # bytes
 
+# The names of all that dmincos writes, and so of all that it may delete. Zarr's temporary files end in .partial.
 HEX = "[0-9a-f]{32}"
 ARRAY_FILES = rf"(zarr\.json|c/\d+/\d+|(zarr|c/\d+/\d+)\.{HEX}\.partial)"
 
@@ -102,6 +103,13 @@ def stored_bytes(n: int, block: tuple[int, int]) -> int:
     return 8 * math.prod(side * math.ceil(n / side) for side in _chunk_shape(n, block))
 
 
+def _writing_every_chunk(stored: Any) -> Any:
+    """It does not look through each chunk for the fill value."""
+    import zarr
+
+    return zarr.Array(zarr.AsyncArray(stored.metadata, stored.store_path, {"write_empty_chunks": True}))
+
+
 class BlockArray:
     """An n × n Zarr array that workers fill, one writer per chunk. Only its path travels."""
 
@@ -132,17 +140,10 @@ class BlockArray:
         with writing(self.path):
             if not self.path.is_dir():  # Zarr would create it
                 raise FileNotFoundError("the folder has gone")
-            self._for_writing()[where] = block
-
-    def _for_writing(self) -> Any:
-        """It does not look through each chunk for the fill value."""
-        import zarr
-
-        from dmincos.stores.direct import DirectStore
-
-        stored = self.open("r+")
-        store = DirectStore(self.path.absolute()) if stored.nbytes > _WORTH_CACHING else stored.store
-        return zarr.Array(zarr.AsyncArray(stored.metadata, zarr.storage.StorePath(store), {"write_empty_chunks": True}))
+            stored = self.open("r+")
+            is_large = stored.nbytes > _WORTH_CACHING
+            if not (is_large and wrote_directly(self.path, stored.shape[0], stored.chunks, where, block)):
+                _writing_every_chunk(stored)[where] = block
 
     def has_columns(self, first: int) -> bool:
         """Whether every chunk of the block that starts at this column is on disk, whole."""

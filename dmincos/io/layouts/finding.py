@@ -58,10 +58,10 @@ def _symmetric_table(table: Callable[[], Contents]) -> Contents | None:
 def _other_layout(body: Body) -> tuple[str, Callable[[], Contents]] | None:
     """The one that the first and last lines suggest, with its name in a message."""
     with suppress(InputError):
-        counts = sequences.shape_of(body)[1]
+        shape, counts = sequences.shape_of(body)
         if counts[:2] == [1, 2] or counts[:3] == [1, 1, 2]:
             return "a lower triangle", partial(sequences.read, body, ["lower"])
-        if counts[:3] in ([1, 1, 1], [1, 1]):
+        if counts[:3] in ([1, 1, 1], [1, 1]) and not (shape.keys and triplets.shape_of(body)):
             return "one column", partial(sequences.read, body, ["flat", "lower"])
     return ("triplets", partial(triplets.read, body, True)) if triplets.shape_of(body) else None
 

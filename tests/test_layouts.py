@@ -1,0 +1,174 @@
+"""Triplets, triangles, columns and tables of IDs, from the file to labelled variances."""
+
+import gzip
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from layouts import COUNT, IDS, NAMES, TEXTS, A, Z, column, lines, lower_rows, printed_table, relationships, saved
+from layouts import table_rows as table
+from layouts import triplet_rows as triplets
+from oracles import dense
+
+import dmincos
+from dmincos import InputError, read_matrix
+from dmincos.io.layouts import body, scanning
+
+HABITS = {
+    "spaces": lambda rows: lines(rows),
+    "aligned": lambda rows: "".join(f"  {line}  \n" for line in lines(rows, "   ").splitlines()),
+    "tabs": lambda rows: lines(rows, "\t"),
+    "commas": lambda rows: lines(rows, ","),
+    "decimal commas": lambda rows: lines(rows, ";").replace(".", ","),
+    "decimal commas and tabs": lambda rows: lines(rows, "\t").replace(".", ","),
+    "Windows": lambda rows: lines(rows, ",").replace("\n", "\r\n").encode("utf-8-sig"),
+    "old Mac": lambda rows: lines(rows, "\t").replace("\n", "\r"),
+    "UTF-16": lambda rows: lines(rows, "\t").encode("utf-16"),
+    "a code page": lambda rows: lines(rows, ";").encode("cp1252"),
+    "comments": lambda rows: "# kinship, 2 herds\n\n" + lines(rows) + "\n\n# end",
+    "no last newline": lambda rows: lines(rows).rstrip(),
+    "gzip": lambda rows: gzip.compress(lines(rows).encode()),
+}
+
+
+@pytest.mark.parametrize("name", TEXTS)
+def test_one_command_gives_labelled_variances_whatever_the_habit(name, cli):
+    rows, layout, labels = TEXTS[name]
+    for habit, written in HABITS.items():
+        code, out, err = cli("diagonal", saved("k.txt", written(rows)))
+        assert code == 0 and "read k.txt as" in err, (habit, err)
+        _, found, variances = printed_table(out)
+        assert found == labels, habit
+        np.testing.assert_allclose(variances[:, 0], Z.diagonal(), rtol=1e-12, err_msg=habit)
+        matrix, given = read_matrix("k.txt", layout=layout, with_labels=True)
+        assert (dense(matrix) == A).all() and given == (labels if labels in (IDS, NAMES) else None), habit
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("prefix", ["", "cow"])
+def test_large_shuffled_triplets_are_read_exactly(seed, prefix, monkeypatch):
+    monkeypatch.setattr(scanning, "_COMPILE_ABOVE", 0)
+    monkeypatch.setattr(body, "_PIECE", 1000)
+    rng, n = np.random.default_rng(seed), 1500
+    lower = sp.tril(sp.random_array((n, n), density=0.003, rng=rng), -1) + sp.eye_array(n)
+    lower.data *= rng.choice([-1, 1], lower.nnz) * 10.0 ** rng.integers(-300, 300, lower.nnz)
+    entries = lower.tocoo()
+    rows = [(f"{prefix}{i}", f"{prefix}{j}", value) for i, j, value in zip(*entries.coords, entries.data.tolist())]
+    rows = [(row[1], row[0], row[2]) if rng.random() < 0.5 else row for row in rng.permutation(np.array(rows, object))]
+    matrix, labels = read_matrix(saved("t.txt", lines(rows, " ,\t"[seed])), layout="triplets", with_labels=True)
+    order = np.argsort([int(label[3:]) for label in labels]) if prefix else np.arange(n)
+    assert (matrix[order][:, order] != lower + sp.tril(lower, -1).T).nnz == 0
+
+
+def test_what_was_a_table_stays_one():
+    rows = triplets(range(1, 8))
+    assert (read_matrix(saved("t.txt", lines(rows))) == np.array(rows)).all()
+    assert read_matrix(saved("c.txt", column(A.ravel()))).shape == (49, 1)
+
+
+def test_triplets_as_numpy_and_pandas_write_them():
+    import pandas as pd
+
+    rows = triplets(range(7))
+    np.savetxt("n.txt", rows)
+    pd.DataFrame(rows, columns=["i", "j", "x"]).to_csv("p.csv")
+    for path in "n.txt", "p.csv":
+        assert (read_matrix(path, layout="triplets").toarray() == A).all()
+
+
+def test_a_repeated_line_counts_once(caplog):
+    rows = triplets(NAMES)
+    assert (read_matrix(saved("t.txt", lines([*rows, rows[3]])), layout="triplets").toarray() == A).all()
+    assert "repeat" in caplog.text
+
+
+def test_columns_in_another_order_than_the_rows():
+    rows = [[row[0], *row[:0:-1]] for row in table(IDS)]
+    matrix, labels = read_matrix(saved("t.csv", lines(rows, ",")), with_labels=True)
+    assert (matrix == A).all() and labels == IDS
+
+
+@pytest.mark.parametrize(
+    ("content", "readings"),
+    [
+        (column(relationships(6).ravel()), ("flat", "lower")),
+        (column(value for row in lower_rows(relationships(8)) for value in row), ("lower", "flat")),
+        ("1 1 2\n1 2 2\n2 2 5\n", ("triplets", "table")),
+    ],
+)
+def test_two_possible_readings_are_both_named(content, readings, cli):
+    code, _, err = cli("logdet", saved("k.txt", content))
+    assert code == 2 and all(f"--layout {each}" in err for each in readings)
+    assert cli("logdet", "k.txt", "--layout", readings[0])[0] in (0, 3)
+
+
+ONES = triplets(range(1, 8))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (lines([*ONES, (1, 1, 9.5)]), rf"line {len(ONES) + 1}: .* conflicts with .* on line 1"),
+        (lines([*ONES, (*ONES[-2][1::-1], 9.5)]), rf"line {len(ONES) + 1}: .* mirror image.* line {len(ONES) - 1}"),
+        (lines(ONES[:-1]), "truncated"),
+        (lines(ONES) + "7 ", rf"line {len(ONES) + 1}: .*truncated"),
+        (lines(triplets(NAMES, np.array)[:-4]), "truncated"),
+        (lines([*ONES[:5], (3, 3, "NA"), *ONES[5:]]), "line 6, column 3: 'NA'"),
+        (lines([*ONES[:5], (3, -1, 0.5), *ONES[5:]]), "line 6: '-1' is not an index"),
+        (lines([*ONES[:5], (3, 1.5, 0.5), *ONES[5:]]), "line 6: '1.5' is not an index"),
+        (lines(lower_rows())[:-12], "line 7 has .* needs 7: is the file truncated"),
+        (lines([*lower_rows()[:3], *lower_rows()[4:]]), "line 4 has 5 number"),
+        (column([7, *A.ravel()[:-3]]), "47 numbers.*46 follow, not 49.*truncated"),
+        (column(A.ravel()[:-2]), "47 numbers fill no square matrix"),
+        (lines(table(IDS)[:-1], ","), "7 IDs, but 6 rows.*truncated"),
+        (lines([*table(IDS)[:-1], ["5", *A[-1]]], ","), "line 8: the ID '5' is not in the header"),
+    ],
+    ids=lambda value: value if "\n" not in value else "",
+)
+def test_damage_is_named(content, message, cli):
+    code, out, err = cli("diagonal", saved("k.txt", content))
+    assert code == 2 and not out
+    with pytest.raises(InputError, match=message):
+        raise InputError(err)
+
+
+@pytest.mark.parametrize("index", [10**9, 10**14, 10**30])
+def test_a_huge_index_allocates_nothing(index):
+    saved("t.txt", lines([*ONES, (index, index, 1.0)]))
+    read_matrix(saved("warm.txt", lines(ONES)), layout="triplets")
+    tracemalloc.start()
+    with pytest.raises(InputError, match=f"line {len(ONES) + 1}: .*too large"):
+        read_matrix("t.txt", layout="triplets")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1e6
+
+
+@pytest.mark.parametrize("name", [name for name in TEXTS if "column" not in name and name != "flat"])
+def test_a_file_cut_at_any_line_is_refused_or_is_a_leading_block(name, cli):
+    rows = TEXTS[name][0]
+    for count in range(4, len(rows)):
+        code, out, _ = cli("diagonal", saved("k.txt", lines(rows[:count])))
+        if code == 0:
+            n = len(variances := printed_table(out)[2][:, 0])
+            np.testing.assert_allclose(variances, np.linalg.inv(A[:n, :n]).diagonal(), err_msg=str(count))
+
+
+def test_a_layout_is_refused_where_it_means_nothing(cli):
+    np.save("a.npy", A)
+    with pytest.raises(InputError, match="plain text"):
+        read_matrix("a.npy", layout="lower")
+    with pytest.raises(InputError, match="triplets, lower, flat"):
+        read_matrix("a.npy", layout="upper")
+    assert cli("diagonal", saved("t.txt", lines(ONES)), "--gram", "--layout", "triplets")[0] == 2
+
+
+def test_a_covariance_in_one_column_serves_a_fit(cli):
+    B, y = dmincos.gallery.normal(7, 2), np.arange(7.0)
+    np.save("B.npy", B)
+    code, out, _ = cli(
+        "lstsq", "B.npy", saved("y.txt", column(y)), "--covariance", saved("s.txt", column([7, *A.flat]))
+    )
+    assert code == 0 and printed_table(out)[1] == COUNT[:2]
+    np.testing.assert_allclose(printed_table(out)[2][:, 0], np.linalg.solve(B.T @ Z @ B, B.T @ Z @ y))
