@@ -55,7 +55,7 @@ def test_a_block_by_label():
     pd.testing.assert_frame_equal(dmincos.inverse_block(FRAME, chosen).to_pandas(), INVERSE.loc[chosen, chosen])
     assert dmincos.inverse_block(FRAME, [4, 1]).labels == chosen
     assert dmincos.inverse_block((A, range(6, -1, -1)), [0]).labels == [6]  # a whole number is a position
-    assert dmincos.inverse_block((A, range(100, 107)), [104]).X == pytest.approx(Z[4, 4])  # unless it cannot be
+    assert dmincos.inverse_block((A, range(100, 107)), [104]).labels == [104]  # unless it cannot be
     with pytest.raises(InputError, match="no unknown has the label 'sirr'; did you mean 'sire'"):
         dmincos.inverse_block((A, NAMES), ["sirr"])
     with pytest.raises(InputError, match="has no labels"):

@@ -75,8 +75,9 @@ class Operator(ABC):
     def noise(self, depth: int = 0) -> float:
         """At most the error of S·(v − A·x) for the caller's A, as a multiple of ‖S⁻¹x‖."""
         rounding = self.rounding
-        precise = product_error(rounding.terms, self.n, depth) * rounding.frobenius
-        return self.entry_error + (precise if depth else rounding.worst)
+        if not depth:
+            return self.entry_error + rounding.worst
+        return self.entry_error + product_error(rounding.terms, self.n, depth) * rounding.frobenius
 
     def depth_for(self, noise: float) -> int:
         """The cheapest depth with at most that noise, or else the best there is."""

@@ -48,7 +48,7 @@ class SupernodalSystem(LocalFactorSystem):
     def fused_solve(self, block: np.ndarray) -> tuple[np.ndarray, SolveSums] | None:
         if not self.can_fuse:
             return None
-        width = 1 if (count := block.shape[1]) <= 2 else panel_width(count)
+        width = 1 if (count := block.shape[1]) == 1 else panel_width(count)
         v = np.pad(block, ((0, 0), (0, -count % width))) if count % width else block
         v = v if v.flags.c_contiguous and v.flags.writeable else np.array(v, order="C")
         sums = self._fused(v, x := np.empty(v.shape), width)

@@ -18,6 +18,7 @@ from dmincos.kernels.survey import Compressed
 from dmincos.kernels.teams import Member, join, step_of, takes_step
 
 Numbers = tuple[np.ndarray, float]  # the factor's values, and its `flush`
+Solved = tuple[np.ndarray, np.ndarray, np.ndarray]  # a panel, each unknown's row of it, and x
 
 
 class Paths(NamedTuple):
@@ -48,15 +49,22 @@ class Paths(NamedTuple):
 
 
 @inlined
-def _product(lanes: Lanes, matrix: Compressed, row: int, position: np.ndarray, panel: np.ndarray) -> Any:
+def _found(lanes: Lanes, solved: Solved, row: int) -> Any:
+    """A single column is read from x, which spares a look-up."""
+    panel, position, x = solved
+    return load(x, row, lanes) if len(lanes) == 1 else load(panel, at(position, row)[0], lanes)
+
+
+@inlined
+def _product(lanes: Lanes, matrix: Compressed, row: int, solved: Solved) -> Any:
     """In two sums, so that no addition waits for the last."""
-    pointers, columns, values, places = at(matrix[0], row), at(matrix[1], 0), at(matrix[2], 0), at(position, 0)
-    even = odd = filled(panel, 0.0, lanes)
+    pointers, columns, values = at(matrix[0], row), at(matrix[1], 0), at(matrix[2], 0)
+    even = odd = filled(solved[0], 0.0, lanes)
     k, last = np.int64(pointers[0]), pointers[1] - 1
     while k < last:
-        even = fma(values[k], load(panel, places[columns[k]], lanes), even)
-        odd, k = fma(values[k + 1], load(panel, places[columns[k + 1]], lanes), odd), k + 2
-    return fma(values[last] if k == last else 0.0, load(panel, places[columns[last]], lanes), even) + odd
+        even = fma(values[k], _found(lanes, solved, columns[k]), even)
+        odd, k = fma(values[k + 1], _found(lanes, solved, columns[k + 1]), odd), k + 2
+    return fma(values[last] if k == last else 0.0, _found(lanes, solved, columns[last]), even) + odd
 
 
 @inlined
@@ -96,13 +104,14 @@ def solve_block(
     member: Member,
 ) -> None:
     """`sides` are v, x and S. Each row of v and x is cut into panels' widths; if x is empty, the columns are S⁻¹v.
+    With one lane there must be one column, and an x.
 
     `room` is a panel, and a row of scratch for each owner. `sums` receives the `SolveSums`, cut likewise, of as many
     ranges of rows as there are owners of subtrees. No row of the matrix may be empty.
     """
-    (v, x, s), (panel, scratch), order, position = sides, room, at(paths.order, 0), at(paths.position, 0)
+    (v, x, s), (panel, scratch), order, solved = sides, room, at(paths.order, 0), (room[0], paths.position, sides[1])
     n, owners, tops, owned = len(s), len(paths.edges) - 2, len(s) - paths.owned_edges[-2], at(paths.owned, 0)
-    count, zero = v.shape[1] // len(lanes), filled(panel, 0.0, lanes)
+    count, zero = 1 if len(lanes) == 1 else v.shape[1] // len(lanes), filled(panel, 0.0, lanes)
     for k in range(count):
         for stage in range(4):  # up the subtrees, up the top, down it, and down the subtrees
             while takes_step(member, 1 if 0 < stage < 3 else owners):
@@ -115,13 +124,16 @@ def solve_block(
                     row = owned[n - tops + i % tops]
                     store(panel, row, load(panel, row, lanes) + load(panel, n + i, lanes))
                 _pass(lanes, paths, numbers, owner, int(stage < 2), panel, at(scratch, owner * scratch.shape[1]))
+                if len(lanes) == 1 and stage > 1:
+                    for i in range(paths.owned_edges[owner], paths.owned_edges[owner + 1]):
+                        store(x, order[owned[i]], load(panel, owned[i], lanes))
         while takes_step(member, owners):
             vv = sv = ee = se = xx = sx = zero
             for i in range(step_of(member) * n // owners, (step_of(member) + 1) * n // owners):
                 row = order[i] if len(lanes) > 8 else i  # a wide panel is best read in its own order
-                given, found = _given(lanes, sides, row, k, count), load(panel, position[row], lanes)
-                e, square = given - _product(lanes, matrix, row, paths.position, panel), at(s, row)[0] ** 2
-                if len(x):
+                given, found = _given(lanes, sides, row, k, count), _found(lanes, solved, row)
+                e, square = given - _product(lanes, matrix, row, solved), at(s, row)[0] ** 2
+                if len(x) and len(lanes) > 1:
                     store(x, row * count + k, found)
                 of_v, of_e, of_x = given * given, e * e, found * found
                 vv, ee, xx = vv + of_v, ee + of_e, xx + of_x
