@@ -4,16 +4,16 @@ import dmincos
 
 project = html_title = "dmincos"
 release = dmincos.__version__
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme = "furo"
+html_static_path = html_css_files = ["site.css"]
 html_show_copyright = html_copy_source = False
 
 myst_heading_anchors = 3
-smartquotes = False  # it would turn a flag's two dashes into one
+smartquotes_action = "D"  # quotes stay straight, as they are typed
 default_role = "code"
 autodoc_typehints = "none"  # the docstrings give the types in words
 autodoc_member_order = "bysource"
-autosummary_generate = False
 napoleon_google_docstring = napoleon_use_param = napoleon_use_rtype = False
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+import dmincos
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -23,3 +25,8 @@ def test_examples_run_and_links_lead_somewhere(page, cli):
             assert code == 0, errors
     for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / link).exists()
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"\.\. auto\w+:: dmincos\.(\w+)", (ROOT / "docs/api.md").read_text())
+    assert sorted(listed) == sorted(dmincos.__all__)
