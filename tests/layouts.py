@@ -59,6 +59,7 @@ def lower_bytes(dtype, matrix=A):
 
 COUNT, FROM_0 = [str(k) for k in range(1, 8)], [str(k) for k in range(7)]
 PAIRS = [(i + 1, j + 1, 5000, A[i, j]) for i in range(7) for j in range(i + 1)]
+SIZES = 7, 7, len(triplet_rows(COUNT))
 
 # Each text's rows, its layout, and the labels that a command shows.
 TEXTS = {
@@ -72,7 +73,12 @@ TEXTS = {
     "triplets under a header": ([("row", "col", "value"), *triplet_rows(range(1, 8))], "triplets", COUNT),
     "named triplets": (triplet_rows(NAMES), "triplets", NAMES),
     "triplets of IDs": (triplet_rows(IDS, np.array), "triplets", IDS),
+    "triplets from 0 after their sizes": ([SIZES, *triplet_rows(range(7))], "triplets", FROM_0),
+    "triplets from 1 after their sizes": ([SIZES, *triplet_rows(range(1, 8))], "triplets", COUNT),
     "ragged lower": (lower_rows(), "lower", COUNT),
+    "lower under names": ([NAMES, *lower_rows()], "lower", NAMES),
+    "lower after IDs": ([[name, *row] for name, row in zip(IDS, lower_rows())], "lower", IDS),
+    "lower between IDs": ([IDS, *([name, *row] for name, row in zip(IDS, lower_rows()))], "lower", IDS),
     "lower in a column": ([[value] for row in lower_rows() for value in row], "lower", COUNT),
     "flat": ([[value] for value in A.ravel()], "flat", COUNT),
     "flat after a count": ([[7], *([value] for value in A.ravel())], "flat", COUNT),

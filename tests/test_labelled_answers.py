@@ -96,6 +96,34 @@ def test_a_second_file_with_other_labels_is_refused(herd, cli):
     assert code == 2 and IDS[0] in err
 
 
+@pytest.mark.parametrize("ids", [IDS, NAMES, list("3142756")])
+@pytest.mark.parametrize("name", ["id", "", "cow"])
+def test_a_fit_matches_its_rows_to_a_covariance_and_to_weights(ids, name, cli):
+    x, y = np.arange(7.0) ** 2, np.cos(np.arange(7))
+    saved("S.csv", lines(table_rows(ids, ["id"]), ","))
+    saved("w.csv", lines([("id", "w"), *zip(ids, A.diagonal())], ","))
+    saved("t.csv", lines([(name, "y", "x"), *[*zip(ids, y, x)][::-1]], ","))
+    saved("B.csv", lines([(name, "x"), *[*zip(ids, x)][::-1]], ","))
+    saved("y.csv", lines([("id", "y"), *zip(ids, y)], ","))
+    forms = [("t.csv", "--y", "y", "--x", "x"), *[("t.csv", "--y", "y"), ("B.csv", "y.csv")] * (name != "cow")]
+    for flags, W in (("--covariance", "S.csv"), Z), (("--weights", "w.csv"), np.diag(A.diagonal())):
+        for files in forms:
+            code, out, err = cli("lstsq", *files, *flags)
+            assert code == 0 and printed_table(out)[1] == ["x"], err
+            assert printed_table(out)[2][0, 0] == pytest.approx(x @ W @ y / (x @ W @ x))
+
+
+def test_ids_that_count_from_one_are_matched_too(cli):
+    saved("k.csv", "id,3,1,2\n3,8,0,0\n1,0,2,0\n2,0,0,4\n")
+    by_r = saved("y.txt", '"y"\n"2" 4.5\n"3" 8.5\n"1" 2.5\n')
+    assert printed_table(cli("solve", "k.csv", by_r)[1])[2][:, 0] == pytest.approx([8.5 / 8, 2.5 / 2, 4.5 / 4])
+    row = saved("c.csv", "1,2,3\n1.0,0.0,1.0\n")
+    assert printed_table(cli("diagonal", "k.csv", "--rows", row)[1])[2].ravel() == pytest.approx([1 / 2 + 1 / 8])
+    assert "pass --header" in cli("diagonal", "k.csv", "--rows", saved("c.csv", "1,2,3\n1,0,1\n"))[2]
+    assert cli("entries", "k.csv", "--pattern", saved("p.txt", "1 1 1\n2 2 1\n3 3 1\n3 1 1\n"), "-o", "e.csv")[0] == 0
+    assert "\n3,1," in Path("e.csv").read_text()
+
+
 def test_the_block_command(herd, cli):
     for chosen in [IDS[4], IDS[1]], ["--index", f"{IDS[4]},{IDS[1]}"]:
         header, labels, X = printed_table(cli("block", herd, *chosen)[1])
@@ -126,6 +154,7 @@ def test_a_label_stays_text(cli):
         csv.writer(file).writerows(triplet_rows(labels))
     _, out, _ = cli("diagonal", "k.csv")
     assert printed_table(out)[1] == ["'=1+1", labels[1], r"\x1b[31mred", labels[3], "'@sum", "a,b", "007"]
+    assert cli("diagonal", "k.csv", "-o", "d.csv")[0] == cli("solve", "k.csv", "d.csv")[0] == 0
     assert "\x1b" not in cli("block", "k.csv", "\x1b[31mre")[2]
     fit = dmincos.lstsq((np.vstack([A, A]), labels), np.arange(14.0))
     assert "<b>" not in fit._repr_html_() and "&lt;b&gt;" in fit._repr_html_() and "\x1b" not in repr(fit)

@@ -65,6 +65,8 @@ def test_what_was_a_table_stays_one():
     rows = triplets(range(1, 8))
     assert (read_matrix(saved("t.txt", lines(rows))) == np.array(rows)).all()
     assert read_matrix(saved("c.txt", column(A.ravel()))).shape == (49, 1)
+    with pytest.raises(InputError, match='layout="triplets"'):
+        dmincos.inverse(read_matrix("t.txt"))
 
 
 def test_triplets_as_numpy_and_pandas_write_them():
@@ -77,13 +79,46 @@ def test_triplets_as_numpy_and_pandas_write_them():
         assert (read_matrix(path, layout="triplets").toarray() == A).all()
 
 
+@pytest.mark.parametrize("ids", [IDS, ["0.05", "0.15", "-5", "NA", "1e3", "x", "7"]])
+def test_what_pandas_writes_of_a_labelled_table(ids, cli):
+    import pandas as pd
+
+    frame = pd.DataFrame(A, ids, ids)
+    written = [(frame, []), (frame.stack(), []), (frame.stack().reset_index(), []), (pd.Series(A.ravel()), [])]
+    written += [(frame.where(np.tri(7, dtype=bool), blank), ["--layout", "lower"]) for blank in (0, None)]
+    for k, (each, flags) in enumerate(written):
+        each.to_csv("k.csv")
+        code, out, err = cli("diagonal", "k.csv", *flags)
+        assert code == 0, (k, err)
+        assert [label.lstrip("'") for label in printed_table(out)[1]] == (COUNT if k == 3 else ids), k
+        np.testing.assert_allclose(printed_table(out)[2][:, 0], Z.diagonal())
+
+
+def test_a_last_entry_that_comes_first_is_no_line_of_sizes():
+    for rows in [(3, 3, 4), (3, 1, 0.5), (2, 2, 5.5), (1, 1, 2.5), (2, 1, 0.5)], [(3, 3, 8), (2, 2, 4), (1, 1, 2)]:
+        assert read_matrix(saved("t.txt", lines(rows)), layout="triplets")[2, 2] == rows[0][2]
+
+
+def test_ids_with_gaps_are_pointed_out(cli):
+    assert "no line names 9 of the 12" in cli("diagonal", saved("t.txt", "1 1 2\n5 1 -1\n5 5 2\n12 12 2\n"))[2]
+
+
 def test_a_repeated_line_counts_once(caplog):
     rows = triplets(NAMES)
     assert (read_matrix(saved("t.txt", lines([*rows, rows[3]])), layout="triplets").toarray() == A).all()
     assert "repeat" in caplog.text
 
 
+def test_labels_that_look_like_measurements(cli):
+    bins = [f"0.{k}5" for k in range(7)]
+    assert "--header" in cli("diagonal", saved("t.csv", lines(table(bins), ",")))[2]
+    assert printed_table(cli("diagonal", "t.csv", "--header")[1])[1] == bins
+
+
 def test_columns_in_another_order_than_the_rows():
+    rows = table(COUNT, ["id"])
+    matrix, labels = read_matrix(saved("t.csv", lines([rows[0], *rows[:0:-1]], ",")), with_labels=True)
+    assert (matrix == A[::-1, ::-1]).all() and labels == COUNT[::-1]
     rows = [[row[0], *row[:0:-1]] for row in table(IDS)]
     matrix, labels = read_matrix(saved("t.csv", lines(rows, ",")), with_labels=True)
     assert (matrix == A).all() and labels == IDS
@@ -122,6 +157,9 @@ ONES = triplets(range(1, 8))
         (column([7, *A.ravel()[:-3]]), "47 numbers.*46 follow, not 49.*truncated"),
         (column(A.ravel()[:-2]), "47 numbers fill no square matrix"),
         (lines(table(IDS)[:-1], ","), "7 IDs, but 6 rows.*truncated"),
+        (lines(TEXTS["lower between IDs"][0][:-1]), "7 IDs, but 6 rows.*truncated"),
+        (lines([(7, 7, 99), *triplets(range(7))]), f"gives 99 entries, but {len(ONES)} follow"),
+        ("2 2 3\n0 0 2\n1 0 -1\n1 1 2\n", "line 1 could be the sizes or an entry"),
         (lines([*table(IDS)[:-1], ["5", *A[-1]]], ","), "line 8: the ID '5' is not in the header"),
     ],
     ids=lambda value: value if "\n" not in value else "",

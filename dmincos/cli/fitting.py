@@ -14,21 +14,35 @@ from dmincos.cli.flags import Computing, Reading, Reporting, Solving, option, wi
 from dmincos.errors import ConvergenceError, InputError
 
 
-def _from_table(source: str, y: str, x: list[str], weights: str | None, reading: Reading) -> tuple[Any, Any, Any]:
-    """B, y, and the weights if they are a column too."""
-    from dmincos.files import expanded
-    from dmincos.io.reading import explained, read_records
-    from dmincos.problem.tables import Labelled
+class _Records:
+    """One table's `design`, its `observed` y, and its `weights` if they are a column too."""
 
-    with explained(path := expanded(source)):
-        records = read_records(path, y, inputs.size_limit(reading), reading.decimal)
-        extra = [weights] if weights and (weights in records.names or not expanded(weights).exists()) else []
-        names = [name for each in x for name in ([each] if records.spelled(each) in records.names else each.split(","))]
-        if not names:
-            names = [name for name in records.numeric_names() if name not in map(records.spelled, (y, *extra))]
-            reports.say(f"fitting {y} to the numeric columns {', '.join(names) or '(none)'}")
-        values = records.columns(list(map(records.spelled, (*names, y, *extra))))
-    return Labelled(values[:, : len(names)], None, names), values[:, len(names)], values[:, -1] if extra else None
+    def __init__(self, source: str, y: str, x: list[str], weights: str | None, reading: Reading) -> None:
+        from dmincos.files import expanded
+        from dmincos.io.reading import explained, read_records
+        from dmincos.problem.tables import Labelled
+
+        with explained(path := expanded(source)):
+            self._records = records = read_records(path, y, inputs.size_limit(reading), reading.decimal)
+            extra = [weights] if weights and (weights in records.names or not expanded(weights).exists()) else []
+            lists = ([each] if records.spelled(each) in records.names else each.split(",") for each in x)
+            if not (names := [name for each in lists for name in each]):
+                names = [name for name in records.numeric_names() if name not in map(records.spelled, (y, *extra))]
+                reports.say(f"fitting {y} to the numeric columns {', '.join(names) or '(none)'}")
+            self._used = list(map(records.spelled, (*names, y, *extra)))
+            values = records.columns(self._used)
+        self.design = Labelled(values[:, : len(names)], records.ids(self._used), names)
+        self.observed, self.weights = values[:, len(names)], values[:, -1] if extra else None
+
+    def labels_for(self, other: Any) -> list[str] | None:
+        """The rows' labels, from whichever column holds those of the file of weights or of the covariance."""
+        from dmincos.problem.labels import axes_of
+
+        if not (axis := axes_of(other, "")[0]).has_own:
+            return self.design.rows  # type: ignore[return-value]
+        if not (found := self._records.column_like(axis.names(), self._used)):
+            reports.say(f"warning: rows are paired by position, since no column holds {axis.names()[0]!r} and the rest")
+        return found
 
 
 def _with_intercept(design: Any) -> Any:
@@ -79,16 +93,19 @@ def lstsq(
     path = flags.destination(out, (".csv",), overwrite)
     if (y and rhs) or (x and not y):
         raise InputError("give either a file with y after the matrix, or one table with --y NAME and any --x NAME")
-    found: tuple[Any, ...] = _from_table(matrix, y, x or [], weights, reading) if y else (None, None, None)
-    table, observed, weighing = found
-    source = inputs.Source(matrix, dataclasses.replace(reading, layout=None) if covariance else reading, True, table)
-    observed = observed if y else source.columns(rhs, rhs_variable, for_rows=True)
+    records = _Records(matrix, y, x or [], weights, reading) if y else None
+    of_design = dataclasses.replace(reading, layout=None) if covariance else reading
+    source = inputs.Source(matrix, of_design, True, records and records.design)
+    observed = records.observed if records else source.columns(rhs, rhs_variable, for_rows=True)
+    weighing = records.weights if records else None
     if weights and weighing is None:
         weighing = source.columns(weights, for_rows=True)
+    errors = source.square(covariance, reading.layout, for_rows=True)
+    if records:
+        source.table = source.table._replace(rows=records.labels_for(errors or weighing))
     design = source.table = _with_intercept(source.table) if intercept else source.table
     options: dict[str, Any] = vars(solving) | {"method": method, "progress": reporting.progress, "damp": damp}
-    options["covariance"] = source.square(covariance, design.values.shape[0], reading.layout)
-    options["constraints"] = source.constraints(constraints)
+    options |= {"covariance": errors, "constraints": source.constraints(constraints)}
 
     def report_json(result: Any, **arrays: Any) -> None:
         if reporting.json:

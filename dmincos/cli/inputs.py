@@ -81,7 +81,7 @@ class Source:
         if table is None and name.startswith("gallery:") and not os.path.exists(name):
             table = Labelled(_from_gallery(name))
         if table is None:
-            self.file = _opened(name, reading, layout=reading.layout, wants_square=not gram)
+            self.file = _opened(name, reading, layout=reading.layout, wants_square=not gram, wants_labels=True)
             table = _labelled(self.file, reading.variable)
         self.table = table
 
@@ -104,9 +104,15 @@ class Source:
     def _beside(self, source: str, **hints: Any) -> Any:
         return _opened(source, self.reading, is_beside=True, **hints)
 
-    def square(self, source: str | None, size: int | None = None, layout: str | None = None) -> Any:
-        hints = {"wants_square": True, "size": size or self.table.values.shape[-1], "layout": layout}
-        return _labelled(self._beside(source, **hints)) if source else None
+    def square(self, source: str | None, layout: str | None = None, for_rows: bool = False) -> Any:
+        """A file with a row and a column for each unknown, or else for each of B's rows."""
+        if not source:
+            return None
+        names, count = self._row_names if for_rows else self.names, self.table.values.shape[0 if for_rows else -1]
+        table = _labelled(file := self._beside(source, wants_square=True, size=count, layout=layout))
+        if file.contents.first_number is not None and set(numbers := list(map(str, table.rows))) == set(names):
+            return table._replace(rows=numbers, columns=numbers) if numbers != names else table  # they are its IDs
+        return table
 
     def rows(self, source: str | None) -> Any:
         """A file with a column for each unknown; or with one row, written as a column."""

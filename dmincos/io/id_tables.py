@@ -1,17 +1,19 @@
-"""Tables whose labels look like numbers. They are known by standing on both axes, or in another file."""
+"""Tables whose labels look like numbers. They are known by standing on both axes, by their name, or by another file."""
 
 from __future__ import annotations
 
+import logging
 import re
 
 from dmincos.errors import InputError
 from dmincos.io import tables
 from dmincos.io.contents import Contents, Request
 from dmincos.io.tables import Row, is_word, width_of
-from dmincos.io.text import as_written, is_default_header, is_numbering, shown
+from dmincos.io.text import Ids, as_written, is_default_header, is_id_name, is_numbering, shown
+
+logger = logging.getLogger("dmincos")
 
 _MOST_TITLES = 100
-_ID_HEADER = re.compile(r"(?i)i?id|label|name|animal|individual")
 
 
 def read(content: str, request: Request) -> Contents:
@@ -20,7 +22,7 @@ def read(content: str, request: Request) -> Contents:
     table = _Table(rows, delimiter, request)
     if request.header is not False and (request.wants_square or request.wants_labels) and (found := table.square()):
         return found
-    if found := table.with_known_rows() or table.with_known_columns():
+    if found := table.with_known_columns() or table.with_id_column():
         return found
     try:
         return tables.read(rows, delimiter, request)
@@ -67,8 +69,11 @@ class _Table:
                 raise InputError(f"line {line}: the ID {shown(label)} {fault}")
             seen.add(label)
         contents = self._contents(data, width, 1, "a table with IDs")
-        contents.column_names = names
-        contents.row_labels = list(map(int, labels)) if is_unnamed and is_numbering(labels) else labels
+        if is_unnamed and is_numbering(labels):
+            contents.row_labels, contents.column_names = list(map(int, labels)), names
+        else:
+            contents.row_labels = labels
+            contents.column_names = Ids(names) if set(names) == set(labels) else names
         return contents
 
     def _is_header(self, k: int, width: int) -> bool:
@@ -76,38 +81,50 @@ class _Table:
         if not (len(cells) == width - 1 or (len(cells) == width and (not cells[0] or is_word(cells[0])))):
             return False
         names = cells[1 - width :]
-        if width < 2 or not labels or not all(map(_is_id, names)) or len(set(names)) < len(names):
+        if width < 2 or not labels or len(set(names)) < len(names):
+            return False
+        if sorted(names) == sorted(labels) and (self.request.header or is_id_name(cells[0])):
+            return True
+        if not (all(map(_is_id, names)) or any(is_word(name) or re.fullmatch("0[0-9]+", name) for name in names)):
             return False
         if is_default_header(names):
             return len(labels) == len(names) and all(map(_is_id, labels))
         known = set(map(as_written, names))
         return 2 * sum(as_written(label) in known for label in labels) > len(labels)
 
-    def with_known_rows(self) -> Contents | None:
-        """A column of the labels that another file has, perhaps after a column of families."""
-        if not self.request.row_labels:
+    def with_id_column(self) -> Contents | None:
+        """A column of the labels that another file has, or one that its name marks; perhaps after the families."""
+        request, width = self.request, max(map(width_of, self.rows[-3:]))
+        if not (request.row_labels or request.wants_labels or request.is_beside):
             return None
-        known, width = set(map(as_written, self.request.row_labels)), max(map(width_of, self.rows[-3:]))
         start = next((k for k, row in enumerate(self.rows) if self._is_data(row, width)), len(self.rows))
-        start = max(start, bool(self.request.header))
+        start = max(start, bool(request.header))
         data, names = self.rows[start:], self.rows[start - 1].cells if start else []
         if width < 2 or not data or any(len(row.cells) < 2 for row in data):
             return None
-        choices = [(1, [row.cells[0] for row in data])]
-        if width > 2 and (not names or names[1:2] == ["IID"]):
+        known, choices = set(map(as_written, request.row_labels)), [(1, [row.cells[0] for row in data])]
+        if width > 2 and (names[1:2] == ["IID"] or (known and not names)):
             choices[:0] = (2, [row.cells[1] for row in data]), (2, [":".join(row.cells[:2]) for row in data])
         shares = [len(known & set(map(as_written, labels))) / len(data) for _, labels in choices]
         skipped, labels = choices[shares.index(max(shares))]
-        is_count = is_numbering(labels) or is_numbering(self.request.row_labels)
-        if names and (len(names) < width or not names[0]) and is_count:  # as pandas and R count rows
+        titles = names[1 - width :]  # a damaged first row must not pass for them
+        is_unnamed = bool(names) and (len(names) == width - 1 or not names[0])
+        is_unnamed = is_unnamed and (all(map(is_word, titles)) or is_numbering(titles))
+        is_named = len(names) >= width and any(map(is_id_name, names[:skipped]))
+        if is_numbering(request.row_labels):  # small whole numbers can be there by chance
+            is_known = max(shares) == 1 and len(data) == len(known)
+        else:
+            is_known = max(shares) > 0.5
+        could_be_ids = len(set(labels)) == len(labels) and all(map(_is_id, labels))
+        if not (is_known or (is_named and known) or ((is_named or is_unnamed) and could_be_ids)):
             return None
-        is_named = len(names) >= width and any(map(_ID_HEADER.fullmatch, names[:skipped]))
-        if not (is_named or max(shares) == 1 or (max(shares) > 0.5 and not is_numbering(self.request.row_labels))):
+        is_plain = skipped == 1 and (all(map(is_word, labels)) or (is_unnamed and is_numbering(labels)))
+        if is_plain and not known:
             return None
         tables.require_no_summary(data)
-        is_plain = skipped == 1 and all(map(is_word, labels))
         contents = self._contents(data, width, skipped, "" if is_plain else f"a table with IDs in column {skipped}")
-        contents.row_labels = labels
+        may_count = is_unnamed and (is_numbering(labels) or is_numbering(request.row_labels))  # as pandas and R do
+        contents.row_labels = tables.as_counts(labels) if may_count else labels
         contents.column_names = names[:width][skipped - width :] if len(names) >= width - 1 else []
         return contents
 
@@ -115,18 +132,27 @@ class _Table:
         return width_of(row) == width and bool(row.cells[0]) and not is_word(row.cells[width - 1])
 
     def with_known_columns(self) -> Contents | None:
-        """A header of the labels that another file has. 1, 2, 3 … could as well be a row of numbers."""
+        """A header of the labels that another file has."""
         known = self.request.column_labels
         if self.request.header is False or not known or all(map(is_word, known)):
             return None
         wanted, n = set(map(as_written, known)), len(known)
+        is_count = is_numbering(sorted(known, key=lambda label: (len(label), label)))
         for k, row in enumerate(self.rows[:-1][:_MOST_TITLES]):
             names, data = row.cells[: width_of(row)][-n:], self.rows[k + 1 :]
             if len(names) == n and 2 * len(wanted & set(map(as_written, names))) > n:
                 skipped = int(max(map(width_of, data)) > n)
-                if is_numbering(sorted(known, key=lambda label: (len(label), label))) and not skipped:
+                if is_count and not skipped and not (set(names) == wanted and self._stands_out(row, data)):
                     return None
                 contents = self._contents(data, n + skipped, skipped, "a table under a header of IDs")
-                contents.row_labels, contents.column_names = [row.cells[0] for row in data] * skipped or None, names
+                contents.row_labels = [row.cells[0] for row in data] * skipped or None
+                contents.column_names = names if skipped else Ids(names)
                 return contents
         return None
+
+    def _stands_out(self, row: Row, data: list[Row]) -> bool:
+        """1, 2, 3 … could as well be a row of numbers."""
+        if self.request.header or not any(cell.lstrip("-").isdigit() for each in data for cell in each.cells):
+            return True
+        logger.warning("line %d is read as numbers. If it holds the IDs, pass --header", row.line)
+        return False

@@ -6,13 +6,14 @@ import csv
 import difflib
 import io
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
 from dmincos.errors import InputError
 from dmincos.io.contents import Request
 from dmincos.io.tables import Row, cell_number, decimal_mark, require_no_summary
-from dmincos.io.text import NUMBER, shown
+from dmincos.io.text import NUMBER, as_written, is_id_name, is_numbering, shown
 
 _TRUTH = {"true": 1.0, "false": 0.0}
 _NUMBER_LIKE = re.compile(rf"{NUMBER}|[+-]?[0-9][0-9.,' ]*(?:[eE][+-]?[0-9]+)?|true|false", re.IGNORECASE)
@@ -78,7 +79,30 @@ class Records:
             filled = [row.cells[k] for row in self.rows if row.cells[k].lower() not in _GAPS]
             return 2 * sum(bool(_NUMBER_LIKE.fullmatch(cell)) for cell in filled) > len(filled)
 
-        return [name for k, name in enumerate(self.names) if not re.fullmatch(r"(Unnamed: 0)?", name) and is_numeric(k)]
+        ids = [self.names[k] for k in self._distinct([]) if is_id_name(self.names[k])]
+        skipped = {"", "Unnamed: 0", *ids, *("FID", "#FID") * ("IID" in ids)}
+        return [name for k, name in enumerate(self.names) if name not in skipped and is_numeric(k)]
+
+    def _distinct(self, used: Sequence[str]) -> dict[int, list[str]]:
+        """The other columns that tell the rows apart."""
+        columns = {k: [row.cells[k] for row in self.rows] for k, name in enumerate(self.names) if name not in used}
+        return {k: cells for k, cells in columns.items() if len(set(cells) - {""}) == len(cells)}
+
+    def ids(self, used: Sequence[str]) -> list[str] | None:
+        """The column that is named as IDs, or that has no name and does not only count."""
+        found = self._distinct(used)
+        named = [cells for k, cells in found.items() if is_id_name(self.names[k])]
+        return next(
+            iter(named or [cells for k, cells in found.items() if not (self.names[k] or is_numbering(cells))]), None
+        )
+
+    def column_like(self, labels: Sequence[str], used: Sequence[str]) -> list[str] | None:
+        """The one that holds most of another file's labels."""
+        known, columns = set(map(as_written, labels)), list(self._distinct(used).values())
+        if self.names[1:2] == ["IID"]:
+            columns.append([":".join(row.cells[:2]) for row in self.rows])
+        shares = [len(known.intersection(map(as_written, cells))) / len(cells) for cells in columns]
+        return columns[shares.index(max(shares))] if max(shares, default=0) >= 0.5 else None
 
     def columns(self, names: list[str]) -> np.ndarray:
         for name in names:

@@ -24,6 +24,7 @@ _GROUPED = {
 }
 COMMENT = re.compile(r"\s*(%|#(?![A-Z/0-9]+[!?]|N/A))")
 DECLARED = re.compile(r'"?sep=(.)"?')
+_ZERO_OR_HEADER = "write 0 for a zero, or pass --header (header=True) if this line holds the labels"
 _ASK_DECIMAL = "say which with --decimal . or --decimal , (decimal=)"
 
 
@@ -204,7 +205,7 @@ def read(rows: list[Row], delimiter: str, request: Request) -> Contents:
     if names and width > 1 and not has_labels and (not names[0] or len(names) == width - 1):
         has_labels = is_numbered or (not names[0] and all(map(is_word, names[1:width])))
         if not names[0] and not has_labels:
-            raise InputError(f"line {rows[start - 1].line}, column 1: the cell is empty; write 0 for a zero")
+            raise InputError(f"line {rows[start - 1].line}, column 1: the cell is empty; {_ZERO_OR_HEADER}")
     if has_labels and not is_numbered:
         _require_labels(data)
 
@@ -217,10 +218,13 @@ def read(rows: list[Row], delimiter: str, request: Request) -> Contents:
     if len(names) >= width - has_labels:
         contents.column_names = names[:width][-(width - has_labels) :]
     if has_labels:
-        labels = [row.cells[0] for row in data]
-        are_numbers = all(re.fullmatch("0|[1-9][0-9]{0,17}", each) for each in labels)  # an ID keeps its zeros
-        contents.row_labels = list(map(int, labels)) if are_numbers else labels
+        contents.row_labels = as_counts([row.cells[0] for row in data])
     return contents
+
+
+def as_counts(labels: list[str]) -> list[int] | list[str]:
+    """Numbers, if all could count rows. An ID keeps its zeros."""
+    return list(map(int, labels)) if all(re.fullmatch("0|[1-9][0-9]{0,17}", each) for each in labels) else labels
 
 
 def _require_labels(rows: list[Row]) -> None:

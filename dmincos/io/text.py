@@ -21,6 +21,10 @@ _LOOKALIKES = {"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2212": "-", "\u20
 _LOOKALIKES |= {chr(ord(plain) + 0xFEE0): plain for plain in "0123456789.+-"}  # full-width forms
 
 
+class Ids(list[str]):
+    """A header that is known to name its columns, even if it reads 1, 2, 3 …"""
+
+
 def _wide_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
@@ -63,12 +67,18 @@ def to_float(token: str) -> float:
 
 def as_written(label: Any) -> str:
     """What survives a CSV file. Readers make numbers of an index but not of a header, and R respells a header."""
-    return re.sub(r"^X?0*(?=\d)|^X(?=\.)", "", re.sub(r"\W", ".", str(label)))
+    unguarded = re.sub(r"^'(?=[=+@-])", "", str(label))  # as we write what looks like a formula
+    return re.sub(r"^X?0*(?=\d)|^X(?=\.)", "", re.sub(r"\W", ".", unguarded))
 
 
 def is_numbering(names: Sequence[str]) -> bool:
     first = int(len(names) > 0 and names[0] == "1")
     return all(name == str(k) for k, name in enumerate(names, first))
+
+
+def is_id_name(name: str) -> bool:
+    """Whether a column under it holds labels, even if they look like numbers."""
+    return bool(re.fullmatch(r"(?i)#?i?id|label|name|animal|individual", name))
 
 
 def is_default_header(names: Sequence[str]) -> bool:

@@ -70,7 +70,9 @@ def as_matrix(matrix: Any, gram: bool, may_be_wide: bool = False) -> Any:
     if gram and rows < columns and not may_be_wide:
         raise InputError(f"B is {rows} × {columns}: it must be tall, with at least as many rows as columns")
     if not gram and rows != columns:
-        advice = "for BᵀB use gram=True, gram_inverse or --gram"
+        layout = {1: '"flat" or "lower"', 3: '"triplets"'}.get(columns)
+        advice = f"if a file lists its entries so, read that with layout={layout}; " * bool(layout)
+        advice += "for BᵀB use gram=True, gram_inverse or --gram"
         raise InputError(f"A must be square, but it is {rows} × {columns}; {advice}")
     return matrix
 

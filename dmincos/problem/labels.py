@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmincos.errors import InputError
-from dmincos.io.text import as_written, is_default_header, is_numbering
+from dmincos.io.text import Ids, as_written, is_default_header, is_numbering
 from dmincos.problem.tables import Labelled, Pair, is_pair, is_pandas
 
 _PACKAGE = str(Path(__file__).parents[1])
@@ -74,7 +74,7 @@ class Axis(NamedTuple):
 
 def _from_header(names: Any) -> np.ndarray:
     """A file's header is text, even where it only numbers the columns."""
-    return np.array(names).astype(int) if is_numbering(names) else np.array(names, object)
+    return np.array(names).astype(int) if is_numbering(names) and not isinstance(names, Ids) else np.array(names, object)
 
 
 def _axes_of_pair(matrix: Any, labels: Any, owner: str) -> tuple[Axis, Axis]:

@@ -123,5 +123,5 @@ class Entries(NamedTuple):
             name = self.names[self.columns[k] if has_own[self.rows[k]] else self.rows[k]]
             raise InputError(
                 f"line {self._line(k)} has an entry for {name!r}, but no line has its diagonal entry "
-                f"({has_own.sum()} of {len(has_own)} unknowns have one): is the file truncated?"
+                f"({has_own.sum()} of {len(has_own)} unknowns have one): is that misspelt, or the file truncated?"
             )

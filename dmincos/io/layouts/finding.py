@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -30,14 +31,25 @@ def read(data: bytes, request: Request, named: relationships.Named | None) -> Co
             logger.warning("%s has no ID file %s, so it is read as a plain table", named.path, named.ids.name)
             return plain
         return relationships.read_text(named, Body(data, request))
+    if request.layout == "triplets":
+        return triplets.read(Body(data, request))
     if request.layout:
-        body = Body(data, request)
-        return triplets.read(body) if request.layout == "triplets" else sequences.read(body, [request.layout])
+        return _sequence(data, request, request.layout)
     return _square(Body(data, request), table) if request.wants_square else _table_or_other(data, request, named)
 
 
 def _table(data: bytes, request: Request) -> Contents:
     return id_tables.read(text.decoded(data), request)
+
+
+def _sequence(data: bytes, request: Request, layout: str) -> Contents:
+    try:
+        return sequences.read(Body(data, request), [layout])
+    except InputError:
+        with suppress(InputError):
+            if contents := sequences.of_table(_table(data, replace(request, wants_labels=True)), [layout]):
+                return contents
+        raise
 
 
 def _is_symmetric(matrix: np.ndarray) -> bool:
@@ -116,4 +128,4 @@ def _with_advice(contents: Contents) -> Contents:
     rows, columns = (matrix := contents.arrays["A"]()).shape
     if rows == columns + 1 and not contents.column_names and _is_symmetric(matrix[1:]):
         raise InputError(f"the table is {rows} × {columns}, and not square. If its first line holds IDs, pass --header")
-    return contents
+    return sequences.of_table(contents, ["flat", "lower"]) or contents

@@ -14,6 +14,7 @@ from dmincos.io import tables
 from dmincos.io.contents import Contents
 from dmincos.io.layouts.body import Body, Scan, Shape
 from dmincos.io.tables import Row, is_word
+from dmincos.io.text import is_numbering
 from dmincos.steps import column_spans
 
 _ONE_NUMBER = re.compile(r'\s*"?[-+]?[0-9][0-9.]*(?:,[0-9]+)?(?:[eEdD][-+]?[0-9]+)?"?\s*')
@@ -75,6 +76,11 @@ def shape_of(body: Body) -> tuple[Shape, list[int]]:
     head, tail = (tables.split(lines, delimiter := _delimiter(body)) for lines in (body.head, body.tail))
     empty = min((next(k for k, cell in enumerate(row.cells) if cell) for row in tail), default=0)
     keys = int(bool(tail) and all(is_word(row.cells[empty]) and tables.width_of(row) > empty + 1 for row in tail))
+    widths = [tables.width_of(row) - empty for row in head]
+    # Rows that grow from two cells each start with a label, and what stands above them is a header.
+    start = next((k for k in range(min(len(head) - 2, 4)) if widths[k : k + 3] == [2, 3, 4] and 1 not in widths), None)
+    if start is not None and not any(map(is_word, head[start].cells[empty + 1 :])):
+        return Shape(delimiter, head[start].line, empty, 1), [width - 1 for width in widths[start:]]
 
     def is_data(row: Row) -> bool:
         cells = row.cells[empty + keys : tables.width_of(row)]
@@ -153,7 +159,37 @@ def read(body: Body, layouts: Sequence[str]) -> Contents:
             raise InputError(f"this is a full table of {n} × {n}, and not a lower triangle")
         mirror_lower(matrix)
     contents = Contents.of(matrix, str(reading))
-    if shape.keys and len(found.keys) == n:
-        names, codes = body.scanner.names(found.keys)
-        contents.row_labels = contents.column_names = [names[k] for k in codes.tolist()]
+    contents.row_labels = labels = _labels(body, shape, found, n)
+    contents.column_names = labels or []
     return contents
+
+
+def _labels(body: Body, shape: Shape, found: Scan, n: int) -> list[str] | None:
+    """Those that start the rows, or else those of a header above them."""
+    above = [row for row in tables.split(body.head, shape.delimiter) if row.line < shape.first_line]
+    header = [cell for cell in above[-1].cells if cell] if above else []
+    if not (shape.keys and len(found.keys) == n):
+        return header if len(set(header)) == len(header) == n and len(found.counts) == n > 1 else None
+    names, codes = body.scanner.names(found.keys)
+    labels = [names[k] for k in codes.tolist()]
+    if len(names) < n:
+        k = int(np.argmax(codes != np.arange(n)))
+        raise InputError(f"line {body.line_at(found.offsets[k])}: the label {labels[k]!r} is there twice")
+    for ids in header, header[1:]:
+        if len(ids) > n and ids[:n] == labels:
+            raise InputError(f"line {above[-1].line} has {len(ids)} IDs, but {n} rows follow: {_CUT}")
+    return labels
+
+
+def of_table(table: Contents, layouts: Sequence[str]) -> Contents | None:
+    """From one with labels: a column that pandas or R numbered, or a square with zeros above its diagonal."""
+    matrix = table.arrays["A"]()
+    if matrix.shape[1] == 1 < len(matrix) and is_numbering(list(map(str, table.row_labels or ["none"]))):
+        layout, n, has_count = reading = _by_count(matrix[:, 0], layouts)
+        values = matrix[int(has_count) :, 0]
+        return Contents.of(values.reshape(n, n) if layout == "flat" else from_lower(values, n), str(reading))
+    if list(layouts) == ["lower"] and matrix.shape[0] == matrix.shape[1] and is_lower(matrix):
+        mirror_lower(matrix)
+        table.reading = _WORDS["lower"]
+        return table
+    return None

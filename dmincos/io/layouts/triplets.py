@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import re
 from contextlib import suppress
 
@@ -15,6 +16,9 @@ from dmincos.io.layouts.entries import Entries
 from dmincos.io.tables import Row, is_word
 from dmincos.io.text import shown
 
+logger = logging.getLogger("dmincos")
+
+_IF_IDS = "If the numbers are IDs and not positions, put a letter before each"
 _WHOLE = re.compile(r"0|[1-9][0-9]{0,14}")
 _FLOAT = re.compile(r"[+-]?[0-9]+(?:[.,][0-9]*)?(?:[eE][+-][0-9]+)?")
 _SPARE_UNKNOWNS = 1000  # that no line names, beyond as many as there are lines
@@ -52,6 +56,8 @@ def _first_row(rows: list[Row], skipped: int, width: int, header: bool | None) -
             return not any(map(is_word, row.cells))
         if cells == ["0", "1", "2"] and skipped and not row.cells[skipped - 1]:
             return header is None and row is rows[0] and not any(later.cells[skipped - 1] for later in rows)
+        if row is rows[0] and cells[-1] == "0" and not row.cells[0] and all(later.cells[0] for later in rows[1:]):
+            return False  # pandas's header for a stacked table
         return cells[0] == cells[1] or not (is_word(cells[-1]) and any(map(is_word, cells[:2])))
 
     first = 0 if header is False else next((k for k, row in enumerate(rows) if is_data(row)), len(rows))
@@ -103,6 +109,34 @@ def scanned(body: Body, shape: Shape) -> tuple[Scan, list[str] | None]:
     return found._replace(keys=numbers.astype(np.int64)[codes]), None
 
 
+def _after_sizes(body: Body, shape: Shape) -> tuple[Scan, list[str] | None] | None:
+    """As `scanned`, if the first line gives the order twice and then the count of entries, as Matrix Market's does."""
+    first, *later = (row for row in tables.split(body.head, shape.delimiter) if row.line >= shape.first_line)
+    cells, keys = first.cells[shape.skipped :], [key for row in later for key in row.cells[shape.skipped :][:2]]
+    if body.request.header is not None or not later or len(cells) != 3 or not all(map(_WHOLE.fullmatch, cells)):
+        return None
+    n, same, promised = map(int, cells)
+    if not 0 < n == same <= promised or any(_WHOLE.fullmatch(key) and int(key) > n for key in keys):
+        return None
+    found, names = scanned(body, shape._replace(first_line=later[0].line))
+    if (len(names) if names else found.keys.max()) > n:
+        return None
+    is_last, count = (found.keys == n).reshape(-1, 2), len(found.values)
+    is_whole, is_repeated = (found.values == found.values.round()).all(), is_last.all(axis=1).any()
+    could_be_entry = not (is_repeated or names)
+    if could_be_entry and (promised < count or (is_last.any() if promised == count else is_whole)):
+        return None
+    choice = "say which with --header or --no-header (header=)"
+    if promised != count:
+        raise InputError(
+            f"line {first.line} gives {promised} entries, but {count} follow: is the file truncated? It could be the "
+            f"sizes or an entry; {choice}"
+        )
+    if could_be_entry and is_whole:
+        raise InputError(f"line {first.line} could be the sizes or an entry; {choice}")
+    return found, names
+
+
 def _in_order_of_diagonal(codes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The order of the unknowns, and the keys as places in it. Those with no diagonal entry come last."""
     on_diagonal, when = codes[::2][codes[::2] == codes[1::2]], np.full(count, len(codes))
@@ -114,7 +148,8 @@ def _in_order_of_diagonal(codes: np.ndarray, count: int) -> tuple[np.ndarray, np
 
 def read(body: Body, needs_diagonal: bool = False) -> Contents:
     """With `needs_diagonal`, a list of edges alone is refused too."""
-    found, names = scanned(body, required_shape(body))
+    sized = _after_sizes(body, shape := required_shape(body))
+    found, names = sized or scanned(body, shape)
     keys, base = found.keys, int(found.keys.min())
     if names is None and base > 1:
         ids, keys = np.unique(keys, return_inverse=True)
@@ -128,13 +163,18 @@ def read(body: Body, needs_diagonal: bool = False) -> Contents:
         if n > 2 * count + _SPARE_UNKNOWNS:
             raise InputError(
                 f"line {body.line_at(found.offsets[keys.argmax() // 2])}: the index {keys.max()} is too large for a "
-                f"file of {count} entries. If the numbers are IDs and not positions, put a letter before each"
+                f"file of {count} entries. {_IF_IDS}"
             )
         keys -= base
         entries, how = Entries.of(body, found, keys, range(base, base + n)), f"numbered from {base}"
     matrix = entries.symmetric()
     entries.require_diagonal(needs_diagonal)
-    contents = Contents.of(matrix, f"triplets {how}")
+    if needs_diagonal and len(unnamed := np.flatnonzero(np.diff(matrix.indptr) == 0)):
+        logger.warning(
+            "no line names %d of the %d unknowns, such as %d, so their rows are zero. %s",
+            *(len(unnamed), n, unnamed[0] + base, _IF_IDS),
+        )
+    contents = Contents.of(matrix, f"triplets {how}{', after their sizes' * bool(sized)}")
     if names is None:
         contents.first_number = base
     else:
