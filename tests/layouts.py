@@ -75,6 +75,7 @@ TEXTS = {
     "triplets of IDs": (triplet_rows(IDS, np.array), "triplets", IDS),
     "triplets from 0 after their sizes": ([SIZES, *triplet_rows(range(7))], "triplets", FROM_0),
     "triplets from 1 after their sizes": ([SIZES, *triplet_rows(range(1, 8))], "triplets", COUNT),
+    "triplets of IDs after their sizes": ([SIZES, *triplet_rows(IDS)], "triplets", IDS),
     "ragged lower": (lower_rows(), "lower", COUNT),
     "lower under names": ([NAMES, *lower_rows()], "lower", NAMES),
     "lower after IDs": ([[name, *row] for name, row in zip(IDS, lower_rows())], "lower", IDS),

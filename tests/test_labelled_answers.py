@@ -117,6 +117,8 @@ def test_ids_that_count_from_one_are_matched_too(cli):
     saved("k.csv", "id,3,1,2\n3,8,0,0\n1,0,2,0\n2,0,0,4\n")
     by_r = saved("y.txt", '"y"\n"2" 4.5\n"3" 8.5\n"1" 2.5\n')
     assert printed_table(cli("solve", "k.csv", by_r)[1])[2][:, 0] == pytest.approx([8.5 / 8, 2.5 / 2, 4.5 / 4])
+    numbered = saved("t.txt", "1 1 2\n2 2 4\n3 3 8\n3 1 0\n")
+    assert printed_table(cli("solve", numbered, by_r)[1])[2][:, 0] == pytest.approx([2.5 / 2, 4.5 / 4, 8.5 / 8])
     row = saved("c.csv", "1,2,3\n1.0,0.0,1.0\n")
     assert printed_table(cli("diagonal", "k.csv", "--rows", row)[1])[2].ravel() == pytest.approx([1 / 2 + 1 / 8])
     assert "pass --header" in cli("diagonal", "k.csv", "--rows", saved("c.csv", "1,2,3\n1,0,1\n"))[2]

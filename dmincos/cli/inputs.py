@@ -130,7 +130,10 @@ class Source:
         names, count = self._row_names if for_rows else self.names, self.table.values.shape[0 if for_rows else -1]
         if source is not None:
             file = self._beside(source, expects_column=True, row_labels=names, column_labels=names)
-            return _as_vector(_labelled(file, variable), count)
+            table, is_numbered = _labelled(file, variable), self.file and self.file.contents.first_number is not None
+            if is_numbered and table.rows is not None and set(numbers := list(map(str, table.rows))) == set(names):
+                table = table._replace(rows=numbers)  # the numbers of triplets name their unknowns
+            return _as_vector(table, count)
         if not (self.file and (variable or self.file.contents.rhs)):
             raise InputError(
                 f"{self.name} has no right-hand side of its own; give a file with one after it, or --rhs-variable"

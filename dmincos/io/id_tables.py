@@ -152,7 +152,9 @@ class _Table:
 
     def _stands_out(self, row: Row, data: list[Row]) -> bool:
         """1, 2, 3 … could as well be a row of numbers."""
-        if self.request.header or not any(cell.lstrip("-").isdigit() for each in data for cell in each.cells):
+        is_shuffled = len(row.cells) > 3 and not is_numbering(row.cells[: width_of(row)])
+        has_wholes = any(cell.lstrip("-").isdigit() for each in data for cell in each.cells)
+        if self.request.header or is_shuffled or not has_wholes:
             return True
         logger.warning("line %d is read as numbers. If it holds the IDs, pass --header", row.line)
         return False

@@ -74,7 +74,8 @@ class Axis(NamedTuple):
 
 def _from_header(names: Any) -> np.ndarray:
     """A file's header is text, even where it only numbers the columns."""
-    return np.array(names).astype(int) if is_numbering(names) and not isinstance(names, Ids) else np.array(names, object)
+    is_count = is_numbering(names) and not isinstance(names, Ids)
+    return np.array(names).astype(int) if is_count else np.array(names, object)
 
 
 def _axes_of_pair(matrix: Any, labels: Any, owner: str) -> tuple[Axis, Axis]:

@@ -116,14 +116,15 @@ def _after_sizes(body: Body, shape: Shape) -> tuple[Scan, list[str] | None] | No
     if body.request.header is not None or not later or len(cells) != 3 or not all(map(_WHOLE.fullmatch, cells)):
         return None
     n, same, promised = map(int, cells)
-    if not 0 < n == same <= promised or any(_WHOLE.fullmatch(key) and int(key) > n for key in keys):
+    if not 0 < n == same <= promised or len(set(keys)) > n:
         return None
     found, names = scanned(body, shape._replace(first_line=later[0].line))
-    if (len(names) if names else found.keys.max()) > n:
+    has_ids = bool(names) or found.keys.min() > 1
+    if len(np.unique(found.keys)) != n if has_ids else found.keys.max() > n:
         return None
     is_last, count = (found.keys == n).reshape(-1, 2), len(found.values)
-    is_whole, is_repeated = (found.values == found.values.round()).all(), is_last.all(axis=1).any()
-    could_be_entry = not (is_repeated or names)
+    is_whole = (found.values == found.values.round()).all()
+    could_be_entry = not (has_ids or is_last.all(axis=1).any())
     if could_be_entry and (promised < count or (is_last.any() if promised == count else is_whole)):
         return None
     choice = "say which with --header or --no-header (header=)"
