@@ -127,3 +127,9 @@ def test_resistances_under_constraints():
     C = differences(700, 1)
     result = dmincos.inverse_diagonal(C.T @ C, C, constraints="nullspace")
     assert abs(result.diagonal - 1).max() <= result.error_bound <= 1e-6
+
+
+def test_a_tiny_diagonal_entry_elsewhere_leaves_a_solve_some_certified_digits():
+    grid = dmincos.gallery.poisson2d(30)
+    A = sp.block_diag([grid - sp.diags_array(grid.sum(axis=1) - 1e-11), [[1e-24]]], format="csr")
+    assert dmincos.solve(A, np.append(np.random.default_rng(0).standard_normal(900), 0)).error_bound < 0.5

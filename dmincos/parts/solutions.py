@@ -37,7 +37,7 @@ from dmincos.routes.choosing import Need
 from dmincos.runners.base import Held
 from dmincos.steps import SolveSums
 
-_LARGEST_ERROR = 0.5  # without units. A small residual is not enough until it also bounds the error
+_LARGEST_ERROR = 0.5  # with units or without. A small residual is not enough until it also bounds the error
 
 Kept = tuple[
     np.ndarray, np.ndarray
@@ -58,7 +58,7 @@ def _kept(x: np.ndarray, errors: SolveErrors, sizes: Any) -> Kept:
 
 
 def _shortfalls(errors: SolveErrors, rtol: float) -> Any:
-    return greater(errors.residual / rtol, errors.scaled_error / _LARGEST_ERROR)
+    return greater(errors.residual / rtol, greater(errors.error, errors.scaled_error) / _LARGEST_ERROR)
 
 
 def _judge_sums(rtol: float, by: Sensitivity, x: np.ndarray, sums: SolveSums) -> tuple[Kept, float]:

@@ -120,11 +120,14 @@ def _after_sizes(body: Body, shape: Shape) -> tuple[Scan, list[str] | None] | No
         return None
     found, names = scanned(body, shape._replace(first_line=later[0].line))
     has_ids = bool(names) or found.keys.min() > 1
-    if len(np.unique(found.keys)) != n if has_ids else found.keys.max() > n:
+    if (len(np.unique(found.keys)) if has_ids else found.keys.max()) > n:
         return None
-    is_last, count = (found.keys == n).reshape(-1, 2), len(found.values)
+    key = [*names, cells[0]].index(cells[0]) if names else n
+    is_last, count = (found.keys == key).reshape(-1, 2), len(found.values)
+    if has_ids and is_last.any() and not is_last.all(axis=1).any():
+        return None
     is_whole = (found.values == found.values.round()).all()
-    could_be_entry = not (has_ids or is_last.all(axis=1).any())
+    could_be_entry = not is_last.all(axis=1).any()
     if could_be_entry and (promised < count or (is_last.any() if promised == count else is_whole)):
         return None
     choice = "say which with --header or --no-header (header=)"
