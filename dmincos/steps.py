@@ -127,7 +127,8 @@ class Round(NamedTuple):
         The round may run in float32. Residuals are always float64.
     negligible
         Outlying rows that move a column's residual by less than this may be set to zero: after the first step,
-        and after the last. The limit falls geometrically between them.
+        and after the last. The limit falls geometrically between them. A factor's second round may instead leave out
+        columns whose residuals have at most this root mean square, and so may the rounds after it.
     on_core
         The steps were chosen for the operator's core, which has fewer unknowns. Such rounds come first.
     precise

@@ -147,6 +147,18 @@ def test_correcting_steps_mend_the_factor_of_the_symmetric_part(kind):
         dmincos.inverse(KINDS[kind](A), rtol=1e-10, symmetric=True)
 
 
+@pytest.mark.parametrize("options", [{}, {"chunks": 75}, {"out": "x.zarr"}])
+def test_only_the_columns_that_need_it_are_corrected(options):
+    grid = gallery.poisson2d(20)
+    uneven = grid + 1e-7 * sp.triu(grid, 1)
+    A = sp.block_diag([grid + 1e-12 * sp.triu(grid, 1), uneven], format="csr")
+    result = dmincos.inverse(A, rtol=1e-8, **options)
+    assert_bounded(A, result, 1e-8)
+    left, mended = (np.linalg.norm(half) for half in np.hsplit(np.eye(800) - A @ result.X.compute(), 2))
+    assert result.iterations == 2 and left > 1e-11
+    assert np.hypot(left, mended) == pytest.approx(result.residual, rel=0.01)
+
+
 @pytest.mark.parametrize("options", [{}, {"chunks": 97}, {"out": "x.zarr"}, {"out": "x.zarr", "symmetric": True}])
 def test_tiles_are_never_gathered(options, monkeypatch):
     monkeypatch.setattr(TiledOperator, "gathered", lambda *_: pytest.fail("gathered"))

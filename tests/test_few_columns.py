@@ -113,6 +113,12 @@ def test_only_long_rows_are_solved_for(solved_rows):
     assert solved_rows == [2]
 
 
+def test_forms_of_a_matrix_that_is_not_quite_symmetric(solved_rows):
+    A = gallery.poisson3d(9)
+    assert_forms(A + 1e-12 * sp.triu(A, 1), differences(729, 1))
+    assert not solved_rows
+
+
 def test_terms_that_cancel_do_not_spoil_a_form(solved_rows):
     """The level is barely known, so each variance is 10⁸ times that of a difference."""
     n, C = 700, differences(700, 1)

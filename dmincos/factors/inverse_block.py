@@ -30,6 +30,13 @@ def _load_identity(
 
 
 @inlined
+def _load_stored(transposed: np.ndarray, position: np.ndarray, columns: np.ndarray, n: int, panel: np.ndarray) -> None:
+    for i in range(n):
+        for k in range(len(columns)):
+            panel[uint64(position[i]), k] = transposed[uint64(columns[k]), i]
+
+
+@inlined
 def _store(
     panel: np.ndarray, position: np.ndarray, state: np.ndarray, columns: np.ndarray, transposed: np.ndarray
 ) -> None:
@@ -53,6 +60,7 @@ def invert_block(
     factor: tuple[Supernodes, np.ndarray, float],
     gauge: Gauge,
     is_uneven: bool,
+    is_begun: bool,
     lengths: np.ndarray,
     gains: np.ndarray,
     position: np.ndarray,
@@ -65,15 +73,19 @@ def invert_block(
 ) -> None:
     """The block's `columns` have these `positions`. `lengths` are those of the correcting steps.
 
-    `position` is padded to whole squares, and so are the rows of `transposed`, which may also be empty.
+    `position` is padded to whole squares, and so are the rows of `transposed`, which may also be empty. It holds the
+    first step already if the block `is_begun`.
     """
     (nodes, values, flush), (x, negated), state, n = factor, panels, gauge.state, len(gauge.state)
     for first in range(0, len(columns), len(lanes)):
         chosen, ones = columns[first : first + len(lanes)], positions[first : first + len(lanes)]
-        _load_identity(lanes, nodes, ones, loaded, x)
-        forward(lanes, nodes, values, flush, loaded, x)
-        if backward(lanes, nodes, values, flush, loaded, state, gains, x) < _WORTH_DROPPING * n:
-            gains = gains[:0]
+        if is_begun:
+            _load_stored(transposed, position, chosen, n, x)
+        else:
+            _load_identity(lanes, nodes, ones, loaded, x)
+            forward(lanes, nodes, values, flush, loaded, x)
+            if backward(lanes, nodes, values, flush, loaded, state, gains, x) < _WORTH_DROPPING * n:
+                gains = gains[:0]
         for i in range(n if is_uneven or len(lengths) else 0):  # A may link rows that its symmetric part does not
             state[i] = LIVE if len(lengths) else max(state[i], ZERO)
         for length in lengths:

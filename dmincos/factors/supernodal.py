@@ -143,7 +143,8 @@ class SupernodalFactor(Forest, Factor):
 
     def path_forms(self, rows: Any, roots: np.ndarray) -> np.ndarray:
         found, placed = super().path_forms(rows, roots), (rows.indptr, self.position[rows.indices], rows.data)
-        path_forms(self.nodes, self.values, placed, roots[self.order], np.zeros((3, self.n)), found)
+        work = partial(path_forms, self.nodes, self.values, placed, roots[self.order], found)
+        run_as_team(self.structure.shares.threads, work)
         return found
 
     def half_beside(self, block: np.ndarray, unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

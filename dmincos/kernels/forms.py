@@ -10,6 +10,28 @@ from dmincos.kernels.survey import Compressed
 
 
 @compiled
+def list_pairs(rows: Compressed, by_column: Compressed, ends: np.ndarray, columns: np.ndarray) -> None:
+    """Append j to row i for each j ≤ i that shares one of the sorted `rows` with i, or is i; and move its end on.
+
+    With no `columns`, that only counts them.
+    """
+    pointers, unknowns, seen_with = at(rows[0], 0), at(rows[1], 0), np.full(len(ends), -1)
+    for j in range(len(ends)):
+        if len(columns):
+            columns[ends[j]] = j
+        ends[j] += 1
+        for row in by_column[1][by_column[0][j] : by_column[0][j + 1]]:
+            k = np.int64(pointers[row + 1]) - 1
+            while unknowns[k] > j:
+                i, k = np.int64(unknowns[k]), k - 1
+                if seen_with[i] != j:
+                    if len(columns):
+                        columns[ends[i]] = j
+                    seen_with[i] = j
+                    ends[i] += 1
+
+
+@compiled
 def sparse_forms(rows: Compressed, z: Compressed, is_lower: bool, roots: np.ndarray, out: np.ndarray) -> None:
     """`out` gets the forms, and each (Σ|cᵢ|·√Zᵢᵢ)², from the `roots` of Z's diagonal.
 

@@ -80,10 +80,20 @@ class SupernodalSystem(LocalFactorSystem):
         sums, x = np.empty((len(ColumnSums._fields), len(positions))), factor.panel()
         # Dropping an entry of row i moves the residual by at most 1 / (sᵢ·min s) times its size.
         gains = 1 / (first.negligible[0] * s.min() * s) if first.negligible and not corrections else np.empty(0)
-        invert_block(
-            lanes_of(WIDTH), (factor.nodes, factor.values, factor.flush), Gauge.of(self._rows, s, WIDTH, keep),
-            bool(self.matrix.skew), np.array([stage.steps[0].length for stage in corrections], float), gains,
-            self._padded_position, neighbours, positions[neighbours], np.zeros(len(factor.nodes.parent), bool),
-            (x, factor.panel() if corrections else x), sums, transposed,
-        )  # fmt: skip
+        lengths = np.array([stage.steps[0].length for stage in corrections], float)
+        gauge, panels = Gauge.of(self._rows, s, WIDTH, keep), (x, factor.panel() if corrections else x)
+
+        def run(chosen: np.ndarray, lengths: np.ndarray, is_begun: bool) -> None:
+            invert_block(
+                lanes_of(WIDTH), (factor.nodes, factor.values, factor.flush), gauge, bool(self.matrix.skew), is_begun,
+                lengths, gains, self._padded_position, chosen, positions[chosen],
+                np.zeros(len(factor.nodes.parent), bool), panels, sums, transposed,
+            )  # fmt: skip
+
+        if keep and corrections and (limits := corrections[0].negligible):
+            run(neighbours, lengths[:0], False)
+            rising = np.argsort(squares := ColumnSums(*sums).ee, kind="stable")
+            run(rising[~(np.cumsum(squares[rising]) <= limits[0] ** 2 * len(rising))], lengths, True)
+        else:
+            run(neighbours, lengths, False)
         return transposed[:, : self.n].T if keep else None, ColumnSums(*sums)

@@ -15,7 +15,6 @@ from dmincos.bounds.columns import Sensitivity, Solved, bounded_forms
 from dmincos.bounds.factors import form_errors
 from dmincos.factors.pattern import Pattern
 from dmincos.kernels.arrays import squares
-from dmincos.operators.build import overlaps
 from dmincos.operators.rotated import RotatedSystem
 from dmincos.parts.base import Part
 from dmincos.parts.blocks import blocks_of
@@ -59,15 +58,24 @@ def solved_forms(solver: Solver, columns: Any, rtol: float, entries: int = 0) ->
     return solver.described(_gathered(solver.sweep.runner, held, rtol), entries)
 
 
+def _lower_pairs(rows: sp.csr_array) -> Pattern:
+    """The lower triangle of where CᵀC has a term, with the whole diagonal."""
+    from dmincos.kernels.forms import list_pairs
+
+    both = [(each.indptr, each.indices, each.data) for each in (rows, rows.tocsc())]
+    pointers = np.zeros(rows.shape[1] + 1, np.int64)
+    list_pairs(*both, pointers[1:], np.empty(0, rows.indices.dtype))
+    columns = np.empty(np.cumsum(pointers, out=pointers)[-1], rows.indices.dtype)
+    list_pairs(*both, pointers[:-1].copy(), columns)
+    return Pattern(pointers, columns)
+
+
 def _selected_forms(route: Selects, rows: sp.csr_array, rtol: float) -> tuple[Answer[np.ndarray], np.ndarray]:
     """Also each one's relative error, which is infinite where an entry was left out."""
     from dmincos.kernels.forms import sparse_forms  # importing Numba takes a noticeable time
 
-    is_lower, marks = (
-        not route.problem.matrix.skew,
-        overlaps(rows) + sp.eye_array(rows.shape[1], dtype=bool, format="csr"),
-    )
-    pattern = Pattern.of(sp.tril(marks, format="csr") if is_lower else marks)
+    is_lower = not route.problem.matrix.skew
+    pattern = _lower_pairs(rows) if is_lower else _lower_pairs(rows).mirrored()
     found = route.selected(i := pattern.rows, j := pattern.columns)
     if not found.bound < 0.1:
         return replace(found, value=np.zeros(rows.shape[0])), np.full(rows.shape[0], math.inf)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -139,6 +139,9 @@ def plan_corrections(
         figures = figures.clip(1e-150, 1e150)
         count = 1 + int(np.argmin(np.maximum(np.nan_to_num(figures / figures.min(axis=0), nan=1).max(axis=1), 1.15)))
     program = tuple(Round((Step(length=length),)) for length in lengths[:count])
+    if is_met and fewest == 1 and count > 1 and doubts[0] < 0.1:  # often a few columns have most of the residual
+        limit = math.sqrt(max((0.8 * min(target, 1e-6)) ** 2 - figures[-1, 0] ** 2, 0) / system.n)
+        program = (program[0], program[1]._replace(negligible=(limit, limit) if limit else None), *program[2:])
     plan = Plan(program, [start, *(each.accuracy for each in found[:count])], attainable=min(doubts))
     return plan if is_met else plan.stopped_by(STEP_LIMIT) if is_cut_short else plan.at_floor()
 
@@ -158,6 +161,8 @@ class FactorPlanner(Planner):
     def tightened(self, plan: Plan, shortfall: float) -> Plan:
         if plan.on_bound:
             return self.beyond_floor(plan)
+        if any(stage.negligible for stage in plan.program[1:]):
+            return replace(plan, program=tuple(stage._replace(negligible=None) for stage in plan.program))
         target = plan.history[-1].residual * 2  # what matters is one more round
         longer = self.call(plan_corrections, self.subject, self.seed, self.maxiter, target, plan.iterations + 1)
         is_gain = longer.iterations > plan.iterations and longer.history[-1].residual < longer.history[-2].residual

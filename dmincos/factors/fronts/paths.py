@@ -14,20 +14,25 @@ from dmincos.factors.supernodes import Supernodes
 from dmincos.kernels.compiling import compiled
 from dmincos.kernels.dense.addresses import at
 from dmincos.kernels.survey import Compressed
+from dmincos.kernels.teams import Member, join, step_of, takes_step
 from dmincos.steps import ROUNDOFF
+
+_ROWS_A_STEP = 64
 
 
 @compiled
-def path_forms(
-    nodes: Supernodes, values: np.ndarray, rows: Compressed, roots: np.ndarray, room: np.ndarray, out: np.ndarray
+def _forms(
+    nodes: Supernodes,
+    values: np.ndarray,
+    rows: Compressed,
+    span: tuple[int, int],
+    roots: np.ndarray,
+    room: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """`rows` and `roots`, the √Mᵢᵢ, are in the order of elimination. `room` is three rows of zeros.
-
-    `out` gets the forms, and bounds on the errors of their square roots. A row is left alone if its entries do not lie
-    on one path, or if that holds so much of the factor that a panel's solve is quicker.
-    """
+    """`room` is three rows of zeros."""
     (pointers, positions, entries), x, sums, sizes = rows, at(room[0], 0), at(room[1], 0), at(room[2], 0)
-    for row in range(len(pointers) - 1):
+    for row in range(span[0], span[1]):
         first, last, lowest = pointers[row], pointers[row + 1], len(roots)
         for k in range(first, last):
             lowest = min(lowest, positions[k])
@@ -58,3 +63,19 @@ def path_forms(
                 sums[i] = sizes[i] = 0.0
             s = nodes.parent[s]
         out[0, row], out[1, row] = form, ROUNDOFF * (error + len(roots) * math.sqrt(form))
+
+
+@compiled
+def path_forms(
+    nodes: Supernodes, values: np.ndarray, rows: Compressed, roots: np.ndarray, out: np.ndarray, member: Member
+) -> None:
+    """`rows` and `roots`, the √Mᵢᵢ, are in the order of elimination.
+
+    `out` gets the forms, and bounds on the errors of their square roots. A row is left alone if its entries do not lie
+    on one path, or if that holds so much of the factor that a panel's solve is quicker.
+    """
+    count, room = out.shape[1], np.zeros((3, len(roots)))
+    while takes_step(member, -(-count // _ROWS_A_STEP)):
+        first = step_of(member) * _ROWS_A_STEP
+        _forms(nodes, values, rows, (first, min(first + _ROWS_A_STEP, count)), roots, room, out)
+    join(member)
