@@ -37,7 +37,7 @@ from dmincos.routes.choosing import Need
 from dmincos.runners.base import Held
 from dmincos.steps import SolveSums
 
-_LARGEST_ERROR = 0.5  # with units or without. A small residual is not enough until it also bounds the error
+_LARGEST_ERROR = 0.5  # A small residual is not enough until it also bounds the error
 
 Kept = tuple[
     np.ndarray, np.ndarray
@@ -57,19 +57,20 @@ def _kept(x: np.ndarray, errors: SolveErrors, sizes: Any) -> Kept:
     return x, figures if figures.ndim == 1 else figures.max(axis=1)
 
 
-def _shortfalls(errors: SolveErrors, rtol: float) -> Any:
-    return greater(errors.residual / rtol, greater(errors.error, errors.scaled_error) / _LARGEST_ERROR)
+def _shortfalls(errors: SolveErrors, rtol: float, with_units: bool) -> Any:
+    error = greater(errors.error, errors.scaled_error) if with_units else errors.scaled_error
+    return greater(errors.residual / rtol, error / _LARGEST_ERROR)
 
 
-def _judge_sums(rtol: float, by: Sensitivity, x: np.ndarray, sums: SolveSums) -> tuple[Kept, float]:
+def _judge_sums(rtol: float, with_units: bool, by: Sensitivity, x: np.ndarray, sums: SolveSums) -> tuple[Kept, float]:
     errors = errors_from_residuals(sums, by)
-    shortfalls = _shortfalls(errors, rtol)
+    shortfalls = _shortfalls(errors, rtol, with_units)
     return _kept(x, errors, sums.sx), shortfalls if isinstance(shortfalls, float) else float(shortfalls.max())
 
 
-def _judge(rtol: float, by: Sensitivity, block: Solved, _: None) -> tuple[Kept, np.ndarray]:
+def _judge(rtol: float, with_units: bool, by: Sensitivity, block: Solved, _: None) -> tuple[Kept, np.ndarray]:
     errors = errors_from_residuals(solve_sums(block.v, block.x, block.e, block.s), by, block.remainders())
-    x, shortfalls = block.x * block.sizes, _shortfalls(errors, rtol)
+    x, shortfalls = block.x * block.sizes, _shortfalls(errors, rtol, with_units)
     if block.is_precise:  # where rounding holds the residual up, the error alone counts
         shortfalls = np.minimum(shortfalls, np.maximum(errors.error, errors.scaled_error) / rtol)
     return _kept(x, errors, abs(x).max(axis=0)), shortfalls
@@ -118,7 +119,8 @@ class Solutions(Part[Solution]):
         solver = route.solver(math.sqrt(self.problem.n) * self.rtol / 2)
         if not solver.plan.program or solver.plan.is_hopeless:
             return solver.described(self._blank())
-        spans, settings = solver.spans(self.count), (self.rtol, solver.sensitivity)
+        with_units = self.problem.kept is None  # a correction costs little beside a factoring, but ten bare solves
+        spans, settings = solver.spans(self.count), (self.rtol, with_units, solver.sensitivity)
         blocks, inputs = blocks_of(self.columns, spans)
         held, _ = solver.solve(blocks, partial(_judge, *settings), inputs, partial(_judge_sums, *settings))
         return solver.described(self._gathered(held, spans))
