@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from dmincos.kernels.compiling import inlined
-from dmincos.kernels.dense.addresses import LANES, Address, Places, at, load_some, prefetch, store_some
+from dmincos.kernels.dense.addresses import ALL_LANES, LANES, Address, Places, at, load_some, prefetch, store_some
 from dmincos.kernels.simd import fma, lane_sum
 
 _GROUP = 4  # columns that are read side by side
 _NARROW = 8  # columns, up to which vectors do not repay gathering the rows
-_ALL = 2**LANES - 1
 
 
 @inlined
@@ -20,7 +19,7 @@ def _fetch_ahead(column: Address, i: int, m: int) -> None:
 
 @inlined
 def _lanes(count: int) -> int:
-    return _ALL if count >= LANES else (1 << count) - 1
+    return ALL_LANES if count >= LANES else (1 << count) - 1
 
 
 @inlined
@@ -58,9 +57,9 @@ def forward(block: Address, rows: Places, c: int, m: int, flush: float, x: Addre
         for i in range(j // LANES * LANES, m, LANES):
             some = _lanes(m - i)
             _fetch_ahead(first, i, m)
-            total = fma(a, load_some(at(first, i), some), load_some(at(sums, i), _ALL if j else 0))
+            total = fma(a, load_some(at(first, i), some), load_some(at(sums, i), ALL_LANES if j else 0))
             other = fma(d, load_some(at(third, i), some), b * load_some(at(second, i), some))
-            store_some(at(sums, i), _ALL, fma(e, load_some(at(fourth, i), some), total) + other)
+            store_some(at(sums, i), ALL_LANES, fma(e, load_some(at(fourth, i), some), total) + other)
     for j in range(c):
         own[j] = 0.0
     for i in range(m):

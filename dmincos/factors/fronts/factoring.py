@@ -10,12 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmincos.factors.fronts.assembly import Skeleton, child_rows, first_from, leading_run
+from dmincos.factors.fronts.assembly import Skeleton, child_rows, first_from
 from dmincos.factors.fronts.sharing import Stint, shape_of, small_run
 from dmincos.kernels.compiling import called, compiled, inlined, linked
 from dmincos.kernels.dense import blocks
 from dmincos.kernels.dense.addresses import (
-    CAN_SPREAD,
+    ALL_LANES,
+    HAS_MASKS,
+    LANES,
     Address,
     Bytes,
     Places,
@@ -50,9 +52,15 @@ def _extend(
             return
         column, source, i = at(target, places[j] * stride), at(square, j * count), j
         while i < count:
-            some, to = lanes[i] if CAN_SPREAD else leading_run(lanes[i]), at(column, places[i])
-            store_some(to, some, load_some(to, some) + load_spread(at(source, i), some))
-            i += lane_count(some)
+            some, to = lanes[i], at(column, places[i])
+            if HAS_MASKS:
+                store_some(to, some, load_some(to, some) + load_spread(at(source, i), some))
+                i += lane_count(some)
+            elif some == ALL_LANES:
+                store_some(to, ALL_LANES, load_some(to, ALL_LANES) + load_some(at(source, i), ALL_LANES))
+                i += LANES
+            else:
+                to[0], i = to[0] + source[i], i + 1
 
 
 @inlined

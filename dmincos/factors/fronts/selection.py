@@ -15,7 +15,18 @@ from dmincos.factors.fronts.sharing import Stint, shape_of, small_run
 from dmincos.factors.supernodes import Supernodes
 from dmincos.kernels.compiling import called, compiled, inlined, linked
 from dmincos.kernels.dense import blocks
-from dmincos.kernels.dense.addresses import LANES, Address, Bytes, Places, at, lane_count, load_some, store_some
+from dmincos.kernels.dense.addresses import (
+    ALL_LANES,
+    HAS_MASKS,
+    LANES,
+    Address,
+    Bytes,
+    Places,
+    at,
+    lane_count,
+    load_some,
+    store_some,
+)
 from dmincos.kernels.teams import Member, join, step_of, takes_step
 
 # The stages of a front. The steps of each are independent, and cover ranges of rows or of columns.
@@ -79,9 +90,12 @@ def _hand_down(
             return
         column, target, i = at(source, places[j] * stride), at(square, j * count), j
         while i < count:
-            some = leading_run(lanes[i])
-            store_some(at(target, i), some, load_some(at(column, places[i]), some))
-            i += lane_count(some)
+            if HAS_MASKS or lanes[i] == ALL_LANES:
+                some = leading_run(lanes[i]) if HAS_MASKS else ALL_LANES
+                store_some(at(target, i), some, load_some(at(column, places[i]), some))
+                i += lane_count(some)
+            else:
+                target[i], i = column[places[i]], i + 1
 
 
 @inlined

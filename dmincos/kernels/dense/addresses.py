@@ -5,6 +5,7 @@ A set of lanes is a whole number, with one bit for each. Nothing here checks a b
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 from llvmlite import ir
@@ -20,7 +21,8 @@ Places: TypeAlias = Any
 Bytes: TypeAlias = Any
 
 LANES = 8
-CAN_SPREAD = has_wide_registers()  # else the lanes of `load_spread` must be consecutive
+ALL_LANES = 2**LANES - 1
+HAS_MASKS = has_wide_registers()  # else `store_some` is quick only for all lanes, and `load_spread` never
 VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _MASK, _INT32 = ir.VectorType(ir.IntType(1), LANES), ir.IntType(32)
 
@@ -51,6 +53,31 @@ def emit_store(builder: Any, address: Any, value: Any, mask: Any = None) -> None
         builder.store(value, address, align=8)
     else:
         _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), value, address, _INT32(8), mask)
+
+
+def for_each_case(builder: Any, number: Any, cases: Iterable[int], emit: Callable[[int], None]) -> None:
+    after = builder.append_basic_block()
+    switch = builder.switch(number, after)
+    for case in cases:
+        switch.add_case(number.type(case), block := builder.append_basic_block())
+        builder.position_at_end(block)
+        emit(case)
+        builder.branch(after)
+    builder.position_at_end(after)
+
+
+def emit_stores_of_first(builder: Any, count: Any, stores: list[tuple[Any, Any]]) -> None:
+    """That many lanes of each value, at its address. Without AVX-512, a masked store can cost as much as a tile."""
+
+    def plainly(size: int) -> None:
+        for address, value in stores:
+            part = builder.shuffle_vector(value, value, ir.VectorType(_INT32, size)(list(range(size))))
+            builder.store(part, builder.bitcast(address, part.type.as_pointer()), align=8)
+
+    if not HAS_MASKS:
+        for_each_case(builder, count, range(1, LANES + 1), plainly)
+    for address, value in stores if HAS_MASKS else ():
+        emit_store(builder, address, value, first_lanes(builder, count))
 
 
 def emit_fma(builder: Any, left: Any, right: Any, addend: Any) -> Any:
@@ -90,10 +117,7 @@ def load_spread(typing: Any, address: Any, lanes: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         mask = mask_of(builder, arguments[1])
-        if CAN_SPREAD:
-            return _call(builder, "llvm.masked.expandload.v8f64", VECTOR, arguments[0], mask, VECTOR(None))
-        skipped = builder.cttz(arguments[1], ir.IntType(1)(0))
-        return emit_load(builder, builder.gep(arguments[0], [builder.neg(skipped)]), mask)
+        return _call(builder, "llvm.masked.expandload.v8f64", VECTOR, arguments[0], mask, VECTOR(None))
 
     return Row(types.float64, LANES)(address, types.int64), emit
 

@@ -6,7 +6,6 @@ its own, since most fronts are only a few tiles large.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import ir
@@ -14,24 +13,23 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from dmincos.kernels.dense.addresses import LANES, VECTOR, broadcast, emit_fma, emit_load, emit_store, first_lanes
+from dmincos.kernels.dense.addresses import (
+    LANES,
+    VECTOR,
+    broadcast,
+    emit_fma,
+    emit_load,
+    emit_store,
+    emit_stores_of_first,
+    first_lanes,
+    for_each_case,
+)
 from dmincos.kernels.simd import has_wide_registers, transposed_square
 
 _VECTORS, WIDTH = (3, 8) if has_wide_registers() else (1, 6)
 HEIGHT = _VECTORS * LANES
 _INDEX = ir.IntType(64)
 _ADDRESS = types.CPointer(types.float64)
-
-
-def _for_each_case(builder: Any, number: Any, cases: Iterable[int], emit: Callable[[int], None]) -> None:
-    after = builder.append_basic_block()
-    switch = builder.switch(number, after)
-    for case in cases:
-        switch.add_case(_INDEX(case), block := builder.append_basic_block())
-        builder.position_at_end(block)
-        emit(case)
-        builder.branch(after)
-    builder.position_at_end(after)
 
 
 def _entry(builder: Any, start: Any, row: int, column: int, stride: Any) -> Any:
@@ -71,13 +69,16 @@ def multiply_tile(typing: Any, target: Any, left: Any, right: Any, shape: Any, s
                         for (i, j), total in totals.items():
                             old = emit_load(builder, places[i, j], masks[i]) if is_kept else VECTOR(None)
                             builder.store(emit_fma(builder, factor, builder.load(total), old), total)
-            for (i, j), total in totals.items():
-                emit_store(builder, places[i, j], builder.load(total), masks[i])
+            stores = [(masks[i], places[i, j], builder.load(total)) for (i, j), total in totals.items()]
+            for _, place, value in (each for each in stores if not each[0]):
+                emit_store(builder, place, value)
+            if masks[-1]:
+                emit_stores_of_first(builder, rest, [each[1:] for each in stores if each[0]])
 
         is_ragged = builder.zext(builder.icmp_unsigned("!=", rest, _INDEX(0)), _INDEX)
         kind = builder.add(builder.add(whole, whole), is_ragged)
         case = builder.add(builder.mul(kind, _INDEX(WIDTH)), builder.sub(columns, _INDEX(1)))
-        _for_each_case(builder, case, range(WIDTH, (2 * _VECTORS + 1) * WIDTH), tile)
+        for_each_case(builder, case, range(WIDTH, (2 * _VECTORS + 1) * WIDTH), tile)
 
     block, turnable = types.Tuple((_ADDRESS, types.int64)), types.Tuple((_ADDRESS, types.int64, types.int64))
     return types.void(block, block, turnable, types.UniTuple(types.int64, 3), types.float64, types.boolean), emit
@@ -94,7 +95,7 @@ def divide_strip(typing: Any, block: Any, lower: Any, stride: Any, rows: Any, co
             with cgutils.for_range_slice(builder, _INDEX(0), height, _INDEX(LANES)) as (first, _):
                 left = builder.sub(height, first)
                 is_last = builder.icmp_signed("<", left, _INDEX(LANES))
-                mask = first_lanes(builder, builder.select(is_last, left, _INDEX(LANES)))
+                mask = first_lanes(builder, used := builder.select(is_last, left, _INDEX(LANES)))
                 places = [_entry(builder, builder.gep(x, [first]), 0, j, step) for j in range(count)]
                 found = [emit_load(builder, place, mask) for place in places]
                 for j in range(count):
@@ -102,10 +103,9 @@ def divide_strip(typing: Any, block: Any, lower: Any, stride: Any, rows: Any, co
                     found[j] = builder.fmul(found[j], broadcast(builder, next(column)))
                     for i, number in enumerate(column, j + 1):
                         found[i] = emit_fma(builder, broadcast(builder, builder.fneg(number)), found[j], found[i])
-                for place, value in zip(places, found):
-                    emit_store(builder, place, value, mask)
+                emit_stores_of_first(builder, used, list(zip(places, found)))
 
-        _for_each_case(builder, width, range(1, WIDTH + 1), strip)
+        for_each_case(builder, width, range(1, WIDTH + 1), strip)
 
     return types.void(_ADDRESS, _ADDRESS, types.int64, types.int64, types.int64), emit
 
@@ -117,14 +117,13 @@ def transpose_tile(typing: Any, target: Any, source: Any, shape: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         (to, to_stride), (start, stride), (rows, columns) = (cgutils.unpack_tuple(builder, each) for each in arguments)
 
-        def mask(k: int, count: Any, lanes: Any) -> Any:
-            return first_lanes(builder, builder.select(builder.icmp_signed("<", _INDEX(k), count), lanes, _INDEX(0)))
+        def used(k: int, count: Any, lanes: Any) -> Any:
+            return builder.select(builder.icmp_signed("<", _INDEX(k), count), lanes, _INDEX(0))
 
-        square = [
-            emit_load(builder, _entry(builder, start, 0, j, stride), mask(j, columns, rows)) for j in range(LANES)
-        ]
+        masks = [first_lanes(builder, used(j, columns, rows)) for j in range(LANES)]
+        square = [emit_load(builder, _entry(builder, start, 0, j, stride), mask) for j, mask in enumerate(masks)]
         for i, row in enumerate(transposed_square(builder, square)):
-            emit_store(builder, _entry(builder, to, 0, i, to_stride), row, mask(i, rows, columns))
+            emit_stores_of_first(builder, used(i, rows, columns), [(_entry(builder, to, 0, i, to_stride), row)])
 
     block = types.Tuple((_ADDRESS, types.int64))
     return types.void(block, block, types.UniTuple(types.int64, 2)), emit
