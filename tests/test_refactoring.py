@@ -63,6 +63,16 @@ def test_the_analysis_is_reused_and_the_first_factor_stays(k, kind, monkeypatch)
     assert other.shape == second.shape
 
 
+@pytest.mark.parametrize("place", [0, 1, 1234, -2])
+def test_a_known_pattern_spares_no_check_of_the_entries(place):
+    first, A = dmincos.factorize(weighted(24, 0)), weighted(24, 1)
+    assert dmincos.factorize(A, like=first).error_bound == pytest.approx(dmincos.factorize(A).error_bound)
+    for value in np.nan, np.inf, 0, -7:
+        A.data[place] = value
+        with pytest.raises((dmincos.InputError, dmincos.ConvergenceError), match="finite|symmetric"):
+            dmincos.factorize(A, like=first)
+
+
 def test_in_pieces(monkeypatch):
     force_pieces(monkeypatch)
     first = dmincos.factorize(A := weighted(24, 0))

@@ -17,6 +17,14 @@ def _is_same(ours: np.ndarray, theirs: np.ndarray) -> bool:
     return ours.__array_interface__ == theirs.__array_interface__ or bool((ours == theirs).all())
 
 
+class Mirror(NamedTuple):
+    """Places among a symmetric pattern's entries: those below the diagonal, their images, and the diagonal's."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    diagonal: np.ndarray
+
+
 class Pattern(NamedTuple):
     """The index arrays of a square CSR array, sorted and without duplicates."""
 
@@ -57,6 +65,13 @@ class Pattern(NamedTuple):
         """With (j, i) for every (i, j)."""
         marks = self._marks()
         return Pattern.of(sp.csr_array(marks + marks.T))
+
+    def mirror(self) -> Mirror | None:
+        """If the pattern is symmetric, and has its whole diagonal."""
+        turned = self.filled(places := np.arange(self.size, dtype=self.columns.dtype)).tocsc()
+        is_lower, diagonal = turned.data < places, places[turned.data == places]
+        is_symmetric = self.is_same(Pattern(turned.indptr, turned.indices)) and len(diagonal) == self.n
+        return Mirror(places[is_lower], turned.data[is_lower], diagonal) if is_symmetric else None
 
     def _spread(self, other: Pattern, values: np.ndarray) -> tuple[np.ndarray, int]:
         from dmincos.kernels.survey import spread_over  # importing Numba takes a noticeable time

@@ -68,6 +68,28 @@ def compare_mirrored(
 
 
 @compiled
+def is_plainly_symmetric(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> bool:
+    """Whether the values at those pairs of places agree, and all are finite and not zero."""
+    size, values, lower_at, upper_at, faults = len(values), at(values, 0), at(lower, 0), at(upper, 0), 0
+    for k in range(size):
+        faults += (values[k] == 0) | (not abs(values[k]) < math.inf)
+    for k in range(len(lower)):
+        faults += values[lower_at[k]] != values[upper_at[k]]
+    return not faults
+
+
+@compiled
+def row_squares(matrix: Compressed, s: np.ndarray, squares: np.ndarray) -> None:
+    """Those of A·S's rows."""
+    pointers, columns, values, scale = at(matrix[0], 0), at(matrix[1], 0), at(matrix[2], 0), at(s, 0)
+    for i in range(len(s)):
+        total = 0.0
+        for k in range(pointers[i], pointers[i + 1]):
+            total += (values[k] * scale[columns[k]]) ** 2
+        squares[i] = total
+
+
+@compiled
 def spread_over(pointers: np.ndarray, columns: np.ndarray, matrix: Compressed, out: np.ndarray) -> int:
     """Put the matrix's values at their places in a wider pattern. Returns the first that has none, or else -1."""
     their_pointers, their_columns, values, columns = (

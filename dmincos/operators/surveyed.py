@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dmincos.factors.pattern import Pattern
+from dmincos.factors.pattern import Mirror, Pattern
 from dmincos.kernels import survey
 from dmincos.kernels.memory import uncleared
 from dmincos.operators import validation
@@ -25,15 +25,32 @@ def _own_arrays(matrix: Any, known: Pattern | None) -> survey.Compressed:
     return matrix.indptr.astype(kind), matrix.indices.astype(kind), values
 
 
-def surveyed(source: Any, tolerance: float, known: Pattern | None) -> Surveyed | None:
-    """For a square matrix. If it has the `known` pattern, it shares those arrays."""
-    found = _from_compressed(source, tolerance, known) if source.format in ("csr", "csc") else None
-    return found or _from_compressed(validation.as_float(source, "A"), tolerance, known)
+def surveyed(source: Any, tolerance: float, known: Pattern | None, mirror: Mirror | None) -> Surveyed | None:
+    """For a square matrix. If it has the `known` pattern, it shares those arrays, and that pattern's `mirror`."""
+    found = _from_compressed(source, tolerance, known, mirror) if source.format in ("csr", "csc") else None
+    return found or _from_compressed(validation.as_float(source, "A"), tolerance, known, mirror)
 
 
-def _from_compressed(source: Any, tolerance: float, known: Pattern | None) -> Surveyed | None:
+def _of_symmetric(arrays: survey.Compressed, mirror: Mirror) -> Surveyed:
+    checked = Pattern(*arrays[:2]).filled(arrays[2])
+    checked.has_canonical_format, operator = True, SparseOperator(checked)
+    operator.diagonal = arrays[2].take(mirror.diagonal)
+    survey.row_squares(arrays, operator.s, squares := np.empty(operator.n))
+    return checked, _with_rounding(operator, squares)
+
+
+def _with_rounding(operator: SparseOperator, squares: np.ndarray) -> SparseOperator:
+    require_safe_range(operator.diagonal)
+    operator.rounding = Rounding.of(np.diff(operator.matrix.indptr), squares * operator.s * operator.s)
+    return operator
+
+
+def _from_compressed(source: Any, tolerance: float, known: Pattern | None, mirror: Mirror | None) -> Surveyed | None:
     arrays, diagonal = _own_arrays(source, known), np.empty(n := source.shape[0])
     is_whole = len(arrays[0]) == n + 1 and len(arrays[1]) == len(arrays[2]) > 0
+    is_alike = is_whole and known and arrays[1] is known.columns
+    if mirror and is_alike and survey.is_plainly_symmetric(arrays[2], mirror.lower, mirror.upper):
+        return _of_symmetric(arrays, mirror)
     if not is_whole or (zeros := survey.count_zeros(arrays, diagonal)) < 0 or (zeros and source.format == "csc"):
         return None
     checked = Pattern(*arrays[:2]).filled(arrays[2])
@@ -56,6 +73,4 @@ def _from_compressed(source: Any, tolerance: float, known: Pattern | None) -> Su
             return None
         operator.skew = validation.skew_bound([float(np.einsum("i,i", relative, relative)) + 1e-300])
         operator.averaged = pattern.filled((matrix.data + mirrored) / 2)
-    require_safe_range(diagonal)
-    operator.rounding = Rounding.of(np.diff(matrix.indptr), squares * operator.s * operator.s)
-    return checked, operator
+    return checked, _with_rounding(operator, squares)

@@ -16,7 +16,7 @@ from dmincos import interrupts, progress
 from dmincos.caching import cached_property
 from dmincos.errors import EntryError, InputError, format_bytes
 from dmincos.factors.base import SECONDS_PER_FLOP, Analysis
-from dmincos.factors.pattern import Pattern
+from dmincos.factors.pattern import Mirror, Pattern
 from dmincos.kernels.precise.fitting import weighted
 from dmincos.memory_limits import available_memory
 from dmincos.operators import validation
@@ -65,6 +65,7 @@ class Template(NamedTuple):
 
     analysis: Analysis | None
     pattern: Pattern | None  # where entries may be stored, unless that is everywhere
+    mirror: Mirror | None = None  # the pattern's, which makes a loop's checks quicker
 
 
 class Problem:
@@ -102,7 +103,8 @@ class Problem:
             return None
         from dmincos.operators.surveyed import surveyed  # importing Numba takes a noticeable time
 
-        return surveyed(source, self._tolerance, self.template and self.template.pattern)
+        _, pattern, mirror = self.template or Template(None, None)
+        return surveyed(source, self._tolerance, pattern, mirror)
 
     def take_own_copy(self) -> None:
         """Be unaffected by later changes to the caller's arrays."""

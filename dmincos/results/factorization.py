@@ -23,6 +23,8 @@ from dmincos.routes.answers import Answer
 from dmincos.routes.factor import KeptFactor
 from dmincos.schedules.pieces.factor import PiecewiseSystem
 
+_QUICK_ENTRIES = 10**7  # beyond which checking them takes no time beside factoring
+
 
 class Factorization(Judged, Posed, Stamped):
     """Stands in for its matrix in any call, which then skips the factoring. It holds its own copy of the matrix.
@@ -82,7 +84,10 @@ class Factorization(Judged, Posed, Stamped):
         problem, kept = self._problem, definite_part(self._problem).kept
         analysis: Any = kept.system.analysis if isinstance(kept, KeptFactor) else None
         if analysis and not analysis.uses_blas:
-            return Template(analysis, analysis.pattern)
+            if problem.template and problem.template.analysis is analysis:
+                return problem.template
+            is_quick = not problem.gram and analysis.pattern.size < _QUICK_ENTRIES
+            return Template(analysis, analysis.pattern, analysis.pattern.mirror() if is_quick else None)
         if problem.template:
             return Template(analysis, problem.template.pattern)
         if not sp.issparse(problem.source):
