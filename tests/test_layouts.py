@@ -1,7 +1,9 @@
 """Triplets, triangles, columns and tables of IDs, from the file to labelled variances."""
 
+import decimal
 import gzip
 import tracemalloc
+from decimal import Decimal
 
 import numpy as np
 import pytest
@@ -13,7 +15,7 @@ from oracles import dense
 
 import dmincos
 from dmincos import InputError, read_matrix
-from dmincos.io.layouts import body, scanning
+from dmincos.io.layouts import body, plain_lines, scanning
 
 HABITS = {
     "spaces": lambda rows: lines(rows),
@@ -46,7 +48,7 @@ def test_one_command_gives_labelled_variances_whatever_the_habit(name, cli):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("prefix", ["", "cow"])
+@pytest.mark.parametrize("prefix", ["", "cow", "cow_of_a_herd_with_a_long_name"])
 def test_large_shuffled_triplets_are_read_exactly(seed, prefix, monkeypatch):
     monkeypatch.setattr(scanning, "_COMPILE_ABOVE", 0)
     monkeypatch.setattr(body, "_PIECE", 1000)
@@ -57,8 +59,37 @@ def test_large_shuffled_triplets_are_read_exactly(seed, prefix, monkeypatch):
     rows = [(f"{prefix}{i}", f"{prefix}{j}", value) for i, j, value in zip(*entries.coords, entries.data.tolist())]
     rows = [(row[1], row[0], row[2]) if rng.random() < 0.5 else row for row in rng.permutation(np.array(rows, object))]
     matrix, labels = read_matrix(saved("t.txt", lines(rows, " ,\t"[seed])), layout="triplets", with_labels=True)
-    order = np.argsort([int(label[3:]) for label in labels]) if prefix else np.arange(n)
+    order = np.argsort([int(label[len(prefix) :]) for label in labels]) if prefix else np.arange(n)
     assert (matrix[order][:, order] != lower + sp.tril(lower, -1).T).nnz == 0
+
+
+@pytest.mark.parametrize("mark", ".,")
+def test_the_quick_pass_rounds_as_python_does_or_gives_up(mark):
+    rng = np.random.default_rng(0)
+    numbers = (rng.standard_normal(3000) * 10.0 ** rng.integers(-220, 220, 3000)).tolist()
+    usual = [form % each for form in ("%r", "%.18e", "%+.5E") for each in numbers]
+    usual += [*(f"{each:.{k % 19}f}" for k, each in enumerate(rng.random(3000))), "0.000123456789012345678", "-0", "5."]
+    with decimal.localcontext(prec=19):  # as near to a tie as 19 digits come
+        hard = [str((Decimal(each) + Decimal(np.nextafter(each, 0))) / 2) for each in numbers]
+    odd = ["9007199254740993", "1" * 20, "1e400", "1e-320", "1e", "e5", ".", "-", "1.2.3", "1e5x", "0x10", "nan", "1 2"]
+    found = {}
+    for cell in *usual, *hard, *odd:
+        line = f"1;2;{cell.replace('.', mark)}\r\n".encode()
+        if scanned := plain_lines.scan(line, (0, len(line)), ";" + mark, 0, 3, True):
+            found[cell] = scanned[2][0]
+    assert all(value.hex() == float(cell).hex() for cell, value in found.items())
+    assert not found.keys() & odd and len(found) > 0.99 * len({*usual, *hard})
+
+
+@pytest.mark.parametrize("name", [name for name in TEXTS if "triplets" in name or "lower " in name])
+def test_the_compiled_loops_read_every_habit_alike(name, monkeypatch):
+    monkeypatch.setattr(scanning, "_COMPILE_ABOVE", 0)
+    rows, layout, labels = TEXTS[name]
+    quoted = [[f'"{cell}"' if k < 2 and layout == "triplets" else cell for k, cell in enumerate(row)] for row in rows]
+    for habit, written in HABITS.items():
+        for each in rows, quoted:
+            matrix, given = read_matrix(saved("k.txt", written(each)), layout=layout, with_labels=True)
+            assert (dense(matrix) == A).all() and given == (labels if labels in (IDS, NAMES) else None), habit
 
 
 def test_what_was_a_table_stays_one():

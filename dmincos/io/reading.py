@@ -22,7 +22,7 @@ from dmincos.errors import InputError, require_choice, require_integer
 from dmincos.files import expanded
 from dmincos.io import harwell_boeing, line_grammar, matlab, matrix_market, numpy_files, text, zarr_input
 from dmincos.io.contents import LAYOUTS, Contents, Request, as_real
-from dmincos.io.layouts import finding, relationships
+from dmincos.io.layouts import finding, relationships, scanning
 from dmincos.io.records import Records
 from dmincos.operators.validation import require_real
 from dmincos.stores.result import partial_folder
@@ -89,10 +89,10 @@ class MatrixFile:
             named = None
         if named and named.is_binary:
             return relationships.read_binary(named, request, bool(max_bytes), partial(_uncompressed, request=request))
-        if matrix_market.BANNER.match(head):
-            with ThreadPoolExecutor(1) as pool:  # the checker loads while the disk works
+        if (is_market := matrix_market.BANNER.match(head)) or request.layout == "triplets":
+            with ThreadPoolExecutor(1) as pool:  # the kernels load while the disk works
                 reading = pool.submit(self.path.read_bytes)
-                line_grammar.prepare(size)
+                (line_grammar if is_market else scanning).prepare(size)
             data = reading.result()
         else:
             data = self.path.read_bytes()

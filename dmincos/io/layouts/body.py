@@ -139,11 +139,17 @@ class Body:
         pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
         try:
             pieces = list(pool.map(partial(self._piece, shape, decimal, keys_are_whole), cuts, cuts[1:]))
+            return Scan(*pool.map(np.concatenate, zip(*pieces)))
         finally:
             pool.shutdown(cancel_futures=True)
-        return Scan(*map(np.concatenate, zip(*pieces)))
 
     def _piece(self, shape: Shape, decimal: str, keys_are_whole: bool, start: int, stop: int) -> Scan:
+        if self.scanner.is_large and shape.width and shape.delimiter != decimal:
+            from dmincos.io.layouts import plain_lines
+
+            form = shape.delimiter + decimal, shape.skipped, shape.width, keys_are_whole
+            if plain := plain_lines.scan(self.data, (start, stop), *form):
+                return Scan(np.ones(len(plain[0]), np.int8), *plain, np.empty((0, 2), np.int64))
         spans, counts = self.scanner.cells(start, stop, shape.delimiter)
         firsts, before = np.cumsum(counts) - counts, shape.skipped + shape.keys
         offsets, is_wrong = spans[:, 0].take(firsts), counts != shape.width if shape.width else counts <= before

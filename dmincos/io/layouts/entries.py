@@ -19,8 +19,7 @@ logger = logging.getLogger("dmincos")
 class Entries(NamedTuple):
     body: Body
     names: Sequence[Any]  # of the unknowns, as the file has them
-    rows: np.ndarray
-    columns: np.ndarray
+    places: np.ndarray  # each entry's row and column, from 0
     values: np.ndarray
     offsets: np.ndarray
 
@@ -28,7 +27,15 @@ class Entries(NamedTuple):
     def of(cls, body: Body, found: Scan, places: np.ndarray, names: Sequence[Any]) -> Entries:
         """`places` has each row and column in turn, from 0."""
         kind = np.int32 if len(names) < 2**31 else np.int64
-        return cls(body, names, places[::2].astype(kind), places[1::2].astype(kind), found.values, found.offsets)
+        return cls(body, names, places.astype(kind, copy=False).reshape(-1, 2), found.values, found.offsets)
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self.places[:, 0]
+
+    @property
+    def columns(self) -> np.ndarray:
+        return self.places[:, 1]
 
     def _line(self, k: Any) -> int:
         return self.body.line_at(self.offsets[k])
@@ -39,35 +46,34 @@ class Entries(NamedTuple):
     def _at(self, row: Any, column: Any) -> int:
         return int(np.argmax((self.rows == row) & (self.columns == column)))
 
-    def _summed(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> sp.csr_array:
-        return sp.coo_array((values, (rows, columns)), (len(self.names),) * 2).tocsr()
+    def _summed(self, mirrors: bool) -> sp.csr_array:
+        if self.body.scanner.is_large:
+            from dmincos.io.layouts import placing
+
+            return placing.assembled(self.places.ravel(), self.values, len(self.names), mirrors)
+        is_added = mirrors & (self.rows != self.columns)
+        places, values = np.vstack([self.places, self.places[is_added, ::-1]]), self.values[is_added]
+        return sp.coo_array((np.append(self.values, values), places.T), (len(self.names),) * 2).tocsr()
 
     def symmetric(self) -> sp.csr_array:
         """Each pair may be listed once, in either order; or else every pair twice."""
         rows, columns, values = self.rows, self.columns, self.values
         below, above = np.count_nonzero(rows > columns), np.count_nonzero(rows < columns)
-        if (below != above or not below) and (whole := self._mirrored()) is not None:
+        size = len(values) + below + above  # if no mirror image fills a place twice
+        if (below != above or not below) and (whole := self._summed(True)).nnz == size:
             return whole
-        given = self._summed(rows, columns, values)
+        given = self._summed(False)
         if given.nnz < len(values):
             return self._without_repeats().symmetric()
         turned = given.T.tocsr()
         if not (np.array_equal(given.indptr, turned.indptr) and np.array_equal(given.indices, turned.indices)):
-            if below == above and (whole := self._mirrored()) is not None:
+            if below == above and (whole := self._summed(True)).nnz == size:
                 return whole
             self._require_pairs()
         elif np.array_equal(given.data, turned.data):
             return given
         self._require_agreement(given, turned)
         return given
-
-    def _mirrored(self) -> sp.csr_array | None:
-        """Nothing if that would fill a place twice."""
-        is_off = self.rows != self.columns
-        pairs = (self.rows, self.columns), (self.columns, self.rows), (self.values, self.values)
-        rows, columns, values = (np.concatenate([own, other[is_off]]) for own, other in pairs)
-        whole = self._summed(rows, columns, values)
-        return whole if whole.nnz == len(values) else None
 
     def _keys(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return rows.astype(np.int64) * len(self.names) + columns

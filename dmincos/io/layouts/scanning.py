@@ -84,30 +84,6 @@ def _gather(text: Any, spans: Any, spelling: Any, grammar: Any, lines: Any, is_o
     return end
 
 
-def _number_names(text: Any, spans: Any, slots: Any, codes: Any) -> int:
-    """Number the distinct cells as they come. A slot has one's span and number. Returns their count, or -1 if full."""
-    count, mask = 0, len(slots) - 1
-    for k in range(len(spans)):
-        low, length, mixed = spans[k, 0], spans[k, 1] - spans[k, 0], 2166136261
-        for p in range(low, low + length):
-            mixed = (mixed ^ text[p]) * 16777619 & 0xFFFFFFFF
-        slot = (mixed ^ mixed >> 15) & mask
-        while slots[slot, 0] >= 0:
-            other, same = slots[slot, 0], 0
-            if slots[slot, 1] - other == length:
-                while same < length and text[other + same] == text[low + same]:
-                    same += 1
-                if same == length:
-                    break
-            slot = (slot + 1) & mask
-        if slots[slot, 0] < 0:
-            if 2 * count > mask:
-                return -1
-            slots[slot, 0], slots[slot, 1], slots[slot, 2], count = low, low + length, count, count + 1
-        codes[k] = slots[slot, 2]
-    return count
-
-
 @functools.cache
 def _compiled(loop: Callable[..., Any]) -> Callable[..., Any]:
     from dmincos.kernels.compiling import compiled
@@ -115,19 +91,27 @@ def _compiled(loop: Callable[..., Any]) -> Callable[..., Any]:
     return compiled(loop)
 
 
+def prepare(size: int) -> None:
+    """Load what a file of this size will need."""
+    if size > _COMPILE_ABOVE:
+        from dmincos.io.layouts import plain_lines
+
+        plain_lines.prepare()
+
+
 class Scanner:
     """For a text that ends in a newline. A span is a row of two offsets into it."""
 
     def __init__(self, data: bytes) -> None:
-        self.data, self._is_large = data, len(data) > _COMPILE_ABOVE
+        self.data, self.is_large = data, len(data) > _COMPILE_ABOVE
 
     def _run(self, loop: Callable[..., Any], *arguments: Any) -> Any:
-        if self._is_large:
+        if self.is_large:
             return _compiled(loop)(np.frombuffer(self.data, np.uint8), *arguments)
         return loop(self.data, *arguments)
 
     def _table(self, values: np.ndarray) -> Any:
-        return values if self._is_large else values.tolist()
+        return values if self.is_large else values.tolist()
 
     def cells(self, start: int, stop: int, delimiter: str) -> tuple[np.ndarray, np.ndarray]:
         """Their spans, and their count on each line that has content. A space stands for any run of blanks."""
@@ -153,9 +137,12 @@ class Scanner:
 
     def names(self, spans: np.ndarray) -> tuple[list[str], np.ndarray]:
         """The distinct cells in the order in which they come, and each cell's place among them."""
-        codes, size = np.empty(len(spans), np.int64), 2**10
-        while self._run(_number_names, spans, slots := np.full((size, 3), -1), codes) < 0:
-            size *= 4
-        slots = slots[slots[:, 0] >= 0]
-        lows, highs, _ = slots[np.argsort(slots[:, 2])].T.tolist()
-        return [self.data[low:high].decode().replace('""', '"') for low, high in zip(lows, highs)], codes
+        if self.is_large:
+            from dmincos.io.layouts import placing
+
+            lines, codes = placing.numbered(self.data, spans)
+        else:
+            places = dict[bytes, int]()
+            codes = np.array([places.setdefault(self.data[low:high], len(places)) for low, high in spans.tolist()])
+            lines = b"".join(name + b"\n" for name in places)
+        return lines.decode().replace('""', '"').split("\n")[:-1], codes
