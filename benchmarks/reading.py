@@ -6,11 +6,13 @@ python benchmarks/reading.py [market] [triplets] [relationships]
 from __future__ import annotations
 
 import csv
+import importlib
 import sys
 import tempfile
 import time
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import harness
 import numpy as np
@@ -21,11 +23,22 @@ import scipy.sparse as sp
 ANIMALS, MARKERS, RIDGE, WORKER = 16_000, 400, 0.5, 480e6
 
 
+def by_pandas(pandas: Any, path: str) -> sp.csr_array:
+    """All the way to the matrix of a lower triangle, with no check."""
+    table = pandas.read_csv(path)
+    keys = pandas.concat([table.row, table.column])
+    rows, columns = np.split(keys.to_numpy() - 1 if keys.dtype.kind == "i" else keys.factorize()[0], 2)
+    lower = sp.csr_array((table.value.to_numpy(), (rows, columns)))
+    return lower + lower.T - sp.diags_array(lower.diagonal())
+
+
 def time_reading(contender: str, path: str) -> None:
     if contender == "mmread":
         read = scipy.io.mmread
     elif contender == "read_csv":
         from pandas import read_csv as read
+    elif contender == "matrix":
+        read = partial(by_pandas, importlib.import_module("pandas"))
     else:
         from dmincos import read_matrix
 
@@ -73,8 +86,9 @@ def triplets(folder: Path) -> None:
             write_triplets(path, count, kind)
             figures.append(against("read_csv", path))
         small, large = figures
-        rows.append([kind, *large, large[1] / small[1], large[3] / small[3]])
-    header = "10⁷ triplets,read_csv,read_matrix,ratio,GB added,time ÷ that of 10⁶,memory ÷ that of 10⁶"
+        to_matrix = "" if "both" in kind else harness.in_child(__file__, "matrix", path)["seconds"]
+        rows.append([kind, *large, large[1] / small[1], large[3] / small[3], to_matrix])
+    header = "10⁷ triplets,read_csv,read_matrix,ratio,GB added,time ÷ that of 10⁶,memory ÷ that of 10⁶,pandas to a matrix"
     harness.print_table(header.split(","), rows)
 
 

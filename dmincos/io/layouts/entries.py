@@ -65,6 +65,11 @@ class Entries(NamedTuple):
         given = self._summed(False)
         if given.nnz < len(values):
             return self._without_repeats().symmetric()
+        if self.body.scanner.is_large:
+            from dmincos.io.layouts import placing
+
+            if placing.is_symmetric(given):
+                return given
         turned = given.T.tocsr()
         if not (np.array_equal(given.indptr, turned.indptr) and np.array_equal(given.indices, turned.indices)):
             if below == above and (whole := self._summed(True)).nnz == size:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -12,7 +11,7 @@ from numpy import uint64
 
 from dmincos.kernels.compiling import compiled, inlined
 from dmincos.kernels.dense.addresses import Bytes, at, prefetch
-from dmincos.steps import column_spans
+from dmincos.kernels.survey import compare_mirrored
 
 _AHEAD = 64  # names, whose slots are fetched together
 _PACKED = 15  # bytes of a name that its slot holds, beside its length
@@ -96,30 +95,36 @@ def numbered(data: bytes, spans: np.ndarray) -> tuple[bytes, np.ndarray]:
 
 @compiled
 def _place(
-    entries: tuple[np.ndarray, ...], mirrors: bool, ends: np.ndarray, out: tuple[np.ndarray, ...], low: int, high: int
+    keys: np.ndarray, given: np.ndarray, mirrors: bool, ends: np.ndarray, columns: np.ndarray, values: np.ndarray
 ) -> None:
-    """Append to those rows, and move their ends on. With nothing to fill, that only counts."""
-    (keys, given), (columns, values), end = entries, out, at(ends, 0)
+    """Append each entry to its row, in whichever of `columns` and `values` is not empty, and move the row's end on."""
+    key, end = at(keys, 0), at(ends, 0)
     for k in range(len(given)):
-        i, j = np.int64(at(keys, 2 * k)[0]), np.int64(at(keys, 2 * k)[1])
+        i, j = np.int64(key[2 * k]), np.int64(key[2 * k + 1])
         for _ in range(2 if mirrors and i != j else 1):
-            if low <= i < high:
-                if len(columns):
-                    at(columns, end[i])[0], at(values, end[i])[0] = j, given[k]
-                end[i] += 1
+            if len(columns):
+                at(columns, 0)[end[i]] = j
+            if len(values):
+                at(values, 0)[end[i]] = given[k]
+            end[i] += 1
             i, j = j, i
 
 
 def assembled(keys: np.ndarray, values: np.ndarray, n: int, mirrors: bool) -> sp.csr_array:
     """`keys` has each row and column in turn. A triangle that is listed by rows or by columns then needs no sorting."""
     kind = np.int32 if 2 * len(values) < 2**31 else np.int64
-    pointers, threads = np.zeros(n + 1, kind), min(os.cpu_count() or 1, 8)
-    place = partial(_place, (keys, values), mirrors)
-    place(pointers[1:], (np.empty(0, kind), np.empty(0)), 0, n)
+    pointers, place = np.zeros(n + 1, kind), partial(_place, keys, values, mirrors)
+    place(pointers[1:], np.empty(0, kind), np.empty(0))
     out = np.empty(np.cumsum(pointers, out=pointers)[-1], kind), np.empty(pointers[-1])
-    ends, spans = pointers[:-1].copy(), column_spans(n, -(-n // threads))
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(lambda rows: place(ends, out, rows.start, rows.stop), spans))
+    with ThreadPoolExecutor(1) as pool:
+        beside = pool.submit(place, pointers[:-1].copy(), out[0], out[1][:0])
+        place(pointers[:-1].copy(), out[0][:0], out[1])
+    beside.result()
     matrix = sp.csr_array((out[1], out[0], pointers), (n, n))
     matrix.sum_duplicates()
     return matrix
+
+
+def is_symmetric(matrix: sp.csr_array) -> bool:
+    arrays, n = (matrix.indptr, matrix.indices, matrix.data), matrix.shape[0]
+    return compare_mirrored(arrays, np.zeros(n), matrix.indptr.copy(), np.empty(n), np.empty(0)) == 0
