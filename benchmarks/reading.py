@@ -88,7 +88,7 @@ def triplets(folder: Path) -> None:
         small, large = figures
         to_matrix = "" if "both" in kind else harness.in_child(__file__, "matrix", path)["seconds"]
         rows.append([kind, *large, large[1] / small[1], large[3] / small[3], to_matrix])
-    header = "10⁷ triplets,read_csv,read_matrix,ratio,GB added,time ÷ that of 10⁶,memory ÷ that of 10⁶,pandas to a matrix"
+    header = "10⁷ triplets,read_csv,read_matrix,ratio,GB added,time ÷ 10⁶'s,memory ÷ 10⁶'s,pandas to a matrix"
     harness.print_table(header.split(","), rows)
 
 

@@ -8,15 +8,16 @@ from __future__ import annotations
 import math
 
 from dmincos.kernels.compiling import inlined, linked
-from dmincos.kernels.dense.addresses import LANES, Address, at
+from dmincos.kernels.dense.addresses import HAS_MASKS, LANES, Address, at
 from dmincos.kernels.dense.tiles import HEIGHT, WIDTH, divide_strip, multiply_tile, transpose_tile
 
 Block = tuple[Address, int]  # with the distance between its columns
 Turnable = tuple[Address, int, int]  # with that between its rows, and then its columns
 
 # The rows and terms of the left factor that stay in cache while every column passes. A product may overwrite its
-# factors only if it has no more terms than this.
+# factors only if it has no more terms than this, and is neither kept nor lower.
 BAND, MOST_TERMS = 96, 384
+_QUICKEST_TERMS = MOST_TERMS if HAS_MASKS else 96  # CPUs without AVX-512 have smaller caches
 
 
 @linked
@@ -36,8 +37,9 @@ def _multiply(
     is_lower: int,
 ) -> None:
     keep = is_kept > 0
+    most = _QUICKEST_TERMS if keep or is_lower or terms > MOST_TERMS else MOST_TERMS
     while terms > 0:
-        top, depth = 0, min(terms, MOST_TERMS)
+        top, depth = 0, min(terms, most)
         while top < rows:
             bottom = min(top + BAND, rows) if depth > 24 else rows
             for j in range(0, min(columns, bottom) if is_lower else columns, WIDTH):
