@@ -25,7 +25,7 @@ def _own_arrays(matrix: Any, known: Pattern | None) -> survey.Compressed:
     return matrix.indptr.astype(kind), matrix.indices.astype(kind), values
 
 
-def surveyed(source: Any, tolerance: float, known: Pattern | None, mirror: Mirror | None) -> Surveyed | None:
+def surveyed(source: Any, tolerance: float, known: Pattern | None, mirror: Mirror | None = None) -> Surveyed | None:
     """For a square matrix. If it has the `known` pattern, it shares those arrays, and that pattern's `mirror`."""
     found = _from_compressed(source, tolerance, known, mirror) if source.format in ("csr", "csc") else None
     return found or _from_compressed(validation.as_float(source, "A"), tolerance, known, mirror)
