@@ -150,7 +150,7 @@ class DenseAnalysis(Analysis):
         matrix = matrix.toarray() if sp.issparse(matrix) else matrix
         columns = matrix if matrix.flags.f_contiguous else matrix.T  # the triangle that is quicker to copy
         if n <= STRIP:
-            return _small_factor(columns, boost)
+            return _small_factor(columns, boost, whole)
         if whole and n in _AS_A_TEAM and columns.flags.f_contiguous and not boost.any():
             return _inverted_as_a_team(columns, threads)
         sizes = [(n - first) * min(STRIP, n - first) for first in range(0, n, STRIP)]
@@ -175,14 +175,19 @@ class DenseAnalysis(Analysis):
         return factor
 
 
-def _small_factor(columns: np.ndarray, boost: np.ndarray) -> DenseFactor:
+def _small_factor(columns: np.ndarray, boost: np.ndarray, whole: bool) -> DenseFactor:
     strip = columns.copy(order="F")
     strip.ravel("F")[:: len(strip) + 1] += boost
     blas.address("dpotrf")
     with serial_blas():
         if (failed := blas.cholesky(strip)) >= 0:
             raise NotPositive(failed, np.arange(len(strip)))
-    return DenseFactor([strip])
+        factor = DenseFactor([strip])
+        if whole:
+            blas.divide(strip, inverse := np.eye(len(strip), order="F"))
+            blas.divide(strip, inverse, transposed=True)
+            factor.inverse = inverse
+    return factor
 
 
 def _inverted_as_a_team(columns: np.ndarray, threads: int) -> DenseFactor:

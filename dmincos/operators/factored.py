@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -28,6 +29,10 @@ class FactorSystem(System):
     @abstractmethod
     def boosted(self, boost: np.ndarray) -> FactorSystem:
         """The same A, with the factor of A + diag(boost)."""
+
+    def formed_trace(self) -> float:
+        """That of S⁻¹·M·S⁻¹, which is at least its norm; or infinity, unless M has been formed."""
+        return math.inf
 
     def precondition(self, block: np.ndarray) -> np.ndarray:
         return self.factor.solve(block)
@@ -62,6 +67,12 @@ class LocalFactorSystem(FactorSystem):
 
 class DenseFactorSystem(LocalFactorSystem):
     factor: DenseFactor
+
+    def formed_trace(self) -> float:
+        if self.factor.inverse is None:
+            return math.inf
+        with np.errstate(all="ignore"):
+            return float((abs(self.factor.inverse.diagonal()) / self.matrix.s / self.matrix.s).sum())
 
     def invert_columns(self, program: Program, columns: slice, keep: bool) -> tuple[np.ndarray | None, ColumnSums]:
         x = self.factor.columns(columns)

@@ -52,6 +52,14 @@ def _doubt(system: FactorSystem, residual: float, norm: float) -> float:
     return or_infinite(residual + (matrix.rounding.last_digits + matrix.entry_error) * norm)
 
 
+def _foreseen_residual(system: FactorSystem) -> float:
+    """An estimate from above, which needs no probes where M has been formed. The sweep still measures the true one."""
+    if not math.isfinite(trace := system.formed_trace()):
+        return math.inf
+    least, most = system.matrix.s_range
+    return _doubt(system, system.matrix.skew * trace, trace) * most / least
+
+
 def _plan_from_rows(system: FactorSystem, subject: Subject, seed: int) -> Plan:
     """No plain residual can show that such a factor is good, but precise corrections can."""
     plan = Plan.unstarted(system.n)
@@ -102,9 +110,12 @@ def plan_corrections(
     system: FactorSystem, subject: Subject, seed: int, maxiter: int, target: float, fewest: int
 ) -> Plan:
     """The fewest rounds, from `fewest` on, that should meet the target; or else that reach the floor of rounding."""
-    start, rng = Accuracy(math.sqrt(system.n), 1.0), np.random.default_rng([seed, fewest])
+    start = Accuracy(math.sqrt(system.n), 1.0)
     if system.failure:
         return Plan.unstarted(system.n).stopped_by(diagnosed(system, subject))
+    if fewest == 1 and (residual := _foreseen_residual(system)) <= min(target, 1e-6):
+        return Plan((_FIRST_ROUND,), [start, Accuracy.of((residual**2, residual**2), system.n)])
+    rng = np.random.default_rng([seed, fewest])
     with np.errstate(all="ignore"), serial_blas():
         if system.is_from_rows:
             return _plan_from_rows(system, subject, seed)
