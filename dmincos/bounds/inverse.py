@@ -22,9 +22,9 @@ class Certificate(NamedTuple):
     @classmethod
     def of(cls, totals: np.ndarray, matrix: Operator) -> Certificate:
         """The rounding of E is taken at its worst."""
-        norms = Totals(*np.sqrt(np.fmin(abs(totals), math.inf)))
+        norms, noise = Totals(*np.sqrt(np.fmin(abs(totals), math.inf))), matrix.noise()
         with np.errstate(all="ignore"):
-            bound, unit_free = _bounds(norms, matrix.s, *matrix.noise() * np.array([norms.sx, norms.sxs]))
+            bound, unit_free = _bounds(norms, matrix.s_range[0], noise * norms.sx, noise * norms.sxs)
         return cls(Accuracy.of(totals, matrix.n), bound, unit_free, norms)
 
     @classmethod
@@ -54,10 +54,10 @@ def averaged_bound(before: Certificate, matrix: Operator, rtol: float, measure_s
     return float(before.bound + uneven * (1 + before.bound))
 
 
-def _bounds(norms: Totals, s: np.ndarray, noise: float, scaled_noise: float) -> tuple[float, float]:
+def _bounds(norms: Totals, least_s: float, noise: float, scaled_noise: float) -> tuple[float, float]:
     """`noise` and `scaled_noise` are what rounding may hide of S·E and of S·E·S⁻¹."""
     unit_free = or_infinite(norms.ses + scaled_noise)
-    bounds = [norms.ee + noise / s.min()]
+    bounds = [norms.ee + noise / least_s]
     if unit_free < 1:
         gain = norms.xs / norms.xx / (1 - unit_free)  # ‖A⁻¹S⁻¹‖ / ‖X‖ at most
         if (error := gain * (norms.se + noise)) < 1:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmincos import interrupts
+from dmincos.caching import cached_property
 from dmincos.factors.base import SECONDS_PER_FLOP, Analysis, Factor, NotPositive, Selected
 from dmincos.kernels import blas
 from dmincos.kernels.blas_threads import serial_blas
@@ -29,7 +30,10 @@ class DenseFactor(Factor):
     def __init__(self, strips: list[np.ndarray]) -> None:
         self.strips, self.n = strips, len(strips[0])
         self.nonzeros = sum(strip.size for strip in strips)
-        self.logdet = 2 * float(sum(np.log(strip.diagonal()).sum() for strip in strips))
+
+    @cached_property
+    def logdet(self) -> float:  # type: ignore[override]
+        return 2 * float(sum(np.log(strip.diagonal()).sum() for strip in self.strips))
 
     def _parts(self, x: np.ndarray) -> list[tuple[np.ndarray, ...]]:
         """For each strip: its triangle, the rest of it, and the rows of x beside each."""
@@ -183,10 +187,7 @@ def _small_factor(columns: np.ndarray, boost: np.ndarray, whole: bool) -> DenseF
         if (failed := blas.cholesky(strip)) >= 0:
             raise NotPositive(failed, np.arange(len(strip)))
         factor = DenseFactor([strip])
-        if whole:
-            blas.divide(strip, inverse := np.eye(len(strip), order="F"))
-            blas.divide(strip, inverse, transposed=True)
-            factor.inverse = inverse
+        factor.inverse = blas.inverse_from(strip) if whole else None
     return factor
 
 

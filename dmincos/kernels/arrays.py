@@ -6,6 +6,7 @@ This is the reference for the compiled kernels. `advance` also runs unchanged on
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from dmincos import interrupts
 from dmincos.steps import ColumnSums, Iterate, Program, Step
 
 Multiply = Callable[[Any], Any]
+
+_LONG = 10_000  # entries, from which BLAS wakes its threads for an inner product
 
 
 def identity_columns(n: int, columns: slice) -> np.ndarray:
@@ -38,6 +41,10 @@ def power_of_two(sizes: Any) -> Any:
 def column_sizes(s: np.ndarray, block: np.ndarray) -> np.ndarray:
     """What to divide right-hand sides by, to bring S times each to unit size."""
     return power_of_two(abs(block * s[:, None]).max(axis=0))
+
+
+def _column_dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->j", left, right)
 
 
 def squares(block: np.ndarray) -> np.ndarray:
@@ -115,13 +122,14 @@ def column_sums(x: np.ndarray, image: np.ndarray, offset: int, s: np.ndarray, un
     corner = slice(columns.start + offset, columns.stop + offset), columns
     sums, weights = np.zeros((7, width)), np.ones((2, height))
     of_e, of_x, ev, xe, xv = sums[:2], sums[2:4], sums[4], sums[5], sums[6]
+    dots = partial(np.vecdot, axis=0) if x.strides[0] == image.strides[0] == 8 and height < _LONG else _column_dots
     with np.errstate(all="ignore"):
         (diagonal := np.einsum("ii->i", image[corner]))[:] -= 1  # now −E
         ev[columns], xv[columns], weights[1] = -diagonal, x[corner].diagonal(), (s * unit) ** 2
         for rows, part in _pieces(x):
             own, error, scale = x[rows, part], image[rows, part], s[rows, None]
-            xe[part] -= np.einsum("ij,ij->j", own, error)
-            of_e[0, part] += squares(error)
-            of_e[1, part] += squares(scaled := error * scale)
-            of_x[:, part] += weights[:, rows] @ np.square(np.divide(own, scale, out=scaled), out=scaled)
+            xe[part] -= dots(own, error)
+            of_e[0, part] += dots(error, error)
+            of_e[1, part] += dots(np.multiply(error, scale, out=error), error)
+            of_x[:, part] += weights[:, rows] @ np.square(np.multiply(own, 1 / scale, out=error), out=error)
     return ColumnSums(of_e[0], ev, of_x[1], xe, xv, of_e[1], of_x[0])

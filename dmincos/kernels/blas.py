@@ -76,6 +76,18 @@ def cholesky(square: np.ndarray) -> int:
     return info - 1 if info or is_usable.all() else int(is_usable.argmin())
 
 
+@functools.lru_cache(maxsize=2)
+def _above_diagonal(n: int) -> np.ndarray:
+    return np.tri(n, k=-1, dtype=bool).T
+
+
+def inverse_from(lower: np.ndarray) -> np.ndarray:
+    """(L·Lᵀ)⁻¹ in a new column-major array, for a small L."""
+    _call("dpotri", "L", len(lower), inverse := lower.copy(order="F"), 0)
+    np.copyto(inverse, inverse.T, where=_above_diagonal(len(lower)))
+    return inverse
+
+
 def divide(lower: np.ndarray, block: np.ndarray, side: str = "L", transposed: bool = False) -> None:
     """Apply the inverse of a lower triangle, or of its transpose, to the block's left or right side, in place."""
     if not block.size:

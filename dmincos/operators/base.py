@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
@@ -30,11 +31,9 @@ class Rounding(NamedTuple):
 
         The four extra terms cover the subtraction from I, and entries that were rounded to float64.
         """
-        width, most = (
-            float(np.sqrt((terms * squares).max())),
-            float(np.asarray(terms).max()),
-        )  # at least the 2-norm of |S·A·S|
-        return cls((most + 4) * ROUNDOFF * width, 2 * ROUNDOFF * width, most, float(np.sqrt(squares.sum())))
+        width = math.sqrt((terms * squares).max())  # at least the 2-norm of |S·A·S|
+        most = float(terms if isinstance(terms, int) else terms.max())
+        return cls((most + 4) * ROUNDOFF * width, 2 * ROUNDOFF * width, most, math.sqrt(squares.sum()))
 
 
 def require_safe_range(diagonal: np.ndarray) -> None:

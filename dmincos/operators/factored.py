@@ -71,8 +71,7 @@ class DenseFactorSystem(LocalFactorSystem):
     def formed_trace(self) -> float:
         if self.factor.inverse is None:
             return math.inf
-        with np.errstate(all="ignore"):
-            return float((abs(self.factor.inverse.diagonal()) / self.matrix.s / self.matrix.s).sum())
+        return float(np.einsum("i,i", abs(self.factor.inverse.diagonal()), self.matrix.s**-2))  # it may overflow
 
     def invert_columns(self, program: Program, columns: slice, keep: bool) -> tuple[np.ndarray | None, ColumnSums]:
         x = self.factor.columns(columns)

@@ -182,12 +182,15 @@ class DenseOperator(ExplicitOperator):
         if not block.flags.f_contiguous:
             is_thin = self.n > NOTHING_COMPILED and block.shape[1] <= 32  # which BLAS does quicker on the left
             return np.ascontiguousarray((block.T @ self.matrix.T).T) if is_thin else self.matrix @ block
-        return np.matmul(block.T, self.matrix.T, out=fresh_zeros(block.shape[::-1])).T  # in the block's own order
+        room = fresh_zeros(block.shape[::-1]) if self.n > NOTHING_COMPILED else None
+        return np.matmul(block.T, self.matrix.T, out=room).T  # in the block's own order
 
     def _rounding(self) -> Rounding:
         rows = self.matrix.T if self.matrix.flags.f_contiguous else self.matrix
-        scaled = (rows[span] * self.s for span in column_spans(self.n, max(1, 2**15 // self.n)))
-        return Rounding.of(self.n, np.concatenate([np.vecdot(part, part) for part in scaled]) * self.s * self.s)
+        s, squared = self.s, np.empty(self.n)
+        for span in column_spans(self.n, max(1, 2**15 // self.n)):
+            np.vecdot(scaled := rows[span] * s, scaled, out=squared[span])
+        return Rounding.of(self.n, squared * s * s)
 
 
 class SparseOperator(ExplicitOperator):

@@ -53,7 +53,7 @@ class System(ABC):
     def measure(self, x: np.ndarray, columns: slice) -> ColumnSums:
         s = self.matrix.s
         with np.errstate(all="ignore"):
-            return arrays.column_sums(x, self.multiply(x), columns.start, s, 1 / s.max())
+            return arrays.column_sums(x, self.multiply(x), columns.start, s, 1 / self.matrix.s_range[1])
 
     def __sizeof__(self) -> int:
         """Lets dask see what a transfer costs."""

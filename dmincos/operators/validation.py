@@ -125,6 +125,8 @@ def skew_bound(squares: Iterable[float]) -> float:
 
 def require_symmetric(matrix: Any, tolerance: float) -> float:
     """Returns `Operator.skew`."""
+    if type(matrix) is np.ndarray and len(matrix) <= _TILE and (matrix == matrix.T).all():
+        return 0.0
     sizes = np.sqrt(abs(matrix.diagonal()))
     try:
         if sp.issparse(matrix):

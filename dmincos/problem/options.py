@@ -49,6 +49,11 @@ class Options:
         default = 1e-6 if self.merit_tol is None else math.inf
         return Accuracy(self.rtol or default, self.merit_tol or math.inf)
 
+    def with_settled(self, **settings: Any) -> Options:
+        """`dataclasses.replace`, at a fifth of its cost, for options that `goal` does not depend on."""
+        vars(other := object.__new__(Options)).update(vars(self), **settings)
+        return other
+
     def needs_exact(self) -> str:
         """Why sampled traces cannot serve these options, or nothing if they can."""
         if self.x0 is not None:

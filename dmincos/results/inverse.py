@@ -103,8 +103,9 @@ class InverseResult(Judged, Stamped):
             constraints=ending.constraints,
             _sensitivity=float(answer.sensitivity),
         )
-        is_wanted = ending.converged or not options.check
-        return replace(result, X=part.delivered(inverse, certificate_of(result) if is_wanted else None))
+        is_wanted = part.store and (ending.converged or not options.check)
+        delivered = part.delivered(inverse, certificate_of(result) if is_wanted else None)
+        return result if delivered is inverse.x else replace(result, X=delivered)
 
     def _state(self) -> State:
         return vars(self) | {"history": dict(vars(self.history))}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import logging
 import math
 import warnings
@@ -59,7 +58,7 @@ def choose(problem: Problem, options: Options, need: Need) -> Route:
     if need.ability is Approximates:
         return _rough_route(problem, options)
     if need.ability in (Determines, Roots):
-        options = dataclasses.replace(options, factor=True)
+        options = options.with_settled(factor=True)
     if problem.asked_constraints is not None and (constrained := _with_constraints(problem, options, need)):
         return constrained
     if isinstance(problem.kept, Rotation) and options.factor is not False:
@@ -125,11 +124,11 @@ def _by_cost(problem: Problem, options: Options, need: Need) -> Route:
     if options.factor is not False and (route := _with_kept_factor(problem, options, need)):
         return route
     if "plan" in need.recorded:
-        options = dataclasses.replace(options, factor=need.recorded.get("factored", False))
+        options = options.with_settled(factor=need.recorded.get("factored", False))
     if need.ability is Inverts and options.factor is not False and (tiled := problem.dense_tiles):
         if route := _refusal(problem, options, tiled, True) or _in_tiles(problem, options, need, tiled):
             return route
-        options = dataclasses.replace(options, factor=False)
+        options = options.with_settled(factor=False)
     if need.ability is Inverts and options.traces == "exact" and "plan" not in need.recorded:
         return _exact_route(problem, options, need.work)
     return by_choice(problem, options, need, weighing.weigh(problem, options, need.work))
@@ -244,7 +243,7 @@ def _adaptive_route(problem: Problem, options: Options, need: Need, choice: Choi
 
 def _steps_route(problem: Problem, options: Options, need: Need, choice: Choice) -> Route:
     logger.info("n = %d: %s steps", problem.n, options.method.name)
-    is_scaled, sampled = need.ability is not Inverts, dataclasses.replace(options, traces="sampled")
+    is_scaled, sampled = need.ability is not Inverts, options.with_settled(traces="sampled")
     weighing.announce_steps(problem, sampled, need.work, problem.operator, choice)
     system = _diagonal_system(problem.operator.equilibrated() if is_scaled else problem.operator, options)
     width = need.recorded.get("width")
@@ -266,7 +265,7 @@ def with_settled_traces(problem: Problem, options: Options) -> Options:
         return options
     if (reason := problem.why_too_large) and options.traces == "sampled":
         raise InputError(f"traces='sampled' cannot work here: {reason}. Use traces='exact'")
-    return dataclasses.replace(options, traces="exact" if reason else "sampled")
+    return options.with_settled(traces="exact" if reason else "sampled")
 
 
 def _require_iterates(problem: Problem, options: Options) -> None:
