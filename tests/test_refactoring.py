@@ -197,3 +197,26 @@ def test_the_manuals_gradient_agrees_with_finite_differences():
     covariance = np.linalg.inv(np.exp(at[0]) * root @ root)[is_observed][:, is_observed]
     covariance, y = covariance + np.eye(len(covariance)) / np.exp(at[2]), names["y"][is_observed]
     assert deviance(at)[0] == pytest.approx(np.linalg.slogdet(covariance)[1] + y @ np.linalg.solve(covariance, y))
+
+
+def test_a_known_pattern_gets_the_scale_and_rounding_of_a_fresh_one():
+    powers = 2.0 ** np.arange(-300, 300).repeat(5) * np.tile([1, 1 + 2e-16, 1 - 2e-16, 1 + 1e-9, 1.4], 600)
+    links = -np.sqrt(powers[1:] * powers[:-1]) / 4
+    A = sp.diags_array([links, powers, links], offsets=[-1, 0, 1], format="csr")
+    first = dmincos.factorize(A)
+    fresh, known = (each._problem.matrix for each in (first, dmincos.factorize(A, like=first)))
+    np.testing.assert_array_equal(known.s, fresh.s)
+    np.testing.assert_allclose(known.rounding, fresh.rounding, rtol=1e-13)
+
+
+def test_a_loop_gets_a_better_order_once(monkeypatch):
+    pytest.importorskip("pymetis")
+    first = dmincos.factorize(A := weighted(20, 0, grid=gallery.poisson3d))
+    logdet, second = first.logdet, dmincos.factorize(A, like=first)
+    assert "minimum degree" in repr(first) and "nested dissection" in repr(second)
+    forbid_analysis(monkeypatch)
+    assert dmincos.factorize(A, like=first).logdet == dmincos.factorize(A, like=second).logdet == second.logdet
+    assert first.logdet == logdet and abs(second.logdet - logdet) <= first.error_bound + second.error_bound < 1e-7
+    v = np.arange(A.shape[0]) % 7 - 3.0
+    for each in first, second, pickle.loads(pickle.dumps(second)):
+        np.testing.assert_allclose(A @ dmincos.solve(each, v).x, v, atol=1e-9)

@@ -12,6 +12,7 @@ from dmincos.bounds.probing import CONFIDENCE, FEW, MANY, gaussian_probes, root_
 from dmincos.bounds.refining import Apply
 from dmincos.caching import cached_property
 from dmincos.factors.base import Selected
+from dmincos.operators.base import Operator
 from dmincos.operators.factored import FactorSystem
 from dmincos.steps import ROUNDOFF, column_spans
 
@@ -128,10 +129,14 @@ def halved_forms(system: FactorSystem, rows: Any, roots: np.ndarray, delta: floa
         return forms, np.where(errors < 0.01, entries_bound(delta, 0, None) * (1 + errors) + 2.1 * errors, math.inf)
 
 
-def logdet_bound(logdet: float, diagonal: np.ndarray, delta: float) -> float:
+def logdet_bound(logdet: float, matrix: Operator, delta: float, is_rough: bool = False) -> float:
     """log det A − log det M⁻¹ = log det(I − D), whose eigenvalues sum to at most √n·δ, for δ = ‖D‖."""
-    summing = 64 * ROUNDOFF * float(abs(np.log(diagonal)).sum() + abs(logdet) + len(diagonal))
-    return math.sqrt(len(diagonal)) * delta / (1 - delta) + summing if delta < 1 else math.inf
+    if is_rough:  # each entry of the diagonal is within a factor of 2 of S⁻²'s
+        logarithms = matrix.n * (2 * max(abs(math.log(each)) for each in matrix.s_range) + 1)
+    else:
+        logarithms = float(abs(np.log(matrix.diagonal)).sum())
+    summing = 64 * ROUNDOFF * (logarithms + abs(logdet) + matrix.n)
+    return math.sqrt(matrix.n) * delta / (1 - delta) + summing if delta < 1 else math.inf
 
 
 def measured_deviation(system: FactorSystem, seed: int) -> float:

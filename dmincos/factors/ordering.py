@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,7 @@ class SparseAnalysis(Analysis):
     tree: Tree
     ordering: str
     partition: Partition | None = None
+    has_beaten_dissection: bool = False
     uses_blas = False
 
     @classmethod
@@ -123,11 +124,12 @@ class SparseAnalysis(Analysis):
     def refined(self, seconds: Callable[[Analysis], float], begun: Future[Any] | None = None) -> Analysis:
         """Try nested dissection too, if it should repay its time."""
         n = self.pattern.n
-        if self.ordering != "minimum degree":
+        if self.ordering != "minimum degree" or self.has_beaten_dissection:
             return self
         if _DISSECTION_GAIN * seconds(self) < np.dot(_DISSECTION_SECONDS, (1, n, self.pattern.size - n)):
             return self
         graph = graph_of(self.pattern)
         if (order := begun.result() if begun else nested_dissection(graph)) is None:
             return self
-        return min(self, SparseAnalysis(self.pattern, elimination_tree(graph, order), "nested dissection"), key=seconds)
+        other = SparseAnalysis(self.pattern, elimination_tree(graph, order), "nested dissection")
+        return other if seconds(other) < seconds(self) else replace(self, has_beaten_dissection=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,12 @@ class Mirror(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     diagonal: np.ndarray
+    marks: sp.csr_array
+
+    def filled(self, values: np.ndarray) -> sp.csr_array:
+        """As `Pattern.filled`, without SciPy's checks of the pattern."""
+        (matrix := copy.copy(self.marks)).data = values
+        return matrix
 
 
 class Pattern(NamedTuple):
@@ -70,8 +77,11 @@ class Pattern(NamedTuple):
         """If the pattern is symmetric, and has its whole diagonal."""
         turned = self.filled(places := np.arange(self.size, dtype=self.columns.dtype)).tocsc()
         is_lower, diagonal = turned.data < places, places[turned.data == places]
-        is_symmetric = self.is_same(Pattern(turned.indptr, turned.indices)) and len(diagonal) == self.n
-        return Mirror(places[is_lower], turned.data[is_lower], diagonal) if is_symmetric else None
+        if not (self.is_same(Pattern(turned.indptr, turned.indices)) and len(diagonal) == self.n):
+            return None
+        marks = self._marks()
+        marks.indptr, marks.indices, marks.has_canonical_format = *self, True
+        return Mirror(places[is_lower], turned.data[is_lower], diagonal, marks)
 
     def _spread(self, other: Pattern, values: np.ndarray) -> tuple[np.ndarray, int]:
         from dmincos.kernels.survey import spread_over  # importing Numba takes a noticeable time
@@ -79,7 +89,7 @@ class Pattern(NamedTuple):
         return (spread := np.zeros(self.size)), spread_over(*self, (*other, values), spread)
 
     def is_same(self, other: Pattern) -> bool:
-        return all(_is_same(*pair) for pair in zip(self, other))
+        return _is_same(self.pointers, other.pointers) and _is_same(self.columns, other.columns)
 
     def first_outside(self, other: Pattern) -> tuple[int, int] | None:
         """The first of the other's places that is not one of these."""

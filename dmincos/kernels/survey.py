@@ -11,6 +11,8 @@ from dmincos.kernels.dense.addresses import at
 
 Compressed = tuple[np.ndarray, np.ndarray, np.ndarray]  # pointers, columns and values
 
+_NEAR_A_TIE = 2**12  # last digits from a power of two, within which a logarithm may round to that of the power
+
 
 @compiled
 def count_zeros(matrix: Compressed, diagonal: np.ndarray) -> int:
@@ -79,14 +81,34 @@ def is_plainly_symmetric(values: np.ndarray, lower: np.ndarray, upper: np.ndarra
 
 
 @compiled
-def row_squares(matrix: Compressed, s: np.ndarray, squares: np.ndarray) -> None:
-    """Those of A·S's rows."""
+def scale_diagonal(values: np.ndarray, places: np.ndarray, diagonal: np.ndarray, s: np.ndarray) -> tuple[float, float]:
+    """Take the diagonal from its places, and return its range. If that is positive, `s` gets its `unit_scale`."""
+    numbers, powers, least, most = diagonal.view(np.int64), s.view(np.int64), math.inf, -math.inf
+    for i in range(len(places)):
+        diagonal[i] = size = at(values, 0)[at(places, 0)[i]]
+        least, most = min(least, size), max(most, size)
+        exponent, fraction = (numbers[i] >> 52) - 1023, numbers[i] & (2**52 - 1)
+        half = (exponent + 1) >> 1
+        if fraction == 0:
+            half -= exponent & half & 1  # ties go to the even one
+        elif not _NEAR_A_TIE < fraction < 2**52 - _NEAR_A_TIE and size > 0:
+            half = np.int64(np.rint(math.log2(size) / 2))
+        powers[i] = (1023 - half) << 52
+    return least, most
+
+
+@compiled
+def row_squares(matrix: Compressed, s: np.ndarray) -> tuple[float, float, int]:
+    """Of the rows of S·A·S: the largest squared norm times its row's length, their sum, and the greatest length."""
     pointers, columns, values, scale = at(matrix[0], 0), at(matrix[1], 0), at(matrix[2], 0), at(s, 0)
+    widest, every, longest = 0.0, 0.0, 0
     for i in range(len(s)):
-        total = 0.0
+        total, length = 0.0, pointers[i + 1] - pointers[i]
         for k in range(pointers[i], pointers[i + 1]):
             total += (values[k] * scale[columns[k]]) ** 2
-        squares[i] = total
+        total = total * scale[i] * scale[i]
+        widest, every, longest = max(widest, length * total), every + total, max(longest, length)
+    return widest, every, longest
 
 
 @compiled

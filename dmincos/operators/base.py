@@ -27,17 +27,22 @@ class Rounding(NamedTuple):
 
     @classmethod
     def of(cls, terms: Any, squares: Any) -> Rounding:
-        """From each row's number of nonzeros, and its squared norm in S·A·S.
+        """From each row's number of nonzeros, and its squared norm in S·A·S."""
+        return cls.of_totals((terms * squares).max(), squares.sum(), terms if isinstance(terms, int) else terms.max())
 
-        The four extra terms cover the subtraction from I, and entries that were rounded to float64.
-        """
-        width = math.sqrt((terms * squares).max())  # at least the 2-norm of |S·A·S|
-        most = float(terms if isinstance(terms, int) else terms.max())
-        return cls((most + 4) * ROUNDOFF * width, 2 * ROUNDOFF * width, most, math.sqrt(squares.sum()))
+    @classmethod
+    def of_totals(cls, widest: float, square: float, terms: float) -> Rounding:
+        """The four extra terms cover the subtraction from I, and entries that were rounded to float64."""
+        width, most = math.sqrt(widest), float(terms)  # the first is at least the 2-norm of |S·A·S|
+        return cls((most + 4) * ROUNDOFF * width, 2 * ROUNDOFF * width, most, math.sqrt(square))
+
+
+def is_safely_positive(least: float, most: float) -> bool:
+    return least > 1 / _SAFE_RANGE and most < _SAFE_RANGE
 
 
 def require_safe_range(diagonal: np.ndarray) -> None:
-    if diagonal.min() > 1 / _SAFE_RANGE and diagonal.max() < _SAFE_RANGE:
+    if is_safely_positive(diagonal.min(), diagonal.max()):
         return
     sizes = abs(diagonal[diagonal != 0])
     if len(sizes) and not 1 / _SAFE_RANGE < sizes.min() <= sizes.max() < _SAFE_RANGE:

@@ -11,7 +11,7 @@ from dmincos.factors.pattern import Mirror, Pattern
 from dmincos.kernels import survey
 from dmincos.kernels.memory import uncleared
 from dmincos.operators import validation
-from dmincos.operators.base import Rounding, require_safe_range
+from dmincos.operators.base import Rounding, is_safely_positive, require_safe_range
 from dmincos.operators.local import SparseOperator
 
 Surveyed = tuple[sp.csr_array, SparseOperator]  # a checked copy of the matrix, and its operator
@@ -31,26 +31,25 @@ def surveyed(source: Any, tolerance: float, known: Pattern | None, mirror: Mirro
     return found or _from_compressed(validation.as_float(source, "A"), tolerance, known, mirror)
 
 
-def _of_symmetric(arrays: survey.Compressed, mirror: Mirror) -> Surveyed:
-    checked = Pattern(*arrays[:2]).filled(arrays[2])
-    checked.has_canonical_format, operator = True, SparseOperator(checked)
-    operator.diagonal = arrays[2].take(mirror.diagonal)
-    survey.row_squares(arrays, operator.s, squares := np.empty(operator.n))
-    return checked, _with_rounding(operator, squares)
-
-
-def _with_rounding(operator: SparseOperator, squares: np.ndarray) -> SparseOperator:
-    require_safe_range(operator.diagonal)
-    operator.rounding = Rounding.of(np.diff(operator.matrix.indptr), squares * operator.s * operator.s)
-    return operator
+def _of_plain(arrays: survey.Compressed, mirror: Mirror, diagonal: np.ndarray) -> Surveyed | None:
+    """For a matrix that is exactly symmetric, stores no zero, and has an ordinary diagonal."""
+    if not survey.is_plainly_symmetric(arrays[2], mirror.lower, mirror.upper):
+        return None
+    sizes = survey.scale_diagonal(arrays[2], mirror.diagonal, diagonal, s := np.empty(len(diagonal)))
+    if not is_safely_positive(*sizes):
+        return None
+    operator = SparseOperator(checked := mirror.filled(arrays[2]))
+    operator.diagonal, operator.has_positive_diagonal, operator.s = diagonal, True, s
+    operator.rounding = Rounding.of_totals(*survey.row_squares(arrays, s))
+    return checked, operator
 
 
 def _from_compressed(source: Any, tolerance: float, known: Pattern | None, mirror: Mirror | None) -> Surveyed | None:
     arrays, diagonal = _own_arrays(source, known), np.empty(n := source.shape[0])
     is_whole = len(arrays[0]) == n + 1 and len(arrays[1]) == len(arrays[2]) > 0
     is_alike = is_whole and known and arrays[1] is known.columns
-    if mirror and is_alike and survey.is_plainly_symmetric(arrays[2], mirror.lower, mirror.upper):
-        return _of_symmetric(arrays, mirror)
+    if mirror and is_alike and (found := _of_plain(arrays, mirror, diagonal)):
+        return found
     if not is_whole or (zeros := survey.count_zeros(arrays, diagonal)) < 0 or (zeros and source.format == "csc"):
         return None
     checked = Pattern(*arrays[:2]).filled(arrays[2])
@@ -73,4 +72,6 @@ def _from_compressed(source: Any, tolerance: float, known: Pattern | None, mirro
             return None
         operator.skew = validation.skew_bound([float(np.einsum("i,i", relative, relative)) + 1e-300])
         operator.averaged = pattern.filled((matrix.data + mirrored) / 2)
-    return checked, _with_rounding(operator, squares)
+    require_safe_range(diagonal)
+    operator.rounding = Rounding.of(np.diff(matrix.indptr), squares * operator.s * operator.s)
+    return checked, operator

@@ -16,6 +16,7 @@ from dmincos.runners.base import Capacity
 from dmincos.schedules.spread import TiledOperator
 
 EXPECTED_COLUMNS = 1000  # how much use a factorisation is taken to get, when its ordering is chosen
+_EXPECTED_REFACTORINGS = 100  # likewise, once there has been one
 _FEWEST_STEPS = 4  # that are worth planning for: a small factor that is cheaper than these needs no pilot
 _LONGEST_TILED_PILOT = 300
 _BRIEF_PILOT = 1e9  # dense entries read
@@ -31,6 +32,11 @@ _NULL, _CLEARLY_NEGATIVE = 1e-14, -1e-4  # Rayleigh quotients. Between them, the
 def _factoring_seconds(analysis: Analysis) -> float:
     """A large factor's fronts have left the cache, and lie in fresh memory."""
     return analysis.factoring_seconds + 0.35 * max(analysis.factoring_seconds - 2, 0)
+
+
+def loop_seconds(analysis: Analysis) -> float:
+    """For a pattern that is factored again and again. On two threads, so that its order does not depend on them."""
+    return _EXPECTED_REFACTORINGS * _factoring_seconds(analysis) / 2
 
 
 class Work(NamedTuple):

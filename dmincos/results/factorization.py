@@ -9,10 +9,12 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
+from dmincos import interrupts
 from dmincos.caching import cached_property
 from dmincos.errors import format_bytes
 from dmincos.factors.pattern import Pattern
 from dmincos.pickles import Stamped, State
+from dmincos.planners.costs import loop_seconds
 from dmincos.problem.matrix import Template
 from dmincos.problem.posing import Posed
 from dmincos.results.finish import CONVERGED, Ending, Judged
@@ -21,6 +23,7 @@ from dmincos.results.states import definite_part, problem_from, state_of
 from dmincos.results.summaries import constraints_row
 from dmincos.routes.answers import Answer
 from dmincos.routes.factor import KeptFactor
+from dmincos.routes.weighing import QUICK_FACTORING
 from dmincos.schedules.pieces.factor import PiecewiseSystem
 
 _QUICK_ENTRIES = 10**7  # beyond which checking them takes no time beside factoring
@@ -86,6 +89,7 @@ class Factorization(Judged, Posed, Stamped):
         if analysis and not analysis.uses_blas:
             if problem.template and problem.template.analysis is analysis:
                 return problem.template
+            analysis = interrupts.aside(analysis.factoring_seconds > QUICK_FACTORING, analysis.refined, loop_seconds)
             is_quick = not problem.gram and analysis.pattern.size < _QUICK_ENTRIES
             return Template(analysis, analysis.pattern, analysis.pattern.mirror() if is_quick else None)
         if problem.template:

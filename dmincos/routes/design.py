@@ -103,7 +103,7 @@ class DesignRoute(Inverts, Selects, Halves, Determines, Fits, Roots):
         if self.obstacle.name:
             return Answer(math.nan)
         logdet, deviation = self.rotation.logdet(), self.rotation.bound
-        return Answer(logdet, logdet_bound(logdet, self.problem.matrix.diagonal, deviation))
+        return Answer(logdet, logdet_bound(logdet, self.problem.matrix, deviation))
 
     def estimates(self) -> Answer[tuple[np.ndarray, np.ndarray]]:
         bound = estimates_bound(self.rotation, self.problem.matrix.s, self._x, self._squares, self._measured)

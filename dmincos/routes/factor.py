@@ -127,8 +127,8 @@ class CholeskyRoute(SweepRoute, Selects, Determines, Roots):
             self.deviation = Deviation(self._rough_deviation, partial(measured_deviation, system, seed))
         else:
             self.deviation = Deviation(self.sweep.call(measured_deviation, seed))
-        bound, deviation = partial(logdet_bound, system.factor.logdet, system.matrix.diagonal), self.deviation
-        return Answer(system.factor.logdet, bound(deviation.rough), sharper=lambda: bound(deviation.sharp))
+        bound, deviation = partial(logdet_bound, system.factor.logdet, system.matrix), self.deviation
+        return Answer(system.factor.logdet, bound(deviation.rough, True), sharper=lambda: bound(deviation.sharp))
 
     def root(self, rtol: float) -> Answer[Root | None]:
         if not (solver := self.solver(CONTRACTION)).is_vouched_for:
