@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from dmincos.kernels.compiling import inlined
 from dmincos.kernels.dense.addresses import ALL_LANES, LANES, Address, Places, at, load_some, prefetch, store_some
 from dmincos.kernels.simd import fma, lane_sum
@@ -15,11 +17,6 @@ def _fetch_ahead(column: Address, i: int, m: int) -> None:
     """The same rows of the next group."""
     for k in range(_GROUP, 2 * _GROUP):
         prefetch(at(column, k * m + i))
-
-
-@inlined
-def _lanes(count: int) -> int:
-    return ALL_LANES if count >= LANES else (1 << count) - 1
 
 
 @inlined
@@ -37,6 +34,25 @@ def _factors(own: Address, columns: tuple[int, ...], flush: float) -> tuple[floa
 
 
 @inlined
+def _add_group(starts: Any, factors: Any, i: int, some: int, sums: Address) -> None:
+    (first, second, third, fourth), (a, b, d, e) = starts, factors
+    total = fma(a, load_some(at(first, i), some), load_some(at(sums, i), ALL_LANES))
+    other = fma(d, load_some(at(third, i), some), b * load_some(at(second, i), some))
+    store_some(at(sums, i), ALL_LANES, fma(e, load_some(at(fourth, i), some), total) + other)
+
+
+@inlined
+def _dot_group(starts: Any, i: int, some: int, gathered: Address, totals: Any) -> Any:
+    row = load_some(at(gathered, i), some)
+    return (
+        fma(row, load_some(at(starts[0], i), some), totals[0]),
+        fma(row, load_some(at(starts[1], i), some), totals[1]),
+        fma(row, load_some(at(starts[2], i), some), totals[2]),
+        fma(row, load_some(at(starts[3], i), some), totals[3]),
+    )
+
+
+@inlined
 def forward(block: Address, rows: Places, c: int, m: int, flush: float, x: Address, sums: Address) -> None:
     """`sums` has room for the rows, in whole vectors."""
     own = at(x, rows[0])
@@ -51,15 +67,17 @@ def forward(block: Address, rows: Places, c: int, m: int, flush: float, x: Addre
                 i += 1
             j -= _GROUP
         return
+    for i in range(0, m, LANES):
+        store_some(at(sums, i), ALL_LANES, load_some(sums, 0))
     for j in range(0, c, _GROUP):
-        columns, (first, second, third, fourth) = _group(block, j, c, m)
-        a, b, d, e = _factors(own, columns, flush)
-        for i in range(j // LANES * LANES, m, LANES):
-            some = _lanes(m - i)
-            _fetch_ahead(first, i, m)
-            total = fma(a, load_some(at(first, i), some), load_some(at(sums, i), ALL_LANES if j else 0))
-            other = fma(d, load_some(at(third, i), some), b * load_some(at(second, i), some))
-            store_some(at(sums, i), ALL_LANES, fma(e, load_some(at(fourth, i), some), total) + other)
+        columns, starts = _group(block, j, c, m)
+        factors, i = _factors(own, columns, flush), j // LANES * LANES
+        while i + LANES <= m:
+            _fetch_ahead(starts[0], i, m)
+            _add_group(starts, factors, i, ALL_LANES, sums)
+            i += LANES
+        if i < m:
+            _add_group(starts, factors, i, (1 << (m - i)) - 1, sums)
     for j in range(c):
         own[j] = 0.0
     for i in range(m):
@@ -81,18 +99,11 @@ def backward(block: Address, rows: Places, c: int, m: int, flush: float, x: Addr
                 a, b, d, e = a + known * first[i], b + known * second[i], d + known * third[i], e + known * fourth[i]
                 i -= 1
         else:
-            of_a = of_b = of_d = of_e = load_some(gathered, 0)
-            for i in range(j, m, LANES):
-                some = _lanes(m - i)
+            zero, starts, i = load_some(gathered, 0), (first, second, third, fourth), j
+            totals = zero, zero, zero, zero
+            while i + LANES <= m:
                 _fetch_ahead(first, i, m)
-                row = load_some(at(gathered, i), some)
-                of_a, of_b = (
-                    fma(row, load_some(at(first, i), some), of_a),
-                    fma(row, load_some(at(second, i), some), of_b),
-                )
-                of_d, of_e = (
-                    fma(row, load_some(at(third, i), some), of_d),
-                    fma(row, load_some(at(fourth, i), some), of_e),
-                )
-            a, b, d, e = lane_sum(of_a), lane_sum(of_b), lane_sum(of_d), lane_sum(of_e)
+                totals, i = _dot_group(starts, i, ALL_LANES, gathered, totals), i + LANES
+            totals = _dot_group(starts, i, (1 << (m - i)) - 1, gathered, totals)
+            a, b, d, e = lane_sum(totals[0]), lane_sum(totals[1]), lane_sum(totals[2]), lane_sum(totals[3])
         own[j], own[k], own[p], own[q] = a + flush - flush, b + flush - flush, d + flush - flush, e + flush - flush
