@@ -31,7 +31,8 @@ class SupernodalSystem(LocalFactorSystem):
 
     @cached_property
     def _padded_position(self) -> np.ndarray:
-        return np.append(self.factor.position, np.zeros(-self.n % SQUARE, np.int64))
+        """To an odd number of cache lines, so that the columns being stored do not compete for the same sets."""
+        return np.append(self.factor.position, np.zeros((SQUARE - self.n) % (2 * SQUARE), np.int64))
 
     @cached_property
     def can_fuse(self) -> bool:  # type: ignore[override]
