@@ -23,7 +23,7 @@ from dmincos.steps import SolveSums
 
 WIDTH = 32
 _NARROW = 8
-_WORTH_SHARING = 6e5  # numbers that a solve reads
+_WORTH_SHARING = 2e5  # numbers that a solve reads
 _NO_BOOST = np.empty(0)
 
 
