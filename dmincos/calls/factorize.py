@@ -33,6 +33,7 @@ def factorize(
     like : Factorization, optional
         An earlier one, whose ordering and analysis are reused, and which stays as it was. A must have its size, and
         may store fewer entries but no others. Its labels and constraints carry over, unless constraints are given.
+        Its first such use may find a better ordering, which later ones share.
     gram : bool, default False
         Factor AᵀA. Where float64 cannot hold that well enough, the factor is taken from A itself.
     constraints, seed, progress
