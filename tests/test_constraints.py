@@ -299,3 +299,11 @@ def test_commands(cli):
     assert '"constraints": 1' in cli("entries", "walk.npy", "--constraints", "nullspace", "--json")[1]
     code, _, errors = cli("diagonal", "walk.npy")
     assert code == 3 and "--constraints nullspace" in errors
+
+
+def test_a_large_definite_matrix_with_few_digits_has_no_null_space():
+    links = sp.triu(dmincos.gallery.poisson3d(22), 1, format="csr")
+    links.data = np.random.default_rng(0).integers(1, 9, links.nnz) / 4
+    A = sp.diags_array((links + links.T).sum(axis=1) + 1) - links - links.T
+    found = dmincos.factorize(A, constraints="nullspace")
+    assert found.constraints.shape[0] == 0 and found.logdet == pytest.approx(dmincos.factorize(A).logdet, rel=1e-12)

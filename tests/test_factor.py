@@ -27,8 +27,10 @@ import dmincos
 from dmincos import ConvergenceError, InputError, gallery
 from dmincos.factors import ordering, supernodes
 from dmincos.factors.pattern import Pattern
+from dmincos.methods.driver import merit_of
 from dmincos.operators import local
 from dmincos.operators.local import SparseOperator
+from dmincos.planners import correcting
 from dmincos.schedules.spread import TiledOperator
 
 POINTS = np.random.default_rng(0).random((420, 2))
@@ -313,3 +315,23 @@ def test_a_dense_matrix_of_several_strips(options):
     assert result.residual == pytest.approx(residual(A, result.X), rel=0.02, abs=1e-11) and result.iterations == 1 + (
         "rtol" in options
     )
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_an_indefinite_matrix_in_extreme_units(unit):
+    with pytest.raises(ConvergenceError, match="indefinite: vᵀAv = -0.6"):
+        dmincos.inverse([[unit, 2], [2, 1 / unit]])
+
+
+@pytest.mark.parametrize("n", [1, 60, 200])
+@pytest.mark.parametrize("decades", [0, 6, 9])
+def test_a_formed_inverse_is_planned_by_its_trace_only_where_that_is_safe(n, decades, monkeypatch):
+    A, drawn, probes = with_spectrum(np.logspace(0, -decades, n)), [], correcting.probes
+    monkeypatch.setattr(correcting, "probes", lambda *given: drawn.append(given) or probes(*given))
+    result = dmincos.inverse(A)
+    assert true_error(A, result.X) <= result.error_bound <= 1e-6
+    assert bool(drawn) == (decades == 9 and n > 1)
+
+
+def test_the_merit_of_a_huge_residual():
+    assert merit_of(1e166, 0.0, 3) == pytest.approx(1) and merit_of(300.0, -30.0, 3) == pytest.approx(0, abs=1e-15)

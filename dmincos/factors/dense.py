@@ -64,9 +64,17 @@ class DenseFactor(Factor):
         return self._backward(self.half(block))
 
     def columns(self, span: slice) -> np.ndarray:
-        """Those columns of M, which must not be changed. The forward pass skips the zeros above them."""
+        """Those columns of M, which must not be changed. A small M has the same digits whether it is held or not."""
         if self.inverse is not None:
             return self.inverse[:, span]
+        if self.n > STRIP:
+            return self._solved_columns(span)
+        blas.address("dpotri")
+        with serial_blas():
+            return blas.inverse_from(self.strips[0])[:, span].copy(order="F")
+
+    def _solved_columns(self, span: slice) -> np.ndarray:
+        """The forward pass skips the zeros above them."""
         x = fresh_zeros((span.stop - span.start, self.n)).T
         np.fill_diagonal(x[span], 1)
         for first in range(0, x.shape[1], 2 * STRIP):
@@ -112,7 +120,7 @@ class DenseFactor(Factor):
                 diagonal[first : first + width] = np.einsum("ij,ij->j", half, half)
                 values[wanted] = diagonal[upper[wanted]]
             else:
-                inverse = trailing.columns(slice(0, width))
+                inverse = trailing._solved_columns(slice(0, width))
                 diagonal[first : first + width] = inverse.diagonal()
                 values[wanted] = inverse[lower[wanted] - first, upper[wanted] - first]
         return Selected(values, diagonal, np.zeros(self.n), self.n)  # solves, not a recurrence

@@ -27,6 +27,8 @@ def merit_of(plain_ee: float, plain_ev: float, n: float) -> float:
     uu, uv = n - 2 * plain_ev + plain_ee, n - plain_ev
     if not 0 < uu < math.inf:
         return 1.0
+    if plain_ee > 4 * n:  # here it is the sine whose terms cancel
+        return min(max(1 - uv / math.sqrt(n) / math.sqrt(uu), 0.0), 2.0)
     sine2 = min(max((plain_ee - (plain_ev - plain_ee) * ((plain_ev - plain_ee) / uu)) / n, 0.0), 1.0)
     return sine2 / (1 + math.sqrt(1 - sine2)) if uv >= 0 else 1 + math.sqrt(1 - sine2)
 

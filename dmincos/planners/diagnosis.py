@@ -217,10 +217,10 @@ def _indefinite(system: FactorSystem, subject: Subject, lift: float) -> Obstacle
         boost, later = lift * matrix.diagonal, system.failure.order[position:]
         boost[later], pivot = 1e25 * matrix.diagonal[later], later[0]  # which cuts them off
         system = system.boosted(boost)
-    v = np.eye(matrix.n, 1, -pivot)
+    v = np.eye(matrix.n, 1, -pivot) * matrix.s[pivot]
     if not system.failure:
         v -= system.precondition(system.multiply(v))
-    quotient = float(np.vdot(v, system.multiply(v)) / (matrix.diagonal @ v[:, 0] ** 2))
+    quotient = float(np.vdot(v, system.multiply(v)) / np.square(np.sqrt(matrix.diagonal) * v[:, 0]).sum())
     return from_witness(matrix, subject, v[:, 0], quotient)
 
 

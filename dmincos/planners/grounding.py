@@ -115,8 +115,8 @@ class Weakness(NamedTuple):
         return self.least >= max(_CLEAR * level, _GAP * self.zero) or self.sizes is None
 
 
-def least_eigenvalue(system: FactorSystem) -> float:
-    """About; or less, if many are small."""
+def least_eigenvalue(system: FactorSystem, power: int = 1) -> float:
+    """About; or less, if many are near it, by up to the root of √n to that `power`."""
     if system.failure:
         return 0.0
     s, probes = system.matrix.s[:, None], np.random.default_rng(0).random((system.n, FEW))
@@ -124,7 +124,9 @@ def least_eigenvalue(system: FactorSystem) -> float:
     probes *= math.sqrt(12) / s
     with np.errstate(all="ignore"):
         x = system.precondition(probes)
-        return 1 / root_mean_square(np.divide(x, s, out=x))
+        for _ in range(power - 1):
+            x = system.precondition(x / s / s)
+        return float(np.power(root_mean_square(np.divide(x, s, out=x)), -1 / power))
 
 
 def _iterated(lifted: FactorSystem, lift: float, width: int) -> np.ndarray:

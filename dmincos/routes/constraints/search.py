@@ -104,7 +104,7 @@ class _Search:
             level = grounding.rounding_level(self.inner.matrix)
             limits = (level, math.inf) if self.wants_null_space else (grounding.WEAK * level, rows.shape[0])
             found = self.inner.sweep.call(grounding.weakness, self.components, *limits)
-            if self.wants_null_space and (fault := self._doubt(found, level, len(unknowns))):
+            if self.wants_null_space and (fault := self._doubt(self.inner, found, level, len(unknowns))):
                 return self._refused(fault)
             self._ground_more(found.unknowns)
         if self.wants_null_space:
@@ -151,15 +151,16 @@ class _Search:
             del self.inner  # so that two factors are never held at once
             self._ground(unknowns, dataclasses.replace(self.options, factor=True))
 
-    def _doubt(self, found: grounding.Weakness, level: float, known: int) -> Obstacle | None:
+    def _doubt(self, inner: CholeskyRoute, found: grounding.Weakness, level: float, known: int) -> Obstacle | None:
         if not found.is_clear(level):
             return diagnosis.unclear_null_space(self.subject, found.least, "working precision", found.sizes)
         if known or len(found.unknowns) or self.problem.gram or not math.isfinite(found.least):
             return None
         coarse, precision = diagnosis.data_precision(self.matrix)
-        return (
-            diagnosis.unclear_null_space(self.subject, found.least, precision, None) if found.least < coarse else None
-        )
+        least = found.least
+        if least < coarse and found.sizes is None:  # in a large matrix, that figure is far too low
+            least = inner.sweep.call(grounding.least_eigenvalue, 8)
+        return diagnosis.unclear_null_space(self.subject, least, precision, None) if least < coarse else None
 
     def _null_space(self, is_level: np.ndarray, found: np.ndarray) -> sp.csr_array | Obstacle:
         """A level component has the constant, and each unknown that the search grounded has a vector of its own."""
