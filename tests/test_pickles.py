@@ -10,10 +10,11 @@ from pathlib import Path
 import dask.array as da
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from every_call import BOUNDED, FromRoot
 from oracles import dense
-from pickled_problems import DENSE, POWERS, SPARSE, SPARSE_TALL, TALL, UNEVEN
+from pickled_problems import DENSE, NAMES, POWERS, SPARSE, SPARSE_TALL, TALL, UNEVEN, WALK
 from scipy.sparse.linalg import aslinearoperator
 
 import dmincos
@@ -155,3 +156,78 @@ def test_unstamped_pickles_match_what_labels_they_kept():
     factor, names, v = sample("pickles_unstamped", "labelled"), list("abcdefghijkl"), np.arange(12.0)
     for given in pd.Series(v, names)[::-1], pd.Series(v, [name.upper() for name in names]):
         np.testing.assert_allclose(dmincos.solve(factor, given).x, np.linalg.solve(DENSE, v), atol=1e-9)
+
+
+@pytest.fixture(params=["pickles_22a4b74"], scope="module")
+def release(request):
+    """One of each kind, as loaded and as pickled again; and what those that have no exact answer gave when stored."""
+    kinds = sample(request.param, "every_kind")
+    return kinds, pickle.loads(pickle.dumps(kinds)), np.load(HERE / request.param / "as_stored.npz")
+
+
+@pytest.fixture(params=[0, 1], ids=["stored", "pickled again"])
+def kinds(release, request):
+    return release[request.param]
+
+
+def test_every_kind_of_whole_inverse_loads(kinds):
+    Z = np.linalg.inv(DENSE)
+    exact = dict.fromkeys(("inverse", "symmetric inverse", "inverse by mincos", "inverse of tiles"), Z)
+    exact |= {"constrained inverse": np.linalg.pinv(dense(WALK)), "gram inverse": FromRoot(gram_root(POWERS))}
+    for name, Z in exact.items():
+        assert type(kinds[name]) is dmincos.InverseResult and kinds[name].converged and kinds[name].history.merit.size
+        assert np.linalg.norm(kinds[name].X.compute() - Z) <= 1e-6 * np.linalg.norm(Z)
+
+
+def test_what_has_no_exact_answer_gives_what_it_gave(kinds, release):
+    for name, expected in release[2].items():
+        if name.endswith("preconditioner"):
+            assert type(kinds[name]) is dmincos.Preconditioner and kinds[name].degree > 0
+            found = kinds[name] @ np.cos(np.arange(len(expected)))
+        else:
+            found = kinds[name].X[:, : expected.shape[1]].compute()
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-8 * abs(expected).max(), err_msg=name)
+    assert len(release[2]) == 9 and kinds["dense preconditioner"].labels == NAMES
+    assert kinds["error"].status == kinds["error"].result.status == "singular"
+    assert kinds["methods"] == [
+        dmincos.MinCos(),
+        dmincos.Random(0.3),
+        dmincos.ABBmin(),
+        dmincos.Stea1(),
+        dmincos.Stea2(4),
+    ]
+
+
+def test_every_kind_of_part_loads(kinds):
+    Z, entries = np.linalg.inv(DENSE), kinds["entries"].X
+    np.testing.assert_allclose(kinds["diagonal"].diagonal, Z.diagonal())
+    np.testing.assert_allclose(entries.data, np.linalg.inv(dense(SPARSE))[entries.nonzero()])
+    np.testing.assert_allclose(kinds["block"].X, Z[2:0:-1, 2:0:-1])
+    np.testing.assert_allclose(kinds["solve"].x, Z.sum(axis=1))
+    np.testing.assert_allclose(kinds["lazy solve"].x.compute(), Z @ np.ones((12, 3)))
+    np.testing.assert_allclose(kinds["sample"].x, dmincos.sample(SPARSE, 3, seed=1).x, atol=1e-12)
+    assert kinds["diagonal"].labels == NAMES and kinds["block"].labels == ["c", "b"]
+    assert np.linalg.eigvalsh(dense(kinds["sparse_inverse"].X))[0] > 0
+
+
+def test_every_kind_of_factorisation_loads(kinds):
+    exact = dict.fromkeys(("factorization", "factorization without a null space"), np.linalg.inv(DENSE))
+    exact["refactorization"] = np.linalg.inv(2 * dense(SPARSE))
+    exact["constrained factorization"] = np.linalg.pinv(dense(WALK))
+    for name, Z in exact.items():
+        np.testing.assert_allclose(dmincos.inverse_diagonal(kinds[name]).diagonal, Z.diagonal())
+    assert kinds["factorization"].labels == NAMES
+    assert dmincos.solve(kinds["factorization without a null space"], np.ones(12)).constraints.shape == (0, 12)
+    assert dmincos.factorize(WALK, like=kinds["constrained factorization"]).logdet == pytest.approx(np.log(12))
+    assert dmincos.factorize(2 * SPARSE, like=kinds["refactorization"]).logdet == pytest.approx(
+        kinds["refactorization"].logdet
+    )
+
+
+def test_every_kind_of_fit_loads(kinds):
+    N = scipy.linalg.null_space(np.ones((1, 4)))
+    roots = dict.fromkeys(("fit", "lazy fit", "operator fit"), gram_root(TALL))
+    roots |= dict.fromkeys(("constrained fit", "constrained iterative fit"), N @ gram_root(TALL @ N))
+    roots["correlated fit"] = gram_root(np.linalg.solve(np.linalg.cholesky(DENSE), TALL[:12]))
+    for name, T in roots.items():
+        np.testing.assert_allclose(kinds[name].stderr, kinds[name].sigma * np.linalg.norm(T, axis=1), rtol=1e-6)
