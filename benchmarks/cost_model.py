@@ -18,7 +18,7 @@ from scipy.optimize import nnls
 import dmincos
 from dmincos import gallery
 from dmincos.operators.local import SparseOperator
-from dmincos.planners.costs import Work
+from dmincos.solvers.work import Work
 
 CORES = 1000
 FORMULAS = {

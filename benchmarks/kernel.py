@@ -20,8 +20,8 @@ from dmincos.kernels.memory import aligned
 from dmincos.kernels.panels import lanes_of
 from dmincos.kernels.simd import filled, lane_sum, load
 from dmincos.kernels.stepping.sweeper import Sweeper
-from dmincos.operators.banded import SWEEP_WIDTH
 from dmincos.operators.local import SparseOperator
+from dmincos.solvers.mincos.banded import SWEEP_WIDTH
 from dmincos.steps import Round, Step
 
 STEPS = 96

@@ -30,7 +30,7 @@ from scipy.optimize import nnls
 
 import dmincos
 from dmincos.cli.clusters import local_cluster
-from dmincos.routes import weighing
+from dmincos.solvers import ranking as weighing
 
 HEADER = "matrix", "workers", "seconds", "bound", "error", "workers lost", "worker peak GB", "driver peak GB", "tasks"
 # The machine drifts by more than these ratios' margins, so the two sides of a ratio take turns.

@@ -17,15 +17,15 @@ import numpy as np
 from dask.task_spec import Task
 
 from dmincos import gallery
-from dmincos.factors.pieces.cut import Bundle, Cut
-from dmincos.factors.pieces.cutting import cut_of
+from dmincos.factors.distributed.cut import Bundle, Cut
+from dmincos.factors.distributed.cutting import cut_of
 from dmincos.operators.local import SparseOperator
-from dmincos.planners.costs import Work
-from dmincos.schedules.pieces.agenda import Agenda
-from dmincos.schedules.pieces.factoring import Factoring
-from dmincos.schedules.pieces.placing import Placing
-from dmincos.schedules.pieces.selection import Selection
-from dmincos.schedules.pieces.sources import SparseSource
+from dmincos.solvers.distributed_cholesky.agenda import Agenda
+from dmincos.solvers.distributed_cholesky.factoring import Factoring
+from dmincos.solvers.distributed_cholesky.placing import Placing
+from dmincos.solvers.distributed_cholesky.selection import Selection
+from dmincos.solvers.distributed_cholesky.sources import SparseSource
+from dmincos.solvers.work import Work
 
 WORKERS, THREADS, TILE, BUNDLE = 50, 20, 1536, 12e6
 # Operations for each number of the tile that is made, and each column of a full tile.

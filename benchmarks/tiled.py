@@ -20,13 +20,13 @@ from distributed import Client
 
 import dmincos
 from dmincos.cli.clusters import local_cluster
-from dmincos.factors.pieces.cut import Cut
+from dmincos.factors.distributed.cut import Cut
 from dmincos.graphs import Graph
-from dmincos.schedules import products, tiles
-from dmincos.schedules.pieces import squaring
-from dmincos.schedules.pieces.agenda import Agenda
-from dmincos.schedules.pieces.factoring import Factoring
-from dmincos.schedules.pieces.placing import Placing
+from dmincos.operators import products, tiles
+from dmincos.solvers.distributed_cholesky import squaring
+from dmincos.solvers.distributed_cholesky.agenda import Agenda
+from dmincos.solvers.distributed_cholesky.factoring import Factoring
+from dmincos.solvers.distributed_cholesky.placing import Placing
 from dmincos.steps import column_spans
 
 N, LIMIT = 7500, 420e6

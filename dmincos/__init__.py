@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from dmincos.calls.sample import sample
     from dmincos.calls.solve import solve
     from dmincos.calls.sparse_inverse import sparse_inverse
-    from dmincos.methods import ABBmin, Conjugate, MinCos, Random, Stea1, Stea2
     from dmincos.problem.reading import read_matrix
     from dmincos.progress import Iteration
     from dmincos.results.factorization import Factorization
@@ -30,6 +29,7 @@ if TYPE_CHECKING:
     from dmincos.results.inverse import InverseResult
     from dmincos.results.parts import DiagonalResult, EntriesResult, SampleResult, SolveResult
     from dmincos.results.preconditioners import Preconditioner, SparseInverseResult
+    from dmincos.solvers.mincos.methods import ABBmin, Conjugate, MinCos, Random, Stea1, Stea2
 
 __version__ = "0.1.0"
 __all__ = [
@@ -69,7 +69,7 @@ __all__ = [
 
 # Imported on first use, so that the command line starts quickly. Each call has the file of its name in `calls`.
 _HOMES = {
-    **dict.fromkeys(("ABBmin", "Conjugate", "MinCos", "Random", "Stea1", "Stea2"), "methods"),
+    **dict.fromkeys(("ABBmin", "Conjugate", "MinCos", "Random", "Stea1", "Stea2"), "solvers.mincos.methods"),
     **dict.fromkeys(("DiagonalResult", "EntriesResult", "SampleResult", "SolveResult"), "results.parts"),
     **dict.fromkeys(("Preconditioner", "SparseInverseResult"), "results.preconditioners"),
     "Factorization": "results.factorization",

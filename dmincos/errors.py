@@ -7,19 +7,22 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
+MAXITER, STALLED, DIVERGED, SINGULAR, INDEFINITE = "maxiter", "stalled", "diverged", "singular", "indefinite"
+FAULTS = (SINGULAR, INDEFINITE, DIVERGED)  # the reasons to stop that lie in the matrix
+
 REMEDIES = {
-    "maxiter": "the step limit was reached. Raise maxiter, loosen the tolerance, or use a factor if one fits",
-    "stalled": (
+    MAXITER: "the step limit was reached. Raise maxiter, loosen the tolerance, or use a factor if one fits",
+    STALLED: (
         "the residual stopped falling. The matrix may be singular, or too ill-conditioned for this method or "
         "tolerance. Use method='conjugate' with factor=True, or loosen the tolerance"
     ),
-    "diverged": "the iteration left the range of float64. Use method='conjugate', or rescale the matrix",
-    "singular": (
+    DIVERGED: "the iteration left the range of float64. Use method='conjugate', or rescale the matrix",
+    SINGULAR: (
         "the matrix is singular to working precision (in least squares: rank-deficient). If that is meant, pass "
         "constraints='nullspace' or constraints of your own. Otherwise remove the dependent "
         "unknowns, or add a small multiple of the identity (damp= in least squares)"
     ),
-    "indefinite": ("the matrix is not positive definite. Check its signs, or add a multiple of the identity"),
+    INDEFINITE: "the matrix is not positive definite. Check its signs, or add a multiple of the identity",
 }
 
 

@@ -80,8 +80,8 @@ class Crew(Executor):
         self.is_abandoned = kind is not None
 
 
-def aside(is_long: bool, function: Callable[..., T], *arguments: Any) -> T:
-    """The function's result. It must change nothing that outlives an interrupted call."""
+def aside(function: Callable[..., T], *arguments: Any, is_long: bool = True) -> T:
+    """The function's result, from another thread if it `is_long`. It must change nothing that outlives Ctrl-C."""
     if not is_long or threading.current_thread() is not threading.main_thread():
         return function(*arguments)
     with Crew(1) as crew:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import psutil
 
-_PROCESS = Path("/proc/self")
+_THIS_PROCESS = Path("/proc/self")
 
 
 class _Names(NamedTuple):
@@ -46,14 +46,14 @@ def _unescaped(field: str) -> str:
     return re.sub(r"\\([0-7]{3})", lambda found: chr(int(found[1], 8)), field)
 
 
-def _own_groups() -> Iterator[tuple[Path, _Names]]:
+def _own_groups(process: Path) -> Iterator[tuple[Path, _Names]]:
     """This process's group and all above it. Slurm limits a job and its steps, and runs tasks some levels down."""
     paths = {}
-    for line in _text(_PROCESS / "cgroup").splitlines():
+    for line in _text(process / "cgroup").splitlines():
         _, controllers, path = line.split(":", 2)
         if not controllers or "memory" in controllers.split(","):
             paths["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
-    for line in _text(_PROCESS / "mountinfo").splitlines():
+    for line in _text(process / "mountinfo").splitlines():
         mount, _, system = (part.split(" ") for part in line.partition(" - "))
         if system[0] in paths and (system[0] == "cgroup2" or "memory" in system[-1].split(",")):
             own, root, folder = paths[system[0]], _unescaped(mount[3]), Path(_unescaped(mount[4]))
@@ -62,9 +62,11 @@ def _own_groups() -> Iterator[tuple[Path, _Names]]:
 
 
 @functools.lru_cache(maxsize=1)
-def _limited_groups(second: int) -> list[tuple[Path, _Names, float]]:
-    """Looked for at most once a `second`, since a quick call would notice the time."""
-    limits = ((*group, min(_number(group[0] / name, math.inf) for name in group[1].limits)) for group in _own_groups())
+def _limited_groups(process: Path, second: int) -> list[tuple[Path, _Names, float]]:
+    """The groups that have a limit. They are looked for once a `second`, since a quick call would notice the time."""
+    limits = (
+        (*group, min(_number(group[0] / name, math.inf) for name in group[1].limits)) for group in _own_groups(process)
+    )
     return [group for group in limits if group[2] < 2**62]  # version 1 has a huge number for no limit
 
 
@@ -88,6 +90,7 @@ def _room_in_resource_limits() -> float:
     return min(limit - size for limit, size in zip(limits, (used.vms, used.data)) if limit != resource.RLIM_INFINITY)
 
 
-def available_memory() -> float:
-    in_groups = (_room_in(*group) for group in _limited_groups(int(time.monotonic())))
+def available_memory(process: Path = _THIS_PROCESS) -> float:
+    """The free bytes, within the control groups that the `process` folder names."""
+    in_groups = (_room_in(*group) for group in _limited_groups(process, int(time.monotonic())))
     return max(min(psutil.virtual_memory().available, _room_in_resource_limits(), *in_groups), 1)

@@ -1,8 +1,10 @@
-"""Loads the unstamped pickles of release af57870, which name private classes that have since moved or gone.
+"""Loads pickles of earlier releases that name private modules, which have since moved or gone.
 
-Each such pickle starts with a class from one of the `_RETIRED` modules. Asked to import one, `Finder` makes it up, with
-stand-ins that only record what the pickle gives them. The outermost then turns the records into the state of format
-version 3, and becomes what `pickles.restore` makes of that. Nothing else knows the old layout.
+Asked to import such a module, `Finder` makes it up. One that has `_MOVED` passes its names on from their new homes.
+
+The unstamped pickles of release af57870 start with a class from one of the `_RETIRED` modules. Those get stand-ins that
+only record what the pickle gives them. The outermost then turns the records into the plain form of version 3, and
+becomes what `pickles.restore` makes of that. Nothing else knows the old layouts.
 """
 
 from __future__ import annotations
@@ -10,12 +12,44 @@ from __future__ import annotations
 import importlib
 import json
 from collections.abc import Callable
+from functools import partial
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-from dmincos.pickles import State, restore
+from dmincos.pickles import Plain, plain_array, restore
 
+# A lazy array's graph names its tasks, and whatever they hold. So their modules go here when they move.
+_MOVED = {
+    "factors.pieces.bundles": "factors.distributed.bundles",
+    "factors.pieces.cut": "factors.distributed.cut",
+    "factors.pieces.moves": "factors.distributed.moves",
+    "factors.pieces.tiles": "factors.distributed.tiles",
+    "methods.abbmin": "solvers.mincos.methods.abbmin",
+    "methods.conjugate": "solvers.mincos.methods.conjugate",
+    "methods.driver": "accuracy",
+    "methods.mincos": "solvers.mincos.methods.mincos",
+    "methods.relaxed": "solvers.mincos.methods.relaxed",
+    "methods.stea": "solvers.mincos.methods.stea",
+    "operators.banded": "solvers.mincos.banded",
+    "operators.factored": "solvers.cholesky.systems",
+    "operators.supernodal": "solvers.cholesky.supernodal",
+    "operators.system": "solvers.mincos.systems",
+    "parts.solutions": "queries.solutions",
+    "schedules.columns": "solvers.mincos.column_engine",
+    "schedules.coupled": "solvers.mincos.coupled_engine",
+    "schedules.design": "operators.design",
+    "schedules.lowering": "solvers.constrained.lowering",
+    "schedules.pieces.agenda": "solvers.distributed_cholesky.agenda",
+    "schedules.pieces.factor": "solvers.distributed_cholesky.factor",
+    "schedules.pieces.sweep": "solvers.distributed_cholesky.sweep",
+    "schedules.products": "operators.products",
+    "schedules.spread": "operators.spread",
+    "schedules.sweep": "solvers.sweep",
+    "schedules.tiles": "operators.tiles",
+}
+_RENAMED = {"divided": "trsm"}
+_GONE_PACKAGES = "factors.pieces", "methods", "parts", "routes", "schedules", "schedules.pieces"
 _RETIRED = {
     "dmincos.routes.columns": ("_first_of_first",),
     "dmincos.routes.dropping": ("SparseInverseResult",),
@@ -65,20 +99,19 @@ def _labels(old: Any) -> list[tuple[Any, ...]]:
     return [("B", names if old.gram else None, False), ("A", None if old.gram else names, False), ("B", None, False)]
 
 
-def _problem(old: Any, rotation: Any = None) -> State:
-    from dmincos.results.states import plain
+def _problem(old: Any, rotation: Any = None) -> Plain:
 
     system, design = old.factored, old.design
     operator = system.matrix if system else old.operator
     entries = getattr(operator, "matrix", None)
     is_sound = rotation is not None and not rotation.fields[6]
     return {
-        "source": plain(_source(old)),
+        "source": plain_array(_source(old)),
         "gram": old.gram,
         "labels": _labels(old),
         "weights": design.weights if design else None,
         "ridge": design.ridge if design else 0.0,
-        "formed": plain(entries) if old.gram else None,
+        "formed": plain_array(entries) if old.gram else None,
         "skew": operator.skew,
         "entry_error": operator.entry_error,
         "factor": _factor(system, *old.solving) if system and not is_sound else None,
@@ -86,7 +119,7 @@ def _problem(old: Any, rotation: Any = None) -> State:
     }
 
 
-def _factor(system: Any, plan: Any, norm: float) -> State:
+def _factor(system: Any, plan: Any, norm: float) -> Plain:
     factor, fields = system.factor, [plan.program, plan.history, plan.status, plan.attainable]
     state = {"plan": json.dumps(fields), "norm": norm, "threads": system.threads, "is_from_rows": False}
     if hasattr(factor, "strips"):
@@ -100,22 +133,22 @@ def _factor(system: Any, plan: Any, norm: float) -> State:
     }
 
 
-def _attributes(record: Any) -> State:
+def _attributes(record: Any) -> Plain:
     return {name: value for name, value in vars(record).items() if name != "fields"}
 
 
-def _factorization(old: State) -> State:
+def _factorization(old: Plain) -> Plain:
     return old | {"_problem": _problem(old["_problem"])}
 
 
-def _fit(old: State) -> State:
+def _fit(old: Plain) -> Plain:
     options = _attributes(old["_options"])
     options["method"] = options["method"].name, dict(vars(options["method"]))
     problem = _problem(old["_problem"], old.pop("_rotation"))
     return old | {"_problem": problem, "_options": options}
 
 
-_UPGRADES: dict[str, Callable[[State], State]] = {
+_UPGRADES: dict[str, Callable[[Plain], Plain]] = {
     "Factorization": _factorization,
     "LeastSquaresResult": _fit,
     "InverseResult": lambda old: old | {"history": _attributes(old["history"])},
@@ -124,7 +157,7 @@ _UPGRADES: dict[str, Callable[[State], State]] = {
 
 
 class _Outermost:
-    def __setstate__(self, old: State) -> None:
+    def __setstate__(self, old: Plain) -> None:
         name = type(self).__name__
         restored = restore(name, 3, _UPGRADES[name](old))
         vars(self).update(vars(restored))
@@ -144,18 +177,29 @@ def _stand_in(name: str) -> Any:
     return type(name, (_Outermost if name in _UPGRADES else _Record,), {})
 
 
+def _passed_on(home: str, name: str) -> Any:
+    if name.startswith("__"):  # the import system's own questions
+        raise AttributeError(name)
+    return getattr(importlib.import_module(f"dmincos.{home}"), _RENAMED.get(name, name))
+
+
 class Finder:
     """For the end of `sys.meta_path`, where it is asked only for modules that do not exist."""
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name in _RETIRED else None  # type: ignore[arg-type]
+        package, _, own = name.partition(".")  # type: ignore[assignment]
+        if package != "dmincos" or not (name in _RETIRED or own in _MOVED or own in _GONE_PACKAGES):
+            return None
+        return ModuleSpec(name, self, is_package=own in _GONE_PACKAGES)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        vars(module).update({name: _stand_in(name) for name in _RETIRED[module.__name__]})
+        if home := _MOVED.get(module.__name__.removeprefix("dmincos.")):
+            vars(module)["__getattr__"] = partial(_passed_on, home)
+        vars(module).update({name: _stand_in(name) for name in _RETIRED.get(module.__name__, ())})
         if module.__name__ == "dmincos.routes.problem":
             for home, name in _GONE.items():
                 setattr(importlib.import_module(home), name, _stand_in(name))
-            importlib.import_module("dmincos.schedules.design").Design.product = None  # a method that some cached
+            importlib.import_module("dmincos.operators.design").Design.product = None  # a method that some cached

@@ -11,7 +11,7 @@ import numpy as np
 
 from dmincos.errors import InputError
 from dmincos.files import replacing
-from dmincos.methods import METHODS
+from dmincos.solvers.mincos.methods import METHODS
 
 SUFFIXES = (".png", ".svg", ".pdf")
 _STAMP = "dmincos convergence history"

@@ -1,17 +1,17 @@
-"""Progress reports: what a callback receives, a bar on standard error, and a warning before a long run."""
+"""Progress reports: what a callback receives, and a bar on standard error."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Iterator
+import logging
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 
 import dask.array as da
 
-_LONG_RUN = 600  # seconds
+logger = logging.getLogger("dmincos")
+
 _SILENT = nullcontext(lambda note="": None)
-_UNITS = (86400, "days"), (3600, "hours"), (60, "minutes")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,22 +24,35 @@ class Iteration:
     X: da.Array | None
 
 
-def is_long(seconds: float) -> bool:
-    return seconds > _LONG_RUN
+class Reporter:
+    """Passes each step of one call to the caller's callback, once, whichever solver takes it."""
 
+    def __init__(self, callback: Callable[[Iteration], object] | None) -> None:
+        self._callback, self.last_step = callback, 0
 
-def warn_if_long(seconds: float, what: str, advice: str, how_near: str = "about") -> None:
-    if is_long(seconds):
-        size, unit = next((size, unit) for size, unit in _UNITS if seconds >= 2 * size or unit == "minutes")
-        warnings.warn(
-            f"{what} should take {how_near} {seconds / size:.0f} {unit}. {advice}", RuntimeWarning, stacklevel=2
-        )
+    def report(self, history: Sequence[tuple[float, float]]) -> None:
+        """Report the new entries of a list of residuals and merits, which starts at step 1."""
+        first, self.last_step = self.last_step, max(self.last_step, len(history))
+        if self._callback:
+            for number, (residual, merit) in enumerate(history[first:], first + 1):
+                self._callback(Iteration(number, residual, merit, None))
+
+    def skip_to(self, step: int) -> None:
+        """Count the steps up to this one as reported, as those of a checkpoint were."""
+        self.last_step = max(step, 0)
+
+    def report_iterate(self, number: int, accuracy: tuple[float, float], iterate: Callable[[], da.Array]) -> None:
+        """Report one step with its X, which is built only if there is a callback."""
+        self.last_step = number
+        if self._callback:
+            self._callback(Iteration(number, *accuracy, iterate()))
 
 
 def stage(
-    shown: bool, label: str, total: int | None = None, done: int = 0
+    label: str, total: int | None = None, done: int = 0, *, shown: bool
 ) -> AbstractContextManager[Callable[..., None]]:
     """Yields a function to call after each unit of work, optionally with a note to display."""
+    logger.debug("stage: %s", label)
     return _bar(label, total, done) if shown else _SILENT
 
 

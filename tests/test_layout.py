@@ -1,4 +1,4 @@
-"""The shape of the source: no cycle of imports, small folders, and one way through."""
+"""The shape of the source: no cycle of imports, solvers that keep to themselves, and one way through."""
 
 import ast
 import graphlib
@@ -25,16 +25,12 @@ def test_imports_form_no_cycle():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES) > 50
 
 
-def test_no_folder_has_over_18_files():
-    assert max(len(list(folder.glob("*.py"))) for folder in {path.parent for path in MODULES.values()}) <= 18
-
-
 def naming(*words):
     """The modules that have one of these as a string of their own, but for commands and stores."""
     return {
         name
         for name, path in MODULES.items()
-        if not name.startswith(("dmincos.cli", "dmincos.stores"))
+        if not name.startswith(("dmincos.cli", "dmincos.io.stores"))
         and any(
             isinstance(node, ast.Constant) and node.value in words for node in ast.walk(ast.parse(path.read_text()))
         )

@@ -26,12 +26,10 @@ class Solved(NamedTuple):
     hidden: np.ndarray
     sizes: np.ndarray
     s: np.ndarray  # as a column
-
-    @property
-    def is_precise(self) -> bool:
-        return self.r is not self.e
+    is_refined: bool = False  # r is in extended precision. Otherwise it is e
 
     def remainders(self) -> np.ndarray:
+        """An upper bound on each ‖S·r‖."""
         return np.sqrt(squares(self.s * self.r)) + self.hidden
 
 
@@ -44,7 +42,7 @@ def solve_sums(v: np.ndarray, x: np.ndarray, e: np.ndarray, s: np.ndarray) -> So
 class Sensitivity(NamedTuple):
     """What turns a column's residual into its error."""
 
-    norm: float
+    norm: float  # an upper bound on ‖(S·A·S)⁻¹‖₂
     noise: float  # what a plain residual may hide, as in `Operator.noise`
     last_digits: float  # as in `Rounding`, with the rounding of the entries
     skew: float
@@ -68,7 +66,7 @@ class SolveErrors(NamedTuple):
 
 
 def _ratio(top: Any, bottom: Any) -> Any:
-    """Infinite unless that is a number, and the bottom positive."""
+    """top / bottom; or infinity, unless the top is finite and the bottom positive."""
     if isinstance(top, float):
         return top / bottom if bottom > 0 and top < math.inf else math.inf
     with np.errstate(all="ignore"):
@@ -84,7 +82,7 @@ def greater(one: Any, other: Any) -> Any:
 
 
 def solve_errors(sums: SolveSums, absolute: Any, spread: float) -> SolveErrors:
-    """`absolute` bounds each ‖S⁻¹(x − A⁻¹v)‖. A zero column has no error.
+    """The relative errors, where `absolute` bounds each ‖S⁻¹(x − A⁻¹v)‖. A zero column has none.
 
     For a single column all may be plain numbers, which are thirty times as quick. None of the errors is NaN.
     """
@@ -95,7 +93,7 @@ def solve_errors(sums: SolveSums, absolute: Any, spread: float) -> SolveErrors:
 
 
 def errors_from_residuals(sums: SolveSums, by: Sensitivity, remainders: np.ndarray | None = None) -> SolveErrors:
-    """Without `remainders`, the sums are of a plain residual."""
+    """The errors of solved columns. Without `remainders`, the sums are of a residual in float64."""
     if remainders is None:
         remainders = sums.se**0.5 + by.noise * sums.sx**0.5 + ROUNDOFF * sums.sv**0.5
     absolute = by.norm * remainders if math.isfinite(by.norm) else remainders + math.inf
@@ -105,9 +103,9 @@ def errors_from_residuals(sums: SolveSums, by: Sensitivity, remainders: np.ndarr
 
 def bounded_forms(block: Solved, by: Sensitivity) -> tuple[np.ndarray, np.ndarray]:
     """Each vᵀA⁻¹v, and its relative error. vᵀx + xᵀr falls short of it by rᵀA⁻¹r, which is of second order."""
-    (v, x, _, r, hidden, sizes, s), n, remainders = block, len(block.s), block.remainders()
+    (v, x, _, r, hidden, sizes, s, _), n, remainders = block, len(block.s), block.remainders()
     lengths, terms = np.sqrt(squares(x / s)), np.einsum("ij,ij->j", abs(x), abs(v))
-    if block.is_precise:
+    if block.is_refined:
         forms, summing = (
             dots(x / s, v * s),
             4 * ROUNDOFF * terms + product_error(n, n, 1) * lengths * np.sqrt(squares(v * s)),
@@ -122,9 +120,10 @@ def bounded_forms(block: Solved, by: Sensitivity) -> tuple[np.ndarray, np.ndarra
 
 
 def entry_factors(block: Solved, own: np.ndarray, by: Sensitivity) -> tuple[float, float]:
-    """For the identity's columns `own`. Entry (i, j) is off by zᵢᵀrⱼ, and by its own rounding.
+    """Two factors whose product bounds the entries' errors, for the identity's columns `own`.
 
-    So each column gives two factors, as i and as j, relative to √Zᵢᵢ. These are the largest of each kind.
+    Entry (i, j) is off by zᵢᵀrⱼ, and by its own rounding. So each column gives a factor as i and one as j, relative
+    to √Zᵢᵢ. These are the largest of each kind.
     """
     as_j = block.remainders()
     as_i = np.sqrt(squares(block.x / block.s)) + by.norm * as_j

@@ -9,6 +9,8 @@ import numpy as np
 from dmincos.operators.base import Operator
 from dmincos.steps import ROUNDOFF, ColumnSums
 
+LARGEST_RESIDUAL = 0.5  # the bound needs ‖I − A·X‖ < 1
+
 
 def bounded_diagonal(sums: ColumnSums, matrix: Operator) -> tuple[np.ndarray, float]:
     """The diagonal, and a bound on its relative errors from eᵀA⁻¹e ≤ ‖e‖²·‖X‖ / (1 − ‖E‖), all without units."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,14 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmincos.bounds.probing import CONFIDENCE, FEW, MANY, gaussian_probes, root_mean_square
-from dmincos.bounds.refining import Apply
+from dmincos.bounds.refinement import Apply
 from dmincos.caching import cached_property
 from dmincos.factors.base import Selected
 from dmincos.operators.base import Operator
-from dmincos.operators.factored import FactorSystem
+from dmincos.operators.preconditioned import FactorSystem
 from dmincos.steps import ROUNDOFF, column_spans
 
-_SAMPLES = 8
+logger = logging.getLogger("dmincos")
+
+_SAMPLES = 8  # entries of the diagonal that are checked by solves
 _SAFETY = 10  # on the rounding that the checks of the recurrence show
 _LOGDET_NOISE = 1e-9  # of δ, from the rounding of the probes' products
 
@@ -33,7 +36,7 @@ class Deflation(NamedTuple):
 
     def corrections(self, system: FactorSystem, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Those entries of Kᵀ(I − U·H·Uᵀ)⁻¹K − M."""
-        right = system.factor.half_transposed(self.basis)
+        right = system.factor.solve_upper(self.basis)
         left = right @ np.linalg.solve(np.eye(len(self.core)) - self.core, self.core)
         spans = column_spans(len(rows), 2**14)
         return np.concatenate([np.vecdot(left[rows[span]], right[columns[span]]) for span in spans])
@@ -45,7 +48,7 @@ def _product(system: FactorSystem, x: np.ndarray, depth: int) -> np.ndarray:
 
 def deflation(system: FactorSystem, rank: int, seed: int) -> Deflation:
     def deviated(block: np.ndarray) -> np.ndarray:
-        return block - system.factor.half(_product(system, system.factor.half_transposed(block), 2))
+        return block - system.factor.solve_lower(_product(system, system.factor.solve_upper(block), 2))
 
     first = np.linalg.qr(deviated(gaussian_probes(system.n, rank // 2, seed, 1)))[0]
     basis = np.linalg.qr(np.hstack([first, deviated(first)]))[0]
@@ -59,7 +62,7 @@ class Probed(NamedTuple):
     @classmethod
     def by(cls, system: FactorSystem, count: int, seed: int, rank: int = 0) -> Probed:
         probes = gaussian_probes(system.n, count, seed, rank)
-        return cls(probes, system.factor.half_transposed(probes))
+        return cls(probes, system.factor.solve_upper(probes))
 
 
 def deviation(
@@ -88,16 +91,16 @@ class RecurrenceCheck:
     def __init__(self, system: FactorSystem, found: Selected, seed: int) -> None:
         self._system, self._found, self._seed = system, found, seed
 
-    def half(self, block: np.ndarray) -> np.ndarray:
+    def solve_lower(self, block: np.ndarray) -> np.ndarray:
         """K·block. The first call takes the solves along, since a pass over a large factor is dear."""
         system, found = self._system, self._found
         if not math.isnan(self.error):
-            return system.factor.half(block)
+            return system.factor.solve_lower(block)
         scaled = found.diagonal / system.matrix.s / system.matrix.s
         relative, count = abs(found.defects) / scaled, min(_SAMPLES, system.n)
         others = np.random.default_rng(self._seed).integers(0, system.n, count)
         sampled = np.append([np.argmax(relative), np.argmax(scaled)], others)[:count]
-        image, solved = system.factor.half_beside(block, sampled)
+        image, solved = system.factor.solve_lower_beside(block, sampled)
         discrepancy = abs(solved / found.diagonal[sampled] - 1).max()
         error = _SAFETY * (discrepancy + relative.max() + 4 * ROUNDOFF) + found.longest_sum * ROUNDOFF
         self.error = float(np.nan_to_num(error, nan=math.inf))
@@ -121,7 +124,9 @@ def form_errors(forms: np.ndarray, sizes: np.ndarray, terms: np.ndarray, bound: 
         return np.where((forms - rounding > 1e-290) & (forms < math.inf), errors, math.inf)
 
 
-def halved_forms(system: FactorSystem, rows: Any, roots: np.ndarray, delta: float) -> tuple[np.ndarray, np.ndarray]:
+def forms_by_substitution(
+    system: FactorSystem, rows: Any, roots: np.ndarray, delta: float
+) -> tuple[np.ndarray, np.ndarray]:
     """As `Factor.path_forms`, with the relative error of each as cᵀA⁻¹c. No term cancels another."""
     forms, errors = system.factor.path_forms(rows, roots)
     with np.errstate(all="ignore"):
@@ -129,7 +134,7 @@ def halved_forms(system: FactorSystem, rows: Any, roots: np.ndarray, delta: floa
         return forms, np.where(errors < 0.01, entries_bound(delta, 0, None) * (1 + errors) + 2.1 * errors, math.inf)
 
 
-def logdet_bound(logdet: float, matrix: Operator, delta: float, is_rough: bool = False) -> float:
+def logdet_bound(logdet: float, matrix: Operator, delta: float, *, is_rough: bool = False) -> float:
     """log det A − log det M⁻¹ = log det(I − D), whose eigenvalues sum to at most √n·δ, for δ = ‖D‖."""
     if is_rough:  # each entry of the diagonal is within a factor of 2 of S⁻²'s
         logarithms = matrix.n * (2 * max(abs(math.log(each)) for each in matrix.s_range) + 1)
@@ -140,10 +145,11 @@ def logdet_bound(logdet: float, matrix: Operator, delta: float, is_rough: bool =
 
 
 def measured_deviation(system: FactorSystem, seed: int) -> float:
-    """δ, or infinity unless it is below 1."""
+    """A probable bound on δ, or infinity unless it is below 1."""
+    logger.debug("measuring the factor's deviation")
     with np.errstate(all="ignore"):
         deltas = (
-            deviation(system, Probed.by(system, count, seed), system.factor.half, _LOGDET_NOISE)
+            deviation(system, Probed.by(system, count, seed), system.factor.solve_lower, _LOGDET_NOISE)
             for count in (FEW, MANY)
         )
         return next((each for each in deltas if each < 1), math.inf)

@@ -1,4 +1,4 @@
-"""The error of least-squares estimates that were corrected from a residual of B itself."""
+"""The error of least-squares estimates that were refined with a residual of B itself."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from dmincos.kernels.arrays import squares
 from dmincos.kernels.precise.fitting import misfit_height
 from dmincos.kernels.precise.splitting import product_error
 from dmincos.operators.base import Operator
-from dmincos.schedules.design import Design, Distortion
+from dmincos.operators.design import Design, Distortion
 from dmincos.steps import ROUNDOFF
 
 LEAST_FIT_TOLERANCE = 1e-10  # a fit's `rtol` is that of its standard errors. The estimates need be no better than this
@@ -38,6 +38,7 @@ def estimate_errors(
     matrix: Operator,
     design: Design,
     norm: float,
+    *,
     is_precise: bool,
 ) -> np.ndarray:
     """Two parts of a bound on each ‖S⁻¹(x + change − x*)‖: what a correction would reduce, and the pass's rounding.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmincos.methods.driver import Accuracy
+from dmincos.accuracy import Accuracy
 from dmincos.operators.base import Operator
 from dmincos.steps import ROUNDOFF, Totals, or_infinite
 

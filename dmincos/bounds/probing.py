@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmincos.bounds.refining import Apply, Refinement
+from dmincos.bounds.refinement import Apply, Refinement
 from dmincos.kernels.blas_threads import serial_blas
 from dmincos.operators.base import Operator
-from dmincos.operators.system import System
+from dmincos.operators.preconditioned import System
 from dmincos.steps import Program, column_spans, or_infinite
 
 # With this many Gaussian probes, a matrix's Frobenius norm exceeds their root mean square image by this factor with a
@@ -72,7 +72,7 @@ def probed_norm(matrix: Operator, apply: Apply, seed: int) -> float:
         return confidence * root_mean_square(refined.x.rounded() / s) / (1 - residual) if residual < 0.75 else math.inf
 
 
-class Glance(NamedTuple):
+class ResidualBound(NamedTuple):
     """What one use of M on a few probes shows. The first two are probable bounds."""
 
     norm: float  # as from `probed_norm`
@@ -90,7 +90,7 @@ def few_probes(n: int, *seed: int) -> np.ndarray:
     return _kept_probes(n, *seed) if n <= _KEPT_PROBES else gaussian_probes(n, FEW, *seed)
 
 
-def glance(system: System, seed: int) -> Glance | None:
+def probe_residual_bound(system: System, seed: int) -> ResidualBound | None:
     """If the system has a kernel for that, and M is plainly an approximate inverse."""
     n, matrix = system.n, system.matrix
     if not system.can_fuse:
@@ -99,7 +99,7 @@ def glance(system: System, seed: int) -> Glance | None:
     vv, _, ee, se, _, sx = (sum(each.tolist()) / FEW for each in sums)
     length = CONFIDENCE[FEW] * math.sqrt(sx)
     residual = CONFIDENCE[FEW] * math.sqrt(se) + matrix.noise() * length
-    return Glance(length / (1 - residual), residual, n * ee / vv) if residual < _CLEARLY_CONTRACTS else None
+    return ResidualBound(length / (1 - residual), residual, n * ee / vv) if residual < _CLEARLY_CONTRACTS else None
 
 
 def inverse_norm(system: System, program: Program, seed: int) -> float:

@@ -13,7 +13,7 @@ import numpy as np
 
 from dmincos.bounds.inverse import Certificate
 from dmincos.bounds.probing import CONFIDENCE, FEW, MOST_CORRECTIONS, gaussian_probes, probed_norm, root_mean_square
-from dmincos.bounds.refining import Apply, Refinement
+from dmincos.bounds.refinement import Apply, Refinement
 from dmincos.kernels.blas_threads import serial_blas
 from dmincos.kernels.precise.splitting import product_error
 from dmincos.operators.base import Operator

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dmincos.calls.posing import pose
 from dmincos.calls.signatures import Array, Constraints, Seed, public
-from dmincos.parts.determinant import LogDeterminant
-from dmincos.problem.posing import pose
+from dmincos.context import Context
+from dmincos.options import Options
+from dmincos.queries.determinant import LogDeterminant
 from dmincos.results.factorization import Factorization
 from dmincos.results.finish import finish
-from dmincos.routes.choosing import choose
+from dmincos.solvers.choosing import choose
 
 
 @public
@@ -59,7 +61,9 @@ def factorize(
     >>> round(dmincos.factorize([[3.0, 1.0], [1.0, 2.0]], like=f).logdet, 6)
     1.609438
     """
-    problem, options = pose(A, gram, locals())
-    part = LogDeterminant(problem, options, like)
-    route = choose(problem, options, part.need)
-    return finish(route, part, Factorization)
+    options = Options.parse(seed=seed, progress=progress)
+    context = Context.current(options, A)
+    problem, kept = pose(A, context, gram=gram, constraints=constraints, like=like, copies=True)
+    query = LogDeterminant(problem, context)
+    choice = choose(problem, query.need, context, kept)
+    return finish(choice, query, Factorization)

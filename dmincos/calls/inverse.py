@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dmincos.calls.posing import pose
 from dmincos.calls.signatures import (
     Array,
     Callback,
@@ -15,11 +16,12 @@ from dmincos.calls.signatures import (
     Traces,
     public,
 )
-from dmincos.parts.whole import Whole
-from dmincos.problem.posing import pose
+from dmincos.context import Context
+from dmincos.options import Options
+from dmincos.queries.whole import Whole
 from dmincos.results.finish import finish
 from dmincos.results.inverse import InverseResult
-from dmincos.routes.choosing import choose
+from dmincos.solvers.choosing import choose
 
 
 @public
@@ -124,7 +126,14 @@ def inverse(
     ([[1.0, -1.0], [-1.0, 2.0]], True)
     """
     x0 = x0.X if isinstance(x0, InverseResult) else x0
-    problem, options = pose(A, False, locals())
-    with Whole(problem, options) as part:
-        route = choose(problem, part.options, part.need)
-        return finish(route, part, InverseResult)
+    options = Options.parse(
+        method=method, rtol=rtol, merit_tol=merit_tol, traces=traces, factor=factor, scaling=scaling, maxiter=maxiter,
+        seed=seed, x0=x0, chunks=chunks, callback=callback, progress=progress, out=out, overwrite=overwrite,
+        checkpoint=checkpoint, checkpoint_every=checkpoint_every, symmetrize=symmetrize, symmetric=symmetric,
+        check=check,
+    )  # fmt: skip
+    context = Context.current(options, A, x0)
+    problem, kept = pose(A, context, gram=False, constraints=constraints)
+    with Whole(problem, context) as query:
+        choice = choose(problem, query.need, query.context, kept)
+        return finish(choice, query, InverseResult)

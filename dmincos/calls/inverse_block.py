@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dmincos.calls.posing import pose
 from dmincos.calls.signatures import Array, Callback, Chunks, Constraints, Factor, Method, Scaling, Seed, public
-from dmincos.parts.entries import Block
-from dmincos.problem.posing import pose
+from dmincos.context import Context
+from dmincos.options import Options
+from dmincos.queries.entries import Submatrix
 from dmincos.results.finish import finish
 from dmincos.results.parts import EntriesResult
-from dmincos.routes.choosing import choose
+from dmincos.solvers.choosing import choose
 
 
 @public
@@ -62,7 +64,20 @@ def inverse_block(
     >>> dmincos.inverse_block(A, [2, 0]).X.round(6).tolist()
     [[0.75, 0.25], [0.25, 0.75]]
     """
-    problem, options = pose(A, gram, locals())
-    part = Block(problem, options, index)
-    route = choose(problem, options, part.need)
-    return finish(route, part, EntriesResult)
+    options = Options.parse(
+        method=method,
+        rtol=rtol,
+        factor=factor,
+        scaling=scaling,
+        maxiter=maxiter,
+        seed=seed,
+        chunks=chunks,
+        callback=callback,
+        progress=progress,
+        check=check,
+    )
+    context = Context.current(options, A)
+    problem, kept = pose(A, context, gram=gram, constraints=constraints)
+    query = Submatrix(problem, context, index)
+    choice = choose(problem, query.need, context, kept)
+    return finish(choice, query, EntriesResult)

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from typing import Literal
 
+from dmincos.calls.posing import pose
 from dmincos.calls.signatures import Array, Callback, Chunks, Constraints, Factor, Method, Scaling, Seed, public
+from dmincos.context import Context
 from dmincos.errors import InputError
-from dmincos.parts.diagonal import Diagonal
-from dmincos.parts.forms import Forms
-from dmincos.problem.posing import pose
+from dmincos.options import Options
+from dmincos.queries.diagonal import Diagonal
+from dmincos.queries.forms import Forms
 from dmincos.results.finish import finish
 from dmincos.results.parts import DiagonalResult
-from dmincos.routes.choosing import choose
+from dmincos.solvers.choosing import choose
 
 
 @public
@@ -75,7 +77,21 @@ def inverse_diagonal(
     """
     if traces == "exact":
         raise InputError("traces='exact' holds the whole inverse, which this call exists to avoid; use inverse")
-    problem, options = pose(A, gram, locals())
-    part = Diagonal(problem, options) if C is None else Forms(problem, options, C)
-    route = choose(problem, options, part.need)
-    return finish(route, part, DiagonalResult)
+    options = Options.parse(
+        method=method,
+        rtol=rtol,
+        factor=factor,
+        scaling=scaling,
+        maxiter=maxiter,
+        seed=seed,
+        chunks=chunks,
+        callback=callback,
+        progress=progress,
+        check=check,
+        traces=traces,
+    )
+    context = Context.current(options, A, C)
+    problem, kept = pose(A, context, gram=gram, constraints=constraints)
+    query = Diagonal(problem, context) if C is None else Forms(problem, context, C)
+    choice = choose(problem, query.need, context, kept)
+    return finish(choice, query, DiagonalResult)

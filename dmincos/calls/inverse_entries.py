@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dmincos.calls.posing import pose
 from dmincos.calls.signatures import Array, Callback, Chunks, Constraints, Factor, Method, Scaling, Seed, public
-from dmincos.parts.entries import OnPattern
-from dmincos.problem.posing import pose
+from dmincos.context import Context
+from dmincos.options import Options
+from dmincos.queries.entries import OnPattern
 from dmincos.results.finish import finish
 from dmincos.results.parts import EntriesResult
-from dmincos.routes.choosing import choose
+from dmincos.solvers.choosing import choose
 
 
 @public
@@ -62,7 +64,20 @@ def inverse_entries(
     >>> dmincos.inverse_entries(A).X.toarray().round(6).tolist()
     [[0.75, 0.5, 0.0], [0.5, 1.0, 0.5], [0.0, 0.5, 0.75]]
     """
-    problem, options = pose(A, gram, locals())
-    part = OnPattern(problem, options, pattern)
-    route = choose(problem, options, part.need)
-    return finish(route, part, EntriesResult)
+    options = Options.parse(
+        method=method,
+        rtol=rtol,
+        factor=factor,
+        scaling=scaling,
+        maxiter=maxiter,
+        seed=seed,
+        chunks=chunks,
+        callback=callback,
+        progress=progress,
+        check=check,
+    )
+    context = Context.current(options, A)
+    problem, kept = pose(A, context, gram=gram, constraints=constraints)
+    query = OnPattern(problem, context, pattern)
+    choice = choose(problem, query.need, context, kept)
+    return finish(choice, query, EntriesResult)

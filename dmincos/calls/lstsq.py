@@ -4,14 +4,19 @@ from __future__ import annotations
 
 from functools import partial
 
+from dmincos.calls.posing import pose
 from dmincos.calls.signatures import Array, Chunks, Constraints, Factor, Method, Scaling, Seed, public
 from dmincos.calls.whitening import whiten
+from dmincos.context import Context
 from dmincos.errors import InputError, require_number
-from dmincos.parts.estimates import Estimates
-from dmincos.problem.fits import pose_fit
+from dmincos.options import Options
+from dmincos.problem.fits import with_observations
+from dmincos.queries.estimates import Estimates
 from dmincos.results.finish import finish
 from dmincos.results.fit import LeastSquaresResult
-from dmincos.routes.choosing import choose
+from dmincos.solvers.choosing import choose
+
+_LARGEST_DAMP = 1e135  # its square must be a safe diagonal entry
 
 
 @public
@@ -82,8 +87,23 @@ def lstsq(
         require_number("sigma", sigma, 0)
     if weights is not None and covariance is not None:
         raise InputError("give weights or covariance, not both: weights w are the covariance diag(1 / w)")
-    whitening = None if covariance is None else partial(whiten, covariance)
-    problem, options = pose_fit(B, y, weights, whitening, damp, locals())
-    part = Estimates(problem, options, sigma)
-    route = choose(problem, options, part.need)
-    return finish(route, part, LeastSquaresResult)
+    require_number("damp", damp, 0, _LARGEST_DAMP, closed=True)
+    options = Options.parse(
+        method=method,
+        rtol=rtol,
+        factor=factor,
+        scaling=scaling,
+        maxiter=maxiter,
+        seed=seed,
+        chunks=chunks,
+        progress=progress,
+        check=check,
+    )
+    context = Context.current(options, B, y, weights, covariance)
+    problem, kept = pose(B, context, gram=True, constraints=constraints, may_be_wide=damp > 0)
+    whitening = None if covariance is None else partial(whiten, covariance, context)
+    problem = with_observations(problem, context, y, weights=weights, whiten=whitening, ridge=damp**2)
+    query = Estimates(problem, context, sigma)
+    kept = kept if problem.matrix.is_kept else None  # weights, a ridge or whitening make it another matrix
+    choice = choose(problem, query.need, context, kept)
+    return finish(choice, query, LeastSquaresResult)

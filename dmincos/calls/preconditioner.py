@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from dmincos.calls.posing import pose
 from dmincos.calls.signatures import Array, Scaling, Seed, public
+from dmincos.context import Context
 from dmincos.operators.validation import is_linear_operator
-from dmincos.parts.polynomial import Polynomial
-from dmincos.problem.posing import pose
+from dmincos.options import Options
+from dmincos.queries.preconditioners import PolynomialInverse
 from dmincos.results.finish import finish
 from dmincos.results.preconditioners import Preconditioner
-from dmincos.routes.choosing import choose
+from dmincos.solvers.choosing import choose
 
 
 @public
@@ -62,7 +64,9 @@ def preconditioner(
     """
     if is_linear_operator(A) and scaling in (None, "auto"):
         scaling = "none"  # its diagonal would cost n products
-    problem, options = pose(A, gram, locals())
-    part = Polynomial(problem, options, degree)
-    route = choose(problem, options, part.need)
-    return finish(route, part, Preconditioner)
+    options = Options.parse(scaling=scaling, seed=seed)
+    context = Context.current(options, A)
+    problem, kept = pose(A, context, gram=gram)
+    query = PolynomialInverse(problem, context, degree)
+    choice = choose(problem, query.need, context, kept)
+    return finish(choice, query, Preconditioner)

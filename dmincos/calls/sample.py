@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dmincos.calls.posing import pose
 from dmincos.calls.signatures import Array, Chunks, Constraints, Factor, Seed, public
-from dmincos.parts.draws import Draws
-from dmincos.problem.posing import pose
+from dmincos.context import Context
+from dmincos.options import Options
+from dmincos.queries.draws import Draws
 from dmincos.results.finish import finish
 from dmincos.results.parts import SampleResult
-from dmincos.routes.choosing import choose
+from dmincos.solvers.choosing import choose
 
 
 @public
@@ -66,7 +68,9 @@ def sample(
     >>> x.shape, bool(abs(x.sum(axis=0)).max() < 1e-12)
     ((2, 5), True)
     """
-    problem, options = pose(Q, gram, locals())
-    part = Draws(problem, options, size, mean, seed is not None)
-    route = choose(problem, options, part.need)
-    return finish(route, part, SampleResult)
+    options = Options.parse(seed=seed, rtol=rtol, factor=factor, chunks=chunks, progress=progress, check=check)
+    context = Context.current(options, Q)
+    problem, kept = pose(Q, context, gram=gram, constraints=constraints)
+    query = Draws(problem, context, size, mean, is_seeded=seed is not None)
+    choice = choose(problem, query.need, context, kept)
+    return finish(choice, query, SampleResult)

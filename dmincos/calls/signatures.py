@@ -11,10 +11,10 @@ from typing import Any, Literal, ParamSpec, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
-from dmincos import methods
 from dmincos.errors import InputError
-from dmincos.problem.options import NAMES
+from dmincos.options import NAMES
 from dmincos.progress import Iteration
+from dmincos.solvers.mincos import methods
 
 
 class Shaped(Protocol):

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dmincos.calls.posing import pose
 from dmincos.calls.signatures import Array, Callback, Chunks, Constraints, Factor, Method, Scaling, Seed, public
-from dmincos.parts.solutions import Solutions
-from dmincos.problem.posing import pose
+from dmincos.context import Context
+from dmincos.options import Options
+from dmincos.queries.solutions import Solutions
 from dmincos.results.finish import finish
 from dmincos.results.parts import SolveResult
-from dmincos.routes.choosing import choose
+from dmincos.solvers.choosing import choose
 
 
 @public
@@ -61,7 +63,20 @@ def solve(
     >>> dmincos.solve([[2.0, 1.0], [1.0, 2.0]], [4.0, 5.0]).x.round(6).tolist()
     [1.0, 2.0]
     """
-    problem, options = pose(A, gram, locals())
-    part = Solutions(problem, options, V)
-    route = choose(problem, options, part.need)
-    return finish(route, part, SolveResult)
+    options = Options.parse(
+        method=method,
+        rtol=rtol,
+        factor=factor,
+        scaling=scaling,
+        maxiter=maxiter,
+        seed=seed,
+        chunks=chunks,
+        callback=callback,
+        progress=progress,
+        check=check,
+    )
+    context = Context.current(options, A, V)
+    problem, kept = pose(A, context, gram=gram, constraints=constraints)
+    query = Solutions(problem, context, V)
+    choice = choose(problem, query.need, context, kept)
+    return finish(choice, query, SolveResult)

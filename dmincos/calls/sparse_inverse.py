@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dmincos.calls.posing import pose
 from dmincos.calls.signatures import Array, Chunks, Seed, public
-from dmincos.parts.sparse_inverse import SparseInverse
-from dmincos.problem.posing import pose
+from dmincos.context import Context
+from dmincos.options import Options
+from dmincos.queries.preconditioners import SparseInverse
 from dmincos.results.finish import finish
 from dmincos.results.preconditioners import SparseInverseResult
-from dmincos.routes.choosing import choose
+from dmincos.solvers.choosing import choose
 
 
 @public
@@ -62,7 +64,9 @@ def sparse_inverse(
     >>> result.X.nnz < 20 * 100, result.merit < 0.05
     (True, True)
     """
-    problem, options = pose(A, gram, locals())
-    part = SparseInverse(problem, options, max_fill, drop_tol, maxiter)
-    route = choose(problem, options, part.need)
-    return finish(route, part, SparseInverseResult)
+    options = Options.parse(maxiter=maxiter, seed=seed, chunks=chunks, progress=progress)
+    context = Context.current(options, A)
+    problem, kept = pose(A, context, gram=gram)
+    query = SparseInverse(problem, context, max_fill, drop_tol, maxiter)
+    choice = choose(problem, query.need, context, kept)
+    return finish(choice, query, SparseInverseResult)

@@ -4,38 +4,36 @@ from __future__ import annotations
 
 from typing import Any, Self
 
+from dmincos.calls.posing import pose
+from dmincos.context import Context
 from dmincos.errors import REMEDIES, ConvergenceError, InputError
-from dmincos.operators.validation import is_dask, is_linear_operator
-from dmincos.parts.whitening import Whitening
+from dmincos.operators.design import Distortion
+from dmincos.operators.validation import is_linear_operator
+from dmincos.options import Options
 from dmincos.problem.inputs import as_array, taken
 from dmincos.problem.labels import Axis
-from dmincos.problem.options import Options
-from dmincos.problem.posing import Posed, pose
+from dmincos.queries.whitening import Whitening
+from dmincos.results.factorization import Factorization
 from dmincos.results.finish import Ending, Result, finish
-from dmincos.routes.answers import Answer
-from dmincos.routes.choosing import choose
-from dmincos.schedules.design import Distortion
+from dmincos.solvers.answers import Answer
+from dmincos.solvers.choosing import choose
 
 
 class _Whitened(Result):
     value: tuple[list[Any], Distortion]
 
     @classmethod
-    def _of(cls, part: Any, answer: Answer[Any], ending: Ending) -> Self | None:
+    def _of(cls, query: Any, answer: Answer[Any], ending: Ending) -> Self | None:
         made = cls()
         made.value = answer.value
         return made if ending.converged else None
 
 
 def _require_usable(covariance: Any, tall: Any) -> None:
-    if isinstance(covariance, Posed) and (
-        covariance._problem.gram or covariance._problem.asked_constraints is not None
-    ):
+    is_factored = isinstance(covariance, Factorization)
+    if is_factored and (covariance.gram or covariance._problem.constraints is not None):
         raise InputError("covariance must be a factorisation of the covariance itself, without gram or constraints")
-    shape, rows = (
-        (covariance if isinstance(covariance, Posed) else as_array(covariance, "covariance")).shape,
-        tall.shape[0],
-    )
+    shape, rows = (covariance if is_factored else as_array(covariance, "covariance")).shape, tall.shape[0]
     if tuple(shape) != (rows, rows):
         hint = "; for variances alone, pass their reciprocals as weights" * (tuple(shape) == (rows,))
         raise InputError(f"covariance must be {rows} × {rows}, as B has {rows} rows, but its shape is {shape}{hint}")
@@ -43,16 +41,18 @@ def _require_usable(covariance: Any, tall: Any) -> None:
         raise InputError("covariance needs the entries of both B and the covariance, which a LinearOperator lacks")
 
 
-def whiten(covariance: Any, arrays: list[Any], rows: Axis, fit: Options) -> tuple[list[Any], Distortion]:
+def whiten(covariance: Any, fit: Context, arrays: list[Any], rows: Axis) -> tuple[list[Any], Distortion]:
     """B and y, as `arrays` with those `rows`, with errors that are independent."""
     _require_usable(covariance, arrays[0])
     try:
-        problem, options = pose(covariance, False, {"rtol": fit.rtol, "seed": fit.seed, "progress": fit.progress})
-        problem.labels = problem.labels.owned_by("covariance")
-        order = problem.labels.order_of(rows)
-        part = Whitening(problem, options, [taken(each, order) for each in arrays])
-        problem.has_dask_input |= any(map(is_dask, arrays))
-        return finish(choose(problem, options, part.need), part, _Whitened).value
+        context = fit.with_own_options(
+            Options.parse(rtol=fit.options.rtol, seed=fit.options.seed, progress=fit.options.progress)
+        )
+        problem, kept = pose(covariance, context, gram=False)
+        order = problem.labels.owned_by("covariance").order_of(rows)
+        query = Whitening(problem, context, [taken(each, order) for each in arrays])
+        choice = choose(problem, query.need, context, kept)
+        return finish(choice, query, _Whitened).value
     except InputError as error:
         raise InputError(f"covariance: {error}".replace(": A must", " must", 1)) from None
     except ConvergenceError as error:

@@ -67,7 +67,7 @@ class Solving:
     scaling: Annotated[str | None, option("Method", "auto, none or jacobi.")] = None
     factor: Annotated[
         bool | None,
-        option("Method", "Use a Cholesky factor, or the steps. Default: the cheaper.", "--factor/--no-factor"),
+        option("Method", "Use a Cholesky factor, or iterate. Default: the cheaper.", "--factor/--no-factor"),
     ] = None
     maxiter: Annotated[int | None, option("Method", "The most steps. Default: 100000.")] = None
     seed: Annotated[int | None, option("Method", "For the probes and the random method. Default: 0.")] = None
@@ -88,7 +88,7 @@ class Tuning:
 
     def methods(self, names: list[str]) -> list[Any]:
         """The named methods, each with the settings that apply to it."""
-        from dmincos.methods import METHODS
+        from dmincos.solvers.mincos.methods import METHODS
 
         given = {name: value for name, value in vars(self).items() if value is not None}
         for name in names:

@@ -58,8 +58,8 @@ def invert(
     reporting: Reporting,
 ) -> None:
     """Compute the whole inverse."""
+    from dmincos.io.stores.result import certificate_of
     from dmincos.io.writing import square_rows, write_csv, write_npy
-    from dmincos.stores.result import certificate_of
 
     clusters.check_flags(computing)
     is_store = out is not None and out.suffix.lower() in (".zarr", "")
@@ -118,7 +118,7 @@ def compare(
     reporting: Reporting,
 ) -> None:
     """Run several methods on equal terms: by default exact traces, no scaling, and at most 2000 steps."""
-    from dmincos.methods import METHODS
+    from dmincos.solvers.mincos.methods import METHODS
 
     clusters.check_flags(computing)
     picture = _plot_destination(plot, overwrite)
@@ -170,10 +170,12 @@ def info(
     reporting: Reporting,
 ) -> None:
     """Estimate what inverting a matrix would cost, or show a store's certificate or progress."""
+    from dmincos.calls.posing import pose
     from dmincos.cli.estimates import estimate
+    from dmincos.context import Context
     from dmincos.files import expanded
-    from dmincos.problem.posing import pose
-    from dmincos.stores.describing import describe_store
+    from dmincos.io.stores.describing import describe_store
+    from dmincos.options import NAMES, Options
 
     clusters.check_flags(computing)
     figures = describe_store(expanded(matrix).resolve())
@@ -181,6 +183,7 @@ def info(
         table = _square_or_tall(matrix, reading, gram)
         gram = gram or _is_tall(table)
         with clusters.scheduler(computing):
-            options = vars(solving) | {"method": method, "progress": reporting.progress}
-            figures = {"gram": gram} | estimate(*pose(table, gram, options))
+            given = {name: value for name, value in vars(solving).items() if name in NAMES}
+            context = Context.current(Options.parse(**given, method=method, progress=reporting.progress), table)
+            figures = {"gram": gram} | estimate(pose(table, context, gram=gram)[0], context)
     (reports.print_json if reporting.json else reports.print_summary)(figures)

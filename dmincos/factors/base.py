@@ -9,8 +9,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-# Nominal seconds on one core. Choices rest on these and on counts, never on clocks, so that a run repeats.
+from dmincos import interrupts
+
+# On one core. Choices rest on such rates and on counts, never on clocks, so that a run repeats.
 SECONDS_PER_FLOP = 1.6e-11
+QUICK_FACTORING = 0.5  # seconds, for which Ctrl-C can wait
+_EXPECTED_REFACTORINGS = 100  # of a pattern that has been refactored once, when its ordering is chosen
 
 
 class NotPositive(Exception):
@@ -21,7 +25,28 @@ class NotPositive(Exception):
         self.position, self.order = position, order
 
 
+class Places(NamedTuple):
+    """Where entries of the inverse are wanted."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    is_diagonal: bool = False  # the rows are the columns, which spares a factor some work
+
+    @classmethod
+    def on_diagonal(cls, unknowns: np.ndarray) -> Places:
+        return cls(unknowns, unknowns, is_diagonal=True)
+
+    def off_diagonal_work(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The places in the lower triangle of the elimination order; or none, if the diagonal serves them all."""
+        if self.is_diagonal:
+            return np.empty(0, np.int64), np.empty(0, np.int64)
+        i, j = position[self.rows], position[self.columns]
+        return np.maximum(i, j), np.minimum(i, j)
+
+
 class Selected(NamedTuple):
+    """What selected inversion finds."""
+
     values: np.ndarray
     diagonal: np.ndarray
     defects: np.ndarray  # how far the diagonal of A·M is from 1, which shows the rounding of a recurrence
@@ -35,12 +60,12 @@ class Factor(ABC):
     nonzeros: int
 
     @abstractmethod
-    def half(self, block: np.ndarray) -> np.ndarray:
-        """K·block."""
+    def solve_lower(self, block: np.ndarray) -> np.ndarray:
+        """K·block: forward substitution."""
 
     @abstractmethod
-    def half_transposed(self, block: np.ndarray) -> np.ndarray:
-        """Kᵀ·block."""
+    def solve_upper(self, block: np.ndarray) -> np.ndarray:
+        """Kᵀ·block: back substitution."""
 
     def in_order(self, block: np.ndarray) -> np.ndarray:
         """The unknowns' rows, in the order in which they are eliminated."""
@@ -48,18 +73,22 @@ class Factor(ABC):
 
     def correlated(self, normals: np.ndarray) -> np.ndarray:
         """Kᵀ times those rows, once they are in order. It may overwrite them."""
-        return self.half_transposed(self.in_order(normals))
+        return self.solve_upper(self.in_order(normals))
 
     def solve(self, block: np.ndarray) -> np.ndarray:
-        return self.half_transposed(self.half(block))
+        return self.solve_upper(self.solve_lower(block))
 
     @abstractmethod
-    def selected(self, rows: np.ndarray, columns: np.ndarray) -> Selected:
-        """Those entries of M, or NaN for any that would need a solve. `rows is columns` asks for the diagonal alone."""
+    def selected(self, places: Places) -> Selected:
+        """Those entries of M, or NaN for any that would need a solve."""
 
-    def selected_beside(self, rows: np.ndarray, columns: np.ndarray, block: np.ndarray) -> tuple[Selected, np.ndarray]:
-        """Also Kᵀ·block, which visits the factor in the same order."""
-        return self.selected(rows, columns), self.half_transposed(block)
+    def selected_beside(self, places: Places, block: np.ndarray) -> tuple[Selected, np.ndarray]:
+        """Those entries, and Kᵀ·block, which visits the factor in the same order."""
+        return self.selected(places), self.solve_upper(block)
+
+    def with_threads(self, threads: int | None) -> Factor:
+        """The same numbers, for work on so many threads; or, with None, as they are kept between calls."""
+        return self
 
     def path_forms(self, rows: Any, roots: np.ndarray) -> np.ndarray:
         """For the rows c of a CSR array, each ‖K·c‖² and the error of its root; or NaN where that is not quick.
@@ -68,11 +97,11 @@ class Factor(ABC):
         """
         return np.full((2, rows.shape[0]), np.nan)
 
-    def half_beside(self, block: np.ndarray, unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def solve_lower_beside(self, block: np.ndarray, unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """K·block, and M's diagonal at a few unknowns from their columns of K, in one pass."""
         both = np.hstack([block, np.zeros((len(block), len(unknowns)))])
         both[unknowns, range(block.shape[1], both.shape[1])] = 1
-        image, columns = np.hsplit(self.half(both), [block.shape[1]])
+        image, columns = np.hsplit(self.solve_lower(both), [block.shape[1]])
         return image, np.einsum("ij,ij->j", columns, columns)
 
     def __sizeof__(self) -> int:
@@ -87,18 +116,32 @@ class Analysis(ABC):
     uses_blas: ClassVar[bool]  # to apply the factor
 
     @abstractmethod
-    def factor(self, matrix: Any, boost: np.ndarray, threads: int, whole: bool = False) -> Factor:
-        """The factor, with `boost` added to the matrix's diagonal. Raises `NotPositive`.
+    def factor(self, matrix: Any, diagonal_shift: np.ndarray, threads: int, *, whole: bool = False) -> Factor:
+        """The factor, with `diagonal_shift` added to the matrix's diagonal. Raises `NotPositive`.
 
         `whole` says that all of the inverse will be wanted, in the memory of the process that factors.
         """
 
-    def refined(self, seconds: Callable[[Analysis], float], begun: Future[Any] | None = None) -> Analysis:
-        """An analysis that took longer to find, if that should pay in the work that `seconds` estimates.
+    def may_gain_by_reordering(self, seconds: Callable[[Analysis], float]) -> bool:
+        """Whether the search for a better ordering should pay in the work that `seconds` estimates."""
+        return False
 
-        The search for its order may have `begun` already.
-        """
+    def reordered(self, seconds: Callable[[Analysis], float], begun: Future[Any] | None = None) -> Analysis:
+        """The analysis with a better ordering, if the search should pay. That search may have `begun` already."""
         return self
+
+    def for_refactoring(self) -> Analysis:
+        """The analysis for a pattern that is factored again and again."""
+
+        def seconds(analysis: Analysis) -> float:  # on two threads, so that the ordering does not depend on them
+            return _EXPECTED_REFACTORINGS * analysis.uncached_seconds / 2
+
+        return interrupts.aside(self.reordered, seconds, is_long=self.factoring_seconds > QUICK_FACTORING)
+
+    @property
+    def uncached_seconds(self) -> float:
+        """`factoring_seconds`, with an allowance for a large factor's fronts, which lie in fresh memory."""
+        return self.factoring_seconds + 0.35 * max(self.factoring_seconds - 2, 0)
 
     @property
     @abstractmethod
@@ -111,10 +154,10 @@ class Analysis(ABC):
     @property
     @abstractmethod
     def nbytes(self) -> float:
-        """About, at the peak of factoring in one piece."""
+        """A rough estimate of the peak memory for factoring in one process."""
 
     def peak_bytes(self, threads: int) -> float:
-        """The same, more closely and at more cost."""
+        """A close estimate of that peak, which takes longer to find."""
         return self.nbytes
 
     @property
@@ -124,9 +167,10 @@ class Analysis(ABC):
 
     @property
     @abstractmethod
-    def factoring_seconds(self) -> float: ...
+    def factoring_seconds(self) -> float:
+        """The estimated time to factor on one core."""
 
     @property
     @abstractmethod
     def column_seconds(self) -> float:
-        """To apply M to one column of the identity. Any other column takes about half as long again."""
+        """The estimated time to apply M to one column of the identity. Any other takes half as long again."""

@@ -12,20 +12,20 @@ import scipy.sparse as sp
 
 from dmincos import interrupts
 from dmincos.caching import cached_property
-from dmincos.factors.base import SECONDS_PER_FLOP, Analysis, Factor, NotPositive, Selected
+from dmincos.factors.base import SECONDS_PER_FLOP, Analysis, Factor, NotPositive, Places, Selected
 from dmincos.kernels import blas
 from dmincos.kernels.blas_threads import serial_blas
 from dmincos.kernels.memory import fresh_zeros
 from dmincos.steps import column_spans
 
 STRIP = 256
-_AS_A_TEAM = range(4 * STRIP + 1, 5000)  # orders at which BLAS's calls on strips are well below its best speed
+NOTHING_COMPILED = 500  # the order up to which LAPACK is done, in a millisecond or two, before a kernel has loaded
 
 
 class DenseFactor(Factor):
     """Each strip is column-major, and starts at the diagonal."""
 
-    inverse: np.ndarray | None = None
+    inverse: np.ndarray | None = None  # M, if it was formed while factoring
 
     def __init__(self, strips: list[np.ndarray]) -> None:
         self.strips, self.n = strips, len(strips[0])
@@ -43,7 +43,7 @@ class DenseFactor(Factor):
     def _forward(self, x: np.ndarray, first_nonzero: int = 0) -> np.ndarray:
         for triangle, rest, own, below in self._parts(x)[first_nonzero // STRIP :]:
             interrupts.check()
-            blas.divide(triangle, own)
+            blas.trsm(triangle, own)
             blas.add_product(below, -1, rest, own)
         return x
 
@@ -51,72 +51,41 @@ class DenseFactor(Factor):
         for triangle, rest, own, below in reversed(self._parts(x)):
             interrupts.check()
             blas.add_product(own, -1, rest.T, below)
-            blas.divide(triangle, own, transposed=True)
+            blas.trsm(triangle, own, transposed=True)
         return x
 
-    def half(self, block: np.ndarray) -> np.ndarray:
+    def solve_lower(self, block: np.ndarray) -> np.ndarray:
         return self._forward(np.array(block, np.float64, order="F"))
 
-    def half_transposed(self, block: np.ndarray) -> np.ndarray:
+    def solve_upper(self, block: np.ndarray) -> np.ndarray:
         return self._backward(np.array(block, np.float64, order="F"))
 
     def solve(self, block: np.ndarray) -> np.ndarray:
-        return self._backward(self.half(block))
+        return self._backward(self.solve_lower(block))
 
     def columns(self, span: slice) -> np.ndarray:
-        """Those columns of M, which must not be changed. A small M has the same digits whether it is held or not."""
-        if self.inverse is not None:
-            return self.inverse[:, span]
-        if self.n > STRIP:
-            return self._solved_columns(span)
-        blas.address("dpotri")
-        with serial_blas():
-            return blas.inverse_from(self.strips[0])[:, span].copy(order="F")
+        """Those columns of M, which must not be changed."""
+        return self._solved_columns(span) if self.inverse is None else self.inverse[:, span]
 
     def _solved_columns(self, span: slice) -> np.ndarray:
-        """The forward pass skips the zeros above them."""
+        """Those columns of M, by substitution. The forward pass skips the zeros above them."""
         x = fresh_zeros((span.stop - span.start, self.n)).T
         np.fill_diagonal(x[span], 1)
         for first in range(0, x.shape[1], 2 * STRIP):
             self._forward(x[:, first : first + 2 * STRIP], span.start + first)
         return self._backward(x)
 
-    def invert(self, share: Callable[..., Iterable[None]]) -> None:
-        """Form M = KᵀK, in half the operations that its columns would take one block at a time.
-
-        K fills the lower triangle, from which each strip of the upper one is found; then that is mirrored.
-        """
-        spans, whole = column_spans(self.n, STRIP), fresh_zeros((self.n, self.n)).T
-        squares: dict[int, np.ndarray] = {}
-
-        def invert_strip(span: slice) -> None:
-            np.fill_diagonal(whole[span, span], 1)
-            self._forward(whole[:, span], span.start)
-
-        def multiply_strip(span: slice) -> None:
-            own = whole[span.start :, span]
-            blas.add_product(whole[: span.start, span], 1, whole[span.start :, : span.start].T, own)
-            squares[span.start] = own.T @ own
-
-        def mirror_strip(span: slice) -> None:
-            whole[span, span] = squares[span.start]
-            for other in spans[span.start // STRIP + 1 :]:
-                whole[other, span] = whole[span, other].T
-
-        for stage in (invert_strip, multiply_strip, mirror_strip):
-            list(share(stage, spans))
-        self.inverse = whole
-
-    def selected(self, rows: np.ndarray, columns: np.ndarray) -> Selected:
-        """A strip of M, from the diagonal down, needs only the factor's strips from its own on."""
+    def selected(self, places: Places) -> Selected:
+        # A strip of M, from the diagonal down, needs only the factor's strips from its own on.
+        rows, columns, is_diagonal = places
         lower, upper = np.maximum(rows, columns), np.minimum(rows, columns)
         order, values, diagonal = np.argsort(upper, kind="stable"), np.empty(len(rows)), np.empty(self.n)
         cuts = upper[order].searchsorted(np.arange(len(self.strips) + 1) * STRIP)
         for k, strip in enumerate(self.strips):
             first, width, wanted = k * STRIP, strip.shape[1], order[cuts[k] : cuts[k + 1]]
             trailing = DenseFactor(self.strips[k:])
-            if rows is columns:  # half the work
-                half = trailing.half(np.eye(len(strip), width))
+            if is_diagonal:  # half the work
+                half = trailing.solve_lower(np.eye(len(strip), width))
                 diagonal[first : first + width] = np.einsum("ij,ij->j", half, half)
                 values[wanted] = diagonal[upper[wanted]]
             else:
@@ -156,15 +125,15 @@ class DenseAnalysis(Analysis):
     def column_seconds(self) -> float:
         return SECONDS_PER_FLOP * 4 / 3 * self.n**2
 
-    def factor(self, matrix: Any, boost: np.ndarray, threads: int, whole: bool = False) -> DenseFactor:
-        """On threads of its own: BLAS's would go on spinning well into the sweep."""
+    def factor(self, matrix: Any, diagonal_shift: np.ndarray, threads: int, *, whole: bool = False) -> DenseFactor:
+        # The threads are our own, since BLAS's would go on spinning well into the sweep.
         n, strips = self.n, list[np.ndarray]()
         matrix = matrix.toarray() if sp.issparse(matrix) else matrix
         columns = matrix if matrix.flags.f_contiguous else matrix.T  # the triangle that is quicker to copy
         if n <= STRIP:
-            return _small_factor(columns, boost, whole)
-        if whole and n in _AS_A_TEAM and columns.flags.f_contiguous and not boost.any():
-            return _inverted_as_a_team(columns, threads)
+            return _by_lapack(columns, diagonal_shift, whole=whole)
+        if whole and n > NOTHING_COMPILED and not diagonal_shift.any():
+            return _inverted_as_a_team(np.asfortranarray(columns), threads)
         sizes = [(n - first) * min(STRIP, n - first) for first in range(0, n, STRIP)]
         blas.address("dpotrf")  # its library must be loaded before its threads can be limited
         with serial_blas(), interrupts.Crew(threads) as crew:
@@ -175,21 +144,19 @@ class DenseAnalysis(Analysis):
                 cuts = np.linspace(width / 2, len(strip), threads + 1).astype(int).clip(width).tolist()
                 parts = [*map(slice, cuts, cuts[1:]), slice(0, width)]
                 list(share(partial(_reduce_rows, strip, given, strips), parts))
-                strip[np.diag_indices(width)] += boost[first : first + width]
+                strip[np.diag_indices(width)] += diagonal_shift[first : first + width]
                 if (failed := blas.cholesky(strip[:width])) >= 0:
                     raise NotPositive(first + failed, np.arange(n))
-                divide = partial(blas.divide, strip[:width], side="R", transposed=True)
-                list(share(divide, np.array_split(strip[width:], threads)))
+                trsm = partial(blas.trsm, strip[:width], side="R", transposed=True)
+                list(share(trsm, np.array_split(strip[width:], threads)))
                 strips.append(strip)
-            factor = DenseFactor(strips)
-            if whole and n > 4 * STRIP:
-                factor.invert(share)
-        return factor
+        return DenseFactor(strips)
 
 
-def _small_factor(columns: np.ndarray, boost: np.ndarray, whole: bool) -> DenseFactor:
+def _by_lapack(columns: np.ndarray, diagonal_shift: np.ndarray, *, whole: bool) -> DenseFactor:
+    """A factor of one strip, by `potrf`, and its inverse by `potri` if that is wanted `whole`."""
     strip = columns.copy(order="F")
-    strip.ravel("F")[:: len(strip) + 1] += boost
+    strip.ravel("F")[:: len(strip) + 1] += diagonal_shift
     blas.address("dpotrf")
     with serial_blas():
         if (failed := blas.cholesky(strip)) >= 0:
@@ -200,19 +167,26 @@ def _small_factor(columns: np.ndarray, boost: np.ndarray, whole: bool) -> DenseF
 
 
 def _inverted_as_a_team(columns: np.ndarray, threads: int) -> DenseFactor:
+    """The factor with its inverse, in half the operations that the inverse's columns would take by substitution."""
     from dmincos.kernels.dense import squares  # importing Numba takes a noticeable time
     from dmincos.kernels.teams import run_as_team
 
     n, square, failure = len(columns), fresh_zeros(columns.shape), np.array([-1])
-    run_as_team(threads, partial(squares.factor_square, columns.T, square, failure))
-    if failure[0] >= 0:
-        raise NotPositive(int(failure[0]), np.arange(n))
+    firsts = range(0, n, squares.STRIP)
+    for first in firsts:
+        interrupts.check()
+        run_as_team(threads, partial(squares.factor_strip, columns.T, square, first, failure))
+        if failure[0] >= 0:
+            raise NotPositive(int(failure[0]), np.arange(n))
     parts = [square[span, span.start :] for span in column_spans(n, STRIP)]
     spaces = np.split(fresh_zeros((sum(part.size for part in parts),)), np.cumsum([part.size for part in parts])[:-1])
     strips = [np.positive(part, out=space.reshape(part.shape)).T for part, space in zip(parts, spaces)]
     for strip in strips:
         np.fill_diagonal(strip, 1 / strip.diagonal())
-    run_as_team(threads, partial(squares.invert_square, square, fresh_zeros((2 * squares.STRIP, n))))
+    room = fresh_zeros((2 * squares.STRIP, n))
+    for first in reversed(firsts):
+        interrupts.check()
+        run_as_team(threads, partial(squares.invert_strip, square, first, room))
     factor = DenseFactor(strips)
     factor.inverse = square.T
     return factor

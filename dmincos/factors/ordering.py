@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
@@ -24,6 +25,8 @@ from dmincos.factors.pattern import Pattern
 from dmincos.factors.supernodal import SupernodalFactor
 from dmincos.factors.supernodes import grouped
 
+logger = logging.getLogger("dmincos")
+
 _DISSECTION_SECONDS = 0.04, 2.5e-6, 2.5e-7  # to start its process, and for each unknown and each link
 _DISSECTION_GAIN = 0.3  # the share of the work that it is expected to save
 
@@ -38,7 +41,7 @@ def graph_of(pattern: Pattern) -> Graph:
 
 @contextmanager
 def early_dissection(pattern: Pattern) -> Iterator[Future[Any]]:
-    """For `refined`, started before it is known to be wanted. Leaving stops it."""
+    """Start nested dissection for `reordered`, before it is known to be wanted. Leaving stops it."""
     crew = interrupts.Crew(1)
     try:
         yield crew.submit(lambda: nested_dissection(graph_of(pattern)))
@@ -59,6 +62,7 @@ class SparseAnalysis(Analysis):
 
     @classmethod
     def of(cls, pattern: Pattern) -> SparseAnalysis:
+        logger.debug("analysis: minimum degree")
         graph = graph_of(pattern)
         return cls(pattern, elimination_tree(graph, minimum_degree(*graph)), "minimum degree")
 
@@ -72,6 +76,7 @@ class SparseAnalysis(Analysis):
 
     @cached_property
     def layout(self) -> Layout:
+        logger.debug("analysis: supernodes")
         return Layout.of(self.pattern, *(self.partition or grouped(self.tree)))
 
     @cached_property
@@ -114,20 +119,26 @@ class SparseAnalysis(Analysis):
             self._structures[threads] = Structure(layout.nodes, pattern, self.n, threads)
         return self._structures[threads]
 
-    def factor(self, matrix: sp.csr_array, boost: np.ndarray, threads: int, whole: bool = False) -> SupernodalFactor:
-        return SupernodalFactor(self.layout, self.structure(threads), self.pattern.values_of(matrix), boost)
+    def factor(
+        self, matrix: sp.csr_array, diagonal_shift: np.ndarray, threads: int, *, whole: bool = False
+    ) -> SupernodalFactor:
+        return SupernodalFactor(self.layout, self.structure, threads, self.pattern.values_of(matrix), diagonal_shift)
 
-    def restored(self, matrix: sp.csr_array, values: np.ndarray, threads: int) -> SupernodalFactor:
+    def restored(self, matrix: sp.csr_array, values: np.ndarray) -> SupernodalFactor:
         """The matrix's factor, from the numbers that it had."""
-        return SupernodalFactor(self.layout, self.structure(threads), self.pattern.values_of(matrix), values=values)
+        return SupernodalFactor(self.layout, self.structure, None, self.pattern.values_of(matrix), values=values)
 
-    def refined(self, seconds: Callable[[Analysis], float], begun: Future[Any] | None = None) -> Analysis:
-        """Try nested dissection too, if it should repay its time."""
-        n = self.pattern.n
+    def may_gain_by_reordering(self, seconds: Callable[[Analysis], float]) -> bool:
         if self.ordering != "minimum degree" or self.has_beaten_dissection:
+            return False
+        counts = 1, self.n, self.pattern.size - self.n
+        return _DISSECTION_GAIN * seconds(self) >= sum(rate * count for rate, count in zip(_DISSECTION_SECONDS, counts))
+
+    def reordered(self, seconds: Callable[[Analysis], float], begun: Future[Any] | None = None) -> Analysis:
+        """Try nested dissection too, if it should repay its time."""
+        if not self.may_gain_by_reordering(seconds):
             return self
-        if _DISSECTION_GAIN * seconds(self) < np.dot(_DISSECTION_SECONDS, (1, n, self.pattern.size - n)):
-            return self
+        logger.debug("analysis: nested dissection")
         graph = graph_of(self.pattern)
         if (order := begun.result() if begun else nested_dissection(graph)) is None:
             return self

@@ -52,10 +52,10 @@ def _triangle(pieces: Iterator[np.ndarray], width: int) -> np.ndarray:
     return _reflected(waiting)
 
 
-def factor_of_rows(layout: Layout, tall: sp.csr_array, lift: np.ndarray) -> np.ndarray:
-    """The values of a `SupernodalFactor` of BᵀB + diag(lift)². `lift` must be positive, so that no pivot is zero."""
-    nodes, values, lift = layout.nodes, fresh_zeros((layout.size,)), lift[layout.order]
-    (tall, starts), local = _by_first_supernode(tall, layout), np.empty(len(lift), np.int64)
+def factor_of_rows(layout: Layout, tall: sp.csr_array, diagonal_shift: np.ndarray) -> np.ndarray:
+    """The values of a `SupernodalFactor` of BᵀB + diag(diagonal_shift)², for a positive shift."""
+    nodes, values, diagonal_shift = layout.nodes, fresh_zeros((layout.size,)), diagonal_shift[layout.order]
+    (tall, starts), local = _by_first_supernode(tall, layout), np.empty(len(diagonal_shift), np.int64)
     handed: dict[int, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
 
     def pieces(s: int, m: int, c: int) -> Iterator[np.ndarray]:
@@ -64,7 +64,7 @@ def factor_of_rows(layout: Layout, tall: sp.csr_array, lift: np.ndarray) -> np.n
             piece[:, local[columns]] = triangle
             yield piece
         yield from _own_rows(tall, range(starts[s], starts[s + 1]), local, m)
-        yield np.eye(c, m) * lift[nodes.first[s] : nodes.first[s + 1], None]
+        yield np.eye(c, m) * diagonal_shift[nodes.first[s] : nodes.first[s + 1], None]
 
     for s, parent in enumerate(nodes.parent.tolist()):
         interrupts.check()
@@ -75,7 +75,7 @@ def factor_of_rows(layout: Layout, tall: sp.csr_array, lift: np.ndarray) -> np.n
         lower = (upper[:c] * np.copysign(1, upper.diagonal()[:c, None])).T
         block = values[nodes.offsets[s] : nodes.offsets[s] + m * c].reshape(c, m).T
         block[:c], block[c:] = np.eye(c), -lower[c:]
-        blas.divide(np.asfortranarray(lower[:c]), block, "R")
+        blas.trsm(np.asfortranarray(lower[:c]), block, "R")
         if len(upper) > c:
             handed[parent].append((rows[c:], upper[c:, c:].copy()))
     return values

@@ -84,7 +84,7 @@ class Pattern(NamedTuple):
         return Mirror(places[is_lower], turned.data[is_lower], diagonal, marks)
 
     def _spread(self, other: Pattern, values: np.ndarray) -> tuple[np.ndarray, int]:
-        from dmincos.kernels.survey import spread_over  # importing Numba takes a noticeable time
+        from dmincos.kernels.csr_checks import spread_over  # importing Numba takes a noticeable time
 
         return (spread := np.zeros(self.size)), spread_over(*self, (*other, values), spread)
 

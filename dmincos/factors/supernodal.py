@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from dmincos import interrupts
+from dmincos.caching import cached_property, shallow_copy
 from dmincos.factors import passes
-from dmincos.factors.base import Factor, NotPositive, Selected
+from dmincos.factors.base import Factor, NotPositive, Places, Selected
 from dmincos.factors.fronts import factoring, selection
 from dmincos.factors.fronts.paths import path_forms
 from dmincos.factors.fronts.solving import solve_block
 from dmincos.factors.fronts.structure import Structure
 from dmincos.factors.layout import Layout
-from dmincos.kernels.memory import aligned, reused_zeros, uncleared
+from dmincos.kernels.memory import aligned
 from dmincos.kernels.panels import lanes_of
 from dmincos.kernels.teams import run_as_team
 from dmincos.steps import SolveSums
@@ -24,7 +25,7 @@ from dmincos.steps import SolveSums
 WIDTH = 32
 _NARROW = 8
 _WORTH_SHARING = 2e5  # numbers that a solve reads
-_NO_BOOST = np.empty(0)
+_NO_SHIFT = np.empty(0)
 
 
 def panel_width(columns: int) -> int:
@@ -37,14 +38,16 @@ class Forest:
     values: np.ndarray
     order = np.empty(0, np.int64)  # for `NotPositive`, where it is known
 
+    structure: Structure
+
     def __init__(self, structure: Structure, entries: np.ndarray) -> None:
         self.structure, self._entries, self.nodes, self.height = structure, entries, structure.nodes, structure.height
         self.n, self.nonzeros = len(self.nodes.of_column), structure.size
 
-    def factor(self, boost: np.ndarray, arena: np.ndarray) -> None:
-        """The roots leave their updates in the arena. `boost` may be empty."""
-        values, pivots, failures = uncleared(self.nonzeros), np.empty(self.n), self.structure.no_failures.copy()
-        numbers = factoring.Numbers(self._entries, boost, values, pivots, arena, failures)
+    def factor(self, diagonal_shift: np.ndarray, arena: np.ndarray) -> None:
+        """The roots leave their updates in the arena. `diagonal_shift` may be empty."""
+        values, pivots, failures = np.empty(self.nonzeros), np.empty(self.n), self.structure.no_failures.copy()
+        numbers = factoring.Numbers(self._entries, diagonal_shift, values, pivots, arena, failures)
         for stint in self.structure.shares.stints:
             self._run(factoring.factor_fronts, numbers, stint)
             if failed := [position for position in failures.tolist() if position >= 0]:
@@ -66,7 +69,7 @@ class Forest:
         """
         wanted, diagonal = selection.Wanted.at(rows, columns, self.n), np.empty(self.n)
         sizes = 2 * self.structure.shares.largest
-        sums, room = np.zeros((len(sizes), self.height)), (uncleared(int(sizes.sum())), np.cumsum(sizes) - sizes)
+        sums, room = np.zeros((len(sizes), self.height)), (np.empty(int(sizes.sum())), np.cumsum(sizes) - sizes)
         numbers = selection.Numbers(
             self._entries, self.values, arena, diagonal, sums, np.empty(sums.shape, np.int32), *room
         )
@@ -79,9 +82,9 @@ class Forest:
         run_as_team(self.structure.shares.threads, partial(kernel, self.structure.skeleton, *arguments))
 
     def panel(self, columns: int = WIDTH) -> np.ndarray:
-        return reused_zeros((self.height, panel_width(columns)))
+        return aligned((self.height, panel_width(columns)))
 
-    def solve_panel(self, panel: np.ndarray, forward: bool = True, backward: bool = True) -> None:
+    def solve_panel(self, panel: np.ndarray, *, forward: bool = True, backward: bool = True) -> None:
         """Apply K, Kᵀ or both, in place, to a panel in the elimination order."""
         factor = lanes_of(panel.shape[1]), self.nodes, self.values, self.flush, np.ones(len(self.nodes.parent), bool)
         if forward:
@@ -94,29 +97,51 @@ class Forest:
 
 
 class SupernodalFactor(Forest, Factor):
-    """`entries` are the matrix's, on the analysed pattern. They are factored, unless `values` are given."""
+    """A whole sparse factor. The matrix's `entries`, on the analysed pattern, are factored unless `values` are given.
+
+    `structure_for` shares the fronts out among a number of threads. That is the work of one call, and is not kept.
+    """
 
     def __init__(
         self,
         layout: Layout,
-        structure: Structure,
+        structure_for: Callable[[int], Structure],
+        threads: int | None,
         entries: np.ndarray,
-        boost: np.ndarray | None = None,
+        diagonal_shift: np.ndarray = _NO_SHIFT,
         values: np.ndarray | None = None,
     ) -> None:
-        self.order, self.position = layout.order, layout.position
-        super().__init__(structure, entries)
+        self.order, self.position, self._structure_for = layout.order, layout.position, structure_for
+        self._entries, self.nodes, self.nonzeros = entries, layout.nodes, layout.size
+        self.n = self.height = len(layout.order)
+        if threads:
+            self.structure = structure_for(threads)
         if values is None:
-            self.factor(boost[self.order] if boost is not None and boost.any() else _NO_BOOST, structure.arena())
+            self.factor(diagonal_shift[self.order] if diagonal_shift.any() else _NO_SHIFT, self.structure.arena())
         else:
             self.take(values, values[self.nodes.diagonal_places()])
 
-    def _applied(self, block: np.ndarray, forward: bool, backward: bool) -> np.ndarray:
+    @cached_property
+    def structure(self) -> Structure:  # type: ignore[override]
+        """For one thread, unless `with_threads` has said otherwise."""
+        return self._structure_for(1)
+
+    def with_threads(self, threads: int | None) -> SupernodalFactor:
+        other = shallow_copy(self)
+        vars(other).pop("structure", None)
+        if threads:
+            other.structure = self._structure_for(threads)
+        return other
+
+    def __sizeof__(self) -> int:
+        return self.values.nbytes + self._entries.nbytes + 3 * self.nodes.rows.nbytes  # the last, for its structure
+
+    def _applied(self, block: np.ndarray, *, forward: bool = True, backward: bool = True) -> np.ndarray:
         panel = self.panel(block.shape[1])
         if panel.shape == block.shape and block.dtype == panel.dtype:  # probes, which need no further copies
             interrupts.check()
             np.take(block, self.order if forward else np.arange(self.n), axis=0, out=panel, mode="clip")
-            self.solve_panel(panel, forward, backward)
+            self.solve_panel(panel, forward=forward, backward=backward)
             return panel.take(self.position, axis=0) if backward else panel
         result = np.empty(block.shape)
         for first in range(0, block.shape[1], panel.shape[1]):
@@ -124,15 +149,16 @@ class SupernodalFactor(Forest, Factor):
             part = block[:, first : first + panel.shape[1]]
             used = panel[:, : part.shape[1]]
             used[:] = part.take(self.order, axis=0) if forward else part
-            self.solve_panel(panel, forward, backward)
+            self.solve_panel(panel, forward=forward, backward=backward)
             result[:, first : first + part.shape[1]] = used.take(self.position, axis=0) if backward else used
         return result
 
     def measured_solve(self, matrix: Any, s: np.ndarray, v: np.ndarray, x: np.ndarray, width: int) -> np.ndarray:
-        """As `solve_block`, in panels of that width. Wide ones are left to one thread, since others have blocks too."""
+        """Solve into x, in panels of that width, and return the `SolveSums` as an array. See `solve_block`."""
+        # Wide panels are left to one thread, since the others have blocks of their own.
         structure, paths = self.structure, self.structure.paths(self.order, self.position)
         owners, is_shared = len(paths.edges) - 2, width < WIDTH and self.nonzeros * min(width, 3) > _WORTH_SHARING
-        room = uncleared(paths.height * width), np.empty((owners + 1, structure.tallest + 16))
+        room = np.empty(paths.height * width), np.empty((owners + 1, structure.tallest + 16))
         sums, entries = (
             np.empty((owners, len(SolveSums._fields), v.shape[1])),
             (matrix.indptr, matrix.indices, matrix.data),
@@ -147,9 +173,13 @@ class SupernodalFactor(Forest, Factor):
         run_as_team(self.structure.shares.threads, work)
         return found
 
-    def half_beside(self, block: np.ndarray, unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Those columns touch only their paths to the root."""
-        image, panel, loaded = self.half(block), self.panel(len(unknowns)), np.zeros(len(self.nodes.parent), bool)
+    def solve_lower_beside(self, block: np.ndarray, unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # The identity's columns touch only their paths to the root.
+        image, panel, loaded = (
+            self.solve_lower(block),
+            self.panel(len(unknowns)),
+            np.zeros(len(self.nodes.parent), bool),
+        )
         panel[positions := self.position[unknowns], range(len(unknowns))] = 1
         for s in self.nodes.of_column[positions].tolist():
             loaded[s:] |= self.nodes.lowest[s:] <= s
@@ -161,7 +191,7 @@ class SupernodalFactor(Forest, Factor):
         return block.take(self.order, axis=0)
 
     def correlated(self, normals: np.ndarray) -> np.ndarray:
-        """A whole panel takes no fresh pages, which would cost as much as the pass."""
+        # A whole panel is worked on in place, since fresh pages would cost as much as the pass.
         if normals.shape[1] != WIDTH or not normals.flags.c_contiguous:
             return super().correlated(normals)
         interrupts.check()
@@ -169,17 +199,17 @@ class SupernodalFactor(Forest, Factor):
         self.solve_panel(panel, forward=False)
         return np.take(panel, self.position, axis=0, out=normals, mode="clip")
 
-    def half(self, block: np.ndarray) -> np.ndarray:
-        return self._applied(block, True, False)
+    def solve_lower(self, block: np.ndarray) -> np.ndarray:
+        return self._applied(block, backward=False)
 
-    def half_transposed(self, block: np.ndarray) -> np.ndarray:
-        return self._applied(block, False, True)
+    def solve_upper(self, block: np.ndarray) -> np.ndarray:
+        return self._applied(block, forward=False)
 
     def solve(self, block: np.ndarray) -> np.ndarray:
-        return self._applied(block, True, True)
+        return self._applied(block)
 
-    def selected(self, rows: np.ndarray, columns: np.ndarray) -> Selected:
-        i, j = (np.empty(0, np.int64),) * 2 if rows is columns else (self.position[rows], self.position[columns])
-        values, diagonal, sums = self.invert(np.maximum(i, j), np.minimum(i, j), self.structure.arena())
-        diagonal, tallest = diagonal[self.position], self.structure.tallest
-        return Selected(diagonal[rows] if rows is columns else values, diagonal, sums[self.position] - 1, tallest)
+    def selected(self, places: Places) -> Selected:
+        values, diagonal, sums = self.invert(*places.off_diagonal_work(self.position), self.structure.arena())
+        diagonal = diagonal[self.position]
+        values = diagonal[places.rows] if places.is_diagonal else values
+        return Selected(values, diagonal, sums[self.position] - 1, self.structure.tallest)

@@ -11,7 +11,6 @@ from dmincos.kernels.compiling import compiled
 from dmincos.kernels.dense.addresses import at
 from dmincos.kernels.dense.blocks import MOST_TERMS
 
-_WIDEST = MOST_TERMS
 # A supernode joins its parent for this many stored zeros, plus this share of its rows.
 _FREE_ZEROS, _ZEROS_PER_ROW = 6, 0.5
 
@@ -62,7 +61,7 @@ def _group(parent: np.ndarray, counts: np.ndarray, free_zeros: float, zeros_per_
         leader[k] = leader[leader[k]]
 
 
-def grouped(tree: Tree) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def grouped(tree: Tree, widest: int = MOST_TERMS) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The final order of the unknowns, each supernode's first column (and then n), and its parent."""
     n = len(tree.order)
     work = np.zeros((3, n), np.int64)
@@ -70,7 +69,7 @@ def grouped(tree: Tree) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     leader, widths = work[0], work[1]
     leaders = np.flatnonzero(leader == np.arange(n))
     widths = widths[leaders]
-    pieces = -(-widths // _WIDEST)  # a wide group becomes a chain, and its children feed the first piece
+    pieces = -(-widths // widest)  # a wide group becomes a chain, and its children feed the first piece
     first_piece, group = np.cumsum(pieces) - pieces, np.repeat(np.arange(len(leaders)), pieces)
     piece = np.arange(len(group)) - first_piece[group]
     first = (np.cumsum(widths) - widths)[group] + piece * widths[group] // pieces[group]

@@ -24,8 +24,8 @@ from dmincos.io import harwell_boeing, line_grammar, matlab, matrix_market, nump
 from dmincos.io.contents import LAYOUTS, Contents, Request, as_real
 from dmincos.io.layouts import finding, relationships, scanning
 from dmincos.io.records import Records
+from dmincos.io.stores.result import partial_folder
 from dmincos.operators.validation import require_real
-from dmincos.stores.result import partial_folder
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"

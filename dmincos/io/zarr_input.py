@@ -10,10 +10,10 @@ from typing import Any
 from dmincos import zarr_arrays
 from dmincos.errors import InputError
 from dmincos.io.contents import Contents, Request
+from dmincos.io.stores.result import read_certificate
+from dmincos.io.stores.workspace import LOCK
 from dmincos.memory_limits import available_memory
 from dmincos.operators.validation import require_real
-from dmincos.stores.result import read_certificate
-from dmincos.stores.workspace import LOCK
 
 _MOST_CHUNKS = 10**8
 _DEEPEST = 8

@@ -88,7 +88,7 @@ def inverse_from(lower: np.ndarray) -> np.ndarray:
     return inverse
 
 
-def divide(lower: np.ndarray, block: np.ndarray, side: str = "L", transposed: bool = False) -> None:
+def trsm(lower: np.ndarray, block: np.ndarray, side: str = "L", transposed: bool = False) -> None:
     """Apply the inverse of a lower triangle, or of its transpose, to the block's left or right side, in place."""
     if not block.size:
         return
@@ -101,6 +101,6 @@ def divide(lower: np.ndarray, block: np.ndarray, side: str = "L", transposed: bo
     first, second = halves if (side == "L") != transposed else halves[::-1]
     corner = lower[middle:, :middle].T if transposed else lower[middle:, :middle]
     done, rest = (block[half] if side == "L" else block[:, half] for half in (first, second))
-    divide(lower[first, first], done, side, transposed)
+    trsm(lower[first, first], done, side, transposed)
     add_product(rest, -1, *((corner, done) if side == "L" else (done, corner)))
-    divide(lower[second, second], rest, side, transposed)
+    trsm(lower[second, second], rest, side, transposed)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from dmincos.kernels.compiling import compiled
+from dmincos.kernels.csr_checks import Compressed
 from dmincos.kernels.dense.addresses import at
-from dmincos.kernels.survey import Compressed
 
 
 @compiled

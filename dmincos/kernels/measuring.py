@@ -30,7 +30,7 @@ class Gauge(NamedTuple):
     sums: np.ndarray
 
     @classmethod
-    def of(cls, rows: Rows, s: np.ndarray, width: int, may_be_rough: bool) -> Gauge:
+    def of(cls, rows: Rows, s: np.ndarray, width: int, *, may_be_rough: bool) -> Gauge:
         least, most = float(s.min()), float(s.max())
         is_rough = may_be_rough and most <= _EVEN * least and 1e-50 < most < 1e50
         marks = np.full(len(s), LIVE, np.int8), np.full(len(s), -1, np.int8)

@@ -1,16 +1,19 @@
-"""A, whatever form it has: what every route may ask of it."""
+"""A, whatever form it has: what every solver may ask of it."""
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
 
 from dmincos.caching import cached_property
 from dmincos.errors import InputError
+from dmincos.factors.base import Analysis
+from dmincos.factors.dense import DenseAnalysis
+from dmincos.factors.pattern import Pattern
 from dmincos.kernels.precise.splitting import Double, product_error
 from dmincos.steps import ROUNDOFF
 
@@ -134,9 +137,17 @@ class Operator(ABC):
         """At least ‖S·A·S‖₂; without entries, an estimate from above."""
         return self.rounding.last_digits / 2 / ROUNDOFF if self.has_entries else self.norm_bound(self.s * self.s)
 
-    def lifted(self, lift: np.ndarray) -> Operator:
-        """A + diag(lift). That rounds nothing where `lift` is zero, or the diagonal entry itself."""
+    def with_diagonal_shift(self, shift: np.ndarray) -> Operator:
+        """A + diag(shift). That rounds nothing where the shift is zero, or is the diagonal entry itself."""
         raise NotImplementedError
+
+    def without_costly_diagonal(self) -> Self:
+        """The same products. A diagonal that would cost n of them gives way to a constant of its size."""
+        return self
+
+    def analysis(self, extra: Pattern | None = None) -> Analysis:
+        """How to factor the symmetric part, whose diagonal must be positive, with `extra` places in its pattern."""
+        return DenseAnalysis(self.n)
 
     def entries(self) -> sp.csr_array:
         raise InputError(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from operator import matmul
 from typing import Any
@@ -11,23 +12,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmincos.errors import InputError
+from dmincos.factors.dense import NOTHING_COMPILED
 from dmincos.factors.pattern import Pattern
 from dmincos.kernels.precise.splitting import cross_error, cross_product, cross_terms
 from dmincos.operators import validation
 from dmincos.operators.base import Operator
-from dmincos.operators.local import (
-    DENSE_ABOVE,
-    NOTHING_COMPILED,
-    ExplicitOperator,
-    LocalOperator,
-    ProductOperator,
-    explicit_operator,
-)
+from dmincos.operators.local import DENSE_ABOVE, ExplicitOperator, LocalOperator, ProductOperator, explicit_operator
 from dmincos.operators.rows import longest_row_and_column
 from dmincos.steps import ROUNDOFF
 
 
-def local_operator(checked: Any, gram: bool, tolerance: float = 0.0) -> LocalOperator:
+def local_operator(checked: Any, *, gram: bool, tolerance: float = 0.0) -> LocalOperator:
     """BᵀB if `gram`; or else A, which must be symmetric to `tolerance`."""
     if validation.is_linear_operator(checked):
         return _implicit_gram(checked) if gram else _implicit(checked)
@@ -41,6 +36,15 @@ def _implicit(operator: Any) -> ProductOperator:
 
 def _both(left: Any, right: Any, block: np.ndarray) -> np.ndarray:
     return left @ (right @ block)
+
+
+def from_factors(factors: Sequence[Any]) -> LocalOperator:
+    """The operator whose `factors` these were. They are not checked again."""
+    if len(factors) == 2:
+        return ProductOperator(partial(_both, *factors), *factors[0].shape)
+    (matrix,) = factors
+    is_implicit = validation.is_linear_operator(matrix)
+    return ProductOperator(partial(matmul, matrix), *matrix.shape) if is_implicit else explicit_operator(matrix)
 
 
 def _implicit_gram(operator: Any) -> ProductOperator:
@@ -128,6 +132,9 @@ class _LongRows(ProductOperator):
 
     def _product(self, block: np.ndarray) -> np.ndarray:
         return self.turned @ (self.tall @ block) + self.ridge * block
+
+    def factors(self) -> tuple[Any, ...]:
+        return self.turned, self.tall
 
     def shifted(self, shift: float) -> ProductOperator:
         return _LongRows(self.tall, self.most_nonzeros, self.ridge + shift)

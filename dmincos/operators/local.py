@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -11,33 +10,26 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from dmincos.factors.base import Analysis, Factor
-from dmincos.factors.dense import DenseAnalysis
+from dmincos.caching import shallow_copy
+from dmincos.factors.base import Analysis
+from dmincos.factors.dense import NOTHING_COMPILED
 from dmincos.factors.pattern import Pattern
 from dmincos.kernels.arrays import identity_columns, squares
-from dmincos.kernels.blas_threads import serial_blas
 from dmincos.kernels.memory import fresh_zeros
 from dmincos.kernels.precise.splitting import Double, product, two_sum
 from dmincos.operators import validation
 from dmincos.operators.base import Operator, Rounding, unit_scale
-from dmincos.operators.factored import DenseFactorSystem, LocalFactorSystem
 from dmincos.operators.rows import Rows
-from dmincos.operators.system import DiagonalSystem
 from dmincos.steps import ROUNDOFF, column_spans
 
 ALWAYS_DENSE = 128  # BLAS finishes these before the compiled kernels have loaded
 DENSE_ABOVE = 0.15  # the share of nonzeros at which BLAS overtakes the sparse kernels
-NOTHING_COMPILED = 500  # LAPACK factors these in a millisecond or two
 
 
 class LocalOperator(Operator):
-    def system(self, scaling: str) -> DiagonalSystem:
-        """A with a diagonal M."""
-        return DiagonalSystem(self, self.diagonal_m(scaling))
-
-    def without_costly_diagonal(self) -> LocalOperator:
-        """The same products. A diagonal that would cost n of them gives way to a constant of its size."""
-        return self
+    @abstractmethod
+    def factors(self) -> tuple[Any, ...]:
+        """The arrays or LinearOperators whose product is the matrix as it was given, without a ridge: A, or Bᵀ and B."""
 
     @abstractmethod
     def equilibrated(self) -> LocalOperator:
@@ -57,13 +49,16 @@ class LocalOperator(Operator):
 
 class ExplicitOperator(LocalOperator):
     stored: Pattern | None = None  # where the caller stored entries, if some of them are zero and so left out here
-    rows: Rows | None = None  # the B of BᵀB, whose own precise products then stand in for those of the rounded entries
+    rows: Rows | None = None  # the B of BᵀB, whose extended-precision products stand in for the rounded entries'
 
     def __init__(self, matrix: Any, skew: float = 0.0) -> None:
         self.matrix, self.n, self.skew = matrix, matrix.shape[0], skew
 
     def multiply(self, block: np.ndarray) -> np.ndarray:
         return self.matrix @ block
+
+    def factors(self) -> tuple[Any, ...]:
+        return (self.matrix,)
 
     def precise_product(self, block: np.ndarray, depth: int) -> Double:
         if self.rows:
@@ -107,18 +102,24 @@ class ExplicitOperator(LocalOperator):
         shifted.entry_error += 2 * ROUNDOFF
         return shifted
 
-    def lifted(self, lift: np.ndarray) -> Self:
-        changed = np.flatnonzero(lift)
+    def with_diagonal_shift(self, shift: np.ndarray) -> Self:
+        changed = np.flatnonzero(shift)
         if self.is_dense:
-            np.fill_diagonal(entries := self.matrix.copy(order="K"), self.diagonal + lift)
+            np.fill_diagonal(entries := self.matrix.copy(order="K"), self.diagonal + shift)
         else:
-            entries = self.matrix + sp.diags_array(lift, format="csr")
-        lifted = self._like(entries)
-        lifted.rows, lifted.diagonal = self.rows and self.rows.lifted(lift), self.diagonal + lift
-        lifted.s = self.s.copy()
-        lifted.s[changed] = unit_scale(lifted.diagonal[changed])
-        lifted.entry_error += 2 * ROUNDOFF * bool(two_sum(self.diagonal[changed], lift[changed])[1].any())
-        return lifted
+            entries = self.matrix + sp.diags_array(shift, format="csr")
+        shifted = self._like(entries)
+        shifted.rows, shifted.diagonal = self.rows and self.rows.with_diagonal_shift(shift), self.diagonal + shift
+        shifted.s = self.s.copy()
+        shifted.s[changed] = unit_scale(shifted.diagonal[changed])
+        shifted.entry_error += 2 * ROUNDOFF * bool(two_sum(self.diagonal[changed], shift[changed])[1].any())
+        return shifted
+
+    def with_rows(self, rows: Rows) -> Self:
+        """This BᵀB, with the B that it was formed from."""
+        other = shallow_copy(self)
+        other.rows = rows
+        return other
 
     def symmetric_part(self) -> Self:
         return type(self)((self.matrix + self.matrix.T) / 2) if self.skew else self
@@ -139,36 +140,6 @@ class ExplicitOperator(LocalOperator):
     def as_stored(self) -> Any:
         """The matrix, with its stored zeros."""
         return (pattern := self.pattern()).filled(pattern.values_of(self.entries())) if self.stored else self.matrix
-
-    def analysis(self, extra: Pattern | None = None) -> Analysis:
-        """How to factor the symmetric part, whose diagonal must be positive, with `extra` places in its pattern."""
-        return DenseAnalysis(self.n)
-
-    def factored(
-        self, analysis: Analysis, threads: int, whole: bool = False, restore: Callable[[Any], Factor] | None = None
-    ) -> LocalFactorSystem:
-        """A with its factor as M. `restore` gives a stored factor of the symmetric part, in place of factoring it."""
-        kind: type[LocalFactorSystem] = DenseFactorSystem
-        if not isinstance(analysis, DenseAnalysis):
-            from dmincos.operators.supernodal import SupernodalSystem  # importing Numba takes a noticeable time
-
-            kind = SupernodalSystem
-        symmetric = self.symmetric_part().matrix
-        make = restore or partial(analysis.factor, boost=np.zeros(self.n), threads=threads, whole=whole)
-        return kind(self, symmetric, analysis, threads, partial(make, symmetric))
-
-    def factored_from_rows(self, analysis: Analysis, threads: int) -> LocalFactorSystem:
-        """The same for a sparse analysis, with the factor taken from `rows`."""
-        from dmincos.factors.ordering import SparseAnalysis
-        from dmincos.factors.orthogonal import factor_of_rows
-
-        assert self.rows and isinstance(analysis, SparseAnalysis)
-        lift = np.hypot(math.sqrt(self.rows.ridge), ROUNDOFF * np.sqrt(self.diagonal))
-        with serial_blas():
-            values = factor_of_rows(analysis.layout, self.rows.weighted(), lift)
-        system = self.factored(analysis, threads, restore=partial(analysis.restored, values=values, threads=threads))
-        system.is_from_rows = True
-        return system
 
 
 class DenseOperator(ExplicitOperator):
@@ -212,11 +183,6 @@ class SparseOperator(ExplicitOperator):
 
     def symmetric_part(self) -> Self:
         return super().symmetric_part() if self.averaged is None else type(self)(self.averaged)
-
-    def system(self, scaling: str) -> DiagonalSystem:
-        from dmincos.operators.banded import BandedSystem  # importing Numba takes a noticeable time
-
-        return BandedSystem(self, self.matrix, scaling)
 
     def symmetric_pattern(self, extra: Pattern | None = None) -> Pattern:
         pattern = self.pattern().joined(extra) if extra else self.pattern()
@@ -300,8 +266,9 @@ class ProductOperator(LocalOperator):
     def _like(self, product: Product, diagonal: np.ndarray) -> ProductOperator:
         return ProductOperator(product, self.n, self.height, diagonal)
 
-    def system(self, scaling: str) -> DiagonalSystem:
-        return LocalOperator.system(self if scaling == "jacobi" else self.without_costly_diagonal(), scaling)
+    def factors(self) -> tuple[Any, ...]:
+        product: Any = self.product
+        return (product.args[0] if product.func is _shifted else product).args
 
     def without_costly_diagonal(self) -> ProductOperator:
         if self.known_diagonal is not None:
@@ -315,8 +282,8 @@ class ProductOperator(LocalOperator):
     def shifted(self, shift: float) -> ProductOperator:
         return self._like(partial(_shifted, self.product, shift), self.diagonal + shift)
 
-    def lifted(self, lift: np.ndarray) -> ProductOperator:
-        return self._like(partial(_shifted, self.product, lift[:, None]), self.diagonal + lift)
+    def with_diagonal_shift(self, shift: np.ndarray) -> ProductOperator:
+        return self._like(partial(_shifted, self.product, shift[:, None]), self.diagonal + shift)
 
     def symmetric_part(self) -> ProductOperator:
         return self

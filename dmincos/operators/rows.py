@@ -18,7 +18,7 @@ def longest_row_and_column(tall: sp.csr_array) -> tuple[int, int]:
 
 
 class Rows:
-    lift: np.ndarray | None = None  # a diagonal that is added too
+    diagonal_shift: np.ndarray | None = None  # a diagonal that is added too
 
     def __init__(self, tall: sp.csr_array, weights: np.ndarray | None, ridge: float) -> None:
         self.tall, self.weights, self.ridge = tall, weights, ridge
@@ -26,9 +26,9 @@ class Rows:
         # As in `Operator.noise`. With its columns at unit length, ‖|B|‖² is at most its longest row.
         self.noise = 2 * row * (2 * (row + column + 8) * ROUNDOFF) ** 2
 
-    def lifted(self, lift: np.ndarray) -> Rows:
+    def with_diagonal_shift(self, diagonal_shift: np.ndarray) -> Rows:
         other = copy.copy(self)
-        other.lift = lift
+        other.diagonal_shift = diagonal_shift
         return other
 
     def weighted(self) -> sp.csr_array:
@@ -46,8 +46,8 @@ class Rows:
         if self.weights is not None:
             image = times(sp.diags_array(self.weights.ravel(), format="csr"), image)
         total = times(self.tall, image, True)
-        if self.lift is not None:
-            total += sparse_product(sp.diags_array(self.lift, format="csr"), block)
+        if self.diagonal_shift is not None:
+            total += sparse_product(sp.diags_array(self.diagonal_shift, format="csr"), block)
         if not self.ridge:
             return total
         return total + sparse_product(self.ridge * sp.eye_array(len(block), format="csr"), block)

@@ -2,55 +2,59 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from dmincos.errors import InputError, require_number
+from dmincos.context import Context
+from dmincos.errors import InputError
 from dmincos.kernels.arrays import power_of_two
 from dmincos.kernels.precise.fitting import weighted
 from dmincos.operators import validation
 from dmincos.operators.build import checked_cross_product, rounded_gram, weighting_error
+from dmincos.operators.design import Design, Distortion
+from dmincos.problem.chunked import ChunkedMatrix, matrix_of
 from dmincos.problem.inputs import checked_columns, taken
 from dmincos.problem.labels import Axis, axes_of, matching_order
-from dmincos.problem.matrix import Problem
-from dmincos.problem.options import Options
-from dmincos.problem.posing import pose
-from dmincos.schedules.design import Design, Distortion
+from dmincos.problem.matrix import Matrix
+from dmincos.problem.posed import Problem
+from dmincos.runners.base import Runner
 
-# From B and y, their rows' labels and the options: the two with independent errors.
-Whiten = Callable[[list[Any], Axis, Options], tuple[list[Any], Distortion]]
+# From B and y, and their rows' labels: the two with independent errors.
+Whiten = Callable[[list[Any], Axis], tuple[list[Any], Distortion]]
 
 
-def pose_fit(
-    B: Any, y: Any, weights: Any, whiten: Whiten | None, damp: float, arguments: Mapping[str, Any]
-) -> tuple[Problem, Options]:
-    """As `pose`, but the problem's `design` has y, and B has been read once."""
-    require_number("damp", damp, 0, 1e135, closed=True)
-    problem, options = pose(B, True, arguments, may_be_wide=damp > 0)
-    rows, reference = problem.source.shape[0], problem.labels.observations
+def with_observations(
+    problem: Problem, context: Context, y: Any, *, weights: Any, whiten: Whiten | None, ridge: float
+) -> Problem:
+    """The problem of B with its `fit`. B has then been read once."""
+    matrix = problem.matrix
+    rows, reference = matrix.source.shape[0], problem.labels.observations
     observed, is_vector = _beside_rows(y, "y", rows, reference)
     reference, distortion = reference if reference.has_own else axes_of(y, "y")[0], Distortion()
     if whiten:
-        (tall, observed), distortion = whiten([problem.checked, observed], reference, options)
-        problem = problem.reweighted(None, 0.0, tall)
+        (tall, observed), distortion = whiten([matrix.checked, observed], reference)
+        matrix = Matrix(tall, gram=True, labels=problem.labels, is_checked=True)
     if weights is not None:
         weights, _ = _beside_rows(weights, "weights", rows, reference)
         if weights.shape[1] != 1:
             raise InputError("weights must be a single column of numbers that are not negative")
-        if validation.is_dask(weights) and not validation.is_dask(problem.source):
+        if validation.is_dask(weights) and not validation.is_dask(matrix.source):
             weights = weights.compute()
-    if weights is not None or damp:
-        problem = problem.reweighted(weights, damp**2)
-    problem.design = Design.of(problem.checked, observed, weights, problem.ridge)
-    problem.design.is_vector, problem.design.distortion = is_vector, distortion
-    _first_pass(problem, problem.design)
-    return problem, options
+    if weights is not None or ridge:
+        is_lazy = validation.is_dask(matrix.source)
+        source, fields = matrix.source if is_lazy else matrix.checked, {"weights": weights, "ridge": ridge}
+        matrix = matrix_of(source, context, gram=True, labels=problem.labels, is_checked=not is_lazy, **fields)
+    design = replace(Design.of(matrix.checked, observed, weights, ridge), is_vector=is_vector, distortion=distortion)
+    matrix, design = _first_pass(matrix, design, context.runner)
+    return Problem(matrix, problem.constraints, design)
 
 
 def _beside_rows(values: Any, name: str, rows: int, reference: Axis) -> tuple[Any, bool]:
+    """The values as dense columns in the order of B's rows, and whether they were a vector."""
     order = matching_order(reference, axes_of(values, name)[0])
     columns, is_vector = checked_columns(values, name, rows, "rows of B")
     return taken(columns.toarray() if sp.issparse(columns) else columns, order), is_vector
@@ -67,18 +71,19 @@ def _first_sums(tall: Any, y: np.ndarray, roots: np.ndarray | None, forms_gram: 
     return *sums, checked_cross_product(tall, tall)
 
 
-def _first_pass(problem: Problem, design: Design) -> None:
-    """Give the design its sums. A dask B gives the problem its operator in the same pass, if a worker can hold that."""
-    if validation.is_linear_operator(design.tall):
-        problem.runner.require_sendable(design.tall)
-    is_streamed = validation.is_dask(design.tall) and not problem.kept
-    is_streamed = is_streamed and (8 * problem.n**2 <= problem.largest_copy or problem.has_sparse_blocks)
+def _first_pass(matrix: Matrix, design: Design, runner: Runner) -> tuple[Matrix, Design]:
+    """The design with its sums. A dask B gets its BᵀB in the same pass, if a worker can hold that."""
+    is_streamed = isinstance(matrix, ChunkedMatrix) and (
+        8 * matrix.n**2 <= matrix.largest_copy or matrix.has_sparse_blocks
+    )
     if not (validation.is_dask(design.y) or validation.is_dask(design.weights)):
         counts = True if design.weights is None else design.weights != 0
-        design.sizes = power_of_two(abs(design.y).max(axis=0, initial=0, where=counts))
-    moments, largest, count, *gram = design.reduce(problem.runner, _first_sums, is_streamed)
+        design = replace(design, sizes=power_of_two(abs(design.y).max(axis=0, initial=0, where=counts)))
+    moments, largest, count, *gram = design.reduce(runner, _first_sums, is_streamed)
     sizes = power_of_two(largest)
-    design.sizes, design.moments, design.counted = design.sizes * sizes, moments / sizes, int(count)
-    if is_streamed:
-        problem.operator, problem.tiled = rounded_gram(gram[0], design.tall.chunks[0]).shifted(design.ridge), None
-        problem.operator.entry_error += 0 if design.weights is None else weighting_error(problem.operator)
+    design = replace(design, sizes=design.sizes * sizes, moments=moments / sizes, counted=int(count))
+    if not is_streamed:
+        return matrix, design
+    operator = rounded_gram(gram[0], design.tall.chunks[0]).shifted(design.ridge)
+    operator.entry_error += 0 if design.weights is None else weighting_error(operator)
+    return matrix.with_operator(operator), design

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from dmincos import zarr_arrays
 from dmincos.errors import InputError
 from dmincos.graphs import with_task_graph
+from dmincos.operators import tiles
 from dmincos.operators.validation import (
     as_float,
     from_pydata,
@@ -20,7 +21,6 @@ from dmincos.operators.validation import (
     to_dense,
 )
 from dmincos.problem import tables
-from dmincos.schedules import tiles
 
 _PLAIN = np.ndarray, sp.csr_array, sp.csc_array, sp.csr_matrix, sp.csc_matrix
 
@@ -58,8 +58,8 @@ def as_array(matrix: Any, name: str) -> Any:
     return matrix.copy().compute_chunk_sizes() if np.isnan(sum(matrix.shape)) else matrix
 
 
-def as_matrix(matrix: Any, gram: bool, may_be_wide: bool = False) -> Any:
-    """The same, with the shape that A must have or, if `gram`, that B must."""
+def as_matrix(matrix: Any, *, gram: bool, may_be_wide: bool = False) -> Any:
+    """Such an array, with the shape that A must have or, if `gram`, that B must."""
     name = "B" if gram else "A"
     matrix = as_array(matrix, name)
     if len(matrix.shape) != 2:
@@ -92,7 +92,7 @@ def taken(values: Any, order: np.ndarray | None, axis: int = 0) -> Any:
     return values[:, order] if axis else values[order]
 
 
-def checked_columns(values: Any, name: str, length: int, counted: str, as_rows: bool = False) -> tuple[Any, bool]:
+def checked_columns(values: Any, name: str, length: int, counted: str, *, as_rows: bool = False) -> tuple[Any, bool]:
     """A vector or matrix as `length` × k, and whether it was a vector. `counted` names what `length` counts."""
     values = as_array(values, name)
     shape = tuple(values.shape)

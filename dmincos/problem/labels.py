@@ -36,7 +36,7 @@ class Axis(NamedTuple):
 
     @property
     def is_shown(self) -> bool:
-        """A file's own numbering is, since it may start from 1."""
+        """Whether results show these labels. They show a file's own numbering, since that may start from 1."""
         return self.has_own or (self.labels is not None and self.is_from_file)
 
     def shown(self) -> np.ndarray | None:
@@ -73,13 +73,13 @@ class Axis(NamedTuple):
 
 
 def _from_header(names: Any) -> np.ndarray:
-    """A file's header is text, even where it only numbers the columns."""
+    """The labels in a file's header, which are whole numbers if it only numbers the columns."""
     is_count = is_numbering(names) and not isinstance(names, Ids)
     return np.array(names).astype(int) if is_count else np.array(names, object)
 
 
 def _axes_of_pair(matrix: Any, labels: Any, owner: str) -> tuple[Axis, Axis]:
-    """The labels are those of each axis that is as long."""
+    """The axes of a matrix that comes with a list of labels. Those belong to each axis that is as long."""
     if labels is None:
         return axes_of(matrix, owner)
     if isinstance(labels, (str, bytes, set, frozenset)) or not hasattr(labels, "__len__"):
@@ -104,7 +104,8 @@ def axes_of(table: Any, owner: str) -> tuple[Axis, Axis]:
     if isinstance(table, Labelled):
         rows = None if table.rows is None else np.asarray(table.rows)
         columns = rows if table.columns is table.rows else _from_header(table.columns) if len(table.columns) else None
-        return Axis(owner, rows, True), Axis(owner, rows if len(table.values.shape) == 1 else columns, True)
+        columns = rows if len(table.values.shape) == 1 else columns
+        return Axis(owner, rows, is_from_file=True), Axis(owner, columns, is_from_file=True)
     if is_pandas(table, "DataFrame", "Series"):
         found = [table.axes[0], table.axes[-1]]
     elif isinstance(table, (list, tuple)) and (indexes := [each.index for each in table if is_pandas(each, "Series")]):
@@ -195,15 +196,15 @@ def matching_order(reference: Axis, other: Axis) -> np.ndarray | None:
 
 
 class Labels(NamedTuple):
-    """A problem's. The unknowns are in the order of A's rows, or of B's columns."""
+    """The labels of a problem. The unknowns are in the order of A's rows, or of B's columns."""
 
     unknowns: Axis = Axis("A")
     alias: Axis = Axis("A")  # A's columns, if its rows have other names altogether, or those are not known
     observations: Axis = Axis("B")
 
     @classmethod
-    def of(cls, matrix: Any, gram: bool) -> tuple[Labels, np.ndarray | None]:
-        """Also the order that brings A's columns to that of its rows."""
+    def of(cls, matrix: Any, *, gram: bool) -> tuple[Labels, np.ndarray | None]:
+        """The matrix's labels, and the order that brings A's columns to that of its rows."""
         rows, columns = axes_of(matrix, "B" if gram else "A")
         if gram:
             return cls(columns, observations=rows), None
@@ -219,7 +220,7 @@ class Labels(NamedTuple):
         return Labels(*(axis._replace(owner=owner) for axis in self))
 
     def order_of(self, other: Axis) -> np.ndarray | None:
-        """As `matching_order`, for an axis that runs over the unknowns."""
+        """Where an axis that runs over the unknowns has each of them; or nothing, if it is paired by position."""
         suits_alias = (
             are_unrelated(self.unknowns, other) if self.unknowns.has_own else not are_unrelated(self.alias, other)
         )

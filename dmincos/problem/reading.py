@@ -74,7 +74,7 @@ def read_matrix(
     table = Labelled(values, file.contents.row_labels, file.contents.column_names)
     if values.ndim == 2 and values.shape[0] == values.shape[1]:
         with explained(file.path):
-            labels, order = Labels.of(table, False)
+            labels, order = Labels.of(table, gram=False)
         if order is not None:
             table = Labelled(taken(values, order, axis=1), table.rows, [table.columns[k] for k in order])
         return Pair.of(table, labels.names())

@@ -13,15 +13,14 @@ from dmincos.factors.pattern import Pattern
 from dmincos.operators import validation
 from dmincos.problem.inputs import as_array, checked_columns, taken
 from dmincos.problem.labels import axes_of, keys_of
-from dmincos.problem.matrix import Problem
+from dmincos.problem.posed import Problem
 
 
-def columns_for(problem: Problem, values: Any, name: str, as_rows: bool = False) -> tuple[Any, bool]:
+def columns_for(problem: Problem, values: Any, name: str, *, as_rows: bool = False) -> tuple[Any, bool]:
     """The caller's vector or matrix as n × k, and whether it was a vector."""
-    columns, is_vector = checked_columns(values, name, problem.n, "unknowns", as_rows)
+    columns, is_vector = checked_columns(values, name, problem.n, "unknowns", as_rows=as_rows)
     if type(values) is np.ndarray:  # which has no labels
         return columns, is_vector
-    problem.has_dask_input |= validation.is_dask(columns)
     return taken(columns, problem.labels.order_of(axes_of(values, name)[as_rows])), is_vector
 
 
@@ -32,10 +31,17 @@ def square_for(problem: Problem, given: Any, values: Any, name: str) -> Any:
     return values
 
 
+def start_for(problem: Problem, given: Any) -> Any:
+    """The caller's warm start, with rows and columns in the order of the unknowns."""
+    x0, shape = as_array(given, "x0"), (problem.n, problem.n)
+    if x0.shape != shape or validation.is_linear_operator(x0):
+        raise InputError(f"x0 must be an array of shape {shape}, not a {type(x0).__name__} of shape {x0.shape}")
+    x0 = x0 if validation.is_dask(x0) else validation.as_float(x0, "x0")
+    return square_for(problem, given, sp.csc_array(x0) if sp.issparse(x0) else x0, "x0")
+
+
 def pattern_for(problem: Problem, given: Any) -> Pattern:
-    """Where the caller's pattern stores entries; or, without one, where the matrix does."""
-    if given is None:
-        return problem.pattern()
+    """Where the caller's pattern stores entries."""
     pattern, shape = as_array(given, "pattern"), (problem.n, problem.n)
     if tuple(pattern.shape) != shape or validation.is_linear_operator(pattern):
         raise InputError(f"pattern must be a sparse or dense matrix of shape {shape}, but its shape is {pattern.shape}")
@@ -48,7 +54,7 @@ def pattern_for(problem: Problem, given: Any) -> Pattern:
 
 
 def _as_labels(problem: Problem, index: Any) -> list[Any] | None:
-    """Nothing for positions. Whole numbers are always positions, unless no label could be one."""
+    """The labels that an index lists, or None if it gives positions, as whole numbers do unless no label is one."""
     if isinstance(index, (slice, set, frozenset, dict)) or validation.is_dask(index):
         return None
     is_one = isinstance(index, (str, bytes)) or not np.iterable(index)

@@ -9,27 +9,24 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from dmincos import interrupts
-from dmincos.caching import cached_property
+from dmincos.caching import cached_property, once
 from dmincos.errors import format_bytes
 from dmincos.factors.pattern import Pattern
-from dmincos.pickles import Stamped, State
-from dmincos.planners.costs import loop_seconds
+from dmincos.pickles import Plain
 from dmincos.problem.matrix import Template
-from dmincos.problem.posing import Posed
 from dmincos.results.finish import CONVERGED, Ending, Judged
 from dmincos.results.labelling import pandas
-from dmincos.results.states import definite_part, problem_from, state_of
+from dmincos.results.prepared import Prepared
 from dmincos.results.summaries import constraints_row
-from dmincos.routes.answers import Answer
-from dmincos.routes.factor import KeptFactor
-from dmincos.routes.weighing import QUICK_FACTORING
-from dmincos.schedules.pieces.factor import PiecewiseSystem
+from dmincos.runners.base import Runner
+from dmincos.solvers.answers import Answer
+from dmincos.solvers.states import Determines
 
 _QUICK_ENTRIES = 10**7  # beyond which checking them takes no time beside factoring
+_STORED = "_problem", "_state", "logdet", "shape", "gram", "seconds", "constraints", "_nonzeros", "_ordering"
 
 
-class Factorization(Judged, Posed, Stamped):
+class Factorization(Judged, Prepared):
     """Stands in for its matrix in any call, which then skips the factoring. It holds its own copy of the matrix.
 
     Attributes
@@ -56,23 +53,22 @@ class Factorization(Judged, Posed, Stamped):
     _bound: Callable[[], float]
 
     @classmethod
-    def _of(cls, part: Any, answer: Answer[float], ending: Ending) -> Self | None:
-        if not ending.converged:
+    def _of(cls, query: Any, answer: Answer[float], ending: Ending) -> Self | None:
+        state, problem = ending.state, query.problem
+        if not (ending.converged and isinstance(state, Determines)):
             return None
-        made, n, kept = cls(), part.problem.n, ending.route.kept()
-        made._problem, made.shape, made.gram = part.problem.detached(kept), (n, n), part.problem.gram
-        made.logdet, made._bound, made.seconds = (
-            answer.value,
-            answer.sharper or partial(float, answer.bound),
-            ending.seconds,
-        )
-        made._nonzeros, made._ordering = n * (n + 1) // 2, "none; taken from B itself"
-        made.constraints = ending.constraints
-        if isinstance(kept := definite_part(made._problem).kept, KeptFactor):
-            made._nonzeros, made._ordering = kept.system.factor.nonzeros, kept.system.analysis.ordering
-            if isinstance(kept.system, PiecewiseSystem) and (count := len(kept.system.factor.cut.segments)) > 1:
-                made._ordering += f"; in {count} pieces"
+        made = cls()
+        made._problem = problem.kept()
+        made._state = state.kept(made._problem, query.context)
+        made.shape, made.gram, made.constraints = (problem.n, problem.n), problem.gram, ending.constraints
+        made.logdet, made._bound = answer.value, answer.sharper or partial(float, answer.bound)
+        made.seconds, (made._nonzeros, made._ordering) = ending.seconds, state.factor_summary(query.context)
         return made
+
+    @property
+    def _source(self) -> Any:
+        """The array that it stands in for."""
+        return self._problem.matrix.source
 
     @cached_property
     def error_bound(self) -> float:
@@ -82,33 +78,29 @@ class Factorization(Judged, Posed, Stamped):
         """`logdet` and its `error_bound`, as a Series."""
         return pandas().Series({"logdet": self.logdet, "error_bound": self.error_bound})
 
-    @cached_property
-    def _template(self) -> Template:  # type: ignore[override]
-        problem, kept = self._problem, definite_part(self._problem).kept
-        analysis: Any = kept.system.analysis if isinstance(kept, KeptFactor) else None
+    @once
+    def _template(self, runner: Runner) -> Template:
+        """What `like=` takes from this factorisation."""
+        matrix, inherited = self._problem.matrix, self._problem.matrix.template
+        analysis: Any = self._state and self._state.analysis_to_reuse()
         if analysis and not analysis.uses_blas:
-            if problem.template and problem.template.analysis is analysis:
-                return problem.template
-            analysis = interrupts.aside(analysis.factoring_seconds > QUICK_FACTORING, analysis.refined, loop_seconds)
-            is_quick = not problem.gram and analysis.pattern.size < _QUICK_ENTRIES
+            if inherited and inherited.analysis is analysis:
+                return inherited
+            analysis = analysis.for_refactoring()
+            is_quick = not self.gram and analysis.pattern.size < _QUICK_ENTRIES
             return Template(analysis, analysis.pattern, analysis.pattern.mirror() if is_quick else None)
-        if problem.template:
-            return Template(analysis, problem.template.pattern)
-        if not sp.issparse(problem.source):
+        if inherited:
+            return Template(analysis, inherited.pattern)
+        if not sp.issparse(matrix.source):
             return Template(analysis, None)
-        everything = np.arange(problem.n)
-        return Template(analysis, problem.pattern().mirrored().joined(Pattern.at(everything, everything, problem.n)))
+        everything = np.arange(matrix.n)
+        return Template(
+            analysis, matrix.pattern(runner).mirrored().joined(Pattern.at(everything, everything, matrix.n))
+        )
 
-    def _state(self) -> State:
-        state = {
-            name: value for name, value in vars(self).items() if name not in ("_bound", "_template", "_axes", "labels")
-        }
-        return state | {"error_bound": self.error_bound, "_problem": state_of(self._problem)}
-
-    @classmethod
-    def _from_state(cls, state: State) -> Self:
-        problem = problem_from(state["_problem"])
-        return super()._from_state(state | {"_problem": problem, "_axes": (problem.labels.shown.shown(), None)})
+    def _plain(self) -> Plain:
+        whole = super()._plain()
+        return {name: whole[name] for name in _STORED if name in whole} | {"error_bound": self.error_bound}
 
     def _summary(self) -> dict[str, str]:
         return {

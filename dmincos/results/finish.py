@@ -1,21 +1,26 @@
-"""The end of every call: compute, measure, correct, judge. No other code says "converged"."""
+"""The end of every call: compute, measure, refine, judge. No other code says "converged"."""
 
 from __future__ import annotations
 
+import logging
 import math
-import time
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
+import scipy.sparse as sp
 
-from dmincos.errors import ConvergenceError
-from dmincos.methods.driver import Accuracy
-from dmincos.parts.base import Part
-from dmincos.planners.plans import STEP_LIMIT, Obstacle
+from dmincos.accuracy import Accuracy
+from dmincos.errors import DIVERGED, INDEFINITE, SINGULAR, STALLED, ConvergenceError
+from dmincos.problem.posed import Problem
+from dmincos.queries.base import Query
 from dmincos.results.labelling import Labelling
 from dmincos.results.summaries import Summarized
-from dmincos.routes.answers import Answer, corrected
-from dmincos.routes.base import Route
+from dmincos.solvers.answers import Answer, is_better, refined
+from dmincos.solvers.choosing import Choice
+from dmincos.solvers.plans import STEP_LIMIT, Obstacle
+from dmincos.solvers.states import State
+
+logger = logging.getLogger("dmincos")
 
 CONVERGED = "converged"
 _OVERFLOW = "the answer lies beyond the range of float64. Rescale the matrix or the right-hand side"
@@ -25,7 +30,7 @@ class Ending(NamedTuple):
     status: str
     cause: str
     seconds: float
-    route: Route  # that the answer came by
+    state: State  # that gave the answer
     constraints: Any  # the rows used, in a copy that the caller may change
 
     @property
@@ -37,7 +42,7 @@ class Result(Labelling):
     """What a call returns."""
 
     @classmethod
-    def _of(cls, part: Any, answer: Answer[Any], ending: Ending) -> Self | None:
+    def _of(cls, query: Any, answer: Answer[Any], ending: Ending) -> Self | None:
         """The result, or nothing if a failure leaves nothing to show."""
         raise NotImplementedError
 
@@ -57,59 +62,63 @@ class Judged(Result, Summarized):
 R = TypeVar("R", bound=Result)
 
 
-def finish(route: Route, part: Part[Any], kind: type[R]) -> R:
-    route, answer = _best(route, part)
-    answer = part.completed(answer)
-    if answer.iterations and not route.reported:
-        route.report([Accuracy(answer.bound, 0.0)])
+def finish(choice: Choice, query: Query[Any], kind: type[R]) -> R:
+    state, answer = _best(choice, query)
+    logger.debug("answered by %s", type(state).__name__)
+    answer, context = query.completed(answer), query.context
+    if answer.iterations and not context.reporter.last_step:
+        context.reporter.report([Accuracy(answer.bound, 0.0)])
 
-    status, cause = _verdict(route, answer, part.rtol)
-    rows = None if part.problem.constraints is None else part.problem.constraints.copy()
-    ending = Ending(status, cause, time.perf_counter() - part.problem.started, route, rows)
-    result = kind._of(part, answer, ending)
+    status, cause = _verdict(state, answer, query.rtol)
+    ending = Ending(status, cause, context.elapsed(), state, _constraints_used(query.problem, state))
+    result = kind._of(query, answer, ending)
     if result is not None:
-        rows, columns = part.axes
+        rows, columns = query.axes
         vars(result)["_axes"] = (labels := rows.shown()), labels if columns is rows else columns.shown()
-    if result is None or (part.options.check and not ending.converged):
+    if result is None or (context.options.check and not ending.converged):
         raise ConvergenceError(status, result, cause)
     return result
 
 
-def _best(route: Route, part: Part[Any]) -> tuple[Route, Answer[Any]]:
-    """The route's corrected answer; or its fallback's, if that is wanted and no worse."""
-    answer = corrected(part.answer(route))
-    if (
-        answer.meets(part.rtol)
-        or answer.obstacle == STEP_LIMIT
-        or not (fallback := route.fallback and route.fallback())
-    ):
-        return route, answer
-    fallback.reported = route.reported
-    other = _best(fallback, part)
-    return (route, answer) if _standing(answer) < _standing(other[1]) else other
+def _best(choice: Choice, query: Query[Any]) -> tuple[State, Answer[Any]]:
+    """The chosen state's refined answer; or that of its fallback, if one is wanted and does no worse."""
+    answer = query.answer(choice.state)
+    if answer.prefers_fallback and (fallback := choice.fallback()):
+        return _best(fallback, query)
+    answer = refined(answer)
+    if answer.meets(query.rtol) or answer.obstacle == STEP_LIMIT or not (fallback := choice.fallback()):
+        return choice.state, answer
+    state, other = _best(fallback, query)
+    is_first_better = answer.bound < 1 and (is_better(answer, other) or not (other.bound < 1 or other.is_accepted))
+    return (choice.state, answer) if is_first_better and answer.reached < math.inf else (state, other)
 
 
-def _standing(answer: Answer[Any]) -> float:
-    return answer.reached if answer.bound < 1 or answer.reached == 0 else math.inf
+def _constraints_used(problem: Problem, state: State) -> sp.csr_array | None:
+    """A copy of the rows, which are none if the state could drop the constraints that were asked for."""
+    if state.constraints is not None:
+        return state.constraints.copy()
+    return (
+        sp.csr_array((0, problem.n)) if problem.constraints is not None and state.problem.constraints is None else None
+    )
 
 
-def _verdict(route: Route, answer: Answer[Any], rtol: float) -> tuple[str, str]:
+def _verdict(state: State, answer: Answer[Any], rtol: float) -> tuple[str, str]:
     """The status and its cause."""
-    obstacle = route.obstacle if route.obstacle.name else answer.obstacle
-    if not route.obstacle.name and answer.meets(rtol):
-        return (CONVERGED, "") if answer.is_finite else ("diverged", _OVERFLOW)
+    obstacle = state.obstacle if state.obstacle.name else answer.obstacle
+    if not state.obstacle.name and answer.meets(rtol):
+        return (CONVERGED, "") if answer.is_finite else (DIVERGED, _OVERFLOW)
     if obstacle.name:
-        return failure_name(obstacle, route.problem.gram), obstacle.cause
-    return "stalled", obstacle.cause or route.explain_stall(answer.reached if answer.reached > rtol else math.inf)
+        return failure_name(obstacle, gram=state.problem.gram), obstacle.cause
+    return STALLED, obstacle.cause or state.explain_stall(answer.reached if answer.reached > rtol else math.inf)
 
 
 def require_finite(values: np.ndarray) -> np.ndarray:
-    """For a bare array that is made from a result."""
+    """The values, unless they have overflowed. A bare array that is made from a result has no status to say so."""
     if not np.isfinite(values).all():
-        raise ConvergenceError("diverged", None, _OVERFLOW)
+        raise ConvergenceError(DIVERGED, None, _OVERFLOW)
     return values
 
 
-def failure_name(obstacle: Obstacle, gram: bool) -> str:
-    """BᵀB can look indefinite only through rounding."""
-    return "singular" if gram and obstacle.name == "indefinite" else obstacle.name or "stalled"
+def failure_name(obstacle: Obstacle, *, gram: bool) -> str:
+    """The status for an obstacle. BᵀB can look indefinite only through rounding, and is then singular."""
+    return SINGULAR if gram and obstacle.name == INDEFINITE else obstacle.name or STALLED

@@ -2,41 +2,41 @@
 
 from __future__ import annotations
 
-import copy
-import dataclasses
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import dask.array as da
 import numpy as np
 
 from dmincos.caching import cached_property
+from dmincos.context import Context
 from dmincos.errors import ConvergenceError, InputError
-from dmincos.methods import METHODS
-from dmincos.operators.rotated import Rotation
-from dmincos.parts.diagonal import Diagonal
-from dmincos.parts.estimates import Estimates, Fitted
-from dmincos.parts.whole import Whole
-from dmincos.pickles import Stamped, State
-from dmincos.problem.matrix import Problem
-from dmincos.problem.options import NAMES, Options
+from dmincos.options import NAMES, Options
+from dmincos.pickles import Plain
+from dmincos.problem.posed import Problem
+from dmincos.queries.diagonal import Diagonal
+from dmincos.queries.estimates import Estimates
+from dmincos.queries.whole import Whole
 from dmincos.results.finish import Ending, Judged, finish, require_finite
 from dmincos.results.inverse import InverseResult
 from dmincos.results.labelling import pandas
 from dmincos.results.parts import DiagonalResult
-from dmincos.results.states import problem_from, state_of
+from dmincos.results.prepared import Prepared
 from dmincos.results.summaries import constraints_row
-from dmincos.routes.answers import Answer
-from dmincos.routes.choosing import choose
+from dmincos.solvers.answers import Answer, Fitted
+from dmincos.solvers.choosing import choose
+from dmincos.solvers.mincos.methods import METHODS
+from dmincos.solvers.states import State
 
-_MOST_SHOWN = 40
+_MOST_SHOWN = 40  # estimates in a summary
+_CHEAP_VARIANCES = 500  # columns, up to which a kept factor gives the standard errors in a moment
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LeastSquaresResult(Judged, Stamped):
+class LeastSquaresResult(Judged, Prepared):
     """A least-squares fit. With k right-hand sides, `x` and `stderr` are n × k, and `residual_norm` has k entries.
 
     Attributes
@@ -64,13 +64,15 @@ class LeastSquaresResult(Judged, Stamped):
     error_bound: float
     _known_sigma: float | None
     _problem: Problem
+    _state: State | None
     _options: Options
     constraints: Any = None
 
     @classmethod
-    def _of(cls, part: Estimates, answer: Answer[Fitted], ending: Ending) -> Self:
-        problem, design, (x, norms) = part.problem, part.problem.design, answer.value
-        rtol, rows = part.rtol / (1 + part.is_whitened), ending.constraints
+    def _of(cls, query: Estimates, answer: Answer[Fitted], ending: Ending) -> Self:
+        design, (x, norms) = query.design, query.in_callers_units(answer.value)
+        problem = query.problem.kept(copies_design=answer.value.needs_design)  # B may change before it is needed
+        rtol, rows = query.rtol / (1 + query.is_whitened), ending.constraints
         return cls(
             x=x[:, 0] if design.is_vector else x,
             residual_norm=float(norms[0]) if design.is_vector else norms,
@@ -78,27 +80,28 @@ class LeastSquaresResult(Judged, Stamped):
             status=ending.status,
             cause=ending.cause,
             names=problem.labels.names() if problem.labels.unknowns.has_own else [],
-            factored=ending.route.factored,
+            factored=ending.state.factored,
             error_bound=answer.bound,
             constraints=rows,
-            _known_sigma=part.sigma,
-            _problem=problem.detached(ending.route.kept()),
-            _options=dataclasses.replace(part.options, rtol=rtol, check=True),  # a bare array cannot say that it missed
+            _known_sigma=query.sigma,
+            _problem=problem,
+            _state=ending.state.kept(problem, query.context),
+            _options=replace(query.options, rtol=rtol, check=True),  # a bare array cannot say that it missed
         )
 
-    def _state(self) -> State:
+    def _plain(self) -> Plain:
         method = self._options.method
         options = {name: getattr(self._options, name) for name in NAMES}
-        options["method"] = method.name, dict(vars(method))
-        return vars(self) | {"_problem": state_of(self._problem), "_options": options}
+        return super()._plain() | {"_options": options | {"method": (method.name, dict(vars(method)))}}
 
     @classmethod
-    def _from_state(cls, state: State) -> Self:
-        name, settings = state["_options"]["method"]
-        options = Options(**state["_options"] | {"method": METHODS[name](**settings)})
-        problem = problem_from(state["_problem"])
-        axes = problem.labels.shown.shown(), None
-        return super()._from_state(state | {"_problem": problem, "_options": options, "_axes": axes})
+    def _from_plain(cls, plain: Plain) -> Self:
+        name, settings = plain["_options"]["method"]
+        options = Options(**plain["_options"] | {"method": METHODS[name](**settings)})
+        return super()._from_plain(plain | {"_options": options})
+
+    def _context(self, **changes: Any) -> Context:
+        return Context.current(replace(self._options, **changes), self._problem.matrix.source)
 
     @property
     def sigma(self) -> Any:
@@ -115,23 +118,23 @@ class LeastSquaresResult(Judged, Stamped):
     def stderr(self) -> np.ndarray:
         """The square roots of the covariance's diagonal, computed on first use."""
         sigma, rtol = self.sigma, min(1.9 * self._options.goal.residual, 0.1)  # of their squares
-        problem, options = copy.copy(self._problem), dataclasses.replace(self._options, rtol=rtol)
-        part = Diagonal(problem, options)
-        variances = finish(choose(problem, options, part.need), part, DiagonalResult).diagonal
+        query = Diagonal(self._problem, self._context(rtol=rtol))
+        variances = finish(
+            choose(self._problem, query.need, query.context, self._state), query, DiagonalResult
+        ).diagonal
         with np.errstate(over="ignore"):
             return require_finite(np.multiply.outer(np.sqrt(variances), sigma))
 
     def covariance(self) -> da.Array:
         """σ²·(BᵀWB + damp²·I)⁻¹, on the subspace of any constraints: n × n, or k × n × n."""
         sigma = np.asarray(self.sigma)[..., None, None]
-        problem, options, s = copy.copy(self._problem), self._options, np.ones(len(self.x))
-        if (
-            not problem.kept and self.constraints is None
-        ):  # the steps certify in the Frobenius norm, which large variances would dominate
-            problem.operator, s = problem.operator.equilibrated(), problem.operator.s
-            problem.matrix, options = problem.operator, dataclasses.replace(options, factor=False)
-        with Whole(problem, options) as part:
-            x = finish(choose(problem, part.options, part.need), part, InverseResult).X
+        problem, context, s = self._problem, self._context(), np.ones(len(self.x))
+        if not self._state and self.constraints is None:
+            # The iterative solver certifies in the Frobenius norm, which large variances would dominate.
+            matrix, context = problem.matrix, self._context(factor=False)
+            problem, s = problem._replace(matrix=matrix.with_operator(matrix.local.equilibrated())), matrix.local.s
+        with Whole(problem, context) as query:
+            x = finish(choose(problem, query.need, query.context, self._state), query, InverseResult).X
         return x * (sigma * s[:, None]) * (sigma * s)
 
     def to_pandas(self) -> Any:
@@ -148,10 +151,10 @@ class LeastSquaresResult(Judged, Stamped):
         } | constraints_row(self.constraints)
 
     def _table(self) -> list[list[str]]:
-        """Standard errors are shown only where they cost next to nothing, or are already known."""
+        """The first estimates, with their standard errors where those are known or cost next to nothing."""
         columns = {"estimate": self.x}
         has_sigma = self._known_sigma is not None or self.degrees_of_freedom > 0
-        is_cheap = (kept := self._problem.kept) and (len(self.x) <= 500 or isinstance(kept, Rotation))
+        is_cheap = self._state and (len(self.x) <= _CHEAP_VARIANCES or self._state.has_cheap_variances)
         if "stderr" in vars(self) or (self.converged and has_sigma and is_cheap):
             with suppress(ConvergenceError):
                 columns["stderr"] = self.stderr

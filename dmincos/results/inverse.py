@@ -9,15 +9,15 @@ from typing import Any, Self
 import dask.array as da
 import numpy as np
 
+from dmincos.accuracy import Accuracy
 from dmincos.errors import format_bytes
-from dmincos.methods.driver import Accuracy
-from dmincos.parts.whole import Whole
-from dmincos.pickles import Stamped, State
+from dmincos.io.stores.result import certificate_of
+from dmincos.operators.spread import symmetric_part
+from dmincos.pickles import Plain, Stamped
+from dmincos.queries.whole import Whole
 from dmincos.results.finish import Ending, Judged
 from dmincos.results.summaries import constraints_row, sensitivity_row, status_line
-from dmincos.routes.answers import Answer, Inverse
-from dmincos.schedules.spread import symmetric_part
-from dmincos.stores.result import certificate_of
+from dmincos.solvers.answers import Answer, Inverse
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class History:
     estimated: bool
 
     @classmethod
-    def _of(cls, entries: Sequence[Accuracy], estimated: bool) -> History:
+    def _of(cls, entries: Sequence[Accuracy], *, estimated: bool) -> History:
         return cls(np.array([e.merit for e in entries]), np.array([e.residual for e in entries]), estimated)
 
 
@@ -46,7 +46,7 @@ class InverseResult(Judged, Stamped):
         ‖I − A·X‖ in the Frobenius norm and 1 − cos(A·X, I), both measured on this X.
     error_bound : float
         A bound on ‖X − A⁻¹‖ / ‖A⁻¹‖, with an allowance for rounding. With mixed units, or once X has been
-        corrected with precise residuals, it can be far below the residual.
+        refined with residuals in extended precision, it can be far below the residual.
     factored : bool
         Whether M was a Cholesky factor, rather than a diagonal.
     cause : str
@@ -81,8 +81,8 @@ class InverseResult(Judged, Stamped):
         return self._dense_table(self.X, "X")
 
     @classmethod
-    def _of(cls, part: Whole, answer: Answer[Inverse], ending: Ending) -> Self:
-        inverse, options = answer.value, part.options
+    def _of(cls, query: Whole, answer: Answer[Inverse], ending: Ending) -> Self:
+        inverse, options = answer.value, query.options
         accuracy, history = inverse.certificate.accuracy, inverse.history
         if ending.converged and inverse.is_estimated:
             history = [*history[:-1], accuracy]
@@ -93,26 +93,26 @@ class InverseResult(Judged, Stamped):
             residual=accuracy.residual,
             merit=accuracy.merit,
             error_bound=answer.bound,
-            history=History._of(history, inverse.is_estimated),
+            history=History._of(history, estimated=inverse.is_estimated),
             method=options.method.name,
             traces=options.traces,
             scaling=options.scaling,
             seconds=ending.seconds,
-            factored=ending.route.factored,
+            factored=ending.state.factored,
             cause=ending.cause,
             constraints=ending.constraints,
             _sensitivity=float(answer.sensitivity),
         )
-        is_wanted = part.store and (ending.converged or not options.check)
-        delivered = part.delivered(inverse, certificate_of(result) if is_wanted else None)
+        is_wanted = query.store and (ending.converged or not options.check)
+        delivered = query.delivered(inverse, certificate_of(result) if is_wanted else None)
         return result if delivered is inverse.x else replace(result, X=delivered)
 
-    def _state(self) -> State:
+    def _plain(self) -> Plain:
         return vars(self) | {"history": dict(vars(self.history))}
 
     @classmethod
-    def _from_state(cls, state: State) -> Self:
-        return super()._from_state(state | {"history": History(**state["history"])})
+    def _from_plain(cls, plain: Plain) -> Self:
+        return super()._from_plain(plain | {"history": History(**plain["history"])})
 
     def _summary(self) -> dict[str, str]:
         n = self.X.shape[0]

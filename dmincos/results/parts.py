@@ -7,11 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from dmincos.parts.solutions import Solution
 from dmincos.pickles import Stamped
+from dmincos.queries.solutions import Solution
 from dmincos.results.finish import Ending, Judged
 from dmincos.results.summaries import constraints_row, sensitivity_row, status_line
-from dmincos.routes.answers import Answer
+from dmincos.solvers.answers import Answer
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,12 +27,12 @@ class _PartResult(Judged, Stamped):
 
     @classmethod
     def _made(cls, residual: float, answer: Answer[Any], ending: Ending, *own: Any) -> Self:
-        figures = residual, ending.status, answer.iterations, ending.seconds, ending.route.factored, ending.cause
+        figures = residual, ending.status, answer.iterations, ending.seconds, ending.state.factored, ending.cause
         return cls(*figures, *own, constraints=ending.constraints, _sensitivity=float(answer.sensitivity))
 
     def _rows(self, bound: float, **own: str) -> dict[str, str]:
         rows = {"status": status_line(self.status, self.iterations, self.seconds)}
-        rows["method"] = "Cholesky factor" if self.factored else "steps"
+        rows["method"] = "Cholesky factor" if self.factored else "iterative"
         rows |= {name.replace("_", " "): text for name, text in own.items()}
         return rows | constraints_row(self.constraints) | sensitivity_row(self._sensitivity, bound)
 
@@ -41,7 +41,7 @@ class _Bounded(_PartResult):
     """Its tolerance applies to its bound, which `residual` repeats."""
 
     @classmethod
-    def _of(cls, part: Any, answer: Answer[Any], ending: Ending) -> Self:
+    def _of(cls, query: Any, answer: Answer[Any], ending: Ending) -> Self:
         return cls._made(answer.bound, answer, ending, answer.value)
 
     @property
@@ -124,7 +124,7 @@ class SolveResult(_PartResult):
     error_bound: float
 
     @classmethod
-    def _of(cls, part: Any, answer: Answer[Solution], ending: Ending) -> Self:
+    def _of(cls, query: Any, answer: Answer[Solution], ending: Ending) -> Self:
         return cls._made(answer.value.residual, answer, ending, answer.value.x, answer.bound)
 
     def to_pandas(self) -> Any:

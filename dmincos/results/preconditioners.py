@@ -11,18 +11,17 @@ from scipy.sparse.linalg import LinearOperator
 
 from dmincos.kernels.arrays import power_of_two
 from dmincos.operators import validation
-from dmincos.operators.system import DiagonalSystem
-from dmincos.parts.polynomial import Positive
-from dmincos.parts.sparse_inverse import Dropped
-from dmincos.pickles import Stamped
+from dmincos.pickles import Plain, Stamped
 from dmincos.results.finish import Ending, Result
 from dmincos.results.labelling import require_room_for_table
 from dmincos.results.summaries import Summarized
-from dmincos.routes.answers import Answer
+from dmincos.solvers.answers import Answer, Dropped
+from dmincos.solvers.mincos.polynomial import Polynomial
+from dmincos.solvers.mincos.systems import DiagonalSystem
 from dmincos.steps import Program
 
 
-class Preconditioner(LinearOperator, Result):
+class Preconditioner(LinearOperator, Result, Stamped):
     """v ↦ p(M·A)·M·v, as a SciPy `LinearOperator`.
 
     Attributes
@@ -40,8 +39,17 @@ class Preconditioner(LinearOperator, Result):
         self.spectral_bound = spectral_bound
 
     @classmethod
-    def _of(cls, part: Any, answer: Answer[Positive], ending: Ending) -> Self | None:
+    def _of(cls, query: Any, answer: Answer[Polynomial], ending: Ending) -> Self | None:
         return cls(*answer.value) if ending.converged else None
+
+    def _plain(self) -> Plain:
+        return Polynomial(self._system, self._program, self.spectral_bound).plain() | {"_axes": self._axes}
+
+    @classmethod
+    def _from_plain(cls, plain: Plain) -> Self:
+        restored = cls(*Polynomial.restored(plain))
+        restored._axes = plain["_axes"]
+        return restored
 
     def _matmat(self, block: np.ndarray) -> np.ndarray:
         validation.require_real("the vector", block.dtype)
@@ -83,7 +91,7 @@ class SparseInverseResult(Result, Summarized, Stamped):
     shift: float
 
     @classmethod
-    def _of(cls, part: Any, answer: Answer[Dropped], ending: Ending) -> Self | None:
+    def _of(cls, query: Any, answer: Answer[Dropped], ending: Ending) -> Self | None:
         found = answer.value
         return cls(found.x, *found.accuracy, answer.iterations, found.shift) if ending.converged else None
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -11,13 +12,19 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import dask
 import dask.array as da
+import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dmincos.errors import InputError, format_bytes
 from dmincos.graphs import Graph, tree_reduce, unique_name
+from dmincos.memory_limits import available_memory
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+_USABLE = 0.7  # of a worker's memory. The rest is for temporaries and for dask
+_UNSPILLED = 0.62  # of a worker's memory, that may be full of what cannot be spilled before dask pauses it
+_IDLE_WORKER = 3e8  # bytes of a worker process that has loaded the kernels
 
 # Keys with their finished values or futures. Merged into a later graph, it supplies those keys.
 Held = dict[Any, Any]
@@ -41,20 +48,24 @@ class Shared(Generic[T]):
 
 
 class Capacity(NamedTuple):
-    """What the workers really have, all together, for data that is in pieces."""
+    """What the workers really have, all together, for data that is distributed over them."""
 
     workers: float
     cores: int
     memory: float
     disk: float  # to spill to
 
+    @property
+    def is_remote(self) -> bool:
+        """Whether data moves between processes, or to disk."""
+        return self.workers > 1 or self.disk > 0
+
 
 class Runner(ABC):
     threads: int  # of all workers
     worker_threads: int  # that one task may use while it runs alone
     shares_memory = False  # all tasks run in this process
-    suits_pieces = True  # tasks hand values to each other, not through the driver
-    has_quick_tasks = False  # none is so long that Ctrl-C would be kept waiting
+    passes_values_directly = True  # tasks hand values to each other, not through the driver
     holder: str  # whose memory it is, for messages
 
     @abstractmethod
@@ -62,7 +73,48 @@ class Runner(ABC):
         """Bytes that all workers together can still use."""
 
     @abstractmethod
-    def worker_memory(self) -> float: ...
+    def worker_memory(self) -> float:
+        """Bytes that the smallest worker has."""
+
+    def driver_memory(self) -> float:
+        return self.worker_memory() if self.shares_memory else available_memory()
+
+    @property
+    def idle_bytes(self) -> float:
+        """What a worker takes of its own memory before it is given any data."""
+        return 0 if self.shares_memory else _IDLE_WORKER
+
+    def copy_bytes(self, value: Any) -> float:
+        """The memory that it takes to give a worker a value that the driver has."""
+        return 0 if self.shares_memory else value.__sizeof__()
+
+    def least_worker_memory(self, carried: float) -> float:
+        """The limit that a worker needs if its tasks carry so many bytes, which it cannot spill."""
+        return 0 if self.shares_memory else (_IDLE_WORKER + carried) / _UNSPILLED
+
+    def fits_one_worker(self, nbytes: float) -> bool:
+        room = self.worker_memory()
+        return nbytes <= max(_USABLE * room - self.idle_bytes, room / 10)
+
+    def shortage(self, nbytes: float) -> str:
+        """Say that distributed data of this size does not fit, and what would do."""
+        capacity = self.capacity()
+        size, enough, memory = map(format_bytes, (nbytes, nbytes / 0.8, capacity.memory))
+        if self.shares_memory:
+            return (
+                f"it takes about {size}, and {self.holder} {memory}. Find {enough} of memory, or use workers, which "
+                "spill to disk (--workers, or a dask Client)"
+            )
+        workers = math.ceil(capacity.workers * nbytes / (0.8 * capacity.memory))
+        return (
+            f"it takes about {size}, and the workers can keep {memory} in memory and spill "
+            f"{format_bytes(capacity.disk)}. Use {workers} such workers, or let them spill {enough} (to dask's "
+            "temporary-directory)"
+        )
+
+    def common_array(self, shape: tuple[int, ...]) -> np.ndarray | None:
+        """An empty array that tasks can fill in place, if they run in this process."""
+        return np.empty(shape) if self.shares_memory else None
 
     @abstractmethod
     def thread_memory(self) -> float:
@@ -90,6 +142,14 @@ class Runner(ABC):
     def shares_workers(self, other: Runner) -> bool:
         """Whether both are runners of one cluster's client."""
         return False
+
+    def can_hand_arrays_to(self, other: Runner) -> bool:
+        """Whether a dask array that is persisted here can be computed under the other runner."""
+        return self.shares_memory or self.shares_workers(other)
+
+    def succeeded_by(self, later: Runner) -> Runner:
+        """The runner through which a later call, whose own is `later`, reaches the values that are held here."""
+        return later if self.shares_memory and later.shares_memory else self
 
     def still_holds(self, held: Held) -> bool:
         """Whether these values are there, or can be made again."""
@@ -145,7 +205,7 @@ class Runner(ABC):
         """The array as the caller should have it."""
         return array
 
-    def one_level_of_threads(self, parallel_blas: bool) -> AbstractContextManager[None]:
+    def one_level_of_threads(self, *, parallel_blas: bool = True) -> AbstractContextManager[None]:
         """Keep BLAS serial while blocks run side by side. dask's worker processes see to that themselves."""
         return nullcontext()
 
@@ -162,6 +222,10 @@ class Runner(ABC):
     def require_working_memory(self, what: str, size: float, advice: str) -> None:
         """The same for data that a worker may spill to disk."""
         self.require_memory(what, size, advice)
+
+    def for_quick_tasks(self) -> Runner:
+        """This runner, for tasks so short that Ctrl-C can wait for one."""
+        return self
 
     def skips_graphs(self) -> bool:
         """Whether a single task is simply called: it is quick, it would run here, and nobody watches the scheduler."""

@@ -28,7 +28,6 @@ from dmincos.runners.lifetime import while_open
 from dmincos.runners.processes import require_picklable
 
 _POLL_SECONDS = 0.25
-_PATIENCE = 15  # seconds between looks at workers that seem to do nothing
 
 
 @contextmanager
@@ -68,6 +67,7 @@ def _can_write(marker: str) -> bool:
 
 class ClusterRunner(Runner):
     holder = "the workers have"
+    patience = 15.0  # seconds between looks at workers that seem to do nothing
 
     def __init__(self, client: Any) -> None:
         self.client = client
@@ -229,7 +229,7 @@ class ClusterRunner(Runner):
 
     def _watch_memory(self, since: float) -> float:
         """dask pauses a worker that is nearly full, and waits for ever if nothing of that can be spilled."""
-        if time.monotonic() - since < _PATIENCE:
+        if time.monotonic() - since < self.patience:
             return since
         workers = self.client.scheduler_info(n_workers=-1)["workers"]
         idle = {name: each for name, each in workers.items() if not each["metrics"]["task_counts"].get("executing")}

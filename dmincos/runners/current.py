@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Iterable
 from contextlib import suppress
+from typing import Any
 
 import dask
 
 from dmincos.runners.base import Runner
 from dmincos.runners.local import LocalRunner
+from dmincos.zarr_arrays import is_zarr
 
 
 def _is_inside_a_task() -> bool:
@@ -19,7 +22,8 @@ def _is_inside_a_task() -> bool:
 
 
 def _may_have_a_client() -> bool:
-    """Asking dask would import distributed, which is slow, and then take as long as a small solve."""
+    """False only if there is certainly no distributed client."""
+    # Asking dask would import distributed, which is slow, and then take as long as a small solve.
     if not (module := sys.modules.get("distributed.client")):
         return False
     with suppress(AttributeError):  # these names are its own, and a later one may do without them
@@ -27,14 +31,20 @@ def _may_have_a_client() -> bool:
     return True
 
 
-def current_runner(has_dask_input: bool = True) -> Runner:
+def _is_lazy(value: Any) -> bool:
+    """Whether a call's argument is a dask or Zarr array, alone or with its labels, or a factorisation of one."""
+    value = value[0] if isinstance(value, tuple) and value else getattr(value, "_source", value)
+    return dask.is_dask_collection(value) or is_zarr(value)
+
+
+def current_runner(inputs: Iterable[Any] = ()) -> Runner:
     """The active client, or else the configured scheduler, or else threads.
 
     Inside a worker's task, waiting for other tasks could wait for ever: all threads may be doing the same. Data in
     memory is then worked on by the task itself. For dask input, the task gives up its place in the pool.
     """
     if is_inside := _is_inside_a_task():
-        if not has_dask_input:
+        if not any(map(_is_lazy, inputs)):
             return LocalRunner(dask.local.get_sync)
         with suppress(KeyError):  # it has done so already
             sys.modules["distributed"].secede()

@@ -45,20 +45,24 @@ def _on_a_crew(threads: int, graph: Any, keys: Any, **settings: Any) -> Any:
 
 @lru_cache(maxsize=1)
 def _recent_memory(moment: int) -> float:
-    """Asking takes longer than a small solve."""
+    """The free memory, as it was when first asked for in this `moment`."""
+    # Asking the system takes longer than a small solve.
     return available_memory()
 
 
 class LocalRunner(Runner):
-    """Runs each graph at once."""
+    """Runs each graph at once. `memory` is in bytes, and the default is what is free now."""
 
     holder, shares_memory = "this machine has", True
     _spare_threads = 0
 
-    def __init__(self, get: Callable[..., Any]) -> None:
-        self._get = get
-        self.threads = 1 if get is dask.local.get_sync else int(dask.config.get("num_workers", None) or CPU_COUNT)
-        self.worker_threads, self._memory_at_start = self.threads, _recent_memory(int(20 * time.monotonic()))
+    def __init__(self, get: Callable[..., Any], memory: float | None = None, threads: int | None = None) -> None:
+        self._get, self._memory_at_start = get, memory or _recent_memory(int(20 * time.monotonic()))
+        threads = threads or (1 if get is dask.local.get_sync else dask.config.get("num_workers", None))
+        self.threads = self.worker_threads = int(threads or CPU_COUNT)
+
+    def for_quick_tasks(self) -> Runner:
+        return _InlineRunner(self._get, self._memory_at_start, self.threads) if self._get is dask.threaded.get else self
 
     def memory(self) -> float:
         return available_memory()
@@ -86,16 +90,11 @@ class LocalRunner(Runner):
 
         # Callbacks that are passed replace the active ones, which are the caller's progress bars and profilers.
         hooks = {"callbacks": [*Callback.active, (None, None, None, after_task, None)]} if on_done else {}
-        tasks = [key for key, node in graph.items() if not isinstance(node, DataNode)]
-        is_single = tasks == keys and len(tasks) == 1 and isinstance(graph[keys[0]], Task)
-        if not (self._get is dask.threaded.get and self.has_quick_tasks and is_single):
-            values = self._scheduled()(graph, keys, **hooks)
-        else:  # handing one quick task to a thread only adds delay
-            values = dask.local.get_sync(graph, keys, **hooks)
+        values = self._scheduler_for(graph, keys)(graph, keys, **hooks)
         return {key: DataNode(key, value) for key, value in zip(keys, values)}
 
-    def skips_graphs(self) -> bool:
-        return self._get is dask.threaded.get and self.has_quick_tasks and not Callback.active
+    def _scheduler_for(self, graph: Graph, keys: list[Any]) -> Callable[..., Any]:
+        return self._scheduled()
 
     def submit_in_order(self, inputs: Graph, graph: Graph, keys: list[Any], homes: Homes, on_done: Tick) -> Held:
         """dask's local schedulers take the last of the tasks that are ready, and show that list to callbacks."""
@@ -161,5 +160,17 @@ class LocalRunner(Runner):
         finally:
             self._spare_threads = 0
 
-    def one_level_of_threads(self, parallel_blas: bool) -> AbstractContextManager[None]:
+    def one_level_of_threads(self, *, parallel_blas: bool = True) -> AbstractContextManager[None]:
         return serial_blas() if parallel_blas and self.threads > 1 else nullcontext()
+
+
+class _InlineRunner(LocalRunner):
+    """Threads, but a single task runs in the caller's: handing a quick one to another only adds delay."""
+
+    def _scheduler_for(self, graph: Graph, keys: list[Any]) -> Callable[..., Any]:
+        tasks = [key for key, node in graph.items() if not isinstance(node, DataNode)]
+        is_single = tasks == keys and len(tasks) == 1 and isinstance(graph[keys[0]], Task)
+        return dask.local.get_sync if is_single else self._scheduled()
+
+    def skips_graphs(self) -> bool:
+        return not Callback.active

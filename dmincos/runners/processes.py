@@ -35,7 +35,7 @@ def _start_worker(initializer: Any) -> None:
 
 
 class ProcessRunner(LocalRunner):
-    shares_memory = suits_pieces = False
+    shares_memory = passes_values_directly = False
 
     def __init__(self) -> None:
         super().__init__(dask.multiprocessing.get)
@@ -54,5 +54,5 @@ class ProcessRunner(LocalRunner):
     def require_sendable(self, matrix: Any) -> None:
         require_picklable(matrix)
 
-    def one_level_of_threads(self, parallel_blas: bool) -> AbstractContextManager[None]:
+    def one_level_of_threads(self, *, parallel_blas: bool = True) -> AbstractContextManager[None]:
         return nullcontext()

@@ -35,7 +35,7 @@ _ASSEMBLE, _PIVOT, _DIVIDE, _UPDATE, _FINISH = range(5)
 
 class Numbers(NamedTuple):
     entries: np.ndarray
-    boost: np.ndarray  # for the diagonal, or empty
+    diagonal_shift: np.ndarray  # for the diagonal, or empty
     values: np.ndarray
     pivots: np.ndarray  # T's diagonal
     arena: np.ndarray
@@ -84,7 +84,7 @@ def _step(tree: Skeleton, numbers: Numbers, s: int, stage: int, low: int, size: 
         failed = blocks.cholesky(block, m, c, c)
         return first + failed if failed >= 0 else -1
     if stage == _DIVIDE:
-        blocks.divide(at(block, c + low), block, m, min(size, r - low), c)
+        blocks.trsm(at(block, c + low), block, m, min(size, r - low), c)
         return -1
     if stage == _FINISH:
         blocks.times_negated_triangle(at(block, c + low), block, m, min(size, r - low), c)
@@ -95,8 +95,8 @@ def _step(tree: Skeleton, numbers: Numbers, s: int, stage: int, low: int, size: 
         for j in range(low, high):
             for k in range(pointers[j], pointers[j + 1]):
                 block[j * m + rows[k]] = at(numbers.entries, 0)[sources[k]]
-            if len(numbers.boost):
-                block[j * m + j] += numbers.boost[first + j]
+            if len(numbers.diagonal_shift):
+                block[j * m + j] += numbers.diagonal_shift[first + j]
     elif low == 0:
         blocks.invert(block, m, c)
         for j in range(c):

@@ -12,8 +12,8 @@ import numpy as np
 from dmincos.factors.fronts.sharing import shape_of
 from dmincos.factors.supernodes import Supernodes
 from dmincos.kernels.compiling import compiled
+from dmincos.kernels.csr_checks import Compressed
 from dmincos.kernels.dense.addresses import at
-from dmincos.kernels.survey import Compressed
 from dmincos.kernels.teams import Member, join, step_of, takes_step
 from dmincos.steps import ROUNDOFF
 

@@ -11,10 +11,10 @@ from dmincos.factors.fronts.sharing import Shares, shape_of
 from dmincos.factors.passes import backward_at, forward_at
 from dmincos.factors.supernodes import Supernodes
 from dmincos.kernels.compiling import called, compiled, inlined
+from dmincos.kernels.csr_checks import Compressed
 from dmincos.kernels.dense.addresses import Address, at
 from dmincos.kernels.panels import Lanes
 from dmincos.kernels.simd import filled, fma, load, store
-from dmincos.kernels.survey import Compressed
 from dmincos.kernels.teams import Member, join, step_of, takes_step
 
 Numbers = tuple[np.ndarray, float]  # the factor's values, and its `flush`

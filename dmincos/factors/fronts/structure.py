@@ -8,7 +8,6 @@ from dmincos.factors.fronts.assembly import Assembly, Skeleton
 from dmincos.factors.fronts.sharing import Shares
 from dmincos.factors.fronts.solving import Paths
 from dmincos.factors.supernodes import Supernodes
-from dmincos.kernels.memory import uncleared
 
 
 class Structure:
@@ -28,7 +27,7 @@ class Structure:
         return sum(array.nbytes for part in self.skeleton for array in part)
 
     def arena(self) -> np.ndarray:
-        return uncleared(self.shares.arena_length)
+        return np.empty(self.shares.arena_length)
 
     def paths(self, order: np.ndarray, position: np.ndarray) -> Paths:
         self._paths = self._paths or Paths.of(self.nodes, self.shares, order, position)

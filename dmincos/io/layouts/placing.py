@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from numpy import uint64
 
 from dmincos.kernels.compiling import compiled, inlined
+from dmincos.kernels.csr_checks import compare_mirrored
 from dmincos.kernels.dense.addresses import Bytes, at, prefetch
-from dmincos.kernels.survey import compare_mirrored
 
 _AHEAD = 64  # names, whose slots are fetched together
 _PACKED = 15  # bytes of a name that its slot holds, beside its length

@@ -74,7 +74,7 @@ def _divide_strip(block: Address, lower: Address, stride: int, rows: int, column
 
 
 @linked
-def divide(block: Address, lower: Address, stride: int, rows: int, columns: int) -> None:
+def trsm(block: Address, lower: Address, stride: int, rows: int, columns: int) -> None:
     """block = block·L⁻ᵀ."""
     for j in range(0, columns, WIDTH):
         width, strip = min(WIDTH, columns - j), at(block, j * stride)

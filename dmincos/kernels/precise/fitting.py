@@ -68,16 +68,16 @@ def misfit(
     return gradient, squares
 
 
-def rotated_height(width: int) -> int:
+def transformed_height(width: int) -> int:
     return max(1024, width)
 
 
-def rotated(
+def transformed_gram(
     tall: Any, y: np.ndarray, roots: np.ndarray | None, s: np.ndarray, z: np.ndarray, depth: int
 ) -> tuple[np.ndarray]:
     """QᵀW·Q for Q = [B·T, y − B·x], where z = [T, x]."""
     total, lost = np.zeros((2, z.shape[1], z.shape[1]))
-    for rows in _pieces(tall, rotated_height(z.shape[1])):
+    for rows in _pieces(tall, transformed_height(z.shape[1])):
         part = weighted(_precise(tall[rows], y[rows], s, z, depth), None if roots is None else roots[rows])
         term = part.T @ part - lost  # Kahan's summation, so that the error does not grow with the rows
         lost, total = ((longer := total + term) - total) - term, longer

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmincos.kernels.compiling import compiled
+from dmincos.kernels.csr_checks import Compressed
 from dmincos.kernels.dense.addresses import at
 from dmincos.kernels.simd import exact_fma, filled, lane_sum
-from dmincos.kernels.survey import Compressed
 
 _ONE = (0,)
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmincos.kernels.compiling import compiled, inlined
+from dmincos.kernels.csr_checks import Compressed
 from dmincos.kernels.dense.addresses import LANES, at
 from dmincos.kernels.panels import Lanes
 from dmincos.kernels.simd import filled, fma, load, store
-from dmincos.kernels.survey import Compressed
 from dmincos.kernels.teams import Member, join, step_of, takes_step
 
 RESIDUAL, WEIGHTED, CURVATURE = range(3)  # rᵀr, the same with weights, and pᵀA·p

@@ -1,0 +1,75 @@
+"""The start of every call: from the caller's matrix to a problem."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from dmincos.calls.like import inherited_from, require_within_pattern
+from dmincos.context import Context
+from dmincos.errors import InputError
+from dmincos.operators.validation import is_linear_operator
+from dmincos.problem.chunked import matrix_of
+from dmincos.problem.constraints import are_same_constraints, checked_constraints
+from dmincos.problem.inputs import as_matrix, taken
+from dmincos.problem.labels import Labels
+from dmincos.problem.posed import Problem
+from dmincos.results.factorization import Factorization
+from dmincos.solvers.states import State
+
+
+def pose(
+    given: Any,
+    context: Context,
+    *,
+    gram: bool,
+    constraints: Any = None,
+    like: Any = None,
+    may_be_wide: bool = False,
+    copies: bool = False,
+) -> tuple[Problem, State | None]:
+    """The problem; and, if a factorisation was given, the state that it has kept. No entry is read, unless for `like`.
+
+    With `copies`, the problem will not be affected by later changes to the caller's array.
+    """
+    if like is not None and not isinstance(like, Factorization):
+        raise InputError(f"like must be what factorize returns, not a {type(like).__name__}")
+    if isinstance(given, Factorization):
+        problem, kept = _of_factorization(given, gram=gram, constraints=constraints), given._state
+        if like is not None:
+            fields = inherited_from(like, problem.labels, problem.n, context)
+            problem = problem._replace(
+                matrix=problem.matrix.with_operator(problem.matrix.operator, is_kept=True, **fields)
+            )
+    else:
+        source = as_matrix(given, gram=gram, may_be_wide=may_be_wide or constraints is not None)
+        if is_linear_operator(source):
+            context.runner.require_sendable(source)
+        labels, order = Labels.of(given, gram=gram)
+        fields = {"labels": labels} if like is None else inherited_from(like, labels, source.shape[1], context)
+        problem, kept = (
+            Problem(matrix_of(taken(source, order, axis=1), context, gram=gram, copies_source=copies, **fields)),
+            None,
+        )
+        if constraints is not None:
+            problem = problem._replace(constraints=checked_constraints(labels, problem.n, constraints))
+    if like is not None:
+        require_within_pattern(problem.matrix, context)
+        problem = (
+            problem if problem.constraints is not None else problem._replace(constraints=like._problem.constraints)
+        )
+    return problem, kept
+
+
+def _of_factorization(given: Factorization, *, gram: bool, constraints: Any) -> Problem:
+    """A factorisation's problem. It keeps the constraints that it has, and the same may be given again."""
+    problem = given._problem
+    if gram and not problem.gram:
+        raise InputError("this call is for BᵀB, but the factorisation is of A itself; use factorize(B, gram=True)")
+    if constraints is None:
+        return problem
+    wanted = checked_constraints(problem.labels, problem.n, constraints)
+    if problem.constraints is None:
+        return problem._replace(constraints=wanted)
+    if not (are_same_constraints(wanted, problem.constraints) or are_same_constraints(wanted, given.constraints)):
+        raise InputError("this factorisation has other constraints of its own; factorize the matrix with these")
+    return problem

@@ -1,0 +1,40 @@
+"""The sizes and times at which the solvers change their ways. Tests lower them, so that small data will do."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+
+_UNITS = (86400, "days"), (3600, "hours"), (60, "minutes")
+
+
+@dataclass(frozen=True)
+class Limits:
+    # Bytes of a dask matrix that may be gathered: it becomes one message to the scheduler, and to every worker.
+    largest_copy: float = 2e9
+    # The order up to which a dense dask matrix is gathered, since tiles would cost more in tasks than they share.
+    always_gathered: int = 256
+    # The share of nonzeros up to which a dask matrix is gathered too, since the sparse kernels then beat BLAS.
+    gathered_if_sparser: float = 0.15
+    # Tiles are not made narrower than this only to keep threads busy.
+    narrowest_shared_tile: int = 500
+    # The tiles of a distributed factor. Wider ones would not make BLAS any quicker.
+    widest_tile: int = 1536
+    # Numbers in the subtrees that one task factors: about a second of work.
+    largest_bundle: float = 12e6
+    # Nonzeros from which ordering takes so long that the iterative solvers are tried first.
+    slow_ordering: float = 1e6
+    # How many times a call's work counts, when nested dissection is weighed against the time that it takes.
+    ordering_uses: float = 1
+    # Rows × n² of a B whose QR factorisation takes under a second, and so is worth even a few digits.
+    cheap_qr: float = 2e9
+    # Columns of a B whose dense triangle may still be held.
+    widest_dense_qr: int = 8000
+    # Seconds from which the caller is warned before a run starts.
+    long_run: float = 600
+
+    def warn_if_long(self, seconds: float, what: str, advice: str, how_near: str = "about") -> None:
+        if seconds > self.long_run:
+            size, unit = next((size, unit) for size, unit in _UNITS if seconds >= 2 * size or unit == "minutes")
+            message = f"{what} should take {how_near} {seconds / size:.0f} {unit}. {advice}"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)

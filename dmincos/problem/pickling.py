@@ -1,0 +1,53 @@
+"""A kept problem, to and from the plain values of a pickle. `docs/formats.md` lists them."""
+
+from __future__ import annotations
+
+from dmincos.errors import InputError
+from dmincos.factors.pattern import Pattern
+from dmincos.operators import validation
+from dmincos.operators.local import explicit_operator
+from dmincos.pickles import Plain, plain_array, restored_array
+from dmincos.problem.labels import Axis, Labels
+from dmincos.problem.matrix import Matrix, Template
+from dmincos.problem.posed import Problem
+
+
+def plain_problem(problem: Problem) -> Plain:
+    matrix, template = problem.matrix, problem.matrix.template
+    if not (operator := matrix.on_driver):
+        raise InputError(
+            "this cannot be pickled: its matrix is too large for one process, and lies on the workers with its factor. "
+            "Save the matrix, as with `to_zarr`, and call factorize on it again"
+        )
+    explicit = operator.formed(0) if problem.gram else None
+    return {
+        "source": plain_array(matrix.source),
+        "gram": problem.gram,
+        "labels": [tuple(axis) for axis in problem.labels],
+        "weights": matrix.weights,
+        "ridge": matrix.ridge,
+        "formed": explicit and plain_array(explicit.as_stored()),
+        "skew": operator.skew,
+        "entry_error": operator.entry_error,
+        "constraints": plain_array(problem.constraints),
+        "allowed": tuple(template.pattern) if template and template.pattern else None,
+    }
+
+
+def restored_problem(plain: Plain) -> Problem:
+    source, allowed = restored_array(plain["source"]), plain["allowed"]
+    matrix = Matrix(
+        source,
+        plain["gram"],
+        Labels(*(Axis(*axis) for axis in plain["labels"])),
+        None if allowed is None else Template(None, Pattern(*allowed)),
+        plain["weights"],
+        plain["ridge"],
+        is_checked=not validation.is_dask(source),
+        is_kept=True,
+    )
+    if (entries := restored_array(plain["formed"]) if matrix.gram else source) is not None:
+        operator = explicit_operator(entries, plain["skew"])
+        operator.entry_error = plain["entry_error"]
+        matrix = matrix.with_operator(operator, is_kept=True)
+    return Problem(matrix, restored_array(plain["constraints"]))

@@ -1,0 +1,40 @@
+"""What a call works on, once it has been posed."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from dmincos.operators.design import Design
+from dmincos.problem.labels import Labels
+from dmincos.problem.matrix import Matrix
+
+NULL_SPACE = "nullspace"
+
+
+class Problem(NamedTuple):
+    """The numbers, their labels and the constraints. It never changes, and knows nothing of where it is solved."""
+
+    matrix: Matrix
+    constraints: Any = None  # as the caller asked for them: rows in CSR form, or `NULL_SPACE`
+    fit: Design | None = None  # B with its y, in least squares
+
+    @property
+    def n(self) -> int:
+        return self.matrix.n
+
+    @property
+    def gram(self) -> bool:
+        return self.matrix.gram
+
+    @property
+    def labels(self) -> Labels:
+        return self.matrix.labels
+
+    @property
+    def design(self) -> Design:
+        """B's rows, with the y of a fit."""
+        return self.fit or self.matrix.design
+
+    def kept(self, *, copies_design: bool = False) -> Problem:
+        """The problem for a result to hold. See `Matrix.kept`."""
+        return Problem(self.matrix.kept(copies_design=copies_design), self.constraints)

@@ -1,0 +1,157 @@
+"""The diagonal of C·A⁻¹·Cᵀ: a quadratic form for each row of C."""
+
+from __future__ import annotations
+
+import logging
+import math
+import operator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dmincos.bounds.columns import Sensitivity, Solved, bounded_forms
+from dmincos.bounds.factors import form_errors
+from dmincos.context import Context
+from dmincos.factors.base import Places
+from dmincos.factors.pattern import Pattern
+from dmincos.operators.preconditioned import CertifiedSystem
+from dmincos.problem.labels import Axis, axes_of
+from dmincos.problem.posed import Problem
+from dmincos.problem.requests import columns_for
+from dmincos.queries.base import MARGIN, Query
+from dmincos.runners.base import Held, Runner
+from dmincos.solvers.answers import Answer
+from dmincos.solvers.columns import ColumnSolver
+from dmincos.solvers.states import Selects, Solves, SolvesDirectly, State
+from dmincos.solvers.sweep import blocks_of
+from dmincos.solvers.work import Need, Work
+
+logger = logging.getLogger("dmincos")
+
+_FEWEST_ROWS = 256  # fewer are solved for more quickly than selected inversion runs
+_ROUGHEST = 0.1  # relative error, up to which the bounds on a form's terms hold
+_FEW_PAIRS = 400  # of entries in a row. Summing over more than these, and than n, takes longer than a solve
+
+Kept = tuple[np.ndarray, float]  # a block's forms, and their largest relative error
+
+
+def _judge(rtol: float, by: Sensitivity, block: Solved, _: None) -> tuple[Kept, np.ndarray]:
+    forms, errors = bounded_forms(block, by)
+    return (forms, errors.max()), errors / rtol
+
+
+def _directly(system: CertifiedSystem, v: np.ndarray) -> Kept:
+    return system.forms(v)
+
+
+def _gathered(runner: Runner, held: Held, rtol: float) -> Answer[np.ndarray]:
+    blocks, errors = zip(*runner.picked(held, operator.itemgetter(0)))
+    forms = np.concatenate(blocks)
+    return Answer.within(forms, float(np.max(errors)), rtol, numbers=(forms,), iterations=1)
+
+
+def solved_forms(solver: ColumnSolver, columns: Any, *, identity_columns: int = 0) -> Answer[np.ndarray]:
+    """Each column's vᵀA⁻¹v. `identity_columns` counts them, if they are such."""
+    if not solver.is_vouched_for:
+        return solver.unsolved(np.zeros(columns.shape[1]))
+    logger.debug("solving for %d form(s)", columns.shape[1])
+    rtol, (blocks, inputs) = solver.context.rtol, blocks_of(columns, solver.spans(columns.shape[1]))
+    outcome = solver.solve(
+        blocks, partial(_judge, rtol, solver.sensitivity), inputs=inputs, identity_columns=identity_columns
+    )
+    return solver.described(
+        _gathered(solver.sweep.runner, outcome.held, rtol), outcome, identity_columns=identity_columns
+    )
+
+
+def _lower_pairs(rows: sp.csr_array) -> Pattern:
+    """The lower triangle of where CᵀC has a term, with the whole diagonal."""
+    from dmincos.kernels.forms import list_pairs
+
+    both = [(each.indptr, each.indices, each.data) for each in (rows, rows.tocsc())]
+    pointers = np.zeros(rows.shape[1] + 1, np.int64)
+    list_pairs(*both, pointers[1:], np.empty(0, rows.indices.dtype))
+    columns = np.empty(np.cumsum(pointers, out=pointers)[-1], rows.indices.dtype)
+    list_pairs(*both, pointers[:-1].copy(), columns)
+    return Pattern(pointers, columns)
+
+
+def _selected_forms(state: Selects, rows: sp.csr_array, context: Context) -> tuple[Answer[np.ndarray], np.ndarray]:
+    """The rows' forms from selected entries, and each one's relative error: infinite where an entry was left out."""
+    from dmincos.kernels.forms import sparse_forms  # importing Numba takes a noticeable time
+
+    is_lower = not state.problem.matrix.operator.skew
+    pattern = _lower_pairs(rows) if is_lower else _lower_pairs(rows).mirrored()
+    found = state.selected(Places(i := pattern.rows, j := pattern.columns), context)
+    if not found.bound < _ROUGHEST:
+        return replace(found, value=np.zeros(rows.shape[0])), np.full(rows.shape[0], math.inf)
+    roots = np.sqrt(abs(found.value[i == j]))
+    sparse_forms(
+        (rows.indptr, rows.indices, rows.data),
+        (*pattern, found.value),
+        is_lower,
+        roots,
+        out := np.empty((2, rows.shape[0])),
+    )
+    forms, errors = out[0], form_errors(out[0], out[1], np.diff(rows.indptr), found.bound, found.of_factor)
+    missed = np.flatnonzero(errors > min(context.rtol, _ROUGHEST))
+    if len(missed) and (better := state.forms_by_substitution(rows[missed], 1.2 * roots, context)):
+        forms[missed], errors[missed] = better
+    return replace(found, value=forms), errors
+
+
+class Forms(Query[np.ndarray]):
+    """Many short rows are summed from selected entries. The others, and any that then miss, are solved for."""
+
+    def __init__(self, problem: Problem, context: Context, rows: Any) -> None:
+        super().__init__(problem, context)
+        self.columns, is_vector = columns_for(problem, rows, "C", as_rows=True)
+        self._names = Axis("C") if is_vector else axes_of(rows, "C")[0]
+        self.count, self.gain = self.columns.shape[1], MARGIN / math.sqrt(self.rtol)
+        self.short = np.empty(0, np.int64)
+        if sp.issparse(self.columns):
+            self.rows = sp.csr_array(self.columns.T).sorted_indices()
+            lengths = np.diff(self.rows.indptr).astype(np.int64)
+            self.short = np.flatnonzero((lengths > 0) & (lengths * lengths <= max(problem.n, _FEW_PAIRS)))
+        self.selects = len(self.short) > _FEWEST_ROWS
+
+    @property
+    def axes(self) -> tuple[Axis, Axis]:
+        return self._names, self._names
+
+    @property
+    def need(self) -> Need:
+        work = Work(self.count, self.gain, self.context.runner.threads, selects=self.selects, has_given_columns=True)
+        return Need(work, (SolvesDirectly, Solves))
+
+    def answer(self, state: State) -> Answer[np.ndarray]:
+        if isinstance(state, SolvesDirectly):
+            return _gathered(
+                self.context.runner, state.map_columns(_directly, self.columns, self.context)[0], self.rtol
+            )
+        if not isinstance(state, Solves):
+            return Answer(np.zeros(self.count))
+        if self.selects and isinstance(state, Selects) and state.beats_solving(len(self.short), self.context):
+            return self._selected(state, state)
+        return self._solved(state, self.columns)
+
+    def _solved(self, state: Solves, columns: Any) -> Answer[np.ndarray]:
+        if self.selects:
+            state.announce_columns(columns.shape[1], self.context)
+        return solved_forms(state.column_solver(math.sqrt(self.problem.n) / self.gain, self.context), columns)
+
+    def _selected(self, state: Selects, solving: Solves) -> Answer[np.ndarray]:
+        forms, errors = np.zeros(self.count), np.where(np.diff(self.rows.indptr), math.inf, 0)
+        short = self.rows if len(self.short) == self.count else self.rows[self.short]
+        answer, errors[self.short] = _selected_forms(state, short, self.context)
+        forms[self.short], is_met = answer.value, errors <= min(self.rtol, _ROUGHEST)
+        bound = float(errors.max(initial=0, where=is_met))
+        if len(rest := np.flatnonzero(~is_met)):
+            answer = self._solved(solving, self.rows[rest].T)
+            forms[rest], bound = answer.value, max(bound, answer.bound)
+        return replace(
+            answer, value=forms, bound=bound, reached=bound, is_enough=bound <= self.rtol, numbers=(forms,), refine=None
+        )

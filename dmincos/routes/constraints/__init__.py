@@ -1,1 +1,0 @@
-"""The route under constraints: finding what to ground, the route itself, and its solves."""

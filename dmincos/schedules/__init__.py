@@ -1,1 +1,0 @@
-"""The dask graphs: where and in what order the blocks are worked on."""

@@ -1,0 +1,84 @@
+"""The iteration of conjugate gradients, on the compiled kernel, for a sparse matrix with Jacobi's M."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from dmincos import interrupts
+from dmincos.caching import shallow_copy
+from dmincos.kernels.dense.addresses import LANES
+from dmincos.kernels.panels import lanes_of
+from dmincos.kernels.stepping import gradients
+from dmincos.kernels.stepping.gradients import CURVATURE, RESIDUAL, Panels
+from dmincos.kernels.teams import run_as_team
+from dmincos.operators.base import Operator
+from dmincos.operators.preconditioned import System
+
+_PART = 30_000  # rows that a thread takes at a time. The parts do not depend on the threads, so neither do the sums
+_MOST_PARTS = 64
+
+
+class GradientSystem(System):
+    uses_blas = False
+    threads = 1  # unless a task has been given more
+
+    def __init__(self, matrix: Operator) -> None:
+        super().__init__(matrix)
+        self.scale = matrix.diagonal**-0.5
+        self.unit = float(matrix.diagonal.max())  # `weights` take a residual's squares to the caller's units, over this
+        self.weights = np.pad(matrix.diagonal / self.unit, (0, -self.n % LANES))
+
+    def with_threads(self, threads: int | None) -> Self:
+        other = shallow_copy(self)
+        other.threads = threads or 1
+        return other
+
+    def precondition(self, block: np.ndarray) -> np.ndarray:
+        return block / self.matrix.diagonal[:, None]
+
+    def scaled(self, dtype: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The CSR arrays of the matrix, scaled to a unit diagonal and without it."""
+        given = self.matrix.entries()
+        size, kind = given.nnz - self.n, given.indices.dtype
+        made = np.empty(self.n + 1, kind), np.empty(size, kind), np.empty(size, dtype)
+        gradients.scale_off_diagonal((given.indptr, given.indices, given.data), self.scale, made)
+        return made
+
+
+class CGState:
+    """Conjugate gradients from zero, for up to LANES columns that have about unit size without units."""
+
+    def __init__(self, system: GradientSystem, block: np.ndarray, dtype: Any = np.float64) -> None:
+        (n, self.count), self.system, self.matrix = block.shape, system, system.scaled(dtype)
+        shape = len(system.weights), 1 if self.count == 1 else LANES
+        self.panels = _, r, p, _ = Panels(*(np.empty(math.prod(shape), dtype).reshape(shape) for _ in Panels._fields))
+        self.panels.x[:] = self.panels.q[n:] = r[:] = 0
+        np.multiply(block, system.scale[:, None], out=r[:n, : self.count], casting="same_kind")
+        p[:] = r
+        self._last = np.zeros((3, min(1 + n // _PART, _MOST_PARTS), LANES))
+        self._last[RESIDUAL, 0, : shape[1]] = np.einsum("ij,ij->j", r, r, dtype=np.float64)
+        self.is_sound = True  # A has shown itself positive in every direction so far
+
+    def advance(self, steps: int) -> np.ndarray:
+        """Returns the sums of each new residual, by kind and column."""
+        interrupts.check()
+        sums, parts, lanes = (
+            np.zeros((steps + 1, *self._last.shape)),
+            self._last.shape[1],
+            lanes_of(self.panels.x.shape[1]),
+        )
+        sums[0], arguments = (
+            self._last,
+            (lanes, self.matrix, self.system.weights, self.panels, sums, np.empty((parts, LANES))),
+        )
+        run_as_team(min(self.system.threads, parts), partial(gradients.take_steps, *arguments))
+        self._last, totals = sums[-1], sums.reshape(steps + 1, 3, -1, len(lanes)).sum(axis=2)[:, :, : self.count]
+        self.is_sound &= bool(((totals[:-1, CURVATURE] > 0) | (totals[:-1, RESIDUAL] < 1e-200)).all())
+        return totals[1:]
+
+    def solution(self) -> np.ndarray:
+        return self.panels.x[: self.system.n, : self.count] * self.system.scale[:, None]

@@ -1,0 +1,51 @@
+"""When conjugate gradients apply. Their cost is found by trying them, and a trial that ends in time wins."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+from dmincos.solvers.base import Estimate, Request, Solver
+from dmincos.solvers.states import Solves
+
+METHOD = "conjugate gradients"
+
+_MOST_COLUMNS = 8  # one vector of the kernel
+_WORTH_A_TRIAL = 0.05  # seconds. A factor that is quicker would be done before the kernel has loaded
+
+
+def _estimate(request: Request) -> Estimate | None:
+    options, work, whole = request.context.options, request.need.work, request.problem.matrix
+    # The paper's methods, and the other scalings, run as they were asked for.
+    is_default = options.method.takes_shortcuts and options.scaling == "jacobi" and options.maxiter > 0
+    if not (is_default and work.has_given_columns and work.columns <= _MOST_COLUMNS):
+        return None
+    if (request.factor is not False and request.must_factor) or not (
+        whole.local.is_compiled and whole.local.has_positive_diagonal
+    ):
+        return None
+    return Estimate(METHOD, math.inf, sharpen=partial(_against, request, None))
+
+
+def _against(request: Request, trial: Any, rival: Estimate | None) -> Estimate | None:
+    """Begin the trial, or take it further, for as long as it might beat the rival."""
+    seconds, context = rival.ranked_seconds if rival else math.inf, request.context
+    if seconds > _WORTH_A_TRIAL:
+        from dmincos.solvers.cg.state import ConjugateGradients  # importing Numba takes a noticeable time
+        from dmincos.solvers.cg.trial import Trial
+
+        options = context.options
+        trial = trial or Trial(request.explicit, context.runner.worker_threads, options.seed, options.maxiter)  # type: ignore[arg-type]
+        with context.stage("probes") as tick:
+            trial.go_on(request.need.work, seconds, tick)
+        if math.isfinite(trial.norm):
+            return Estimate.ready(METHOD, ConjugateGradients.after(trial, request.problem))
+        if trial.has_failed or not rival:
+            return None
+    return Estimate(
+        METHOD, math.inf, sharpen=partial(_against, request, trial), least=math.nextafter(seconds, math.inf)
+    )
+
+
+CG = Solver("cg", (Solves,), _estimate, stands_in_for="mincos")

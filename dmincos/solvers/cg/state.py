@@ -1,0 +1,106 @@
+"""Conjugate gradients for a few columns, each by its own inner products. Probes serve only to bound ‖A⁻¹‖."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from dmincos.accuracy import Accuracy
+from dmincos.bounds.columns import Sensitivity, Solved
+from dmincos.context import Context
+from dmincos.kernels.arrays import column_sizes, squares
+from dmincos.kernels.stepping.gradients import WEIGHTED
+from dmincos.problem.posed import Problem
+from dmincos.solvers.answers import Answer, V
+from dmincos.solvers.cg.iteration import CGState, GradientSystem
+from dmincos.solvers.cg.trial import Trial
+from dmincos.solvers.columns import Block, ColumnSolver, Job, Outcome
+from dmincos.solvers.plans import Plan
+from dmincos.solvers.states import Solves
+from dmincos.solvers.sweep import ReplicatedSweep, Stages
+from dmincos.steps import Program, Round, Step
+
+_BATCH = 4  # steps between looks at the residual
+_NEAR = 1.8  # a target leaves a factor of 2 for the scatter of probes, which the columns' own sums do not have
+_MOST_GAIN = 1e-14  # the least share of its residual that one round is asked to leave, and
+_LEAST_GAIN = 0.01  # the largest
+_SLACK = 10  # times the probes' steps, after which a round is measured whatever it has reached
+
+
+class _CGBlock(Block):
+    """A block whose rounds are runs of conjugate gradients. Its answers count steps, where others count rounds."""
+
+    def __init__(self, gain: float, longest: int, *arguments: Any) -> None:
+        self.gain, self.longest = gain, longest
+        super().__init__(*arguments)
+
+    def _begin(self, system: Any, program: Program) -> None:
+        self.matrix, self.apply, self.given = system.matrix, partial(self._iterate, system), self.v
+        self._starts = np.maximum(squares(self.v / math.sqrt(system.unit)), 1e-300)
+        self.x = self.apply(self.v)
+
+    def _iterate(self, system: Any, block: np.ndarray) -> np.ndarray:
+        sizes = column_sizes(system.matrix.s, block)
+        cg, last = CGState(system, block / sizes), min(self.job.most_rounds, len(self.history) + self.longest)
+        aims = self.gain**2 * (reached := squares(block / sizes / math.sqrt(system.unit)))
+        while cg.is_sound and len(self.history) < last and not (reached <= aims).all():
+            found = cg.advance(min(_BATCH, last - len(self.history)))[:, WEIGHTED]
+            reached = found[-1]
+            self.history += tuple((np.sqrt(found / self._starts) * sizes).max(axis=1).tolist())
+        return cg.solution() * sizes
+
+    def _judged(self, solved: Solved, rounds: int) -> Answer[Any]:
+        answer = super()._judged(solved, rounds)
+        answer.iterations = len(self.history)
+        answer.refine = answer.refine if answer.iterations < self.job.most_rounds else None
+        return answer
+
+
+@dataclass(kw_only=True)
+class _CGColumnSolver(ColumnSolver):
+    longest: int  # the most steps of a round
+
+    def spans(self, columns: int) -> list[slice]:
+        return [slice(0, columns)]
+
+    def _work(self, job: Job) -> tuple[Job, Stages | None]:
+        return job._replace(block=partial(_CGBlock, self.contraction, self.longest)), None
+
+    def described(self, answer: Answer[V], outcome: Outcome, *, identity_columns: int = 0) -> Answer[V]:
+        self.context.reporter.report([Accuracy.of([residual**2] * 2, 1) for residual in outcome.history])
+        answer.iterations, answer.obstacle = outcome.rounds, self.obstacle(outcome.rounds)
+        return answer
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ConjugateGradients(Solves):
+    system: GradientSystem
+    norm: float  # a bound on ‖(S·A·S)⁻¹‖₂
+    trial_steps: int
+
+    solver = "cg"
+
+    @classmethod
+    def after(cls, trial: Trial, problem: Problem) -> Self:
+        return cls(
+            problem=problem, system=GradientSystem(trial.matrix), norm=trial.norm, trial_steps=len(trial.residuals)
+        )
+
+    @property
+    def is_provisional(self) -> bool:
+        return True  # MinCos's pilots can name the matrix's faults, and a factor can reach further
+
+    def column_solver(self, target: float, context: Context) -> ColumnSolver:
+        matrix, runner = self.system.matrix, context.runner
+        return _CGColumnSolver(
+            sweep=ReplicatedSweep(runner, runner.share(self.system), matrix, matrix.n, uses_blas=False),
+            context=context,
+            plan=Plan((Round((Step(),)),), Plan.unstarted(matrix.n).history * 2, attainable=0.5),  # a step counts once
+            sensitivity=Sensitivity.of(matrix, matrix.s, self.norm),
+            contraction=min(max(_NEAR * target / math.sqrt(matrix.n), _MOST_GAIN), _LEAST_GAIN),
+            longest=_SLACK * self.trial_steps,
+        )

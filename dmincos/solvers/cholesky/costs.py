@@ -1,0 +1,41 @@
+"""The estimated time and memory of a Cholesky factor in one process."""
+
+from __future__ import annotations
+
+from dmincos.factors.base import Analysis
+from dmincos.operators.base import Operator
+from dmincos.runners.base import Runner
+from dmincos.solvers.work import Work
+
+WORTH_DISTRIBUTING = (
+    2.0  # seconds of factoring, below which the tasks of a distributed factor cost more than they share
+)
+_USEFUL_THREADS = 2  # the most that the fronts of one process are counted on to keep busy
+_SELECTING = 3  # factorings that a factoring and a selected inversion take together
+
+
+def factor_seconds(work: Work, analysis: Analysis, worker_threads: int | None = None) -> float:
+    """The time to factor, and then to do the work."""
+    factoring = analysis.uncached_seconds / min(worker_threads or work.threads, _USEFUL_THREADS)
+    return _SELECTING * factoring if work.selects else factoring + work.shared(analysis.column_seconds)
+
+
+def least_distributed_share(threads: int) -> float:
+    """The share of `factor_seconds` that would be left if all these threads were kept busy."""
+    return min(threads, _USEFUL_THREADS) / threads
+
+
+def least_ordering_seconds(matrix: Operator) -> float:
+    """The time to order and factor a large sparse matrix, however little it fills in."""
+    return 2e-7 * (matrix.nonzeros or 0) + 2e-6 * matrix.n
+
+
+def peak_bytes(matrix: Operator, analysis: Analysis, runner: Runner) -> float:
+    """The memory that one worker needs. It is found closely only where that could change the choice."""
+    copy = 2 * runner.copy_bytes(matrix)
+    is_near = (
+        not runner.fits_one_worker(4 * (analysis.nbytes + copy)) or analysis.factoring_seconds > WORTH_DISTRIBUTING
+    )
+    if is_near and runner.fits_one_worker(8 * analysis.nonzeros):
+        return analysis.peak_bytes(runner.worker_threads) + copy
+    return analysis.nbytes + copy

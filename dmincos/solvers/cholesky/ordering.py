@@ -1,0 +1,107 @@
+"""The stages by which a factor's cost becomes known: no ordering, minimum degree, and then nested dissection."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any
+
+from dmincos import interrupts
+from dmincos.factors.base import QUICK_FACTORING, Analysis
+from dmincos.limits import Limits
+from dmincos.operators.base import Operator
+from dmincos.solvers.base import Estimate, Request
+from dmincos.solvers.cholesky import costs
+
+METHOD = "a Cholesky factor"
+_BEST_REORDERING = 3  # the most that nested dissection is expected to divide the work by
+
+# A solver's final estimate for the matrix with this analysis.
+Place = Callable[[Request, Operator, Analysis], Estimate | None]
+
+
+class Ordering:
+    """The best analysis so far of one request's matrix, which the solvers that factor it share."""
+
+    def __init__(self, request: Request) -> None:
+        template = request.problem.matrix.template if request.explicit else None  # tiles are factored as dense
+        self.analysis = template.analysis if template else None
+        self.is_final = self.analysis is not None
+        self._dissection: Future[Any] | None = None
+
+    def first(self, request: Request, matrix: Operator) -> Analysis:
+        """The analysis at hand, or else that by minimum degree."""
+        if not self.analysis:
+            context, is_slow = request.context, is_slow_to_order(matrix, request.context.limits)
+            if is_slow and not context.runner.shares_memory:
+                from dmincos.factors.ordering import early_dissection  # importing Numba takes a noticeable time
+
+                # A whole cluster waits for the ordering, so there METIS starts at once, in case it is wanted.
+                self._dissection = request.cleanups.enter_context(early_dissection(matrix.symmetric_pattern()))  # type: ignore[attr-defined]
+            with context.stage("ordering"):
+                self.analysis = interrupts.aside(matrix.analysis, is_long=is_slow)
+        return self.analysis
+
+    def may_gain(self, request: Request) -> bool:
+        assert self.analysis
+        return not self.is_final and self.analysis.may_gain_by_reordering(_seconds_for(request))
+
+    def best(self, request: Request, matrix: Operator) -> Analysis:
+        """The analysis by nested dissection instead, where that repays its time."""
+        analysis = self.first(request, matrix)
+        if self.may_gain(request):
+            seconds, is_long = _seconds_for(request), analysis.factoring_seconds > QUICK_FACTORING
+            with request.context.stage("ordering"):
+                analysis = interrupts.aside(analysis.reordered, seconds, self._dissection, is_long=is_long)
+        self.analysis, self.is_final = analysis, True
+        return analysis
+
+
+def _seconds_for(request: Request) -> Callable[[Analysis], float]:
+    """The time that an ordering is judged by."""
+    work, uses = request.need.work, request.context.limits.ordering_uses
+    work = work._replace(threads=2) if work.is_repeatable else work
+    return lambda analysis: uses * costs.factor_seconds(work, analysis)
+
+
+def is_slow_to_order(matrix: Operator, limits: Limits) -> bool:
+    return matrix.is_compiled and (matrix.nonzeros or 0) > limits.slow_ordering
+
+
+def figures_of(analysis: Analysis) -> dict[str, Any]:
+    return {"steps": 1, "factor_nonzeros": int(analysis.nonzeros), "ordering": analysis.ordering}
+
+
+def staged_estimate(request: Request, matrix: Operator, place: Place, least_handicap: float = 1) -> Estimate | None:
+    """The first estimate of a factor's cost. Sharpening takes the ordering further, and ends with `place`."""
+    ordering, work = request.shared(Ordering), request.need.work
+
+    def rough(analysis: Analysis, best_gain: float, sharpen: Callable[..., Estimate | None]) -> Estimate:
+        seconds = costs.factor_seconds(work, analysis)
+        least, setup = seconds * costs.least_distributed_share(work.threads) / best_gain, analysis.factoring_seconds
+        return Estimate(
+            METHOD,
+            seconds,
+            sharpen=sharpen,
+            least=least,
+            setup_seconds=setup,
+            is_factor=True,
+            figures=figures_of(analysis),
+        )
+
+    def reordered(_: Estimate | None = None) -> Estimate | None:
+        analysis = ordering.best(request, matrix)
+        if analysis.factoring_seconds < QUICK_FACTORING:
+            return place(request, matrix, analysis)
+        return rough(
+            analysis, 1 / least_handicap, lambda _: place(request, matrix, analysis)
+        )  # placing it needs its layout
+
+    def ordered(_: Estimate | None = None) -> Estimate | None:
+        analysis = ordering.first(request, matrix)
+        return rough(analysis, _BEST_REORDERING, reordered) if ordering.may_gain(request) else reordered()
+
+    if ordering.analysis or not is_slow_to_order(matrix, request.context.limits):
+        return ordered()
+    least = costs.least_ordering_seconds(matrix)
+    return Estimate(METHOD, least, sharpen=ordered, least=least, setup_seconds=least, is_factor=True)

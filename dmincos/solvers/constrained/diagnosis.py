@@ -1,0 +1,70 @@
+"""Why there is no inverse on the constraints' subspace, or why the null space cannot be found."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dmincos.errors import INDEFINITE, REMEDIES, SINGULAR, STALLED
+from dmincos.operators.base import Operator
+from dmincos.solvers.constrained.low_rank import LowRank
+from dmincos.solvers.diagnosis import Subject
+from dmincos.solvers.plans import Obstacle
+
+_UNSURE = 1e-3  # what rounding may do to a variance, relatively, from which a wrong sign proves nothing
+
+
+def on_subspace(low_rank: LowRank, matrix: Operator, subject: Subject) -> Obstacle | None:
+    """What is wrong on the constraints' subspace, if anything. `matrix` is the grounded one."""
+    added = np.nan_to_num(low_rank.added, nan=math.inf).clip(max=1e300)
+    doubt = (matrix.rounding.last_digits + matrix.entry_error) * low_rank.packing.summed(added).max()
+    if low_rank.is_known and doubt < 0.5:
+        return None
+    if low_rank.root.is_turned and doubt < _UNSURE and not subject.gram:
+        return Obstacle(INDEFINITE, "the matrix is indefinite, even where the constraints hold. Check its signs")
+    if not (doubt >= _UNSURE or low_rank.root.is_turned):
+        cause = "the matrix is too ill-conditioned, with these constraints, for float64 to show that it is definite"
+        return Obstacle(STALLED, cause)
+    cause = (
+        f"the constraints leave {'BᵀB' if subject.gram else 'the matrix'} singular: they allow a null vector on "
+        f"{subject.listing(np.sqrt(added))}. Add a constraint there, or pass constraints='nullspace'"
+    )
+    return Obstacle(SINGULAR, cause)
+
+
+def despite_constraints(found: Obstacle, *, factored: bool, wants_null_space: bool = False) -> Obstacle:
+    """A fault of the grounded matrix, with advice for the caller's. Its own would mislead."""
+    if found.name == INDEFINITE:
+        cause = f"{found.cause or REMEDIES[found.name]}. Even with constraints it must be semidefinite"
+        return found._replace(cause=cause)
+    if found.name not in (SINGULAR, STALLED, ""):
+        return found
+    seen = found.cause.partition(". ")[0] or "the matrix is singular"
+    if not factored:
+        cause = (
+            "the matrix is singular in a way that the iterative solver cannot find, or the constraints do not mend. "
+            "Use a factor"
+        )
+    elif wants_null_space:
+        cause = f"the null space cannot be told from rounding: {seen}. Pass the constraints themselves"
+    else:
+        cause = f"the constraints do not make the matrix definite: {seen}. Add some, or pass constraints='nullspace'"
+    return Obstacle(SINGULAR, cause)
+
+
+def unclear_null_space(subject: Subject, eigenvalue: float, precision: str, sizes: np.ndarray | None) -> Obstacle:
+    where = "" if sizes is None else f", on {subject.listing(sizes)},"
+    cause = (
+        f"the null space cannot be told from rounding: an eigenvalue of about {eigenvalue:.0e} times the diagonal"
+        f"{where} may or may not be zero to {precision}. Pass the constraints themselves"
+    )
+    return Obstacle(SINGULAR, cause)
+
+
+def near_dependence(subject: Subject, sizes: np.ndarray) -> Obstacle:
+    cause = (
+        f"the null space cannot be told from rounding: a combination of {subject.listing(sizes)} is zero in BᵀB but "
+        "not in B. Centre columns such as times, or pass the constraints themselves"
+    )
+    return Obstacle(SINGULAR, cause)

@@ -1,0 +1,347 @@
+"""A state for the grounded matrix G, with every ability that it has carried over to the subspace."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dmincos.accuracy import Accuracy
+from dmincos.bounds.inverse import Certificate
+from dmincos.bounds.probing import FEW, gaussian_probes, root_mean_square
+from dmincos.bounds.refinement import Apply
+from dmincos.caching import once
+from dmincos.context import Context
+from dmincos.factors.base import Analysis, Places
+from dmincos.io.stores.checkpoint import Checkpoint
+from dmincos.io.stores.result import ResultStore
+from dmincos.memory_limits import available_memory
+from dmincos.operators.base import Operator
+from dmincos.operators.preconditioned import FactorSystem, System
+from dmincos.operators.spread import symmetric_part
+from dmincos.options import Options
+from dmincos.pickles import Plain, plain_array, restored_array
+from dmincos.problem.posed import Problem
+from dmincos.solvers.answers import Answer, Inverse, refined
+from dmincos.solvers.base import Request, Restore
+from dmincos.solvers.columns import CONTRACTION, ColumnSolver
+from dmincos.solvers.constrained import lowering
+from dmincos.solvers.constrained.columns import constrained_solver
+from dmincos.solvers.constrained.diagnosis import despite_constraints, on_subspace
+from dmincos.solvers.constrained.grounding import components_of
+from dmincos.solvers.constrained.low_rank import LowRank
+from dmincos.solvers.constrained.subspace import Subspace
+from dmincos.solvers.diagnosis import Subject
+from dmincos.solvers.plans import Obstacle, Plan
+from dmincos.solvers.ranking import prepared
+from dmincos.solvers.roots import Correlate, Root
+from dmincos.solvers.states import (
+    Approximates,
+    Determines,
+    Failed,
+    HasFactor,
+    Inverts,
+    JudgeOfSweep,
+    Roots,
+    Selects,
+    Solves,
+    State,
+    Sweeps,
+)
+from dmincos.solvers.work import Need, Work
+from dmincos.steps import ROUNDOFF
+
+_MOST_SOLVED = 256  # unknowns whose variances cancel, and are left to be solved for
+_SELECTING, _SWEEPING = 30, 10  # how much more accurate G's inverse should be, since the subtraction loses some
+_MOST_MAGNIFICATION = 1e6  # of G⁻¹'s error that is allowed for. Beyond this, float64 could not deliver anyway
+
+# A means to apply G⁻¹ roughly, with a bound on its norm; or why there is none.
+Applier = tuple[Apply, float] | Obstacle
+
+
+class Grounding(NamedTuple):
+    """`problem` has G = A + diag(`diagonal_shift`), which is definite."""
+
+    problem: Problem
+    diagonal_shift: np.ndarray
+    components: np.ndarray
+    rows: sp.csr_array  # the constraints that are used
+    subspace: Subspace
+    low_rank: LowRank | None = None  # once a call has kept it
+
+
+def grounded_problem(problem: Problem, matrix: Operator, shift: np.ndarray) -> Problem:
+    return Problem(problem.matrix.with_operator(matrix.with_diagonal_shift(shift), gram=False, weights=None, ridge=0.0))
+
+
+def definite_state(request: Request, grounded: Problem, kept: State | None = None, *, by_factor: bool = False) -> State:
+    """The cheapest state for the grounded problem, for the request's own work."""
+    need = request.need._replace(work=request.need.work._replace(has_given_columns=False))  # it solves for its own too
+    return prepared(
+        Request(grounded, need._replace(factor=True) if by_factor else need, request.context, request.solvers, kept)
+    )
+
+
+def wrapped(request: Request, grounding: Grounding, inner: State) -> State:
+    """The constrained state around that of the grounded matrix, or a failed one."""
+    solving, options = inner, None
+    if not (inner.obstacle.name or isinstance(inner, Solves)):  # exact traces leave the few columns to another state
+        options = Options(traces="sampled", scaling="jacobi", seed=request.context.options.seed)
+        need = Need(Work(FEW, 1e12, request.need.work.threads), (Solves,))
+        solving = prepared(Request(grounding.problem, need, request.context.with_own_options(options), request.solvers))
+    if not isinstance(solving, Solves):
+        factored = solving is inner and inner.factored
+        obstacle = despite_constraints(solving.obstacle, factored=factored)
+        return Failed(problem=request.problem, obstacle=obstacle, tried_factor=factored)
+    kind = ConstrainedFactor if isinstance(inner, HasFactor) else Constrained
+    state = kind(problem=request.problem, grounding=grounding, inner=inner, solving=solving, solving_options=options)
+    if Inverts in request.need.abilities and isinstance(found := state.low_rank(request.context), Obstacle):
+        return Failed(
+            problem=request.problem, obstacle=found, tried_factor=state.factored
+        )  # before anything is written
+    return state
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Grounded(State):
+    """A constrained state as it is kept: the grounding, with whatever G's solver keeps."""
+
+    grounding: Grounding
+    inner: State | None
+
+    solver = "constrained"
+
+    @property
+    def constraints(self) -> sp.csr_array:
+        return self.grounding.rows
+
+    def resumed(self, request: Request) -> State | None:
+        if Approximates in request.need.abilities or request.context.options.x0 is not None:
+            return None  # and the solver says why
+        return wrapped(request, self.grounding, definite_state(request, self.grounding.problem, self.inner))
+
+    def analysis_to_reuse(self) -> Analysis | None:
+        return self.inner.analysis_to_reuse() if self.inner else None
+
+    def plain(self) -> Plain:
+        return {
+            "solver": self.solver,
+            "rows": plain_array(self.grounding.rows),
+            "diagonal_shift": self.grounding.diagonal_shift,
+            "inner": self.inner and self.inner.plain(),
+        }
+
+    @classmethod
+    def restored(cls, plain: Plain, problem: Problem, restore_inner: Restore) -> State:
+        matrix = problem.matrix.formed_with_any_rows(math.inf if plain["inner"] else available_memory() / 8)
+        grounded = grounded_problem(problem, matrix, plain["diagonal_shift"]).kept()
+        rows, components = restored_array(plain["rows"]), components_of(matrix)
+        subspace = Subspace(rows, grounded.matrix.operator.s, components)
+        grounding = Grounding(grounded, plain["diagonal_shift"], components, rows, subspace)
+        return cls(problem=problem, grounding=grounding, inner=restore_inner(plain["inner"], grounded))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Constrained(Grounded, Inverts, Solves, Sweeps):
+    inner: State  # serves the query
+    solving: Solves  # is the same, unless that cannot solve
+    solving_options: Options | None  # of that other state
+
+    @property
+    def factored(self) -> bool:
+        return self.inner.factored
+
+    def gauge(self) -> Operator:
+        return self.grounding.problem.matrix.operator
+
+    def kept(self, problem: Problem, context: Context) -> State | None:
+        if isinstance(low_rank := self.low_rank(context), Obstacle):
+            return None
+        grounding = self.grounding._replace(problem=self.grounding.problem.kept(), low_rank=low_rank)
+        return Grounded(problem=problem, grounding=grounding, inner=self.inner.kept(grounding.problem, context))
+
+    def _grounded_solver(self, target: float, context: Context) -> ColumnSolver:
+        return self.solving.column_solver(
+            target, context.with_own_options(self.solving_options) if self.solving_options else context
+        )
+
+    def _applier(self, plain: ColumnSolver) -> Applier:
+        if plain.is_vouched_for:
+            return plain.applied, plain.sensitivity.norm
+        wants_null_space = isinstance(self.problem.constraints, str)
+        return despite_constraints(plain.obstacle(), factored=self.factored, wants_null_space=wants_null_space)
+
+    @once
+    def _low_rank(self, find_applier: Callable[[], Applier], context: Context) -> LowRank | Obstacle:
+        """The term that takes G⁻¹ to the inverse on the subspace; or an obstacle, unless A is definite there."""
+        grounding = self.grounding
+        if grounding.low_rank:
+            return grounding.low_rank
+        if isinstance(applier := find_applier(), Obstacle):
+            return applier
+        with np.errstate(all="ignore"):
+            found = LowRank(self.gauge(), *applier, grounding.subspace, grounding.diagonal_shift, grounding.components)
+            return on_subspace(found, self.gauge(), Subject.of(self.problem, context)) or found
+
+    def low_rank(self, context: Context) -> LowRank | Obstacle:
+        return self._low_rank(lambda: self._applier(self._grounded_solver(CONTRACTION, context)), context)
+
+    def column_solver(self, target: float, context: Context) -> ColumnSolver:
+        applier = self._applier(plain := self._grounded_solver(target / _SWEEPING, context))
+        found = applier if isinstance(applier, Obstacle) else self._low_rank(lambda: applier, context)
+        if isinstance(found, LowRank):
+            return constrained_solver(plain, context, self.gauge(), found)
+        plan = Plan.unstarted(self.problem.n).stopped_by(found)
+        return replace(plain, plan=plan, sensitivity=plain.sensitivity._replace(norm=math.inf))
+
+    def announce_columns(self, count: int, context: Context) -> None:
+        self.solving.announce_columns(count, context)
+
+    def _variances(self, low_rank: LowRank, grounded: np.ndarray, bound: float) -> tuple[np.ndarray, np.ndarray]:
+        """Z's diagonal from that of G⁻¹, and each entry's relative error."""
+        s, fixed = low_rank.s, low_rank.subspace.fixed
+        with np.errstate(all="ignore"):
+            values = (scaled := grounded / s / s) - low_rank.entries(Places.on_diagonal(np.arange(len(s))))
+            largest = abs(scaled) / (1 - bound)
+            doubts = low_rank.doubts(largest) + (bound + 2 * ROUNDOFF) * largest
+            errors = np.where((values > doubts) & (bound < 1), doubts / (values - doubts), math.inf)
+        values[fixed] = errors[fixed] = 0
+        return values * s * s, errors
+
+    def swept_diagonal(self, judge: JudgeOfSweep, context: Context) -> Answer[np.ndarray]:
+        rtol, low_rank = context.rtol, self.low_rank(context)
+        if isinstance(low_rank, Obstacle):
+            return Answer(np.zeros(self.problem.n), obstacle=low_rank)
+
+        def judged(*measured: Any) -> tuple[Answer[np.ndarray], float]:
+            found, shortfall = judge(*measured)
+            values, errors = self._variances(low_rank, found.value, found.bound)
+            is_missed, bound = _left_to_solve(errors, rtol)
+            if found.bound < 1:
+                most = np.sort(errors)[max(len(errors) - _MOST_SOLVED, 0)]
+                shortfall = math.sqrt(min(most, 1e4 * found.bound) / rtol)
+            else:
+                is_missed[:], bound = False, math.inf
+            answer = Answer.within(np.where(is_missed, np.nan, values), bound, rtol, size=found.size, numbers=(values,))
+            return answer, shortfall
+
+        assert isinstance(self.solving, Sweeps)
+        return self.solving.swept_diagonal(judged, context.with_options(rtol=rtol / _SWEEPING))
+
+    def _unscaled_subspace(self) -> Subspace:
+        """The subspace in the caller's units, which the projector and the determinant are defined in."""
+        return Subspace(self.grounding.rows, np.ones(self.problem.n), self.grounding.components)
+
+    def _magnification(self, low_rank: LowRank, context: Context) -> float:
+        """About what taking the grounding away does to G⁻¹'s error, ‖G⁻¹‖ / ‖Z‖, or to its residual, ‖d·EᵀG⁻¹‖."""
+        s, unit = low_rank.s[:, None], float(low_rank.s.max())
+        probes = gaussian_probes(self.problem.n, FEW, context.options.seed) / unit
+        x = self._grounded_solver(CONTRACTION, context).applied(probes)
+        left = root_mean_square(s * low_rank.constrained(x / s, 0)[0] / unit)
+        in_error = root_mean_square(x / unit) / left if left else 1.0
+        in_residual = root_mean_square(self.grounding.diagonal_shift[:, None] * x * unit)
+        return min(max(in_error, in_residual, 1), _MOST_MAGNIFICATION)
+
+    def invert(self, store: ResultStore | None, checkpoint: Checkpoint | None, context: Context) -> Answer[Inverse]:
+        low_rank, options, goal = self.low_rank(context), context.options, context.options.goal
+        assert isinstance(low_rank, LowRank) and isinstance(self.inner, Inverts)
+        tighter = context.with_options(
+            rtol=goal.residual / 4 / self._magnification(low_rank, context) if math.isfinite(goal.residual) else None,
+            merit_tol=goal.merit / 4 if math.isfinite(goal.merit) else None,
+        )
+        found = refined(self.inner.invert(store, checkpoint, tighter))
+        x, before, history, is_estimated, spread, is_stored, _ = found.value
+        x = store.swept(square=True) if store and is_stored and options.symmetric else x
+        s, fixed = low_rank.s, low_rank.subspace.fixed
+        term = lowering.Term(low_rank.f * s[:, None], low_rank.signs, low_rank.packing.of_unknown, fixed)
+        x = lowering.lowered(spread.runner if spread else context.runner, x, term)
+        x = symmetric_part(x) if options.symmetric else x
+        after = Certificate.unmeasured(before.accuracy)
+        if spread:
+            *totals, size = lowering.measured(spread, x, self.grounding.diagonal_shift, self._unscaled_subspace())
+            accuracy = Accuracy.of(totals, max(self.problem.n - low_rank.p, 1))
+            bound = _whole_bound(low_rank, before, math.sqrt(size), self.gauge().skew * options.symmetric)
+            after = after._replace(accuracy=accuracy, bound=bound)
+        # The bound stands in for a residual that only rounding holds up: G's, or one that G's left room for.
+        stands_in = found.reached < before.accuracy.residual or found.meets(tighter.rtol)
+        answer = Inverse(x, after, history, is_estimated, is_final=True).answer(goal, on_bound=stands_in)
+        answer.reached = answer.reached if stands_in else max(answer.reached, after.bound)
+        return replace(answer, iterations=found.iterations, obstacle=found.obstacle, sensitivity=found.sensitivity)
+
+
+def _left_to_solve(errors: np.ndarray, rtol: float) -> tuple[np.ndarray, float]:
+    """Marks for the unknowns that miss `rtol`, if they are few, and the bound for the others."""
+    is_missed = errors > rtol
+    is_missed &= np.count_nonzero(is_missed) <= _MOST_SOLVED
+    return is_missed, float(errors.max(where=~is_missed, initial=0))
+
+
+def _whole_bound(low_rank: LowRank, before: Certificate, size: float, skew: float) -> float:
+    """The whole inverse's bound, from that of G⁻¹. `size` is X's norm, in the unit of `Totals.xx`."""
+    if len(low_rank.subspace.fixed) == len(s := low_rank.s):
+        return 0.0
+    if not before.bound < 1:
+        return math.inf
+    norm = before.norms.xx / (1 - before.bound)
+    error = (before.bound + 2 * ROUNDOFF) * norm + low_rank.total_error(norm)
+    return error / (size - error) + skew * low_rank.norm * s.max() / s.min() if error < size else math.inf
+
+
+def _conditioned(low_rank: LowRank, correlate: Correlate, system: System, normals: np.ndarray) -> np.ndarray:
+    """Draws on the subspace, from those that `correlate` makes with covariance G⁻¹."""
+    n, s = system.n, low_rank.s[:, None]
+    return s * low_rank.conditioned(correlate(system, normals[:n]) / s, normals[n:])
+
+
+class ConstrainedFactor(Constrained, Selects, Determines, Roots):
+    inner: HasFactor
+
+    def beats_solving(self, columns: int, context: Context) -> bool:
+        return self.inner.beats_solving(columns, context)
+
+    def selected(self, places: Places, context: Context) -> Answer[np.ndarray]:
+        # G⁻¹'s whole diagonal comes along: it bounds the norm, and shows where the subtraction cancels.
+        (rows, columns, _), n, rtol, s = places, self.problem.n, context.rtol, self.gauge().s
+        is_diagonal, everything = places.is_diagonal and len(rows) == n, np.arange(n)
+        wanted = places if is_diagonal else Places(np.append(rows, everything), np.append(columns, everything))
+        found = self.inner.selected(wanted, context.with_options(rtol=rtol / _SELECTING))
+        if not found.bound < 0.5:
+            return Answer(np.zeros(len(rows)))
+        trace = float((found.value[-n:] / s / s).sum()) / (1 - found.bound)
+        apply = partial(self.inner.on_factor, FactorSystem.precondition, context=context)
+        if isinstance(low_rank := self._low_rank(lambda: (apply, trace), context), Obstacle):
+            return Answer(np.zeros(len(rows)), obstacle=low_rank)
+        values, errors = self._variances(low_rank, found.value[-n:], found.bound)
+        is_missed, bound = _left_to_solve(errors, rtol)
+        if not is_diagonal:
+            is_free = values != 0
+            values = found.value[:-n] - low_rank.entries(places) * s[rows] * s[columns]
+            is_free[is_missed] = True
+            values, is_missed = values * is_free[rows] * is_free[columns], is_missed[rows] | is_missed[columns]
+        values[is_missed] = np.nan
+        return Answer.within(values, bound, rtol, iterations=1, sensitivity=found.sensitivity)
+
+    def logdet(self, context: Context) -> Answer[float]:
+        if isinstance(low_rank := self.low_rank(context), Obstacle):
+            return Answer(math.nan, obstacle=low_rank)
+        found, (change, error) = self.inner.logdet(context), low_rank.logdet(self._unscaled_subspace())
+        error, sharper = error + ROUNDOFF * abs(found.value), found.sharper
+        return Answer(found.value + change, found.bound + error, sharper=sharper and (lambda: sharper() + error))
+
+    def factor_summary(self, context: Context) -> tuple[int, str]:
+        return self.inner.factor_summary(context)
+
+    def root(self, rtol: float, context: Context) -> Answer[Root | None]:
+        if isinstance(low_rank := self.low_rank(context), Obstacle):
+            return Answer(None, obstacle=low_rank)
+        found = refined(self.inner.root(rtol / 2, context))
+        if not found.value:
+            return found
+        root = Root(found.value.sweep, partial(_conditioned, low_rank, found.value.correlate), extra=low_rank.extra)
+        bound = found.bound + low_rank.covariance_error(self.gauge().size)
+        return Answer.within(root, bound, rtol, iterations=found.iterations)

@@ -1,0 +1,1 @@
+"""A Cholesky factor that is cut into pieces, which the workers share out among them."""

@@ -1,0 +1,37 @@
+"""What a query will ask of a solver, in the counts that costs are estimated from."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+EXPECTED_COLUMNS = 1000  # how much use a factorisation is taken to get, when its ordering is chosen
+_PANEL = 32  # columns that one thread works on at once
+
+
+class Work(NamedTuple):
+    columns: float  # to solve for
+    gain: float  # by which an iterative solver would have to divide a residual
+    threads: int
+    selects: bool = False  # with a factor, selected inversion replaces the columns
+    keeps_all: bool = False  # the whole inverse is to stay in memory
+    is_repeatable: bool = False  # the ordering must not depend on the threads, since draws depend on it
+    has_given_columns: bool = False  # they are the caller's, so their number is final
+
+    @classmethod
+    def for_keeping(cls, n: int, threads: int) -> Work:
+        return cls(min(n, EXPECTED_COLUMNS), 1, threads, is_repeatable=True)
+
+    def shared(self, seconds_per_column: float) -> float:
+        """The time for all the columns, once the threads have shared them out."""
+        return seconds_per_column * max(self.columns / self.threads, min(self.columns, _PANEL))
+
+    def how_to_shorten(self) -> str:
+        is_least = self.selects or self.columns <= EXPECTED_COLUMNS
+        fewer = "" if is_least else ", or asking for less (inverse_diagonal, inverse_entries)"
+        return f"More cores would shorten it (--workers or --cluster, or a dask Client){fewer}"
+
+
+class Need(NamedTuple):
+    work: Work
+    abilities: tuple[type, ...]  # of which a state must have at least one
+    factor: bool | None = None  # overrides the option, where the query itself settles that

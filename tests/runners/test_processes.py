@@ -1,0 +1,147 @@
+"""Ordinary ways to run, stop and confine a process."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+
+from dmincos import memory_limits
+
+START = "import numpy as np, scipy.sparse as sp, dmincos\nfrom dmincos import gallery\nA = gallery.poisson2d(30)\n"
+
+
+def output_of(program):
+    return subprocess.check_output([sys.executable, "-W", "ignore", "-c", START + program], timeout=120, text=True)
+
+
+@pytest.mark.slow
+def test_lazy_input_whose_tasks_call_dmincos():
+    program = """
+import dask, dask.array as da
+def inner(k):
+    return np.asarray(dmincos.inverse(da.from_array(k * A.toarray(), 300), symmetric=True).X)
+lazy = sum(da.from_delayed(dask.delayed(inner)(k), A.shape, float) for k in (2, 4, 8, 8))
+print(dmincos.inverse_diagonal(lazy).diagonal.mean().round(6), dmincos.lstsq(lazy, lazy.sum(axis=1)).x.mean().round(6))
+"""
+    assert output_of(program) == "4.0 1.0\n"
+
+
+@pytest.mark.parametrize(
+    "setting",
+    ["", "import distributed; c = distributed.Client(processes=False, dashboard_address='127.0.0.1:0')"],
+)
+def test_forked_pools_and_executors_after_a_call(setting):
+    program = f"""
+import multiprocessing, concurrent.futures
+{setting}
+def trace(scale):
+    found = dmincos.inverse(scale * A, chunks=100, out=f"{{scale}}.zarr", overwrite=True)
+    return float(scale * np.trace(np.asarray(found.X)))
+first, fork = trace(1), multiprocessing.get_context("fork")
+with fork.Pool(2) as pool, concurrent.futures.ProcessPoolExecutor(2, fork) as executor:
+    print(np.allclose([*pool.map(trace, [2, 3]), *executor.map(trace, [4, 5])], first))
+"""
+    assert output_of(program) == "True\n"
+
+
+def stopped(call, sent, is_due):
+    """The exit code, the seconds that the signal took, and the processes that were then running."""
+    warm = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "  # a background job ignores it
+    warm += "dmincos.inverse_diagonal(A); dmincos.inverse(A, factor=False); "
+    child = subprocess.Popen(
+        [sys.executable, "-c", f"{START}{warm}{call}"], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+    )
+    try:
+        child.stdout.readline()
+        started, process = time.monotonic(), psutil.Process(child.pid)
+        while not is_due(process, time.monotonic() - started):
+            assert child.poll() is None
+            time.sleep(0.02)
+        helpers, started = process.children(), time.monotonic()
+        child.send_signal(sent)
+        return child.wait(60), time.monotonic() - started, helpers
+    finally:
+        child.kill()
+        child.stdout.close()
+
+
+LONG_CALLS = {
+    "sparse factor": "B = sp.random_array((22000, 22000), density=4e-4, rng=0); B = B + B.T + 30 * sp.eye_array(22000)"
+    "; dmincos.factors.ordering._DISSECTION_GAIN = 0; print(flush=True); dmincos.factorize(B)",
+    "steps": "B = gallery.poisson2d(300); print(flush=True); dmincos.inverse_diagonal(B, factor=False)",
+}
+
+
+@pytest.mark.parametrize("call", LONG_CALLS)
+def test_ctrl_c_does_not_wait_for_the_work(call):
+    """Either would go on for over a minute of one core. `benchmarks/interrupts.py` has the times."""
+    code, seconds, _ = stopped(LONG_CALLS[call], signal.SIGINT, lambda _, seconds: seconds > 4)
+    assert code == -signal.SIGINT and seconds < 10
+
+
+@pytest.mark.parametrize("sent", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_while_metis_orders_ends_both_processes(sent):
+    pytest.importorskip("pymetis")
+    call = "B = gallery.poisson3d(70); print(flush=True); dmincos.factorize(B)"
+    code, _, helpers = stopped(
+        call, sent, lambda process, _: any(sum(each.cpu_times()[:2]) > 0.3 for each in process.children())
+    )
+    assert code == -sent and helpers
+    time.sleep(0.5)
+    assert not any(each.is_running() and each.status() != psutil.STATUS_ZOMBIE for each in helpers)
+
+
+@pytest.mark.parametrize("limit", ["RLIMIT_AS", "RLIMIT_DATA"])
+def test_a_resource_limit_is_seen_before_the_work(limit):
+    program = f"""
+import psutil, resource
+dmincos.inverse(np.eye(2))
+used = psutil.Process().memory_info()
+resource.setrlimit(resource.{limit}, (int(used.{"vms" if limit == "RLIMIT_AS" else "data"} + 5e8), -1))
+try:
+    dmincos.inverse(gallery.poisson2d(100))
+except dmincos.InputError as error:
+    print(error)
+"""
+    assert "takes 800 MB, and this machine has 49" in output_of(program).replace("has 500", "has 49")
+
+
+JOB = "system.slice/slurmstepd.scope/job_7"
+LAYOUTS = {
+    "Slurm, version 2": (
+        f"0::/{JOB}/step_0/user/task_0",
+        "/ {} rw - cgroup2 cgroup2 rw",
+        {
+            f"{JOB}/memory.max": 900, f"{JOB}/memory.current": 700, f"{JOB}/memory.stat": "anon 300\ninactive_file 400",
+            f"{JOB}/step_0/user/memory.max": 800, f"{JOB}/step_0/user/task_0/memory.max": "max",
+        },
+    ),
+    "Slurm, version 1": (
+        "5:cpu,memory:/slurm/uid_1/job_7/step_0\n0::/",
+        "/ {} rw shared:9 - cgroup cgroup rw,cpu,memory",
+        {
+            "memory.limit_in_bytes": 2**63 - 4096, "slurm/uid_1/job_7/memory.limit_in_bytes": 700,
+            "slurm/uid_1/job_7/memory.usage_in_bytes": 150, "slurm/uid_1/job_7/memory.stat": "total_active_file 50",
+        },
+    ),
+    "a container that mounts its own group": (
+        "4:memory:/docker/ab", "/docker/ab {} rw - cgroup cgroup rw,memory", {"memory.limit_in_bytes": 600},
+    ),
+    "throttled": ("0::/", "/ {} rw - cgroup2 cgroup2 rw", {"memory.max": "max", "memory.high": 600}),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_control_groups(layout, tmp_path):
+    membership, mount, files = LAYOUTS[layout]
+    mount = "30 23 0:26 " + mount.format(str(tmp_path / "c groups").replace(" ", "\\040"))
+    for name, text in (
+        {f"c groups/{name}": text for name, text in files.items()} | {"cgroup": membership, "mountinfo": mount}
+    ).items():
+        os.makedirs((tmp_path / name).parent, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    assert memory_limits.available_memory(process=tmp_path) == 600
