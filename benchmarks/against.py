@@ -1,7 +1,7 @@
-"""This checkout against another, on dmincos's own rows of `inverse.py`, `parts.py` and `dense.py`.
+"""This checkout against another, on dmincos's own rows of `inverse.py`, `parts.py`, `loops.py` and `dense.py`.
 
     git worktree add ../other COMMIT
-    DMINCOS_DATA=FOLDER python benchmarks/against.py ../other [inverse] [parts] [dense]
+    DMINCOS_DATA=FOLDER python benchmarks/against.py ../other [inverse] [parts] [loops] [dense]
 
 A shared machine's speed drifts within seconds. So each checkout waits in a process of its own, the two take turns run
 by run, and a row's ratio is the median over those pairs.
@@ -21,6 +21,7 @@ from pathlib import Path
 import dense
 import harness
 import inverse
+import loops
 import matrices
 import numpy as np
 import parts
@@ -35,6 +36,11 @@ JOBS = {
         ["seconds"],
     ),
     "parts": (parts.run_dmincos, [*matrices.public("field"), *parts.GRIDS], ["seconds", "solve"]),
+    "loops": (
+        lambda name: loops.time_dmincos(name, loops.formed(load(name))),
+        matrices.public("field"),
+        ["refactoring", "solve"],
+    ),
     "dense": (functools.partial(dense.run, "dmincos"), ["2000", "4000", "8000"], ["seconds"]),
 }
 

@@ -1,4 +1,4 @@
-"""A cost model for each route, fitted to runs on one and two workers, and projected to a thousand cores.
+"""A cost model for each solver, fitted to runs on one and two workers, and projected to a thousand cores.
 
 python benchmarks/cost_model.py
 """
@@ -18,6 +18,7 @@ from scipy.optimize import nnls
 import dmincos
 from dmincos import gallery
 from dmincos.operators.local import SparseOperator
+from dmincos.solvers.cholesky.costs import factor_seconds
 from dmincos.solvers.work import Work
 
 CORES = 1000
@@ -29,7 +30,11 @@ FORMULAS = {
 
 
 def factor_terms(k: int, cores: int) -> list[float]:
-    analysis = SparseOperator(gallery.poisson3d(k)).analysis().refined(Work(k**3, 1, 2).with_factor)
+    analysis = (
+        SparseOperator(gallery.poisson3d(k))
+        .analysis()
+        .reordered(partial(factor_seconds, Work(k**3, gain=1, threads=2)))
+    )
     return [analysis.flops, k**3 * analysis.nonzeros / cores]
 
 
@@ -38,7 +43,7 @@ def step_terms(k: int, steps: int, cores: int) -> list[float]:
 
 
 def measured() -> dict[str, list[list[float]]]:
-    """For each route, rows of its terms and then the seconds."""
+    """For each solver, rows of its terms and then the seconds."""
     rows = defaultdict(list)
     for cores in (1, 2):
         with workers(cores):
@@ -60,12 +65,12 @@ def measured() -> dict[str, list[list[float]]]:
 
 def main() -> None:
     rates = {}
-    for route, rows in measured().items():
+    for solver, rows in measured().items():
         terms, seconds = np.array(rows)[:, :-1], np.array(rows)[:, -1]
         scaled = terms / seconds[:, None]
-        rates[route] = nnls(scaled / scaled.max(axis=0), np.ones(len(rows)))[0] / scaled.max(axis=0)
-        formula = " + ".join(f"{rate:.2g} · {name}" for rate, name in zip(rates[route], FORMULAS[route]))
-        print(f"| {route} | {formula} | {abs(scaled @ rates[route] - 1).max():.0%} |", flush=True)
+        rates[solver] = nnls(scaled / scaled.max(axis=0), np.ones(len(rows)))[0] / scaled.max(axis=0)
+        formula = " + ".join(f"{rate:.2g} · {name}" for rate, name in zip(rates[solver], FORMULAS[solver]))
+        print(f"| {solver} | {formula} | {abs(scaled @ rates[solver] - 1).max():.0%} |", flush=True)
     steps = round(dmincos.inverse(gallery.poisson3d(25), factor=False).iterations * 100 / 25)  # they grow as the side
     # The first terms' rates soak up the fixed costs of small runs, so only the second terms are projected.
     projected = {
@@ -73,7 +78,7 @@ def main() -> None:
         "steps": step_terms(100, steps, CORES),
         "dense tiles": [200_000**2, 200_000**3 / CORES],
     }
-    rows = [[route, *map(float, terms), rates[route][1] * terms[1]] for route, terms in projected.items()]
+    rows = [[solver, *map(float, terms), rates[solver][1] * terms[1]] for solver, terms in projected.items()]
     harness.print_table([f"projected to {CORES} cores", "first term", "second", "seconds for the second"], rows)
 
 

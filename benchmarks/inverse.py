@@ -167,7 +167,7 @@ def plot(seconds: dict[str, dict[str, float]], path: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("matrices", nargs="*", default=[*matrices.public("field"), *OTHERS.split()])
-    parser.add_argument("--repeats", type=int, default=3, help="processes for each of our routes, in turns")
+    parser.add_argument("--repeats", type=int, default=3, help="processes for each of our solvers, in turns")
     parser.add_argument("--only", nargs="+", default=list(CONTENDERS), choices=list(CONTENDERS))
     parser.add_argument("--plot")
     arguments = parser.parse_args()
@@ -189,7 +189,7 @@ def main() -> None:
         ]
         return [name, matrices.load(name).shape[1], auto.get("note"), auto.get("residual"), *shown, *ratios]
 
-    header = "matrix,n,route,residual,auto,factor,steps,CHOLMOD,CHOLMOD ÷ auto,auto ÷ writing,auto ÷ better route"
+    header = "matrix,n,solver,residual,auto,factor,steps,CHOLMOD,CHOLMOD ÷ auto,auto ÷ writing,auto ÷ better solver"
     harness.print_table(header.split(","), map(row, arguments.matrices))
     gains = [times["CHOLMOD"] / times["auto"] for name, times in seconds.items() if not name.startswith("graph")]
     print(

@@ -22,6 +22,7 @@ from dmincos.kernels.simd import filled, lane_sum, load
 from dmincos.kernels.stepping.sweeper import Sweeper
 from dmincos.operators.local import SparseOperator
 from dmincos.solvers.mincos.banded import SWEEP_WIDTH
+from dmincos.solvers.mincos.scaling import scaled_system
 from dmincos.steps import Round, Step
 
 STEPS = 96
@@ -57,7 +58,7 @@ def main() -> None:
     rows = []
     for name in ("wathen:50", "poisson3d:25"):
         matrix = matrices.load(name)
-        operator, n = SparseOperator(matrix).system("jacobi"), matrix.shape[0]
+        operator, n = scaled_system(SparseOperator(matrix), "jacobi"), matrix.shape[0]
         for dtype in (np.float64, np.float32):
             typed, size = matrix.astype(dtype), np.dtype(dtype).itemsize
             blocks = (np.ones((n, width), dtype) for width in (8, 16, 32, 64, 128))

@@ -30,15 +30,25 @@ CHOLMOD_SETTINGS = [  # with the threads
     *itertools.product(["supernodal"], ["amd", "nesdis"], [1, 2]),
     *itertools.product(["simplicial"], ["amd", "nesdis"], [1]),
 ]
-GLANCE = 0.03  # seconds, for the trial of a peer's settings
+TRIAL_SECONDS = 0.03  # for the trial of a peer's settings
 
 
 def side(matrix: Any) -> np.ndarray:
     return np.random.default_rng(0).standard_normal(matrix.shape[0])
 
 
+def formed(given: Any) -> sp.csr_array:
+    """A, or BᵀB, with the sorted 32-bit indices that every contender takes."""
+    matrix = matrices.squared(given).sorted_indices()
+    return sp.csr_array((matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape)
+
+
 def run_dmincos(name: str, path: str) -> harness.Report:
-    first, v = dmincos.factorize(matrix := sp.load_npz(path)), side(matrix)
+    return time_dmincos(name, sp.load_npz(path))
+
+
+def time_dmincos(name: str, matrix: Any) -> harness.Report:
+    first, v = dmincos.factorize(matrix), side(matrix)
     return {
         "refactoring": harness.usual_seconds(lambda: dmincos.factorize(matrix, like=first).logdet),
         "solve": harness.usual_seconds(lambda: dmincos.solve(first, v, rtol=matrices.RTOL.get(name))),
@@ -48,7 +58,7 @@ def run_dmincos(name: str, path: str) -> harness.Report:
 def best_seconds(settings: list[tuple[Callable[[], Any], int]]) -> float:
     """Of the action and the threads that a short trial finds quickest."""
 
-    def seconds(setting: tuple[Callable[[], Any], int], budget: float = GLANCE) -> float:
+    def seconds(setting: tuple[Callable[[], Any], int], budget: float = TRIAL_SECONDS) -> float:
         with threadpool_limits(setting[1]):
             return harness.usual_seconds(setting[0], budget)
 
@@ -79,10 +89,9 @@ CONTENDERS = {"dmincos": run_dmincos, "CHOLMOD": run_cholmod}
 
 
 def row(name: str, rounds: int, pardiso: str | None) -> list[Any]:
-    matrix, figures = matrices.squared(matrices.load(name)).sorted_indices(), []
-    narrow = sp.csr_array((matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)), matrix.shape)
+    figures = []
     with tempfile.TemporaryDirectory() as folder:
-        sp.save_npz(path := Path(folder, "A.npz"), narrow, compressed=False)
+        sp.save_npz(path := Path(folder, "A.npz"), formed(matrices.load(name)), compressed=False)
         for _ in range(rounds):
             theirs = (
                 harness.in_child(str(Path(__file__).with_name("pardiso.py")), path, python=pardiso) if pardiso else {}

@@ -1,4 +1,4 @@
-"""The factor in pieces, on real clusters with memory limits, against closed forms with the unknowns shuffled.
+"""The distributed factor, on real clusters with memory limits, against closed forms with the unknowns shuffled.
 
     python benchmarks/pieces.py [large] [small] [process] [scaling] [dense] [killed] [model]
 
@@ -30,7 +30,7 @@ from scipy.optimize import nnls
 
 import dmincos
 from dmincos.cli.clusters import local_cluster
-from dmincos.solvers import ranking as weighing
+from dmincos.solvers import ranking
 
 HEADER = "matrix", "workers", "seconds", "bound", "error", "workers lost", "worker peak GB", "driver peak GB", "tasks"
 # The machine drifts by more than these ratios' margins, so the two sides of a ratio take turns.
@@ -109,8 +109,8 @@ def kill_during(client: Any, stage: str, victim: int) -> None:
 
 
 def run(name: str, workers: int, limit: float, stage: str = "", folder: str = "", parties: int = 0) -> None:
-    (matrix, exact), choices, weigh = problem(name), [], weighing.weigh
-    weighing.weigh = lambda *given: choices.append((weigh(*given), time.perf_counter())) or choices[-1][0]
+    (matrix, exact), rankings, rank = problem(name), [], ranking.rank
+    ranking.rank = lambda request: rankings.append((rank(request), time.perf_counter())) or rankings[-1][0]
     load_kernels()
     with cluster(workers, limit) as client:
         first = client.run(os.getpid) if client else {}
@@ -122,15 +122,14 @@ def run(name: str, workers: int, limit: float, stage: str = "", folder: str = ""
         lost = len(first.keys() - client.nthreads().keys()) if client else 0
         peak = max(client.run(harness.peak_bytes).values()) if client else 0
         tasks = client.cluster.scheduler.n_tasks if client else 0
-    (choice, chosen_at), error = choices[-1], float(abs(result.diagonal / exact - 1).max())
+    ((choice, *_), chosen_at), error = rankings[-1], float(abs(result.diagonal / exact - 1).max())
     assert result.factored and error <= result.error_bound
     driver = harness.peak_bytes()
     held = f"{workers} × {limit / 1e9:g} GB" if workers else "one process"
     harness.report(
         row=[name, held, result.seconds, result.error_bound, error, lost, peak / 1e9, driver / 1e9, tasks],
-        is_cut=bool(choice.holding.cut),
-        seconds=result.seconds, ordering=chosen_at - started, flops=3 * choice.analysis.flops,
-        factor=8 * choice.analysis.nonzeros, nominal=choice.holding.seconds + chosen_at - started, n=len(exact),
+        seconds=result.seconds, ordering=chosen_at - started, flops=3 * choice.figures["factor_operations"],
+        factor=8 * choice.figures["factor_nonzeros"], estimated=choice.seconds + chosen_at - started, n=len(exact),
     )  # fmt: skip
 
 
@@ -250,8 +249,8 @@ def model() -> None:
     )
     scaled = (terms / np.array([[run["seconds"]] for run in runs]))[:-1]
     rates = nnls(scaled / scaled.max(axis=0), np.ones(len(scaled)))[0] / scaled.max(axis=0)
-    rows = ([*run["row"][:3], float(each @ rates), run["nominal"]] for run, each in zip(runs, terms))
-    harness.print_table([*HEADER[:3], "fitted", "nominal"], rows)
+    rows = ([*run["row"][:3], float(each @ rates), run["estimated"]] for run, each in zip(runs, terms))
+    harness.print_table([*HEADER[:3], "fitted", "estimated"], rows)
     print("{:.2g} · n + {:.2g} · operations / cores + {:.2g} · bytes spilled by a worker".format(*rates))
 
 

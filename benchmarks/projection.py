@@ -10,6 +10,7 @@ from __future__ import annotations
 import sys
 import time
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import harness
@@ -20,6 +21,7 @@ from dmincos import gallery
 from dmincos.factors.distributed.cut import Bundle, Cut
 from dmincos.factors.distributed.cutting import cut_of
 from dmincos.operators.local import SparseOperator
+from dmincos.solvers.cholesky.costs import factor_seconds
 from dmincos.solvers.distributed_cholesky.agenda import Agenda
 from dmincos.solvers.distributed_cholesky.factoring import Factoring
 from dmincos.solvers.distributed_cholesky.placing import Placing
@@ -33,7 +35,7 @@ COSTS = {
     "subtract_product": 2,
     "subtract_square": 1,
     "subtract_lower_product": 1,
-    "divided": 1,
+    "trsm": 1,
     "inverted": 2 / 3,
     "factored": 1 / 3,
 }
@@ -63,7 +65,7 @@ def size_and_cost(cut: Cut, key: tuple[Any, ...], task: Task) -> tuple[float, fl
 
 def main(side: int = 215) -> None:
     matrix, started = SparseOperator(gallery.poisson3d(side)), time.perf_counter()
-    analysis = matrix.analysis().refined(Work(0, 0, 2, True).with_factor)
+    analysis = matrix.analysis().reordered(partial(factor_seconds, Work(0, gain=0, threads=2, selects=True)))
     cut, ordering, peak = cut_of(analysis.layout, BUNDLE, TILE), time.perf_counter() - started, harness.peak_bytes()
     placing = Placing(cut, [1 + k // THREADS for k in range(WORKERS * THREADS)])
     agenda, source, none = Agenda(), SparseSource(matrix.matrix, analysis), np.empty(0, int)

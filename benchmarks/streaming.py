@@ -38,22 +38,22 @@ def write_directly(folder: Path, size: int) -> None:
 WRITERS = {"plain writes": write_only, "direct writes": write_directly}
 
 
-def child(route: str, size: str) -> None:
+def child(way: str, size: str) -> None:
     matrix = dmincos.gallery.poisson3d(int(size))
     n = matrix.shape[0]
     with tempfile.TemporaryDirectory() as folder:  # dmincos checks the free space before it starts
-        if route in WRITERS:
-            return WRITERS[route](Path(folder), 8 * n * n)
-        result = dmincos.inverse(matrix, out=Path(folder, "x.zarr"), factor="auto" if route == "auto" else False)
+        if way in WRITERS:
+            return WRITERS[way](Path(folder), 8 * n * n)
+        result = dmincos.inverse(matrix, out=Path(folder, "x.zarr"), factor="auto" if way == "auto" else False)
         peak, columns = harness.peak_bytes(), np.random.default_rng(0).choice(n, 20, replace=False).tolist()
         mean = np.mean([harness.squared_residual(matrix, result.X[:, j : j + 1].compute(), j) for j in columns])
     return harness.report(row=[result.seconds, peak / 1e9, result.residual, (mean * n) ** 0.5])
 
 
-def main(size: str = "40", *routes: str) -> None:
+def main(size: str = "40", *ways: str) -> None:
     header = [f"{8e-9 * int(size) ** 6:.3g} GB", "seconds", "peak GB", "residual", "from 20 columns, by SciPy"]
-    runs = ((route, harness.in_child(__file__, route, size)) for route in routes or ("auto", *WRITERS))
-    harness.print_table(header, ([route, *(run.get("row") or [run["failure"]])] for route, run in runs))
+    runs = ((way, harness.in_child(__file__, way, size)) for way in ways or ("auto", *WRITERS))
+    harness.print_table(header, ([way, *(run.get("row") or [run["failure"]])] for way, run in runs))
 
 
 if __name__ == "__main__":

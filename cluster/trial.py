@@ -1,4 +1,4 @@
-"""Invert a sparse and a dense matrix with the dmincos command, and find variances with a factor in pieces.
+"""Invert a sparse and a dense matrix with the dmincos command, and find variances with a distributed factor.
 
 A worker is killed in the middle of each run.
 

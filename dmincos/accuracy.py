@@ -23,7 +23,7 @@ class Accuracy(NamedTuple):
 
     @classmethod
     def of(cls, totals: Any, n: float) -> Accuracy:
-        """From a sequence that starts with ‖E‖² and trace E."""
+        """The residual and merit, from a sequence that starts with ‖E‖² and trace E."""
         plain_ee, plain_ev = float(totals[0]), float(totals[1])
         return cls(math.sqrt(plain_ee), merit_of(plain_ee, plain_ev, n))
 

@@ -87,7 +87,7 @@ def require_choice(name: str, value: object, choices: Any) -> None:
 
 
 def printable(text: str) -> str:
-    """With escapes for what a terminal would obey, or not show."""
+    """The text, with escapes for what a terminal would obey, or not show."""
     return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 

@@ -53,7 +53,8 @@ def from_tasks(name: str, graph: Graph, chunks: Any, *inputs: da.Array) -> da.Ar
 
 
 def with_task_graph(array: Any) -> da.Array:
-    """Under the setting ``array.query-planning``, dask's arrays are expressions. Those of `da.core` never are."""
+    """The array, backed by a plain task graph."""
+    # Under the setting ``array.query-planning``, dask's arrays are expressions. Those of `da.core` never are.
     if isinstance(array, da.core.Array):
         return array
     array = array.optimize()

@@ -18,7 +18,10 @@ _THIS_PROCESS = Path("/proc/self")
 
 
 class _Names(NamedTuple):
-    """Of a group's files, and of the lines in `memory.stat` for the file cache, which the kernel can reclaim."""
+    """The names of a control group's files, and of the lines in `memory.stat` for the file cache.
+
+    The kernel can reclaim that cache.
+    """
 
     limits: tuple[str, ...]
     usage: str
@@ -78,7 +81,7 @@ def _room_in(folder: Path, names: _Names, limit: float) -> float:
 
 
 def _room_in_resource_limits() -> float:
-    """`ulimit -v` and `-d` count what is mapped, used or not."""
+    """The bytes that the process's limits leave. `ulimit -v` and `-d` count what is mapped, used or not."""
     if sys.platform != "linux":
         return math.inf
     import resource

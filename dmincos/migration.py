@@ -184,7 +184,10 @@ def _passed_on(home: str, name: str) -> Any:
 
 
 class Finder:
-    """For the end of `sys.meta_path`, where it is asked only for modules that do not exist."""
+    """The importer of modules that earlier releases had.
+
+    It goes at the end of `sys.meta_path`, where it is asked only for those that do not exist.
+    """
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
         package, _, own = name.partition(".")  # type: ignore[assignment]

@@ -27,7 +27,10 @@ def restore(kind: str, version: int, plain: Plain) -> Any:
 
 
 def _split_version_3(old: Plain) -> Plain:
-    """Version 3 had a problem and its solver's state in one dict. Its earlier pickles lack the constraints' keys."""
+    """The problem and the state, apart.
+
+    Version 3 had a problem and its solver's state in one dict. Its earlier pickles lack the constraints' keys.
+    """
     state = None
     if factor := old["factor"]:
         state = factor | {"solver": "sparse_qr" if factor["is_from_rows"] else "cholesky"}

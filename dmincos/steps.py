@@ -16,7 +16,7 @@ ROUNDOFF = 2.0**-53
 
 
 def or_infinite(value: float) -> float:
-    """In place of NaN."""
+    """The value, with infinity in place of NaN."""
     return math.inf if math.isnan(value) else float(value)
 
 
@@ -75,7 +75,7 @@ class Sums(NamedTuple):
     qq: float
 
     def normalized(self) -> Sums:
-        """With M's magnitude divided out, so that products of sums cannot underflow."""
+        """The sums with M's magnitude divided out, so that products of sums cannot underflow."""
         return Sums(self.plain_ee, self.plain_ev, *(value / self.vv for value in self[2:]))
 
     @property
@@ -167,7 +167,7 @@ class ColumnSums(NamedTuple):
 
     @classmethod
     def of_zero(cls, s: np.ndarray) -> ColumnSums:
-        """For X = 0."""
+        """The sums for X = 0."""
         ones, zeros = np.ones(len(s)), np.zeros(len(s))
         return cls(ones, ones, zeros, zeros, zeros, s * s, zeros)
 
@@ -200,7 +200,10 @@ class Totals(NamedTuple):
 
 
 def add_totals(*parts: np.ndarray) -> np.ndarray:
-    """Receipts of format 1 hold only the first two totals, and then so does the sum."""
+    """The totals of several blocks together.
+
+    Receipts of format 1 hold only the first two totals, and then so does the sum.
+    """
     length = min(map(len, parts))
     stacked = np.array([part[:length] for part in parts])
     last = len(Totals._fields) - 1
@@ -208,7 +211,7 @@ def add_totals(*parts: np.ndarray) -> np.ndarray:
 
 
 class SolveSums(NamedTuple):
-    """For each of the caller's columns v: the squared norms of v, S·v, e, S·e, x / max S and S⁻¹x."""
+    """The squared norms of v, S·v, e, S·e, x / max S and S⁻¹x, for each of the caller's columns v."""
 
     vv: np.ndarray
     sv: np.ndarray

@@ -20,7 +20,8 @@ _MOST_LISTED = 100_000
 
 
 def local_store(path: Path, read_only: bool = True) -> Any:
-    """Zarr would parse a string as a URL, in which # and ? end the path."""
+    """Zarr's store for a folder."""
+    # Zarr would parse a string as a URL, in which # and ? end the path.
     from zarr.storage import LocalStore
 
     return LocalStore(path.absolute(), read_only=read_only)
@@ -88,7 +89,8 @@ class Reader:
         return values.astype(np.float64) * self.scale + self.offset
 
     def _require_present(self, where: Any) -> None:
-        """Zarr fills in any chunk that it cannot find, whether it was left out or is out of reach."""
+        """Refuse to read where a chunk has gone."""
+        # Zarr fills in any chunk that it cannot find, whether it was left out or is out of reach.
         from zarr.core.sync import sync
 
         document = self.array.store_path / ("zarr.json" if self.array.metadata.zarr_format == 3 else ".zarray")

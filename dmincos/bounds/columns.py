@@ -57,7 +57,7 @@ class Sensitivity(NamedTuple):
 
 
 class SolveErrors(NamedTuple):
-    """For each column, or the worst: the relative residual and error, each also without units."""
+    """The relative residual and error, each also without units: of every column, or of the worst."""
 
     residual: np.ndarray
     scaled_residual: np.ndarray

@@ -108,13 +108,15 @@ class RecurrenceCheck:
 
 
 def entries_bound(delta: float, recurrence: float, known: Deflation | None) -> float:
-    """On the error of an entry, relative to √(ZᵢᵢZⱼⱼ)."""
+    """A bound on the error of an entry, relative to √(ZᵢᵢZⱼⱼ)."""
     room = 1 - 2 * (delta + (known.size if known else 0))
     return (delta + recurrence) / room if room > 0.5 else math.inf
 
 
 def form_errors(forms: np.ndarray, sizes: np.ndarray, terms: np.ndarray, bound: float, of_factor: float) -> np.ndarray:
-    """Relative, for each cᵀZ·c that is summed from entries with that `bound`. `sizes` are the (Σ|cᵢ|·√Zᵢᵢ)².
+    """A bound on the relative error of each cᵀZ·c that is summed from entries with that `bound`.
+
+    `sizes` are the (Σ|cᵢ|·√Zᵢᵢ)².
 
     The factor's share of the bound holds for a whole form. The rest may add up where the form's terms cancel.
     """
@@ -127,7 +129,7 @@ def form_errors(forms: np.ndarray, sizes: np.ndarray, terms: np.ndarray, bound: 
 def forms_by_substitution(
     system: FactorSystem, rows: Any, roots: np.ndarray, delta: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As `Factor.path_forms`, with the relative error of each as cᵀA⁻¹c. No term cancels another."""
+    """The forms of `Factor.path_forms`, and the relative error of each as cᵀA⁻¹c. No term cancels another."""
     forms, errors = system.factor.path_forms(rows, roots)
     with np.errstate(all="ignore"):
         errors = np.where((forms > 1e-290) & (forms < math.inf), errors / np.sqrt(forms), math.inf)

@@ -36,12 +36,12 @@ class Certificate(NamedTuple):
 
     @property
     def least_residual(self) -> float:
-        """Once rounding keeps ‖E‖ from falling, the residual that has no units may stand in for it."""
+        """The lesser of ‖E‖ and the residual without units, which may stand in once rounding stops ‖E‖ falling."""
         return float(min(self.accuracy.residual, self.norms.ses))
 
 
 def averaged_bound(before: Certificate, matrix: Operator, rtol: float, measure_skew: Callable[[], float]) -> float:
-    """For (X + Xᵀ)/2, which is no further from A⁻¹ than X if A⁻¹ is symmetric.
+    """The bound for (X + Xᵀ)/2, which is no further from A⁻¹ than X if A⁻¹ is symmetric.
 
     The share of A⁻¹ that is not symmetric is bounded from A's, or else measured on X, in the unit of `norms.xx`.
     """
@@ -55,7 +55,10 @@ def averaged_bound(before: Certificate, matrix: Operator, rtol: float, measure_s
 
 
 def _bounds(norms: Totals, least_s: float, noise: float, scaled_noise: float) -> tuple[float, float]:
-    """`noise` and `scaled_noise` are what rounding may hide of S·E and of S·E·S⁻¹."""
+    """Bounds on the relative error of X, and on its residual without units.
+
+    `noise` and `scaled_noise` are what rounding may hide of S·E and of S·E·S⁻¹.
+    """
     unit_free = or_infinite(norms.ses + scaled_noise)
     bounds = [norms.ee + noise / least_s]
     if unit_free < 1:

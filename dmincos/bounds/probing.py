@@ -28,7 +28,7 @@ def gaussian_probes(n: int, count: int, *seed: int) -> np.ndarray:
 
 
 def root_mean_square(block: np.ndarray) -> float:
-    """Of the columns' norms; or of a vector's entries."""
+    """The root mean square of the columns' norms, or of a vector's entries."""
     block = np.atleast_2d(block)
     return or_infinite(math.sqrt(np.einsum("ij,ij->", block, block) / block.shape[1]))
 
@@ -67,7 +67,7 @@ def probed_norm(matrix: Operator, apply: Apply, seed: int) -> float:
             return norm
         probes, confidence = gaussian_probes(matrix.n, MANY, seed) / s, CONFIDENCE[MANY]
         refined = Refinement(matrix, apply, probes, apply(probes), 1e-2 / length)
-        refined.correct_until(lambda: confidence * root_mean_square(refined.remainders) < 0.5, MOST_CORRECTIONS)
+        refined.refine_until(lambda: confidence * root_mean_square(refined.remainders) < 0.5, MOST_CORRECTIONS)
         residual = confidence * root_mean_square(refined.remainders)
         return confidence * root_mean_square(refined.x.rounded() / s) / (1 - residual) if residual < 0.75 else math.inf
 
@@ -86,12 +86,18 @@ def _kept_probes(n: int, *seed: int) -> np.ndarray:
 
 
 def few_probes(n: int, *seed: int) -> np.ndarray:
-    """They must not be changed. A loop keeps them, since drawing them takes as long as solving for them."""
+    """A few Gaussian probes, which must not be changed.
+
+    A loop keeps them, since drawing them takes as long as solving for them.
+    """
     return _kept_probes(n, *seed) if n <= _KEPT_PROBES else gaussian_probes(n, FEW, *seed)
 
 
 def probe_residual_bound(system: System, seed: int) -> ResidualBound | None:
-    """If the system has a kernel for that, and M is plainly an approximate inverse."""
+    """Bounds on ‖I − A·M‖ and on the inverse's norm, from a few probes.
+
+    None unless the system has a kernel for that, and M is plainly an approximate inverse.
+    """
     n, matrix = system.n, system.matrix
     if not system.can_fuse:
         return None

@@ -1,4 +1,4 @@
-"""Solutions corrected beyond float64, with a residual that can be trusted.
+"""Iterative refinement beyond float64, with a residual that can be trusted.
 
 Rounding x to float64 leaves a residual of about u·‖A‖·‖x‖, which says little of an ill-conditioned matrix. So x is kept
 as the unrounded sum of its corrections, and the residual is that of the sum.
@@ -19,7 +19,7 @@ Apply = Callable[[np.ndarray], np.ndarray]  # an approximation of A⁻¹, which 
 
 
 class Refinement:
-    """For each column, ‖S·(v − A·x)‖ is within `hidden` of ‖S·r‖.
+    """Iterative refinement of a block x. For each column, ‖S·(v − A·x)‖ is within `hidden` of ‖S·r‖.
 
     Each product is only as precise as it must be to hide no more than `allowed`·‖S⁻¹x‖.
     """
@@ -41,22 +41,22 @@ class Refinement:
 
     @property
     def remainders(self) -> np.ndarray:
-        """At least each ‖S·(v − A·x)‖."""
+        """An upper bound on each ‖S·(v − A·x)‖."""
         return self.residuals + self.hidden
 
-    def correct(self) -> np.ndarray:
-        """Returns the correction."""
+    def refine(self) -> np.ndarray:
+        """Take one step of refinement, and return its correction."""
         correction = self.apply(self.r)
         self.x += Double(correction, 0.0)
         self._subtract(correction)
         return correction
 
-    def correct_until(self, is_enough: Callable[[], bool], most: int) -> None:
-        """Or until a correction no longer halves the remainders."""
+    def refine_until(self, is_enough: Callable[[], bool], most: int) -> None:
+        """Refine until that is enough, or until a step no longer halves the remainders."""
         for _ in range(most):
             if is_enough():
                 return
             before = self.remainders.sum()
-            self.correct()
+            self.refine()
             if not self.remainders.sum() < before / 2:
                 return

@@ -71,9 +71,9 @@ def inverse(
         Whether steps are chosen from the whole iterate or, much faster, from random probes.
     factor : {"auto", True, False}
         Whether M is a Cholesky factor, so that one step is usually enough, or a diagonal. "auto" takes the cheaper,
-        unless a method of the paper, `scaling`, exact traces, `x0`, `symmetrize` or `checkpoint` asks for the steps.
+        unless a method of the paper, `scaling`, exact traces, `x0`, `symmetrize` or `checkpoint` asks to iterate.
     scaling : {"auto", "none", "jacobi"}
-        The steps' diagonal M. "auto" is "jacobi" for "conjugate", and "none" for the paper's methods.
+        The iterative solver's diagonal M. "auto" is "jacobi" for "conjugate", and "none" for the paper's methods.
     maxiter : int, default 100000
         The most steps.
     seed : int or Generator, default 0

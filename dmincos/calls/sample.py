@@ -45,7 +45,7 @@ def sample(
     rtol : float, default 1e-6
         The largest relative error in the variance of any combination of the unknowns.
     factor : {"auto", True}
-        Both mean a factor: the steps cannot make draws.
+        Both mean a factor: the iterative solver cannot make draws.
     constraints, chunks, progress, check
         As in `inverse`.
 

@@ -89,12 +89,13 @@ def read_config(path: Path) -> Config:
 
 
 def _quoted(value: str) -> str:
-    """As one argument of a #SBATCH or #PBS line, which no shell expands."""
+    """The value as one argument of a #SBATCH or #PBS line, which no shell expands."""
     return value if re.fullmatch(r"[\w./%@:-]+", value) else '"' + value.replace("\\", "\\\\").replace('"', '\\"') + '"'
 
 
 def _job_settings(config: Config) -> dict[str, Any]:
-    """dask-jobqueue pastes values into the script as they are, so each is quoted here."""
+    """The keywords for dask-jobqueue's cluster."""
+    # dask-jobqueue pastes values into the script as they are, so each is quoted here.
     logs = str(expanded(config.log_directory).resolve())
     log = logs.replace("%", "%%") + "/%j.log" if config.system == "slurm" else logs + "/"
     margin = min(300, config.wall_seconds // 5)  # to hand its blocks over before the job is killed
@@ -204,7 +205,7 @@ def submitted(config: Config, patience: float) -> Iterator[None]:
 
 
 def _why_no_workers(config: Config, cluster: Any, failures: list[str]) -> str:
-    """Nothing, as long as some job may yet bring a worker."""
+    """The reason that no worker will come; or nothing, as long as some job may yet bring one."""
     if not failures:
         return ""
     if any(job.job_id and not _has_left_the_queue(config, job.job_id) for job in list(cluster.workers.values())):

@@ -12,7 +12,7 @@ from dmincos.cli import fitting, inverses, parts, preconditioning
 
 
 class _PlainSwitches:
-    """Some versions of Typer show a type after a switch, as if it took a value."""
+    """Help that shows a switch without a type. Some versions of Typer show one, as if it took a value."""
 
     def get_params(self, context: Any) -> list[Any]:
         parameters = super().get_params(context)  # type: ignore[misc]

@@ -74,7 +74,7 @@ def _named(estimate: Estimate) -> str:
     """The choice, in the words that scripts know from `--json`."""
     if not estimate.is_factor:
         return "the steps"
-    return "a Cholesky factor in pieces" if "pieces" in estimate.figures else "a Cholesky factor"
+    return "a Cholesky factor in pieces" if estimate.is_distributed else "a Cholesky factor"
 
 
 def _with_ordering(estimate: Estimate | None) -> Estimate | None:
@@ -87,7 +87,7 @@ def _with_ordering(estimate: Estimate | None) -> Estimate | None:
 def _whole(request: Request, chosen: Estimate, others: list[Estimate]) -> Figures:
     """The chosen solver's figures, and the time of the other kind where that applies too."""
     problem, context = request.problem, request.context
-    is_slow = "pieces" in chosen.figures or chosen.setup_seconds > _LONGEST_TRIAL or problem.n > _MOST_TRIED
+    is_slow = chosen.is_distributed or chosen.setup_seconds > _LONGEST_TRIAL or problem.n > _MOST_TRIED
     measured = _untried if is_slow and chosen.seconds else _tried
     own = measured(request, chosen)
     factor = (

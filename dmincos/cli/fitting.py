@@ -95,7 +95,7 @@ def lstsq(
         raise InputError("give either a file with y after the matrix, or one table with --y NAME and any --x NAME")
     records = _Records(matrix, y, x or [], weights, reading) if y else None
     of_design = dataclasses.replace(reading, layout=None) if covariance else reading
-    source = inputs.Source(matrix, of_design, True, records and records.design)
+    source = inputs.Source(matrix, of_design, gram=True, table=records and records.design)
     observed = records.observed if records else source.columns(rhs, rhs_variable, for_rows=True)
     weighing = records.weights if records else None
     if weights and weighing is None:

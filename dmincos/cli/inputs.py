@@ -87,7 +87,7 @@ class Source:
 
     @property
     def names(self) -> list[str]:
-        """Of the unknowns, in any order."""
+        """The names of the unknowns, in any order."""
         rows = () if self.gram or self.table.rows is None else self.table.rows
         return list(map(str, rows if len(rows) else self.table.columns))
 
@@ -110,8 +110,8 @@ class Source:
             return None
         names, count = self._row_names if for_rows else self.names, self.table.values.shape[0 if for_rows else -1]
         table = _labelled(file := self._beside(source, wants_square=True, size=count, layout=layout))
-        if file.contents.first_number is not None and set(numbers := list(map(str, table.rows))) == set(names):
-            return table._replace(rows=numbers, columns=numbers) if numbers != names else table  # they are its IDs
+        if file.contents.first_number is not None and (ids := _numbers_as_ids(table, names)) and ids != names:
+            return table._replace(rows=ids, columns=ids)
         return table
 
     def rows(self, source: str | None) -> Any:
@@ -131,8 +131,8 @@ class Source:
         if source is not None:
             file = self._beside(source, expects_column=True, row_labels=names, column_labels=names)
             table, is_numbered = _labelled(file, variable), self.file and self.file.contents.first_number is not None
-            if is_numbered and table.rows is not None and set(numbers := list(map(str, table.rows))) == set(names):
-                table = table._replace(rows=numbers)  # the numbers of triplets name their unknowns
+            if is_numbered and (ids := _numbers_as_ids(table, names)):
+                table = table._replace(rows=ids)
             return _as_vector(table, count)
         if not (self.file and (variable or self.file.contents.rhs)):
             raise InputError(
@@ -141,8 +141,14 @@ class Source:
         return _as_vector(_labelled(self.file, variable or "rhs"), count)
 
 
+def _numbers_as_ids(table: Any, names: list[str]) -> list[str] | None:
+    """The table's row numbers as text, if they are those names. In triplets, a number is an unknown's ID."""
+    numbers = [] if table.rows is None else list(map(str, table.rows))
+    return numbers if set(numbers) == set(names) else None
+
+
 def _as_vector(table: Any, length: int) -> Any:
-    """If it is one column or one row."""
+    """The table as a vector, if it is one column or one row."""
     from dmincos.operators.validation import to_dense
     from dmincos.problem.labels import axes_of
     from dmincos.problem.tables import Labelled

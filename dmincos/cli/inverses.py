@@ -152,7 +152,7 @@ def _square_or_tall(matrix: str, reading: Reading, gram: bool) -> Any:
         return inputs.Source(matrix, reading, gram).table
     except InputError as error:
         with suppress(InputError):
-            if _is_tall(table := inputs.Source(matrix, reading, True).table):
+            if _is_tall(table := inputs.Source(matrix, reading, gram=True).table):
                 reports.say(f"read {matrix} as a tall B, since {error}")
                 return table
         raise

@@ -15,12 +15,13 @@ T = TypeVar("T")
 
 
 def say(message: object) -> None:
-    """Standard error is looked up late, as a progress bar redirects it."""
+    """Print a message on standard error."""
+    # Standard error is looked up late, as a progress bar redirects it.
     print("dmincos:", "\n".join(map(printable, str(message).split("\n"))), file=sys.stderr)
 
 
 def _finite(value: Any) -> Any:
-    """JSON has no NaN or infinity."""
+    """The value, with None for NaN and infinity, which JSON lacks."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
         return {key: _finite(each) for key, each in value.items()}

@@ -91,7 +91,7 @@ class Factor(ABC):
         return self
 
     def path_forms(self, rows: Any, roots: np.ndarray) -> np.ndarray:
-        """For the rows c of a CSR array, each ‖K·c‖² and the error of its root; or NaN where that is not quick.
+        """Each ‖K·c‖² and the error of its root, for the rows c of a CSR array; or NaN where that is not quick.
 
         `roots` are at least those of M's diagonal.
         """

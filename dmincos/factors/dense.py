@@ -36,7 +36,7 @@ class DenseFactor(Factor):
         return 2 * float(sum(np.log(strip.diagonal()).sum() for strip in self.strips))
 
     def _parts(self, x: np.ndarray) -> list[tuple[np.ndarray, ...]]:
-        """For each strip: its triangle, the rest of it, and the rows of x beside each."""
+        """Each strip's triangle, the rest of it, and the rows of x beside each."""
         cuts = [(strip, self.n - len(strip), strip.shape[1]) for strip in self.strips]
         return [(strip[:w], strip[w:], x[first : first + w], x[first + w :]) for strip, first, w in cuts]
 

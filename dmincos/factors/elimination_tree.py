@@ -19,7 +19,7 @@ class Graph(NamedTuple):
 
 
 class Tree(NamedTuple):
-    """Position k eliminates the unknown `order[k]`. Every subtree takes consecutive positions."""
+    """An elimination tree. Position k eliminates the unknown `order[k]`. Every subtree takes consecutive positions."""
 
     order: np.ndarray
     parent: np.ndarray
@@ -30,7 +30,7 @@ class Tree(NamedTuple):
 def _grow(
     pointers: np.ndarray, neighbours: np.ndarray, order: np.ndarray, position: np.ndarray, out: np.ndarray
 ) -> None:
-    """Liu's algorithm, and then each node's place in a postorder."""
+    """Find the elimination tree by Liu's algorithm, and then each node's place in a postorder."""
     parent, shortcut, size, place = at(out[0], 0), at(out[1], 0), at(out[2], 0), at(out[3], 0)
     neighbours, position = at(neighbours, 0), at(position, 0)
     for k in range(len(order)):
@@ -62,7 +62,9 @@ def _count(
     parent: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Gilbert, Ng and Peyton's idea. Row i of the factor is a subtree, so a column counts the subtrees through it.
+    """Count each column's nonzeros, by Gilbert, Ng and Peyton's idea.
+
+    Row i of the factor is a subtree, so a column counts the subtrees through it.
 
     Each adds 1 at its entries of A, and takes 1 away where two consecutive ones meet and above its root.
     """

@@ -71,7 +71,7 @@ def invert_block(
     sums: np.ndarray,
     transposed: np.ndarray,
 ) -> None:
-    """The block's `columns` have these `positions`. `lengths` are those of the correcting steps.
+    """The block's `columns` have these `positions`. `lengths` are those of the steps of refinement.
 
     `position` is padded to whole squares, and so are the rows of `transposed`, which may also be empty. It holds the
     first step already if the block `is_begun`.

@@ -38,7 +38,10 @@ def _reorder(
 
 
 class Layout(NamedTuple):
-    """Position k eliminates the unknown `order[k]`. `pointers` and `columns` are the pattern in that order."""
+    """An ordering with its supernodes.
+
+    Position k eliminates the unknown `order[k]`. `pointers` and `columns` are the pattern in that order.
+    """
 
     order: np.ndarray
     position: np.ndarray
@@ -49,7 +52,7 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, pattern: Pattern, order: np.ndarray, first: np.ndarray, parent: np.ndarray) -> Layout:
-        """From the order, each supernode's first column (and then n), and its parent."""
+        """The layout, from the order, each supernode's first column (and then n), and its parent."""
         position = positions_of(order)
         pointers, columns = np.empty(pattern.n + 1, np.int64), np.empty(pattern.size, np.int32)
         _reorder(tuple(pattern), order, position, pointers, columns, sources := np.empty_like(pattern.columns))

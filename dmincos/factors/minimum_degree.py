@@ -23,7 +23,7 @@ _ABSORBED = -1  # as an element's length
 
 @inlined
 def _of(table: np.ndarray, i: int) -> Places:
-    """By address, which spares every look the test for a negative index."""
+    """An unknown's row of the table, by address, which spares every look the test for a negative index."""
     return at(table, _COLUMNS * np.int64(i))
 
 

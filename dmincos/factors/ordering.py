@@ -34,7 +34,7 @@ Partition = tuple[np.ndarray, np.ndarray, np.ndarray]  # as `grouped` returns it
 
 
 def graph_of(pattern: Pattern) -> Graph:
-    """For a pattern that is symmetric and includes the diagonal."""
+    """The graph of a pattern that is symmetric and includes the diagonal."""
     neighbours = pattern.columns[pattern.columns != pattern.rows].astype(np.int32, copy=False)
     return Graph(pattern.pointers - np.arange(pattern.n + 1, dtype=np.int64), neighbours)
 

@@ -53,8 +53,8 @@ def backward_at(
             (p + i, p + m),
             values,
             (o + j * m + i, m, 1, HEIGHT * m, HEIGHT - 1),
-            False,
-            flush,
+            keep=False,
+            flush=flush,
         )
 
 
@@ -62,7 +62,7 @@ def backward_at(
 def forward(
     lanes: Lanes, nodes: Supernodes, values: np.ndarray, flush: float, loaded: np.ndarray, panel: np.ndarray
 ) -> None:
-    """From the leaves up."""
+    """Forward substitution on a panel, from the leaves up."""
     for s in range(len(loaded)):
         if loaded[s]:
             forward_at(lanes, nodes, nodes.rows, values, flush, s, panel)
@@ -87,7 +87,9 @@ def backward(
     gains: np.ndarray,
     panel: np.ndarray,
 ) -> int:
-    """From the root down. It clears `loaded`, and returns the rows that it skipped or dropped.
+    """Back substitution on a panel, from the root down.
+
+    It clears `loaded`, and returns the rows that it skipped or dropped.
 
     A row is dropped, as zero, if its entry of `gains`, where there are any, leaves it shorter than 1. A subtree that
     only zeros feed is zero, and so is its residual. `state` records both, and must be true of the panel on entry.

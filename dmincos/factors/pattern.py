@@ -12,7 +12,8 @@ _QUICK_BY_SCIPY = 500  # unknowns, for which nothing is compiled
 
 
 def _is_same(ours: np.ndarray, theirs: np.ndarray) -> bool:
-    """SciPy holds a view of the arrays that it is given."""
+    """Whether two arrays are equal."""
+    # SciPy holds a view of the arrays that it is given.
     if ours is theirs or len(ours) != len(theirs):
         return ours is theirs
     return ours.__array_interface__ == theirs.__array_interface__ or bool((ours == theirs).all())
@@ -27,7 +28,7 @@ class Mirror(NamedTuple):
     marks: sp.csr_array
 
     def filled(self, values: np.ndarray) -> sp.csr_array:
-        """As `Pattern.filled`, without SciPy's checks of the pattern."""
+        """The matrix of `Pattern.filled`, without SciPy's checks of the pattern."""
         (matrix := copy.copy(self.marks)).data = values
         return matrix
 
@@ -69,12 +70,12 @@ class Pattern(NamedTuple):
         return Pattern.of(self._marks() + other._marks())
 
     def mirrored(self) -> Pattern:
-        """With (j, i) for every (i, j)."""
+        """The pattern with (j, i) for every (i, j)."""
         marks = self._marks()
         return Pattern.of(sp.csr_array(marks + marks.T))
 
     def mirror(self) -> Mirror | None:
-        """If the pattern is symmetric, and has its whole diagonal."""
+        """The places of the entries and their images, if the pattern is symmetric, and has its whole diagonal."""
         turned = self.filled(places := np.arange(self.size, dtype=self.columns.dtype)).tocsc()
         is_lower, diagonal = turned.data < places, places[turned.data == places]
         if not (self.is_same(Pattern(turned.indptr, turned.indices)) and len(diagonal) == self.n):

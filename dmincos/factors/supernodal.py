@@ -123,7 +123,7 @@ class SupernodalFactor(Forest, Factor):
 
     @cached_property
     def structure(self) -> Structure:  # type: ignore[override]
-        """For one thread, unless `with_threads` has said otherwise."""
+        """The structure for one thread, unless `with_threads` has said otherwise."""
         return self._structure_for(1)
 
     def with_threads(self, threads: int | None) -> SupernodalFactor:

@@ -16,7 +16,9 @@ _FREE_ZEROS, _ZEROS_PER_ROW = 6, 0.5
 
 
 class Supernodes(NamedTuple):
-    """Supernode s has the columns from `first[s]`, and the rows `rows[pointers[s]:pointers[s + 1]]`, its own first.
+    """The supernodes of a factor.
+
+    Supernode s has the columns from `first[s]`, and the rows `rows[pointers[s]:pointers[s + 1]]`, its own first.
 
     Its numbers are a column-major block at `offsets[s]`. Blocks lie in reverse, as the backward pass reads them.
     """
@@ -104,7 +106,7 @@ def _list_rows(
 
 
 def supernodes_of(pattern: tuple[np.ndarray, np.ndarray], first: np.ndarray, parent: np.ndarray) -> Supernodes:
-    """`pattern` is in the final order."""
+    """The supernodes of a pattern that is in the final order."""
     count, widths = len(parent), np.diff(first)
     of_column = np.repeat(np.arange(count, dtype=np.int32), widths)
     heights = np.zeros(count, np.int64)

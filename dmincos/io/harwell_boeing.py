@@ -91,14 +91,14 @@ def _compressed(
     lines: Iterator[tuple[int, str]], shape: tuple[int, int], count: int, forms: list[_Format | None]
 ) -> tuple[Any, _Section]:
     assert forms[0] and forms[1]
-    pointers = _Section(lines, shape[1] + 1, forms[0], "column pointers", True)
+    pointers = _Section(lines, shape[1] + 1, forms[0], "column pointers", is_index=True)
     rises = np.diff(pointers.values, prepend=1) >= 0
     rises[0] &= pointers.values[0] == 1
     rises[-1] &= pointers.values[-1] == count + 1
     pointers.require(rises, f"cannot be a column pointer: they must rise from 1 to {count + 1}")
-    rows = _Section(lines, count, forms[1], "row indices", True)
+    rows = _Section(lines, count, forms[1], "row indices", is_index=True)
     rows.require((rows.values >= 1) & (rows.values <= shape[0]), f"is out of range as a row index, 1 to {shape[0]}")
-    values = _Section(lines, count, forms[2], "values", False).values if forms[2] else np.ones(count)
+    values = _Section(lines, count, forms[2], "values", is_index=False).values if forms[2] else np.ones(count)
     return from_columns(values, rows.values - 1, pointers.values - 1, shape), rows
 
 
@@ -149,7 +149,7 @@ def read(text: str, request: Request) -> Contents:
         if rhs[1].upper() == "M":
             sides = _compressed(lines, shape, int(rhs[3] or 0), [*forms[:2], form])[0].toarray()
         else:
-            sides = _Section(lines, rows * shape[1], form, "right-hand side values", False).values.reshape(
+            sides = _Section(lines, rows * shape[1], form, "right-hand side values", is_index=False).values.reshape(
                 shape, order="F"
             )
         _require_whole_last_field(text, form)

@@ -92,7 +92,7 @@ def _compiled() -> tuple[Any, Any]:
 def prepare(size: int) -> None:
     """Load what a file of this size will need."""
     if size >= _COMPILE_ABOVE:
-        _compiled()[1](transitions(0, True), np.frombuffer(b"\n", np.uint8), np.zeros(5, int))
+        _compiled()[1](transitions(0, has_value=True), np.frombuffer(b"\n", np.uint8), np.zeros(5, int))
 
 
 def first_fault(data: bytes, start: int, indices: int, has_value: bool) -> int:

@@ -14,7 +14,8 @@ _limited: dict[str, tuple[Any, int]] = {}  # each library, with the threads that
 
 
 def _new_lock() -> None:
-    """Another thread may have held the old one when this process was forked."""
+    """Replace the lock in a child process."""
+    # Another thread may have held the old one when this process was forked.
     global _lock
     _lock = threading.Lock()
 
@@ -25,14 +26,16 @@ if hasattr(os, "register_at_fork"):
 
 @functools.cache
 def _libraries(has_scipys: bool) -> list[Any]:
-    """Finding them takes milliseconds. SciPy brings one of its own."""
+    """The BLAS libraries that are loaded."""
+    # Finding them takes milliseconds. SciPy brings one of its own.
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().lib_controllers
 
 
 def _set_threads(library: Any, threads: int) -> None:
-    """threadpoolctl 3.8 lets only the thread that set OpenBLAS's limit change it, and silently ignores the others."""
+    """Set a library's number of threads, from any thread."""
+    # threadpoolctl 3.8 lets only the thread that set OpenBLAS's limit change it, and silently ignores the others.
     library.set_num_threads(threads)
     if hasattr(library, "clear_controlling_thread"):
         library.clear_controlling_thread()

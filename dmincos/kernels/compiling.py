@@ -66,26 +66,33 @@ def compiled(function: Callable[..., Any], is_for_c: bool = False) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """For helpers called once per row, where a call and its reference counting would dominate."""
+    """Compile a helper into its callers.
+
+    This is for one that is called once per row, where a call and its reference counting would dominate.
+    """
     return numba.njit(
         forceinline=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy"
     )(function)
 
 
 def called(function: Callable[..., Any]) -> Any:
-    """For helpers that are too long to be copied into each caller."""
+    """Compile a helper that is too long to be copied into each caller."""
     return numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy")(function)
 
 
 def linked(function: Callable[..., Any]) -> Any:
-    """For a large helper that takes only numbers and addresses. It is compiled or loaded now, and called by its name.
+    """Compile or load, now, a large helper that takes only numbers and addresses. It is called by its name.
 
     Numba would otherwise optimise it again inside each caller, and once more for each constant that it is given.
     """
     kinds = {"int": types.int64, "float": types.float64, "None": types.void, "Address": types.CPointer(types.float64)}
     kinds |= {"Places": types.CPointer(types.int32), "Bytes": types.CPointer(types.uint8)}
     *arguments, result = (kinds[name] for name in function.__annotations__.values())
-    signature, kernel, name = result(*arguments), compiled(function, True), f"{function.__module__}.{function.__name__}"
+    signature, kernel, name = (
+        result(*arguments),
+        compiled(function, is_for_c=True),
+        f"{function.__module__}.{function.__name__}",
+    )
     kernel.compile(signature)
     _linked[name] = types.CompileResultWAP(kernel.overloads[signature.args])
     llvmlite.binding.add_symbol(name, _linked[name].__wrapper_address__())

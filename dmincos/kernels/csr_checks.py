@@ -99,7 +99,7 @@ def scale_diagonal(values: np.ndarray, places: np.ndarray, diagonal: np.ndarray,
 
 @compiled
 def row_squares(matrix: Compressed, s: np.ndarray) -> tuple[float, float, int]:
-    """Of the rows of S·A·S: the largest squared norm times its row's length, their sum, and the greatest length."""
+    """The largest squared norm of a row of S·A·S times its length, the sum of those norms, and the greatest length."""
     pointers, columns, values, scale = at(matrix[0], 0), at(matrix[1], 0), at(matrix[2], 0), at(s, 0)
     widest, every, longest = 0.0, 0.0, 0
     for i in range(len(s)):

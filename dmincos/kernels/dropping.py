@@ -50,7 +50,10 @@ def _entry(vector: Scratch, column: int, place: int) -> float:
 
 @compiled
 def measure(a: Csr, x: Csr, first: int, with_direction: bool) -> np.ndarray:
-    """With U = A·X and T = A·U: ‖I − U‖², trace U, ‖U‖² and, for the next step, ⟨U, T⟩, ‖T‖², trace T, ⟨A, T⟩."""
+    """The sums of a step, with U = A·X and T = A·U.
+
+    They are ‖I − U‖², trace U, ‖U‖² and, for the next step, ⟨U, T⟩, ‖T‖², trace T, ⟨A, T⟩.
+    """
     u, t = _scratch(len(a[0]) - 1), _scratch(len(a[0]) - 1)
     ee = uv = uu = ut = tt = tv = at = 0.0
     for j in range(len(x[0]) - 1):

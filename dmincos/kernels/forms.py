@@ -33,7 +33,7 @@ def list_pairs(rows: Compressed, by_column: Compressed, ends: np.ndarray, column
 
 @compiled
 def sparse_forms(rows: Compressed, z: Compressed, is_lower: bool, roots: np.ndarray, out: np.ndarray) -> None:
-    """`out` gets the forms, and each (Σ|cᵢ|·√Zᵢᵢ)², from the `roots` of Z's diagonal.
+    """Write to `out` the forms, and each (Σ|cᵢ|·√Zᵢᵢ)², from the `roots` of Z's diagonal.
 
     Both matrices are sorted. Z stores every entry that is needed, or only those of its lower triangle.
     """

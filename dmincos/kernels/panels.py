@@ -102,6 +102,6 @@ def copy_to_columns(
 
 @compiled
 def fill_with_normals(stream: np.random.Generator, numbers: np.ndarray) -> None:
-    """NumPy's method, inlined, which takes a quarter less time."""
+    """Fill with standard normal numbers by numPy's method, inlined, which takes a quarter less time."""
     for i in range(len(numbers)):
         numbers[i] = stream.standard_normal()

@@ -21,7 +21,10 @@ _INT32 = ir.IntType(32)
 
 
 def has_wide_registers() -> bool:
-    """AVX-512 holds 256 doubles in registers, and other CPUs 64. A kernel that needs more runs several times slower."""
+    """Whether the CPU has AVX-512.
+
+    AVX-512 holds 256 doubles in registers, and other CPUs 64. A kernel that needs more runs several times slower.
+    """
     return "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]
 
 
@@ -153,8 +156,8 @@ def _transposer(is_streaming: bool) -> Any:
     return transpose_square
 
 
-transpose_square = _transposer(False)
-stream_square = _transposer(True)  # to whole cache lines, which it writes without first reading them
+transpose_square = _transposer(is_streaming=False)
+stream_square = _transposer(is_streaming=True)  # to whole cache lines, which it writes without first reading them
 
 
 @intrinsic

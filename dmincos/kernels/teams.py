@@ -81,7 +81,7 @@ def join(member: Member) -> None:
 
 @inlined
 def step_of(member: Member) -> int:
-    """Counted within its stage."""
+    """The member's step, counted within its stage."""
     return member[1][_STEP] - 1 - member[1][_STAGE]
 
 

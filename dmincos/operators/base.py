@@ -30,7 +30,7 @@ class Rounding(NamedTuple):
 
     @classmethod
     def of(cls, terms: Any, squares: Any) -> Rounding:
-        """From each row's number of nonzeros, and its squared norm in S·A·S."""
+        """The rounding, from each row's number of nonzeros, and its squared norm in S·A·S."""
         return cls.of_totals((terms * squares).max(), squares.sum(), terms if isinstance(terms, int) else terms.max())
 
     @classmethod
@@ -80,7 +80,7 @@ class Operator(ABC):
         return self.precise_product(x, depth).subtracted_from(v) if depth else v - self.multiply(x)
 
     def noise(self, depth: int = 0) -> float:
-        """At most the error of S·(v − A·x) for the caller's A, as a multiple of ‖S⁻¹x‖."""
+        """A bound on the error of S·(v − A·x) for the caller's A, as a multiple of ‖S⁻¹x‖."""
         rounding = self.rounding
         if not depth:
             return self.entry_error + rounding.worst
@@ -123,7 +123,10 @@ class Operator(ABC):
         return float(self.s.min()), float(self.s.max())
 
     def diagonal_m(self, scaling: str) -> np.ndarray:
-        """Even without scaling, M is a constant that brings A to unit size. No method's iterates notice."""
+        """The diagonal of M.
+
+        Even without scaling, M is a constant that brings A to unit size. No method's iterates notice.
+        """
         sizes = self._sizes()
         return 1 / sizes if scaling == "jacobi" else np.full(self.n, 2.0 ** -np.ceil(np.log2(sizes.max())))
 
@@ -134,7 +137,7 @@ class Operator(ABC):
 
     @cached_property
     def size(self) -> float:
-        """At least ‖S·A·S‖₂; without entries, an estimate from above."""
+        """An upper bound on ‖S·A·S‖₂; without entries, an estimate from above."""
         return self.rounding.last_digits / 2 / ROUNDOFF if self.has_entries else self.norm_bound(self.s * self.s)
 
     def with_diagonal_shift(self, shift: np.ndarray) -> Operator:

@@ -65,7 +65,7 @@ def checked_cross_product(left: Any, right: Any) -> Any:
 
 
 def summed_gram_error(matrix: Operator, blocks: tuple[int, ...], is_sparse: bool) -> float:
-    """`entry_error` for a BᵀB that is the sum, in a binary tree, of the shares of blocks with these heights.
+    """The `entry_error` of a BᵀB that is the sum, in a binary tree, of the shares of blocks with these heights.
 
     A share may be larger than the sum, but not than |B|ᵀ|B|, whose scaled norm is at most twice B's longest row.
     """

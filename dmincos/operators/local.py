@@ -29,7 +29,7 @@ DENSE_ABOVE = 0.15  # the share of nonzeros at which BLAS overtakes the sparse k
 class LocalOperator(Operator):
     @abstractmethod
     def factors(self) -> tuple[Any, ...]:
-        """The arrays or LinearOperators whose product is the matrix as it was given, without a ridge: A, or Bᵀ and B."""
+        """The arrays or LinearOperators whose product is the given matrix, without a ridge: A, or Bᵀ and B."""
 
     @abstractmethod
     def equilibrated(self) -> LocalOperator:
@@ -80,7 +80,7 @@ class ExplicitOperator(LocalOperator):
         return self.matrix.diagonal().copy()
 
     def norm_bound(self, m: np.ndarray) -> float:
-        """Gershgorin's, after a diagonal similarity that tightens it."""
+        """Gershgorin's bound on the norm, after a diagonal similarity that tightens it."""
         size, vector = abs(self.matrix), np.sqrt(m)
         for _ in range(4):
             vector = vector + m * (size @ vector)
@@ -243,7 +243,7 @@ class ProductOperator(LocalOperator):
         return validation.as_float(np.concatenate(parts), "the diagonal")
 
     def _rounding(self) -> Rounding:
-        """Measured, as the product's departure from linearity: it may compute in any precision.
+        """The rounding, measured as the product's departure from linearity: it may compute in any precision.
 
         n roundings that all go one way come to √n times what random probes show.
         """
@@ -254,7 +254,10 @@ class ProductOperator(LocalOperator):
         return Rounding(float(noise) * np.sqrt(self.n), float(noise))
 
     def precise_product(self, block: np.ndarray, depth: int) -> Double:
-        """No more precise than a plain one. But with a random offset added and taken away, it rounds as probes do."""
+        """A product with a random offset added and taken away.
+
+        It is no more precise than a plain one, but it rounds as probes do.
+        """
         rng = np.random.default_rng(np.frombuffer(block[0].tobytes(), np.uint32))
         s = self.s[:, None]
         offset = s * rng.standard_normal(block.shape) * np.sqrt(squares(block / s) / self.n)

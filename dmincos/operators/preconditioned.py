@@ -40,7 +40,7 @@ class System(ABC):
             return arrays.run_program(self.multiply, self.precondition, program, block)
 
     def applied(self, program: Program, block: np.ndarray) -> np.ndarray:
-        """`solve`, for columns of any size."""
+        """What `solve` gives, for columns of any magnitude."""
         size = arrays.column_sizes(self.matrix.s, block)
         return self.solve(program, block / size) * size
 
@@ -68,7 +68,7 @@ class System(ABC):
 
 
 class FactorSystem(System):
-    """M is the inverse of a Cholesky factorisation, so each round of a program is a single step.
+    """A with the inverse of a Cholesky factorisation as M, so that each round of a program is a single step.
 
     Either `factor` exists, or `failure` says at which pivot the factoring stopped.
     """
@@ -100,7 +100,7 @@ class FactorSystem(System):
 
 
 class CertifiedSystem(System):
-    """M has an error bound of its own, so its answers need no small residual."""
+    """A with an M that has an error bound of its own, so that its answers need no small residual."""
 
     @abstractmethod
     def solutions(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -45,7 +45,7 @@ class Rows:
         image = sparse_product(self.tall, block)
         if self.weights is not None:
             image = times(sp.diags_array(self.weights.ravel(), format="csr"), image)
-        total = times(self.tall, image, True)
+        total = times(self.tall, image, is_turned=True)
         if self.diagonal_shift is not None:
             total += sparse_product(sp.diags_array(self.diagonal_shift, format="csr"), block)
         if not self.ridge:

@@ -38,7 +38,10 @@ def totals_of(sums: np.ndarray, s: np.ndarray) -> np.ndarray:
 
 
 def _tile_times(tile: np.ndarray, block: np.ndarray, columns: slice, unit: float | None) -> Any:
-    """With a `unit` that brings the tile's squares into range, the product is precise."""
+    """A tile times its rows of the block.
+
+    With a `unit` that brings the tile's squares into range, the product is precise.
+    """
     is_large = len(block) > NOTHING_COMPILED
     if unit is not None:
         return Double(*(half / unit for half in product(tile, block[columns] * unit, 1, unit, is_large)))
@@ -55,7 +58,7 @@ def _add_precisely(total: Double | None, tile: Any, block: np.ndarray, depth: in
 
 
 class SpreadOperator(Operator):
-    """`multiply` takes and gives dask arrays in these `chunks`."""
+    """A matrix that the workers hold in parts. `multiply` takes and gives dask arrays in these `chunks`."""
 
     runner: Runner
     chunks: tuple[int, int]
@@ -68,7 +71,7 @@ class SpreadOperator(Operator):
         """v − A·x, as precisely as can be."""
 
     def sums_graph(self, x: da.Array, first: int = 0) -> tuple[Graph, list[Any]]:
-        """For X's columns from `first` on: a graph, and the key in it of each block's `ColumnSums`, as one array."""
+        """A graph for X's columns from `first` on, and the key in it of each block's `ColumnSums`, as one array."""
         image, name, s = self.multiply(x), unique_name("measure"), self.runner.share(self.s)
         graph, (rows, columns), roots = dict(image.dask) | s.held, map(edges_of, x.chunks), []
         for j, span in enumerate(columns):
@@ -150,7 +153,7 @@ def _residual(held: System | Operator, v: np.ndarray, x: np.ndarray) -> np.ndarr
     return (held.matrix if isinstance(held, System) else held).residual(v, x, 2)
 
 
-def _survey(tile: Any, on_diagonal: bool) -> tuple[int, bool, np.ndarray | None]:
+def _tile_facts(tile: Any, on_diagonal: bool) -> tuple[int, bool, np.ndarray | None]:
     """A tile's nonzeros, whether it is held sparse, and its part of the matrix's diagonal."""
     is_sparse = sp.issparse(tile)
     return (
@@ -166,13 +169,13 @@ def _row_sums(tile: Any, s: np.ndarray, rows: slice, columns: slice) -> np.ndarr
 
 
 class TiledOperator(SpreadOperator):
-    """`tiles` must be checked, square-tiled and persisted."""
+    """A matrix in square tiles. `tiles` must be checked, square-tiled and persisted."""
 
     def __init__(self, runner: Runner, tiles: da.Array) -> None:
         self.runner, self.tiles, self.n, self.chunks = runner, tiles, len(tiles), tiles.chunksize
         self.spans = edges_of(tiles.chunks[0])
         count = len(self.spans)
-        found = self.on_tiles([(_survey, self.tile(i, j), i == j) for i, j in np.ndindex(count, count)])
+        found = self.on_tiles([(_tile_facts, self.tile(i, j), i == j) for i, j in np.ndindex(count, count)])
         self.counts = np.array([nonzeros for nonzeros, _, _ in found]).reshape(count, count)
         self.nonzeros, self.is_sparse = int(self.counts.sum()), any(is_sparse for _, is_sparse, _ in found)
         self.is_dense = not self.is_sparse
@@ -183,7 +186,7 @@ class TiledOperator(SpreadOperator):
 
     def on_tiles(self, calls: list[tuple[Any, ...]], inputs: Graph | None = None) -> list[Any]:
         """The small results of calls, each a function and its arguments."""
-        name = unique_name("survey")
+        name = unique_name("inspect")
         tasks = {(name, k): Task((name, k), *call) for k, call in enumerate(calls)}
         return self.runner.collect(dict(self.tiles.dask) | (inputs or {}) | tasks, list(tasks))
 

@@ -27,7 +27,7 @@ def checked(matrix: da.Array, name: str) -> da.Array:
 
 
 def _overlaps(old: tuple[int, ...], new: tuple[int, ...]) -> list[list[tuple[int, slice]]]:
-    """For each new chunk, the old chunks that it covers and the part of each."""
+    """The old chunks that each new chunk covers, and the part of each."""
     old_edges, new_edges = np.cumsum([0, *old]).tolist(), np.cumsum([0, *new]).tolist()
     return [
         [
@@ -52,7 +52,7 @@ def assemble(grid: list[list[Any]]) -> Any:
 
 
 def retiled(matrix: da.Array, chunks: tuple[int, int]) -> da.Array:
-    """`rechunk` for checked blocks, which may be sparse, dense or a mixture."""
+    """The matrix in other chunks. Its blocks must be checked, and may be sparse, dense or a mixture."""
     sizes = da.core.normalize_chunks(chunks, matrix.shape)
     if sizes == matrix.chunks:
         return matrix

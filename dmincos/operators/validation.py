@@ -119,12 +119,12 @@ def require_mirrored(
 
 
 def skew_bound(squares: Iterable[float]) -> float:
-    """`Operator.skew`, from what `require_mirrored` returned for the blocks of one triangle."""
+    """The `Operator.skew`, from what `require_mirrored` returned for the blocks of one triangle."""
     return 2 * math.sqrt(2 * sum(squares))
 
 
 def require_symmetric(matrix: Any, tolerance: float) -> float:
-    """Returns `Operator.skew`."""
+    """Refuse a matrix that is not symmetric to the tolerance, and return its `Operator.skew`."""
     if type(matrix) is np.ndarray and len(matrix) <= _TILE and (matrix == matrix.T).all():
         return 0.0
     sizes = np.sqrt(abs(matrix.diagonal()))

@@ -1,1 +1,1 @@
-"""Posing: from what the caller passed to checked numbers, labels and options."""
+"""Posing: from what the caller passed to checked numbers, labels and constraints."""

@@ -28,7 +28,10 @@ _COPIES_PER_WORKER = 16  # that a worker should have room for, since iterating t
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ChunkedMatrix(Matrix):
-    """It lasts for one call, whose runner it has. What a result holds comes from `kept`."""
+    """A matrix that was given as a dask array.
+
+    It lasts for one call, whose runner it has. What a result holds comes from `kept`.
+    """
 
     runner: Runner
     limits: Limits

@@ -78,7 +78,10 @@ def as_matrix(matrix: Any, *, gram: bool, may_be_wide: bool = False) -> Any:
 
 
 def with_checked_entries(values: Any, name: str) -> Any:
-    """In float64 and finite. A dask array is checked as its blocks are computed, and a LinearOperator by its use."""
+    """The values, in float64 and finite.
+
+    A dask array is checked as its blocks are computed, and a LinearOperator by its use.
+    """
     if is_linear_operator(values):
         return values
     return tiles.checked(values, name) if is_dask(values) else as_float(values, name)

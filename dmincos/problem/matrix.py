@@ -182,7 +182,10 @@ class Matrix:
         return explicit
 
     def formed_with_any_rows(self, largest: float) -> Operator:
-        """As `formed`, but a rounded BᵀB gets the rows of a dense B too. Without entries, the operator as it is."""
+        """The matrix of `formed`, where a rounded BᵀB gets the rows of a dense B too.
+
+        Without entries, the operator as it is.
+        """
         if not (explicit := self.formed(largest)):
             return self.operator
         is_light = not validation.is_dask(self.source) and self.checked.size < _LIGHT_ROWS

@@ -32,7 +32,7 @@ class Pair(tuple[Any, list[str] | None]):
 
 
 def is_pair(value: Any) -> bool:
-    """Of a matrix and its labels, rather than of two rows of numbers."""
+    """Whether this is a matrix with its labels, rather than two rows of numbers."""
     if not isinstance(value, tuple) or len(value) != 2:
         return False
     return isinstance(value, Pair) or len(getattr(value[0], "shape", ())) == 2 or value[1] is None

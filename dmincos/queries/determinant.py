@@ -13,7 +13,7 @@ _DOUBTFUL = 1e-6  # a bound from which B itself is turned to, where that is chea
 
 
 class LogDeterminant(Query[float]):
-    """It has no tolerance: any finite bound will do."""
+    """The query for logdet(A). It has no tolerance: any finite bound will do."""
 
     @property
     def need(self) -> Need:

@@ -84,7 +84,10 @@ class Diagonal(Query[np.ndarray]):
         return solved_forms(solver, sp.eye_array(n, format="csc"), identity_columns=n)
 
     def _judge(self, sums: ColumnSums, matrix: Operator, scale: Any) -> tuple[Answer[np.ndarray], float]:
-        """See `JudgeOfSweep`. The diagonal of S·A·S has the same relative errors as A's."""
+        """The diagonal as an answer, and the factor by which its residual must still fall.
+
+        See `JudgeOfSweep`. The diagonal of S·A·S has the same relative errors as A's.
+        """
         estimate, bound = bounded_diagonal(sums, matrix)
         diagonal, residual = estimate * scale * scale, math.sqrt(sums.ee.sum())
         shortfall = math.sqrt(bound / self.rtol) if math.isfinite(bound) else residual / LARGEST_RESIDUAL

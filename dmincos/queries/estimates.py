@@ -30,7 +30,7 @@ _LAST_DIGIT = 1e-15  # a relative change of the estimates that no further pass i
 
 
 class Estimates(Query[Fitted]):
-    """For a problem with a `fit`. `sigma` is the noise level, if it is known."""
+    """The query for least-squares estimates, for a problem with a `fit`. `sigma` is the noise level, if it is known."""
 
     def __init__(self, problem: Problem, context: Context, sigma: float | None) -> None:
         super().__init__(problem, context)

@@ -104,7 +104,10 @@ def _selected_forms(state: Selects, rows: sp.csr_array, context: Context) -> tup
 
 
 class Forms(Query[np.ndarray]):
-    """Many short rows are summed from selected entries. The others, and any that then miss, are solved for."""
+    """The query for each cᵀA⁻¹c.
+
+    Many short rows are summed from selected entries. The others, and any that then miss, are solved for.
+    """
 
     def __init__(self, problem: Problem, context: Context, rows: Any) -> None:
         super().__init__(problem, context)

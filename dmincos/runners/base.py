@@ -1,4 +1,4 @@
-"""What a schedule may ask of the place where its graphs run."""
+"""What a solver may ask of the place where its graphs run."""
 
 from __future__ import annotations
 
@@ -130,7 +130,7 @@ class Runner(ABC):
 
     @abstractmethod
     def submit_in_order(self, inputs: Graph, graph: Graph, keys: list[Any], homes: Homes, on_done: Tick) -> Held:
-        """`submit`, and wait, for a graph that is best run in its own order. `homes` are only wishes."""
+        """Submit a graph that is best run in its own order, and wait for it. `homes` are only wishes."""
 
     def slots(self) -> list[Any]:
         """Each worker's address, once for each of its threads, where tasks can have homes."""
@@ -210,7 +210,7 @@ class Runner(ABC):
         return nullcontext()
 
     def waiting_for_disk(self) -> AbstractContextManager[None]:
-        """For tasks that end by writing: let another compute meanwhile. A cluster's workers keep their threads."""
+        """A block in which a task writes, and another may compute meanwhile. A cluster's workers keep their threads."""
         return nullcontext()
 
     def require_memory(self, what: str, size: float, advice: str) -> None:

@@ -128,7 +128,10 @@ class ClusterRunner(Runner):
         return survey.capacity_of(reports, 1 + self._to_come / len(reports))
 
     def slots(self) -> list[Any]:
-        """None while workers are still to come, which would find every task promised to another."""
+        """Each worker's address, once for each of its threads.
+
+        There are none while workers are still to come, which would find every task promised to another.
+        """
         workers = self.workers()
         is_whole = sum(workers.values()) >= self.threads and math.isfinite(self._to_come)
         return [worker for worker in sorted(workers) for _ in range(workers[worker] * is_whole)]
@@ -140,7 +143,7 @@ class ClusterRunner(Runner):
         return self.client.status not in ("closing", "closed") and not any(each.cancelled() for each in held.values())
 
     def require_working_memory(self, what: str, size: float, advice: str) -> None:
-        """Workers spill to disk."""
+        """Refuse what fits neither the workers' memory nor the disks that they spill to."""
         if size > self.memory() and size > (room := sum(self.capacity()[2:])):
             sizes = f"{format_bytes(size)}, and the workers have {format_bytes(room)} of memory and disk"
             raise InputError(f"{what} {sizes}. {advice}")
@@ -228,7 +231,8 @@ class ClusterRunner(Runner):
                 checked_at = time.monotonic()
 
     def _watch_memory(self, since: float) -> float:
-        """dask pauses a worker that is nearly full, and waits for ever if nothing of that can be spilled."""
+        """Raise an error if a worker stays paused."""
+        # dask pauses a worker that is nearly full, and waits for ever if nothing of that can be spilled.
         if time.monotonic() - since < self.patience:
             return since
         workers = self.client.scheduler_info(n_workers=-1)["workers"]
@@ -282,7 +286,9 @@ class ClusterRunner(Runner):
         return tuple(self.gather(dict(enumerate(futures))))
 
     def settle(self, blocks: list[Any], rebuild: Rebuild, finish: Finish | None = None) -> list[str | None]:
-        """Blocks are spread evenly. Each new task takes the old value from its worker's memory, or rebuilds it.
+        """Move the blocks to new keys, and return each one's worker.
+
+        Blocks are spread evenly. Each new task takes the old value from its worker's memory, or rebuilds it.
 
         Tasks are pinned, and `wait` reports the loss of any worker. Finished blocks are left for dask to recover.
         """

@@ -22,7 +22,7 @@ def _is_inside_a_task() -> bool:
 
 
 def _may_have_a_client() -> bool:
-    """False only if there is certainly no distributed client."""
+    """Whether there may be a distributed client. It is False only if there is certainly none."""
     # Asking dask would import distributed, which is slow, and then take as long as a small solve.
     if not (module := sys.modules.get("distributed.client")):
         return False

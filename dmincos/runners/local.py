@@ -38,7 +38,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def _on_a_crew(threads: int, graph: Any, keys: Any, **settings: Any) -> Any:
-    """dask's threaded scheduler, on threads that Ctrl-C need not wait for."""
+    """Run a graph with dask's threaded scheduler, on threads that Ctrl-C need not wait for."""
     with Crew(threads) as crew:
         return dask.threaded.get(graph, keys, pool=crew, **settings)
 
@@ -97,7 +97,8 @@ class LocalRunner(Runner):
         return self._scheduled()
 
     def submit_in_order(self, inputs: Graph, graph: Graph, keys: list[Any], homes: Homes, on_done: Tick) -> Held:
-        """dask's local schedulers take the last of the tasks that are ready, and show that list to callbacks."""
+        """Run the graph in its own order."""
+        # dask's local schedulers take the last of the tasks that are ready, and show that list to callbacks.
         ranks, wanted = {key: -rank for rank, key in enumerate(graph)}, set(keys)
 
         def reorder(_: Any, state: dict[str, Any]) -> None:

@@ -61,7 +61,7 @@ def report(dask_worker: Any) -> Report:
 
 
 def capacity_of(reports: Collection[Report], growth: float) -> Capacity:
-    """`growth` is the factor by which the cluster may yet grow."""
+    """The cluster's capacity. `growth` is the factor by which the cluster may yet grow."""
     cores = memory = disk = 0.0
     for host in {each.host for each in reports}:
         own = [each for each in reports if each.host == host]

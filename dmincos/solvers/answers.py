@@ -24,7 +24,9 @@ _LEAST_GAIN = 0.7  # a refinement that leaves more of the error than this has me
 
 @dataclass
 class Answer(Generic[V]):
-    """Facts, and no verdict. The defaults are those of an answer that nothing vouches for.
+    """A value with the facts about its error, and no verdict.
+
+    The defaults are those of an answer that nothing vouches for.
 
     Attributes
     ----------

@@ -53,6 +53,8 @@ class Estimate(NamedTuple):
         It is ranked as if it took this many times as long, to allow for what the time leaves out.
     setup_seconds
         The part of the time that passes before any column is solved for.
+    is_factor, is_distributed
+        Whether it factors the matrix, and whether the workers then hold the factor between them.
     shortage
         Why it does not fit in memory, if it does not.
     objection
@@ -72,6 +74,7 @@ class Estimate(NamedTuple):
     setup_seconds: float = 0.0
     nbytes: float = 0.0
     is_factor: bool = False
+    is_distributed: bool = False
     shortage: str = ""
     objection: str = ""
     advice: str = ""
@@ -80,7 +83,7 @@ class Estimate(NamedTuple):
 
     @classmethod
     def ready(cls, method: str, state: State) -> Estimate:
-        """For a state that exists already. Nothing is cheaper, so it ends the ranking."""
+        """The estimate for a state that exists already. Nothing is cheaper, so it ends the ranking."""
         return cls(method, 0, lambda: state, is_factor=state.factored)
 
     @property

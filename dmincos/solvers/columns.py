@@ -103,7 +103,7 @@ class Block:
         return self._refined(before)
 
     def _refined(self, before: Answer[Any]) -> Answer[Any]:
-        (refinement := self.refinement).correct()
+        (refinement := self.refinement).refine()
         (x, lost), r = two_sum(*refinement.x), refinement.r
         e = r + self.matrix.multiply(lost)
         return self._judged(

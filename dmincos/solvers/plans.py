@@ -57,7 +57,7 @@ class Plan:
 
     @property
     def is_stuck(self) -> bool:
-        """No residual so far is below 1, where it would prove that A has an inverse."""
+        """Whether no residual so far is below 1, where it would prove that A has an inverse."""
         return not min([self.attainable, *(entry.residual for entry in self.history)]) < _PROVES_AN_INVERSE
 
     @property
@@ -100,5 +100,5 @@ class Planner(ABC):
         """A longer plan, after a sweep missed by this factor."""
 
     def beyond_floor(self, plan: Plan) -> Plan:
-        """For the whole inverse, a plan `on_bound` in place of one that rounding has stopped, if there is any."""
+        """A plan `on_bound` for the whole inverse, in place of one that rounding has stopped, if there is any."""
         return plan

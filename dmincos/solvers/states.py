@@ -85,7 +85,7 @@ class State(ABC):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Failed(State):
-    """For a matrix that is known to have no inverse. It has no ability."""
+    """The state for a matrix that is known to have no inverse. It has no ability."""
 
     tried_factor: bool
 
@@ -124,7 +124,7 @@ class SolvesDirectly(State):
     def map_columns(
         self, use: Callable[[CertifiedSystem, np.ndarray], Any], columns: Any, context: Context
     ) -> tuple[Held, list[slice]]:
-        """For each block of the columns, a held pair whose first half is what `use` makes of it; and the blocks."""
+        """A held pair for each block of the columns, whose first half is what `use` makes of it; and the blocks."""
 
 
 class Sweeps(State):
@@ -144,7 +144,7 @@ class Selects(State):
     def forms_by_substitution(
         self, rows: Any, roots: np.ndarray, context: Context
     ) -> tuple[np.ndarray, np.ndarray] | None:
-        """As the function of that name, if this state has a quicker way than solves for forms whose terms cancel."""
+        """Each row's cᵀA⁻¹c and its relative error, where terms cancel; or None if solves are as quick."""
         return None
 
     def beats_solving(self, columns: int, context: Context) -> bool:
@@ -179,7 +179,7 @@ class Roots(State):
 
 
 class HasFactor(Solves, Sweeps, Selects, Determines, Roots):
-    """It holds a Cholesky factor, which a solver that wraps it may work with directly."""
+    """A state that holds a Cholesky factor, which a solver that wraps it may work with directly."""
 
     @property
     @abstractmethod
@@ -192,7 +192,7 @@ class HasFactor(Solves, Sweeps, Selects, Determines, Roots):
 
 
 class Approximates(State):
-    """It gives rough inverses, which have no tolerance to meet."""
+    """A state that gives rough inverses, which have no tolerance to meet."""
 
     @abstractmethod
     def polynomial(self, degree: int, context: Context) -> Answer[Any]:

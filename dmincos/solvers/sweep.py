@@ -157,7 +157,7 @@ class Sweep(ABC):
 
 
 class ReplicatedSweep(Sweep):
-    """For a system that every worker holds. One independent task per block runs the whole program."""
+    """The sweep for a system that every worker holds. One independent task per block runs the whole program."""
 
     def __init__(
         self, runner: Runner, system: Shared[Any], matrix: Operator, width: int | None, *, uses_blas: bool

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from oracles import dense, exact_solutions, matern, patterned
 from scipy.sparse.linalg import aslinearoperator
 from singular_models import MODELS, exactly, grid, model, walk
-from tiny_pieces import force_pieces
+from tiny_distributed import force_distributed
 
 import dmincos
 from dmincos import InputError, gallery
@@ -44,7 +44,7 @@ def largest_miss(C, x):
 @pytest.mark.parametrize("in_pieces", [False, True])
 def test_the_sample_covariance_would_show_a_wrong_permutation(in_pieces, force):
     if in_pieces:
-        force_pieces(force, tile=32, bundle=3000)
+        force_distributed(force, tile=32, bundle=3000)
     x, upper = dmincos.sample(Q, 4000, seed=1).x, np.linalg.cholesky(dense(Q)).T
 
     def spread(draws):
@@ -98,7 +98,7 @@ def test_a_seed_fixes_the_draws_whatever_the_threads_chunks_and_pieces(constrain
         with dask.config.set(num_workers=threads):
             check(A, 9)
     check(dmincos.factorize(A, constraints=constraints))
-    force_pieces(force, tile=32, bundle=3000)
+    force_distributed(force, tile=32, bundle=3000)
     check(A)
 
 

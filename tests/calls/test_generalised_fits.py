@@ -10,7 +10,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from oracles import dense, exact_solutions, matern
 from scipy.sparse.linalg import aslinearoperator
-from tiny_pieces import force_pieces
+from tiny_distributed import force_distributed
 
 import dmincos
 from dmincos import ConvergenceError, InputError
@@ -52,7 +52,7 @@ KINDS = {
 def test_two_way_fixed_effects_match_statsmodels(kind, sm, force):
     B, y = two_way(1600, 500, 30) if kind == "large" else two_way(200, 30, 10)
     if kind == "pieces":
-        force_pieces(force, tile=16)
+        force_distributed(force, tile=16)
     given = (
         dmincos.factorize(B, gram=True, constraints="nullspace")
         if kind == "factorised"
@@ -112,7 +112,7 @@ BANDED = scipy.linalg.toeplitz(np.r_[2, 0.8, 0.1, np.zeros(147)]) * np.outer(*[R
 @pytest.mark.parametrize("kind", [*KINDS, "factorised", "pieces"])
 def test_generalised_least_squares_matches_statsmodels(kind, design, sm, force):
     if kind == "pieces":
-        force_pieces(force, tile=40)
+        force_distributed(force, tile=40)
     S = KINDS.get(kind, dmincos.factorize)(BANDED)
     fit = dmincos.lstsq(KINDS[design](B), Y, covariance=S)
     check_against(pickle.loads(pickle.dumps(fit)), sm.GLS(Y, B, BANDED).fit())

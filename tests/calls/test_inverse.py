@@ -1,9 +1,9 @@
 import logging
 import pickle
 
-import by_steps
 import dask
 import dask.array as da
+import iterative
 import numpy as np
 import pytest
 import scipy.linalg
@@ -50,7 +50,7 @@ def assert_certified(A, result, rtol=1e-6):
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_schedule_and_input(method, traces, kind):
     method = METHODS[method](mcol=4) if "stea" in method else method
-    result = by_steps.inverse(KINDS[kind](EASY), method=method, traces=traces, chunks=80)
+    result = iterative.inverse(KINDS[kind](EASY), method=method, traces=traces, chunks=80)
     assert_certified(EASY, result)
     assert isinstance(result.X, da.Array) and result.history.estimated == (traces == "sampled")
 
@@ -59,7 +59,7 @@ def test_every_method_schedule_and_input(method, traces, kind):
 @pytest.mark.parametrize("traces", ["exact", "sampled"])
 def test_every_input_of_gram_inverse(traces, kind):
     B = sp.vstack([EASY, sp.random_array((100, 144), density=0.03, rng=0)], format="csr")
-    assert_certified(B.T @ B, by_steps.gram_inverse(KINDS[kind](B), traces=traces, chunks=80))
+    assert_certified(B.T @ B, iterative.gram_inverse(KINDS[kind](B), traces=traces, chunks=80))
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -68,7 +68,7 @@ def test_the_bound_holds_on_random_problems(seed):
     n, rtol = int(rng.integers(130, 400)), 10.0 ** -rng.integers(2, 11)
     A = random_sparse_spd(n, seed)
     options = {"method": list(METHODS)[seed % 6], "traces": ("exact", "sampled")[seed // 6], "scaling": "jacobi"}
-    result = by_steps.inverse(A, rtol=rtol, chunks=int(rng.integers(20, n)), **options)
+    result = iterative.inverse(A, rtol=rtol, chunks=int(rng.integers(20, n)), **options)
     assert_certified(A, result, rtol)
     exact = np.linalg.inv(dense(A))
     assert np.linalg.norm(result.X.compute() - exact) <= result.error_bound * np.linalg.norm(exact)
@@ -85,13 +85,13 @@ def shuffled(A):
     ids=["decaying", "shuffled", "disconnected"],
 )
 def test_float32_rounds_reach_a_float64_tolerance(A):
-    results = [by_steps.inverse(A, rtol=1e-9, chunks=chunks) for chunks in (None, 333)]
+    results = [iterative.inverse(A, rtol=1e-9, chunks=chunks) for chunks in (None, 333)]
     for result in results:
         assert_certified(A, result, 1e-9)
 
 
 def test_unconnected_unknowns_have_exact_zeros():
-    X = by_steps.inverse(sp.block_diag([gallery.wathen(20)] * 2)).X.compute()
+    X = iterative.inverse(sp.block_diag([gallery.wathen(20)] * 2)).X.compute()
     assert not X[:1281, 1281:].any()
 
 
@@ -101,7 +101,7 @@ def test_a_sweep_that_misses_is_followed_by_another(monkeypatch, caplog):
         stepping.StepPlanner, "plan", lambda self, target, start=None: plan(self, target * (1 if start else 1e3), start)
     )
     with caplog.at_level(logging.INFO, "dmincos"):
-        assert_certified(EASY, by_steps.inverse(EASY, out="x.zarr"))
+        assert_certified(EASY, iterative.inverse(EASY, out="x.zarr"))
     assert "missed" in caplog.text
 
 
@@ -111,7 +111,7 @@ def test_a_dense_row_of_b_is_not_multiplied_out():
 
     B = sp.vstack([sp.eye_array(700) * 3, np.full((1, 700), 0.1)], format="csr")
     assert isinstance(local_operator(B, gram=True), ProductOperator)
-    assert_certified(dense(B.T @ B), by_steps.gram_inverse(B))
+    assert_certified(dense(B.T @ B), iterative.gram_inverse(B))
 
 
 @pytest.mark.parametrize("traces", ["exact", "sampled"])
@@ -130,24 +130,24 @@ def test_a_dense_row_of_b_is_not_multiplied_out():
     ],
 )
 def test_edge_cases(A, traces):
-    assert_certified(dense(A).astype(float), by_steps.inverse(A, traces=traces))
+    assert_certified(dense(A).astype(float), iterative.inverse(A, traces=traces))
 
 
 @pytest.mark.parametrize("scale", [1e100, 1e-100])
 @pytest.mark.parametrize("method", METHODS)
 def test_extreme_scales_of_b(method, scale):
     B = gallery.normal(200, 10)
-    result = by_steps.gram_inverse(B * scale, method=method)
+    result = iterative.gram_inverse(B * scale, method=method)
     assert residual(B.T @ B, result.X.compute() * scale**2) <= 1e-6
 
 
 @pytest.mark.parametrize("traces", ["exact", "sampled"])
 def test_merit_refers_to_the_users_matrix(traces):
     A = gallery.wathen(7)
-    result = by_steps.inverse(A, merit_tol=1e-7, scaling="jacobi", traces=traces)
+    result = iterative.inverse(A, merit_tol=1e-7, scaling="jacobi", traces=traces)
     assert result.merit == pytest.approx(merit(A @ result.X.compute()), rel=1e-6)
     assert result.merit <= 1e-7 and result.residual > 1e-6
-    assert by_steps.inverse(A, merit_tol=1e-2, rtol=1e-5, traces=traces).residual <= 1e-5
+    assert iterative.inverse(A, merit_tol=1e-2, rtol=1e-5, traces=traces).residual <= 1e-5
 
 
 def test_the_callers_matrix_is_not_touched():
@@ -173,20 +173,20 @@ def test_the_callers_matrix_is_not_touched():
 )
 @pytest.mark.parametrize("kind", ["sparse", "dask"])
 def test_warm_start_from_a_nearby_matrix(kind, wrap):
-    nearby = by_steps.inverse(EASY + sp.diags_array(np.random.default_rng(0).uniform(0, 1e-3, 144)))
-    warm = by_steps.inverse(KINDS[kind](EASY), x0=wrap(nearby))
+    nearby = iterative.inverse(EASY + sp.diags_array(np.random.default_rng(0).uniform(0, 1e-3, 144)))
+    warm = iterative.inverse(KINDS[kind](EASY), x0=wrap(nearby))
     assert_certified(EASY, warm)
     assert warm.iterations < 0.6 * nearby.iterations
 
 
 def test_a_start_that_is_good_enough_takes_no_steps():
-    assert by_steps.inverse(EASY, x0=np.linalg.inv(dense(EASY))).iterations == 0
+    assert iterative.inverse(EASY, x0=np.linalg.inv(dense(EASY))).iterations == 0
 
 
 @pytest.mark.parametrize("options", [{}, {"out": "x.zarr"}, {"out": "x.zarr", "traces": "exact"}])
 def test_symmetric_results(options):
     A = gallery.wathen(7)
-    result = by_steps.inverse(A, symmetric=True, chunks=50, **options)
+    result = iterative.inverse(A, symmetric=True, chunks=50, **options)
     X, exact = result.X.compute(), np.linalg.inv(dense(A))
     assert (X == X.T).all()
     assert result.residual == pytest.approx(residual(A, X), rel=1e-3)
@@ -194,7 +194,7 @@ def test_symmetric_results(options):
 
 
 def test_symmetrized_is_lazy():
-    result = by_steps.inverse(EASY, chunks=50)
+    result = iterative.inverse(EASY, chunks=50)
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed")):
         lazy = result.symmetrized()
         assert "converged" in repr(result) and "<table>" in result._repr_html_()
@@ -205,7 +205,7 @@ def test_symmetrized_is_lazy():
 @pytest.mark.parametrize("method", ["conjugate", "stea2"])
 def test_callback_sees_each_iterate(method):
     seen = []
-    result = by_steps.inverse(
+    result = iterative.inverse(
         EASY, method=method, traces="exact", chunks=50, callback=lambda step: seen.append((step, step.X.compute()))
     )
     assert [step.iteration for step, _ in seen] == list(range(1, result.iterations + 1))
@@ -214,7 +214,7 @@ def test_callback_sees_each_iterate(method):
 
 def test_seeds():
     def run(**options):
-        return by_steps.inverse(EASY, method="random", **options).history.merit[:4]
+        return iterative.inverse(EASY, method="random", **options).history.merit[:4]
 
     np.testing.assert_array_equal(run(), run())
     assert not np.array_equal(run(), run(seed=np.random.default_rng(1)))
@@ -239,7 +239,7 @@ NEUMANN = gallery.poisson2d(14) - sp.diags_array(gallery.poisson2d(14).sum(axis=
 )
 def test_a_matrix_without_an_spd_inverse_is_named(A, status, method, traces):
     with pytest.raises(dmincos.ConvergenceError, match=status) as caught:
-        by_steps.inverse(A, method=method, traces=traces)
+        iterative.inverse(A, method=method, traces=traces)
     result = caught.value.result
     assert result.status == status and not result.converged and result.iterations < 3000
     assert result.residual == pytest.approx(residual(A, result.X), rel=0.02)
@@ -250,13 +250,13 @@ def test_rank_deficiency(traces):
     B = gallery.normal(60, 20)
     B[:, 3] = B[:, 0] - 2 * B[:, 1]
     with pytest.raises(dmincos.ConvergenceError, match="rank-deficient"):
-        by_steps.gram_inverse(B, traces=traces)
+        iterative.gram_inverse(B, traces=traces)
 
 
 @pytest.mark.parametrize("traces", ["exact", "sampled"])
 def test_a_tolerance_below_rounding_stalls(traces):
     A = with_spectrum(np.geomspace(1, 1e5, 30))
-    result = by_steps.inverse(A, rtol=1e-16, traces=traces, check=False)
+    result = iterative.inverse(A, rtol=1e-16, traces=traces, check=False)
     assert result.status == "stalled" and result.iterations < 2000 and residual(A, result.X) < 1e-9
 
 
@@ -265,16 +265,16 @@ def test_a_tolerance_below_rounding_stalls(traces):
 def test_maxiter(maxiter, traces):
     A = gallery.poisson2d(12)
     with pytest.raises(dmincos.ConvergenceError, match="Raise maxiter") as caught:
-        by_steps.inverse(A, maxiter=maxiter, traces=traces)
+        iterative.inverse(A, maxiter=maxiter, traces=traces)
     result = pickle.loads(pickle.dumps(caught.value)).result
     assert result.iterations == maxiter and result.residual == pytest.approx(residual(A, result.X))
 
 
 def test_a_failure_returns_the_best_iterate():
     A = gallery.lehmer(20)
-    history = by_steps.inverse(A, method="abbmin", maxiter=100, check=False).history.residual
+    history = iterative.inverse(A, method="abbmin", maxiter=100, check=False).history.residual
     worse = int(np.argmax(history > 2 * np.minimum.accumulate(history)))
-    result = by_steps.inverse(A, method="abbmin", maxiter=worse, check=False)
+    result = iterative.inverse(A, method="abbmin", maxiter=worse, check=False)
     assert worse > 0 and residual(A, result.X) == pytest.approx(history[:worse].min())
 
 
@@ -296,12 +296,12 @@ def test_a_failure_returns_the_best_iterate():
 )
 def test_public_spd_matrices(data, name):
     A = dmincos.read_matrix(data / "spd" / name)
-    assert_certified(A, by_steps.inverse(A))
+    assert_certified(A, iterative.inverse(A))
 
 
 def test_conjugate_converges_on_nos1_with_exact_traces(data):
     A = dmincos.read_matrix(data / "spd/nos1.mtx")
-    assert_certified(A, by_steps.inverse(A, traces="exact", maxiter=800))
+    assert_certified(A, iterative.inverse(A, traces="exact", maxiter=800))
 
 
 @pytest.mark.parametrize(
@@ -316,7 +316,7 @@ def test_conjugate_converges_on_nos1_with_exact_traces(data):
 )
 def test_public_least_squares_matrices(data, name, condition):
     B = dmincos.read_matrix(data / "lsq" / name)
-    result = by_steps.gram_inverse(B)
+    result = iterative.gram_inverse(B)
     assert_certified(aslinearoperator(B.T) @ aslinearoperator(B), result)
     if condition:
         assert np.linalg.norm(dense(B.T @ B), 1) * np.linalg.norm(result.X.compute(), 1) == pytest.approx(

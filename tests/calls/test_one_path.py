@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from every_call import BOUNDED, FromRoot, preconditioned_spectrum
 from oracles import dense
-from tiny_pieces import force_pieces
+from tiny_distributed import force_distributed
 
 import dmincos
 from dmincos import ConvergenceError, InputError, gallery
@@ -28,13 +28,13 @@ FULL = np.eye(270) + gallery.lehmer(270) / 30
 POWERS = np.vander(np.linspace(0, 1, 40), 11)  # BᵀB has a condition number of 5e14
 
 # Each way to an answer: its matrices, each with whether it is B; the options that lead there; and its state.
-ROUTES = {
+WAYS = {
     "sparse factor": ([(GRID, False), (DESIGN, True)], {"factor": True}, "Cholesky"),
     "dense factor": ([(FULL[:90, :90], False), (FULL[:, :90], True)], {"factor": True}, "Cholesky"),
     "tiles": ([(FULL, False), (FULL, True)], {"factor": True, "chunks": 100}, "DistributedCholesky"),
-    "pieces": ([(GRID, False), (DESIGN, True), (FULL[:, :90], True)], {"factor": True}, "DistributedCholesky"),
-    "steps": ([(GRID, False), (FULL[:, :90], True)], {"factor": False}, "SampledTraces"),
-    "own steps": ([(GRID, False), (DESIGN, True)], {"factor": False}, "ConjugateGradients"),
+    "distributed": ([(GRID, False), (DESIGN, True), (FULL[:, :90], True)], {"factor": True}, "DistributedCholesky"),
+    "sampled traces": ([(GRID, False), (FULL[:, :90], True)], {"factor": False}, "SampledTraces"),
+    "cg": ([(GRID, False), (DESIGN, True)], {"factor": False}, "ConjugateGradients"),
     "exact traces": ([(GRID[:150, :150], False), (FULL[:, :90], True)], {"traces": "exact"}, "ExactTraces"),
     "from B": ([(POWERS, True)], {"rtol": 1e-7}, "DenseQR"),
     "rough": ([(GRID, False), (DESIGN, True)], {}, "Preconditioning"),
@@ -49,38 +49,38 @@ PRECONDITIONERS = "preconditioner", "sparse_inverse"
 CALLS = *BOUNDED, "factorize", "sample", "lstsq", *PRECONDITIONERS
 
 
-def can_serve(route, call, kind, gram):
-    if route == "own steps":
+def can_serve(way, call, kind, gram):
+    if way == "cg":
         return call in ("solve", "forms")
-    if call in PRECONDITIONERS or route == "rough":
-        return call in PRECONDITIONERS and route == "rough"
-    if route == "exact traces" or (route == "tiles" and kind != "dask"):
-        return route == "exact traces" and call == "whole"
-    return (gram or call != "lstsq") and not (call in ("factorize", "sample") and route == "steps")
+    if call in PRECONDITIONERS or way == "rough":
+        return call in PRECONDITIONERS and way == "rough"
+    if way == "exact traces" or (way == "tiles" and kind != "dask"):
+        return way == "exact traces" and call == "whole"
+    return (gram or call != "lstsq") and not (call in ("factorize", "sample") and way == "sampled traces")
 
 
 CROSSED = [
-    pytest.param(call, route, kind, matrix, gram, id=f"{call}-{route}-{kind}-{'B' if gram else 'A'}")
-    for route, (matrices, _, _) in ROUTES.items()
+    pytest.param(call, way, kind, matrix, gram, id=f"{call}-{way}-{kind}-{'B' if gram else 'A'}")
+    for way, (matrices, _, _) in WAYS.items()
     for matrix, gram in matrices
     for call in CALLS
     for kind in INPUTS
-    if can_serve(route, call, kind, gram)
+    if can_serve(way, call, kind, gram)
 ]
 
 
-@pytest.mark.parametrize(("call", "route", "kind", "matrix", "gram"), CROSSED)
-def test_every_call_on_every_route_against_lapack(call, route, kind, matrix, gram, force, log):
-    if route == "pieces":
-        force_pieces(force, tile=32, bundle=3000)
-    if route == "steps":
+@pytest.mark.parametrize(("call", "way", "kind", "matrix", "gram"), CROSSED)
+def test_every_call_on_every_solver_against_lapack(call, way, kind, matrix, gram, force, log):
+    if way == "distributed":
+        force_distributed(force, tile=32, bundle=3000)
+    if way == "sampled traces":
         force("mincos")
-    if route == "tiles":
+    if way == "tiles":
         force(largest_copy=0, cheap_qr=0)
-    (_, options, expected_route), given = ROUTES[route], INPUTS[kind](matrix, gram)
+    (_, options, expected_state), given = WAYS[way], INPUTS[kind](matrix, gram)
     R = np.linalg.qr(dense(matrix), mode="r") if gram else scipy.linalg.cholesky(dense(matrix))
     T = scipy.linalg.solve_triangular(R, np.eye(len(R)))
-    lapack = 1e-8 if route == "from B" else 1e-14  # its own error
+    lapack = 1e-8 if way == "from B" else 1e-14  # its own error
     log.clear()
     if call in BOUNDED:
         result, error = BOUNDED[call](given, gram, **options)
@@ -99,7 +99,7 @@ def test_every_call_on_every_route_against_lapack(call, route, kind, matrix, gra
         np.testing.assert_allclose(fit.covariance(), T @ T.T, atol=1e-6 * np.square(T).sum())
     else:
         assert abs(preconditioned_spectrum(call, given, gram, R.T @ R) - 1).max() < 0.2
-    assert set(log("answered by ")) == {expected_route}
+    assert set(log("answered by ")) == {expected_state}
 
 
 def spoiled(matrix, row, column, value):
@@ -137,12 +137,12 @@ def every_way(fault, matrix, gram):
         yield from (lambda name=name: getattr(dmincos, name)(matrix, gram=gram) for name in PRECONDITIONERS)
 
 
-@pytest.mark.parametrize("kind", ["dense", "sparse", "dask", "tiles", "pieces"])
+@pytest.mark.parametrize("kind", ["dense", "sparse", "dask", "tiles", "distributed"])
 @pytest.mark.parametrize("fault", FAULTS)
-def test_a_fault_fails_alike_in_every_call_and_route(fault, kind, force, compile_at_any_size):
+def test_a_fault_fails_alike_in_every_call_and_solver(fault, kind, force, compile_at_any_size):
     matrix, gram, status, message = FAULTS[fault]
-    if kind == "pieces":
-        force_pieces(force, tile=64)
+    if kind == "distributed":
+        force_distributed(force, tile=64)
         compile_at_any_size()
     if kind == "tiles":
         force(always_gathered=0, gathered_if_sparser=0)
@@ -189,10 +189,10 @@ def test_a_solve_has_a_finite_bound_whatever_its_units_and_condition():
 
 
 @pytest.mark.parametrize("call", BOUNDED)
-@pytest.mark.parametrize("route", ["sparse factor", "steps", "from B"])
-def test_every_call_calls_its_callback(route, call):
-    (matrix, gram), seen = ROUTES[route][0][0], []
-    BOUNDED[call](matrix, gram, callback=seen.append, **ROUTES[route][1])
+@pytest.mark.parametrize("way", ["sparse factor", "sampled traces", "from B"])
+def test_every_call_calls_its_callback(way, call):
+    (matrix, gram), seen = WAYS[way][0][0], []
+    BOUNDED[call](matrix, gram, callback=seen.append, **WAYS[way][1])
     assert seen and isinstance(seen[0], dmincos.Iteration) and seen[0].iteration == 1
 
 

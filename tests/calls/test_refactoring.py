@@ -12,7 +12,7 @@ import psutil
 import pytest
 import scipy.sparse as sp
 from oracles import dense
-from tiny_pieces import force_pieces
+from tiny_distributed import force_distributed
 
 import dmincos
 from dmincos import gallery
@@ -68,7 +68,7 @@ def test_a_known_pattern_spares_no_check_of_the_entries(place):
 
 
 def test_in_pieces(force, log):
-    force_pieces(force)
+    force_distributed(force)
     first = dmincos.factorize(A := weighted(24, 0))
     log.clear()
     second = dmincos.factorize(other := weighted(24, 1), like=first)

@@ -1,1 +1,1 @@
-"""A factor in pieces: how its tree is cut, and the arithmetic of each piece."""
+"""A distributed factor: how its tree is cut, and the arithmetic of each piece."""

@@ -79,7 +79,7 @@ def factored(portion: Portion, corners: Corners, sizes: dict[Window, int]) -> tu
 def inverted(
     forest: Forest, corners: Corners, windows: list[Window], rows: np.ndarray, columns: np.ndarray, *shares: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """As `Forest.invert`, given the share of Z in each window above."""
+    """The results of `Forest.invert`, given the share of Z in each window above."""
     arena, starts = forest.structure.arena(), _starts(forest)
     for window, share in zip(windows, shares):
         moves.put_in_arena(arena, starts, corners, window, share)

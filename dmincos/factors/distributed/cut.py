@@ -1,4 +1,4 @@
-"""The shape of a factor in pieces: bundles of subtrees below a cut, and dense fronts in tiles above it.
+"""The shape of a distributed factor: bundles of subtrees below a cut, and dense fronts in tiles above it.
 
 Rows are positions in the elimination order, and always ascend, so a child's lower triangle lands in its parent's.
 """
@@ -26,7 +26,7 @@ class Overlap(NamedTuple):
 
 
 class Corners(NamedTuple):
-    """For each root of a bundle, the places of its rows below in the front above."""
+    """The places, in the front above, of the rows below each root of a bundle."""
 
     pointers: np.ndarray
     places: np.ndarray
@@ -105,7 +105,7 @@ class Front:
     def by_tile(
         self, rows: np.ndarray, columns: np.ndarray
     ) -> Iterator[tuple[Tile, np.ndarray, np.ndarray, np.ndarray]]:
-        """For entries in its own columns: each tile that has any, which they are, and their places in it."""
+        """Each tile that has any of these entries of its own columns, which they are, and their places in it."""
         r, c = self.rows.searchsorted(rows).clip(max=len(self.rows) - 1), self.rows.searchsorted(columns)
         i, j = (self.edges.searchsorted(each, "right") - 1 for each in (r, c))
         inside = np.flatnonzero((self.rows[r] == rows) & self.present[i, j])
@@ -167,12 +167,15 @@ class Cut:
 
 
 def work_of(piece: Piece) -> float:
-    """In operations at a dense product's rate. A bundle's small supernodes are slower, and numbers must be moved."""
+    """A piece's work, in operations at a dense product's rate.
+
+    A bundle's small supernodes are slower, and numbers must be moved.
+    """
     return piece.flops * (1 if isinstance(piece, Front) else 1.5) + 100 * piece.numbers
 
 
 def descendants(tops: list[Piece]) -> Iterator[Piece]:
-    """Depth first, from the last: each piece before those below it."""
+    """The pieces under these, depth first, from the last: each piece before those below it."""
     waiting = list(tops)
     while waiting:
         yield (piece := waiting.pop())

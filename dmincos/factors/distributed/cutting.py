@@ -33,7 +33,10 @@ def _summed_over_subtrees(nodes: Supernodes, values: np.ndarray) -> np.ndarray:
 
 
 def _weights(layout: Layout) -> np.ndarray:
-    """In numbers. A tiny supernode's indices and entries of A, with the task's copies of them, outweigh its factor."""
+    """Each supernode's memory, in numbers.
+
+    A tiny supernode's indices and entries of A, with the task's copies of them, outweigh its factor.
+    """
     nodes = layout.nodes
     return nodes.widths * (nodes.heights + 10) + nodes.heights + 2 * np.diff(layout.pointers[nodes.first]) + 30
 

@@ -90,19 +90,19 @@ def _move_block(
                 below[close + i] = above[spread + uint64(rows[i])]
 
 
-def _move(is_up: bool, above: np.ndarray, below: np.ndarray, rows: Overlap, columns: Overlap) -> None:
+def _move(above: np.ndarray, below: np.ndarray, rows: Overlap, columns: Overlap, *, is_up: bool) -> None:
     start = rows.rows.start + columns.rows.start * len(below)
     _move_block(is_up, _flat(above), len(above), rows.places, columns.places, _flat(below), start, len(below))
 
 
 def add_from_child(tile: np.ndarray, child: np.ndarray, rows: Overlap, columns: Overlap) -> np.ndarray:
-    _move(True, tile, child, rows, columns)
+    _move(tile, child, rows, columns, is_up=True)
     return tile
 
 
 def take_from_parent(tile: np.ndarray, parent: np.ndarray, rows: Overlap, columns: Overlap) -> np.ndarray:
-    """For a symmetric matrix, whose tiles on the diagonal are whole."""
-    _move(False, parent, tile, rows, columns)
+    """Copy the tile's share out of its parent, in a symmetric matrix whose tiles on the diagonal are whole."""
+    _move(parent, tile, rows, columns, is_up=False)
     if rows.tile == columns.tile and rows.above != columns.above:
         tile[columns.rows, rows.rows] = tile[rows.rows, columns.rows].T
     return tile

@@ -19,7 +19,7 @@ _STRIP = 192
 
 
 def zeros(height: int, width: int) -> np.ndarray:
-    """Straight from the system, which gets it back at once. malloc would keep freed tiles in its heap."""
+    """A tile of zeros from the system, which gets it back at once. malloc would keep freed tiles in its heap."""
     return fresh_zeros((width, height)).T
 
 
@@ -48,7 +48,7 @@ def add_rows(block: np.ndarray, places: Any, source: np.ndarray, rows: Any) -> n
 
 
 def subtract_product(tile: np.ndarray, left: np.ndarray, right: np.ndarray, turned: str = "") -> np.ndarray:
-    """`turned` names the factor to transpose, if any."""
+    """tile −= left·right. `turned` names the factor to transpose, if any."""
     blas.add_product(tile, -1, left.T if turned == "left" else left, right.T if turned == "right" else right)
     return tile
 
@@ -59,7 +59,10 @@ def subtract_square(tile: np.ndarray, left: np.ndarray) -> np.ndarray:
 
 
 def factored(tile: np.ndarray, rows: np.ndarray) -> np.ndarray | NotPositive:
-    """Above its diagonal, the tile keeps numbers that mean nothing."""
+    """The tile's Cholesky factor, or the pivot that failed.
+
+    Above its diagonal, the tile keeps numbers that mean nothing.
+    """
     failed = blas.cholesky(tile)
     return NotPositive(int(rows[failed]), np.empty(0)) if failed >= 0 else tile
 
@@ -89,7 +92,7 @@ def inverted(tile: np.ndarray, triangle: np.ndarray) -> np.ndarray:
         blas.add_product(below, -1, tile[later, later], triangle[later, strip])
         blas.trsm(corner, below, "R")
         blas.add_product(own, -1, below.T, triangle[later, strip])
-        own += trsm(np.eye(len(own), order="F"), corner, "L", True)
+        own += trsm(np.eye(len(own), order="F"), corner, "L", transposed=True)
         blas.trsm(corner, own, "R")
         own[:], tile[strip, later] = np.tril(own) + np.tril(own, -1).T, below.T
     return tile

@@ -25,7 +25,10 @@ class Assembly(NamedTuple):
     def of(
         cls, nodes: Supernodes, sharing: Sharing, pattern: tuple[np.ndarray, np.ndarray, np.ndarray], height: int
     ) -> Assembly:
-        """`pattern` has the pointers, columns and sources of the matrix in the order of elimination."""
+        """The assembly for these supernodes.
+
+        `pattern` has the pointers, columns and sources of the matrix in the order of elimination.
+        """
         pointers, columns, sources = pattern
         size, count = len(columns), len(nodes.rows)
         lower = np.empty(len(pointers), np.int64), np.empty(size, np.int32), np.empty(size, sources.dtype)

@@ -54,7 +54,7 @@ def _dot_group(starts: Any, i: int, some: int, gathered: Address, totals: Any) -
 
 @inlined
 def forward(block: Address, rows: Places, c: int, m: int, flush: float, x: Address, sums: Address) -> None:
-    """`sums` has room for the rows, in whole vectors."""
+    """Pass one column forward through a supernode. `sums` has room for the rows, in whole vectors."""
     own = at(x, rows[0])
     if c <= _NARROW:
         j = (c - 1) // _GROUP * _GROUP

@@ -107,7 +107,9 @@ def _step(tree: Skeleton, numbers: Numbers, s: int, stage: int, low: int, size: 
         high, below = min(low + size, m), at(block, low)
         target = at(numbers.arena, at(sharing.place, s)[0] - c * r - c)
         shape = m - low, high - low, c
-        blocks.multiply((at(target, low * r + low), r), (below, m), (below, m, 1), shape, -1.0, False, True)
+        blocks.multiply(
+            (at(target, low * r + low), r), (below, m), (below, m, 1), shape, -1.0, keep=False, is_lower=True
+        )
     child = at(sharing.child, s)[0]
     while child >= 0:
         places, lanes, count = child_rows(nodes, assembly, child)

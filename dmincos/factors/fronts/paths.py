@@ -30,7 +30,7 @@ def _forms(
     room: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """`room` is three rows of zeros."""
+    """Write the forms of a span of rows, and their errors, to `out`. `room` is three rows of zeros."""
     (pointers, positions, entries), x, sums, sizes = rows, at(room[0], 0), at(room[1], 0), at(room[2], 0)
     for row in range(span[0], span[1]):
         first, last, lowest = pointers[row], pointers[row + 1], len(roots)
@@ -69,7 +69,7 @@ def _forms(
 def path_forms(
     nodes: Supernodes, values: np.ndarray, rows: Compressed, roots: np.ndarray, out: np.ndarray, member: Member
 ) -> None:
-    """`rows` and `roots`, the √Mᵢᵢ, are in the order of elimination.
+    """One thread's share of `Factor.path_forms`. `rows` and `roots`, the √Mᵢᵢ, are in the order of elimination.
 
     `out` gets the forms, and bounds on the errors of their square roots. A row is left alone if its entries do not lie
     on one path, or if that holds so much of the factor that a panel's solve is quicker.

@@ -152,13 +152,13 @@ def _step(
     if stage == _BELOW:
         rows = min(size, r - low)
         _mirror(square, r, low, low + rows)
-        blocks.multiply((at(z, c + low), m), (at(square, low), r), (at(block, c), 1, m), (rows, c, r), 1.0, False)
+        blocks.multiply((at(z, c + low), m), (at(square, low), r), (at(block, c), 1, m), (rows, c, r), 1.0, keep=False)
         blocks.transpose(at(turned, (c + low) * c), c, at(z, c + low), m, rows, c)
     elif stage == _CORNER:  # these rows of it, up to the diagonal
         high = min(low + size, c)
         blocks.transpose(at(turned, low * c + low), c, at(block, low * m + low), m, c - low, high - low)
         left, right = (at(turned, low * c + low), c), (at(block, low), 1, m)
-        blocks.multiply((at(z, low), m), left, right, (high - low, high, m - low), 1.0, False)
+        blocks.multiply((at(z, low), m), left, right, (high - low, high, m - low), 1.0, keep=False)
     elif low == 0:
         _read(nodes, assembly, numbers, wanted, s, owner, z)
     else:

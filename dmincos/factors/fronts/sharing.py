@@ -40,7 +40,7 @@ def shape_of(nodes: Supernodes, s: int) -> tuple[int, int]:
 
 @inlined
 def _work(nodes: Supernodes, s: int) -> int:
-    """In operations of a large product."""
+    """A supernode's work, in operations of a large product."""
     c, r = shape_of(nodes, s)
     return c * (c + r) * (c + r + 100) + 30 * r * r + 15_000
 
@@ -87,7 +87,10 @@ def _best_limit(parent: np.ndarray, below: np.ndarray, total: int, owner: np.nda
 
 @compiled
 def _share_out(nodes: Supernodes, out: np.ndarray, peaks: np.ndarray, loads: np.ndarray) -> None:
-    """Blocks are stacked by owner and by the parity of their depth, so a parent never covers its children."""
+    """Give each supernode its owner, and a place for its block.
+
+    Blocks are stacked by owner and by the parity of their depth, so a parent never covers its children.
+    """
     owner, place, child, sibling, stack, work = out[0], out[1], out[2], out[3], out[4], out[5]
     below, size, parent, owners, total = out[6], out[7], nodes.parent, len(loads), np.int64(0)
     for s in range(len(parent)):
@@ -119,7 +122,7 @@ def _share_out(nodes: Supernodes, out: np.ndarray, peaks: np.ndarray, loads: np.
 
 
 def _stints(edges: np.ndarray, work: np.ndarray) -> list[Stint]:
-    """For the supernodes in sequence."""
+    """The stints that cover the supernodes in sequence."""
     owners = len(edges) - 2
     if work.sum() < _BATCH:
         runs = np.array([edges[:-2], edges[1:-1], range(owners)]).T.copy()

@@ -22,7 +22,10 @@ Solved = tuple[np.ndarray, np.ndarray, np.ndarray]  # a panel, each unknown's ro
 
 
 class Paths(NamedTuple):
-    """Subtrees pass forward side by side, each adding to copies of the top's rows that follow the panel's own n."""
+    """How threads share a solve.
+
+    Subtrees pass forward side by side, each adding to copies of the top's rows that follow the panel's own n.
+    """
 
     nodes: Supernodes
     sequence: np.ndarray
@@ -57,7 +60,7 @@ def _found(lanes: Lanes, solved: Solved, row: int) -> Any:
 
 @inlined
 def _product(lanes: Lanes, matrix: Compressed, row: int, solved: Solved) -> Any:
-    """In two sums, so that no addition waits for the last."""
+    """A sparse row times the solution, in two sums, so that no addition waits for the last."""
     pointers, columns, values = at(matrix[0], row), at(matrix[1], 0), at(matrix[2], 0)
     even = odd = filled(solved[0], 0.0, lanes)
     k, last = np.int64(pointers[0]), pointers[1] - 1
@@ -89,7 +92,7 @@ def _pass(
         elif is_forward:
             forward_at(lanes, nodes, paths.rows, values, flush, s, panel)
         else:
-            backward_at(lanes, nodes, values, flush, s, True, panel)
+            backward_at(lanes, nodes, values, flush, s, is_loaded=True, panel=panel)
 
 
 @compiled
@@ -103,7 +106,9 @@ def solve_block(
     sums: np.ndarray,
     member: Member,
 ) -> None:
-    """`sides` are v, x and S. Each row of v and x is cut into panels' widths; if x is empty, the columns are S⁻¹v.
+    """One thread's share of solving for a block and measuring it.
+
+    `sides` are v, x and S. Each row of v and x is cut into panels' widths; if x is empty, the columns are S⁻¹v.
     With one lane there must be one column, and an x.
 
     `room` is a panel, and a row of scratch for each owner. `sums` receives the `SolveSums`, cut likewise, of as many

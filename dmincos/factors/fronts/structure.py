@@ -11,7 +11,10 @@ from dmincos.factors.supernodes import Supernodes
 
 
 class Structure:
-    """`pattern` and `height` are as in `Assembly.of`."""
+    """The supernodes, with how threads share them and how they are assembled.
+
+    `pattern` and `height` are as in `Assembly.of`.
+    """
 
     def __init__(
         self, nodes: Supernodes, pattern: tuple[np.ndarray, np.ndarray, np.ndarray], height: int, threads: int

@@ -60,9 +60,9 @@ class Entries(NamedTuple):
         rows, columns, values = self.rows, self.columns, self.values
         below, above = np.count_nonzero(rows > columns), np.count_nonzero(rows < columns)
         size = len(values) + below + above  # if no mirror image fills a place twice
-        if (below != above or not below) and (whole := self._summed(True)).nnz == size:
+        if (below != above or not below) and (whole := self._summed(mirrors=True)).nnz == size:
             return whole
-        given = self._summed(False)
+        given = self._summed(mirrors=False)
         if given.nnz < len(values):
             return self._without_repeats().symmetric()
         if self.body.scanner.is_large:
@@ -72,7 +72,7 @@ class Entries(NamedTuple):
                 return given
         turned = given.T.tocsr()
         if not (np.array_equal(given.indptr, turned.indptr) and np.array_equal(given.indices, turned.indices)):
-            if below == above and (whole := self._summed(True)).nnz == size:
+            if below == above and (whole := self._summed(mirrors=True)).nnz == size:
                 return whole
             self._require_pairs()
         elif np.array_equal(given.data, turned.data):

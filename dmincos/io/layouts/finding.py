@@ -75,7 +75,7 @@ def _other_layout(body: Body) -> tuple[str, Callable[[], Contents]] | None:
             return "a lower triangle", partial(sequences.read, body, ["lower"])
         if counts[:3] in ([1, 1, 1], [1, 1]) and not (shape.keys and triplets.shape_of(body)):
             return "one column", partial(sequences.read, body, ["flat", "lower"])
-    return ("triplets", partial(triplets.read, body, True)) if triplets.shape_of(body) else None
+    return ("triplets", partial(triplets.read, body, needs_diagonal=True)) if triplets.shape_of(body) else None
 
 
 def _table_or_other(data: bytes, request: Request, named: relationships.Named | None) -> Contents:

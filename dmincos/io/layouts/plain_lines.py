@@ -138,4 +138,4 @@ def scan(
 
 
 def prepare() -> None:
-    scan(b"", (0, 0), ",.", 0, 3, True)
+    scan(b"", (0, 0), ",.", 0, 3, keys_are_whole=True)

@@ -132,7 +132,7 @@ class Scanner:
         spelling[list(b"dD., \t\r")] = list(b"ee?????")
         spelling[ord(decimal)] = ord(".")
         lines = np.empty(int((spans[:, 1] - spans[:, 0]).sum()) + 2 * len(spans), np.uint8)
-        tables, is_odd = map(self._table, (spelling, transitions(0, True))), np.empty(len(spans), bool)
+        tables, is_odd = map(self._table, (spelling, transitions(0, has_value=True))), np.empty(len(spans), bool)
         return lines[: self._run(_gather, spans, *tables, lines, is_odd)], is_odd
 
     def names(self, spans: np.ndarray) -> tuple[list[str], np.ndarray]:

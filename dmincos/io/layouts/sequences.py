@@ -110,9 +110,9 @@ def _by_count(values: np.ndarray, layouts: Sequence[str]) -> Reading:
     count, fitting = len(values), []
     for layout in layouts:
         if count_of(layout, n := _order_of(layout, count)) == count:
-            fitting.append(Reading(layout, n, False))
+            fitting.append(Reading(layout, n, has_count=False))
         if count_of(layout, n := _order_of(layout, count - 1)) == count - 1 and values[0] in (n, count - 1) and n:
-            fitting.append(Reading(layout, n, True))
+            fitting.append(Reading(layout, n, has_count=True))
     if len(fitting) == 1 or (fitting and all(each.n == 1 for each in fitting)):
         return fitting[0]
     if fitting:

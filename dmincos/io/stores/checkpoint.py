@@ -1,4 +1,4 @@
-"""The exact schedule's state: its arrays in Zarr, and the steps and sums that restore the method."""
+"""The state of a run with exact traces: its arrays in Zarr, and the steps and sums that restore the method."""
 
 from __future__ import annotations
 

@@ -18,7 +18,7 @@ def _progress(folder: Path) -> dict[str, Any] | None:
 
 
 def describe_store(path: Path) -> dict[str, Any] | None:
-    """None if dmincos did not write anything at this path."""
+    """What a store or an unfinished run says of itself, or None if dmincos did not write anything at this path."""
     unfinished = _progress(path) or _progress(partial_folder(path))
     if certificate := read_certificate(path):
         return {"state": "finished", **certificate, **({"replacement": unfinished} if unfinished else {})}

@@ -16,7 +16,10 @@ _PAGE = 4096
 
 
 def _wrote_chunk(path: Path, content: np.ndarray) -> bool:
-    """Whole or not at all, under the temporary name that Zarr would use."""
+    """Whether the chunk could be written.
+
+    It is written whole or not at all, under the temporary name that Zarr would use.
+    """
     temporary = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
     try:
         for folder in path.parent.parent, path.parent:

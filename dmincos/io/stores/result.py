@@ -67,12 +67,12 @@ def require_replaceable(path: Path, overwrite: bool) -> None:
 
 
 def _finite(value: Any) -> Any:
-    """JSON has no infinity."""
+    """The value, with None for NaN and infinity, which JSON lacks."""
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _read_receipt(path: Path) -> np.ndarray | None:
-    """None if it is missing or damaged, so that its block is done again."""
+    """A block's receipt; or None if it is missing or damaged, so that the block is done again."""
     with suppress(ValueError, TypeError):
         totals = np.array(read_json(path), dtype=float)
         return totals if totals.ndim == 1 and len(totals) >= 2 else None

@@ -34,7 +34,10 @@ def require_known_format(record: Any, path: Path) -> None:
 
 
 class Workspace:
-    """`record` is the folder's manifest. Nothing in the folder counts until the manifest names it."""
+    """A locked folder of unfinished work.
+
+    `record` is the folder's manifest. Nothing in the folder counts until the manifest names it.
+    """
 
     manifest: str
     version: int
@@ -104,7 +107,7 @@ def stored_bytes(n: int, block: tuple[int, int]) -> int:
 
 
 def _writing_every_chunk(stored: Any) -> Any:
-    """It does not look through each chunk for the fill value."""
+    """The array, set not to look through each chunk for the fill value."""
     import zarr
 
     return zarr.Array(zarr.AsyncArray(stored.metadata, stored.store_path, {"write_empty_chunks": True}))
@@ -118,7 +121,7 @@ class BlockArray:
 
     @classmethod
     def create(cls, path: Path, n: int, block: tuple[int, int]) -> BlockArray:
-        """For writers of blocks of that shape: tiles, or whole columns, which are cut into shorter chunks."""
+        """A new array for writers of blocks of that shape: tiles, or whole columns, to be cut into shorter chunks."""
         import zarr
 
         with writing(path):

@@ -79,7 +79,7 @@ def trsm(block: Address, lower: Address, stride: int, rows: int, columns: int) -
     for j in range(0, columns, WIDTH):
         width, strip = min(WIDTH, columns - j), at(block, j * stride)
         if j:
-            multiply((strip, stride), (block, stride), (at(lower, j), stride, 1), (rows, width, j), -1.0, True)
+            multiply((strip, stride), (block, stride), (at(lower, j), stride, 1), (rows, width, j), -1.0, keep=True)
         _divide_strip(strip, at(lower, j * stride + j), stride, rows, width)
 
 
@@ -89,7 +89,9 @@ def cholesky(block: Address, stride: int, rows: int, columns: int) -> int:
     for first in range(0, columns, WIDTH):
         width, beside, corner = min(WIDTH, columns - first), at(block, first), at(block, first * stride + first)
         if first:
-            multiply((corner, stride), (beside, stride), (beside, stride, 1), (rows - first, width, first), -1.0, True)
+            multiply(
+                (corner, stride), (beside, stride), (beside, stride, 1), (rows - first, width, first), -1.0, keep=True
+            )
         for j in range(width):
             column = at(corner, j * stride)
             if not 0 < column[j] < math.inf:
@@ -120,8 +122,8 @@ def invert(lower: Address, stride: int, size: int) -> None:
             below, later = at(corner, width), at(corner, width * stride + width)
             for i in range((rows - 1) // HEIGHT * HEIGHT, -1, -HEIGHT):
                 shape = min(HEIGHT, rows - i), width, min(i + HEIGHT, rows)
-                multiply((at(below, i), stride), (at(later, i), stride), (below, 1, stride), shape, 1.0, False)
-            multiply((below, stride), (below, stride), (corner, 1, stride), (rows, width, width), -1.0, False)
+                multiply((at(below, i), stride), (at(later, i), stride), (below, 1, stride), shape, 1.0, keep=False)
+            multiply((below, stride), (below, stride), (corner, 1, stride), (rows, width, width), -1.0, keep=False)
 
 
 @inlined
@@ -129,7 +131,7 @@ def times_negated_triangle(block: Address, lower: Address, stride: int, rows: in
     """block = −block·T, for a lower triangle T with zeros above."""
     for j in range(0, columns, WIDTH):
         strip, shape = (at(block, j * stride), stride), (rows, min(WIDTH, columns - j), columns - j)
-        multiply(strip, strip, (at(lower, j * stride + j), 1, stride), shape, -1.0, False)
+        multiply(strip, strip, (at(lower, j * stride + j), 1, stride), shape, -1.0, keep=False)
 
 
 @linked

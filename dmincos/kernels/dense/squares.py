@@ -35,7 +35,7 @@ def factor_strip(given: np.ndarray, square: np.ndarray, first: int, failure: np.
     while takes_step(member, -(-r // BAND)):
         low = step_of(member) * BAND
         below, shape = at(corner, c + low), (r - low, min(BAND, r - low), c)
-        blocks.multiply((at(below, (c + low) * n), n), (below, n), (below, n, 1), shape, -1.0, True, True)
+        blocks.multiply((at(below, (c + low) * n), n), (below, n), (below, n, 1), shape, -1.0, keep=True, is_lower=True)
     join(member)
 
 
@@ -55,17 +55,19 @@ def invert_strip(square: np.ndarray, first: int, room: np.ndarray, member: Membe
         blocks.transpose(block, n, turned, c, c, c)
     while takes_step(member, -(-r // BAND)):
         low, rows = c + step_of(member) * BAND, min(BAND, r - step_of(member) * BAND)
-        blocks.multiply((at(block, low), n), (at(corner, low), n), (block, 1, n), (rows, c, c), -1.0, False)
+        blocks.multiply((at(block, low), n), (at(corner, low), n), (block, 1, n), (rows, c, c), -1.0, keep=False)
     while takes_step(member, -(-r // BAND)):
         low, rows = c + step_of(member) * BAND, min(BAND, r - step_of(member) * BAND)
         known = at(corner, c * n + low), n
-        blocks.multiply((at(corner, low), n), known, (at(block, c), 1, n), (rows, c, r), 1.0, False)
+        blocks.multiply((at(corner, low), n), known, (at(block, c), 1, n), (rows, c, r), 1.0, keep=False)
         blocks.transpose(at(corner, low * n), n, at(corner, low), n, rows, c)
     while takes_step(member, -(-c // _NARROW)):
         low = step_of(member) * _NARROW
         target, shape = (at(corner, low * n + low), n), (c - low, min(_NARROW, c - low))
-        blocks.multiply(target, (at(turned, low), c), (at(block, low * n), 1, n), (*shape, c), 1.0, False)
-        blocks.multiply(target, (at(corner, c * n + low), n), (at(block, low * n + c), 1, n), (*shape, r), 1.0, True)
+        blocks.multiply(target, (at(turned, low), c), (at(block, low * n), 1, n), (*shape, c), 1.0, keep=False)
+        blocks.multiply(
+            target, (at(corner, c * n + low), n), (at(block, low * n + c), 1, n), (*shape, r), 1.0, keep=True
+        )
         for j in range(low, low + shape[1]):
             for i in range(j + 1, c):
                 corner[i * n + j] = corner[j * n + i]

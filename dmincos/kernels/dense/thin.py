@@ -17,7 +17,7 @@ _SUMS = 4  # columns of the product that grow side by side, so that no addition 
 
 @compiled
 def _add_columns(lanes: Lanes, entries: np.ndarray, across: int, factors: np.ndarray, total: np.ndarray) -> None:
-    """`total[i, j]` has the product's column j, in the i-th vector of rows."""
+    """Add to the running product. `total[i, j]` has the product's column j, in the i-th vector of rows."""
     strips, width = total.shape[:2]
     for first in range(0, len(factors), _AT_ONCE):
         for i in range(strips):

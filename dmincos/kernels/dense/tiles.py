@@ -112,7 +112,7 @@ def divide_strip(typing: Any, block: Any, lower: Any, stride: Any, rows: Any, co
 
 @intrinsic
 def transpose_tile(typing: Any, target: Any, source: Any, shape: Any) -> Any:
-    """`shape` is the source's, up to LANES each way. The two may be the same."""
+    """target = sourceᵀ. `shape` is the source's, up to LANES each way. The two may be the same."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         (to, to_stride), (start, stride), (rows, columns) = (cgutils.unpack_tuple(builder, each) for each in arguments)

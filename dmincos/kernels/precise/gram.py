@@ -28,7 +28,9 @@ def _count(rows: Compressed, columns: Compressed, marks: np.ndarray, counts: np.
 def _fill(
     rows: Compressed, columns: Compressed, marks: np.ndarray, sums: np.ndarray, out: Compressed, lost: np.ndarray
 ) -> bool:
-    """Column j goes to the next free place of each row, so that rows come out sorted. Returns whether all was exact.
+    """Fill in BᵀB, and return whether all was exact.
+
+    Column j goes to the next free place of each row, so that rows come out sorted.
 
     `out[0]` starts as the pointers, and `lost` gets what each entry lacks of its carried sum.
     """
@@ -61,7 +63,7 @@ def _fill(
 
 
 def sparse_gram(tall: sp.csr_array) -> tuple[sp.csr_array, sp.csr_array | None]:
-    """Also the size of each entry's last rounding, unless there was no rounding at all."""
+    """BᵀB; and the size of each entry's last rounding, unless there was no rounding at all."""
     n, turned = tall.shape[1], tall.tocsc()
     rows, columns = (
         (each.indptr.astype(np.int64), each.indices.astype(np.int64), each.data) for each in (tall, turned)

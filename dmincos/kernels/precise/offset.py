@@ -46,7 +46,10 @@ def _multiply(
     high: np.ndarray,
     low: np.ndarray,
 ) -> None:
-    """Entry (i, k) is `entries[i * steps[0] + k * steps[1]]`. `sizes` has the largest number in each panel row."""
+    """Multiply the panels by a matrix, into `high` and `low`.
+
+    Entry (i, k) is `entries[i * steps[0] + k * steps[1]]`. `sizes` has the largest number in each panel row.
+    """
     zero, across = filled(high[0], 0.0, lanes), uint64(steps[1])
     packed = np.empty((len(sizes), _HEIGHT))  # each panel then reads these rows in sequence, whatever their layout
     for first in range(0, height, _HEIGHT):

@@ -47,7 +47,7 @@ class Double(NamedTuple):
 
 
 def _rounders(squares: np.ndarray) -> np.ndarray:
-    """Adding and subtracting these rounds to heads, for vectors with these squared norms."""
+    """Numbers which, added and subtracted, round vectors with these squared norms to their heads."""
     return np.ldexp(1.5, np.frexp(np.sqrt(squares))[1] + 26)
 
 
@@ -99,7 +99,7 @@ def cross_product(left: Any, right: Any) -> Any:
 
 
 def cross_error(rows: int, longest_sum: float, is_sparse: bool) -> float:
-    """At most the error of an entry of `cross_terms`, by its two columns' norms."""
+    """A bound on the error of an entry of `cross_terms`, relative to its two columns' norms."""
     additions = longest_sum if is_sparse else min(rows, _ROWS) + rows / _ROWS
     return 2.1 * (additions + 4) * math.sqrt(longest_sum) * _TAIL * ROUNDOFF
 
@@ -144,7 +144,10 @@ def product(matrix: Any, block: np.ndarray, depth: int, s: Any = 1.0, may_compil
 
 
 def product_error(terms: float, length: int, depth: int) -> float:
-    """At most the error of an entry of `product`, by the norms of its row, with that many terms, and of its column."""
+    """A bound on the error of an entry of `product`, relative to the norms of its row and of its column.
+
+    The row has that many terms.
+    """
     if depth == 1:
         return 2.1 * (terms + 4) * math.sqrt(terms) * _TAIL * ROUNDOFF
     return 4.2 * (terms + 8) * math.sqrt(terms * length) * _TAIL**2 * ROUNDOFF

@@ -1,1 +1,1 @@
-"""The steps on a sparse matrix."""
+"""The iterative solvers' kernels for a sparse matrix."""

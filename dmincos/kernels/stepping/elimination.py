@@ -33,7 +33,10 @@ class Elimination(NamedTuple):
 
 @compiled
 def _independent_rows(pointers: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Greedily, from the last row: the root of a reverse Cuthill-McKee order, so whole levels are taken."""
+    """Marks for rows that no entry links.
+
+    They are chosen greedily, from the last row: the root of a reverse Cuthill-McKee order, so whole levels are taken.
+    """
     chosen = np.zeros(len(pointers) - 1, np.bool_)
     blocked = np.zeros(len(chosen), np.bool_)
     for i in range(len(chosen) - 1, -1, -1):

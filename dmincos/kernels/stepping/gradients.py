@@ -59,7 +59,9 @@ def take_steps(
     room: np.ndarray,
     member: Member,
 ) -> None:
-    """`sums[k, kind, part]` is that range of rows' share, for the k-th residual. Those for k = 0 must be given.
+    """One thread's share of some steps of conjugate gradients.
+
+    `sums[k, kind, part]` is that range of rows' share, for the k-th residual. Those for k = 0 must be given.
 
     The panels have 1 column or LANES. They and the weights are padded with zeros to whole vectors, and one column's
     sums are spread over the lanes. `matrix` is without its diagonal, and `room` has a vector for each part.

@@ -43,9 +43,9 @@ def _step_rows(
 @inlined
 def _step_tile(lanes: Lanes, rows: Rows, step: Any, x: Any, previous: Any, rhs: Any, has_rhs: bool, span: Span) -> None:
     if has_rhs:  # a constant in each branch, so that the loop over rows is compiled twice and never tests it
-        _step_rows(lanes, rows, step, x, previous, rhs, True, span)
+        _step_rows(lanes, rows, step, x, previous, rhs, has_rhs=True, span=span)
     else:
-        _step_rows(lanes, rows, step, x, previous, rhs, False, span)
+        _step_rows(lanes, rows, step, x, previous, rhs, has_rhs=False, span=span)
 
 
 @inlined

@@ -64,7 +64,7 @@ class CGState:
         self.is_sound = True  # A has shown itself positive in every direction so far
 
     def advance(self, steps: int) -> np.ndarray:
-        """Returns the sums of each new residual, by kind and column."""
+        """Take so many steps, and return the sums of each new residual, by kind and column."""
         interrupts.check()
         sums, parts, lanes = (
             np.zeros((steps + 1, *self._last.shape)),

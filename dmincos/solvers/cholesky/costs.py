@@ -7,9 +7,8 @@ from dmincos.operators.base import Operator
 from dmincos.runners.base import Runner
 from dmincos.solvers.work import Work
 
-WORTH_DISTRIBUTING = (
-    2.0  # seconds of factoring, below which the tasks of a distributed factor cost more than they share
-)
+# Seconds of factoring, below which the tasks of a distributed factor cost more than they share.
+WORTH_DISTRIBUTING = 2.0
 _USEFUL_THREADS = 2  # the most that the fronts of one process are counted on to keep busy
 _SELECTING = 3  # factorings that a factoring and a selected inversion take together
 

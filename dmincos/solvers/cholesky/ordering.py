@@ -69,7 +69,8 @@ def is_slow_to_order(matrix: Operator, limits: Limits) -> bool:
 
 
 def figures_of(analysis: Analysis) -> dict[str, Any]:
-    return {"steps": 1, "factor_nonzeros": int(analysis.nonzeros), "ordering": analysis.ordering}
+    sizes = {"factor_nonzeros": int(analysis.nonzeros), "factor_operations": float(analysis.flops)}
+    return {"steps": 1, **sizes, "ordering": analysis.ordering}
 
 
 def staged_estimate(request: Request, matrix: Operator, place: Place, least_handicap: float = 1) -> Estimate | None:
@@ -93,9 +94,8 @@ def staged_estimate(request: Request, matrix: Operator, place: Place, least_hand
         analysis = ordering.best(request, matrix)
         if analysis.factoring_seconds < QUICK_FACTORING:
             return place(request, matrix, analysis)
-        return rough(
-            analysis, 1 / least_handicap, lambda _: place(request, matrix, analysis)
-        )  # placing it needs its layout
+        # Placing a large factor needs its layout, which is costly too.
+        return rough(analysis, 1 / least_handicap, lambda _: place(request, matrix, analysis))
 
     def ordered(_: Estimate | None = None) -> Estimate | None:
         analysis = ordering.first(request, matrix)

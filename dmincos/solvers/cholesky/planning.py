@@ -169,7 +169,10 @@ def plan_refinement(
 
 @dataclass
 class FactorPlanner(Planner):
-    """`call` runs a function on the system, wherever that is held."""
+    """Plans the rounds of iterative refinement with a factor.
+
+    `call` runs a function on the system, wherever that is held.
+    """
 
     call: Callable[..., Any]
     subject: Subject

@@ -94,9 +94,8 @@ class Factored(ProgramState, HasFactor):
         context.limits.warn_if_long(count * self._column_seconds(context), f"solving for {count} columns", advice)
 
     def beats_solving(self, columns: int, context: Context) -> bool:
-        selecting = (
-            2 / 3 * self.seconds(Work(0, 0, context.runner.threads, selects=True), context)
-        )  # less the factoring
+        with_factoring = self.seconds(Work(0, 0, context.runner.threads, selects=True), context)
+        selecting = 2 / 3 * with_factoring
         return 3 * columns * self._column_seconds(context) > selecting  # a measured solve takes about three bare ones
 
     def _announce_reuse(self, request: Request) -> None:
@@ -201,7 +200,10 @@ def warn_of_refactoring(reason: str) -> None:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Cholesky(Factored):
-    """During a call its system is `shared` with the workers. A kept state has only the `system` on the driver."""
+    """A factor that one process holds whole.
+
+    During a call its system is `shared` with the workers. A kept state has only the `system` on the driver.
+    """
 
     shared: Shared[FactorSystem] | None = None
     system: FactorSystem | None = None
@@ -283,7 +285,10 @@ class Cholesky(Factored):
 
 
 def _widened(room: float, system: Any, extra: Pattern, columns: int) -> FactorSystem | None:
-    """See `Widen`. The wider factor must fit twice into `room` bytes."""
+    """The system with a factor that also has the `extra` places, if that beats solving for so many columns.
+
+    The wider factor must fit twice into `room` bytes.
+    """
     wider, threads = system.matrix.analysis(extra), system.threads
     solving = 3 * columns * system.analysis.column_seconds / threads  # a measured solve takes about three bare ones
     if costs.factor_seconds(Work(0, 0, threads, selects=True), wider) < solving and 2 * wider.nbytes < room:

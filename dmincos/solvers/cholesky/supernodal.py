@@ -65,7 +65,7 @@ class SupernodalSystem(LocalFactorSystem):
     def _invert_by_panels(
         self, program: Program, columns: slice, *, keep: bool
     ) -> tuple[np.ndarray | None, ColumnSums]:
-        """`invert_columns` for residuals in extended precision, whose temporaries must stay small."""
+        """The results of `invert_columns` with extended-precision residuals, whose temporaries must stay small."""
         x, sums = np.empty((columns.stop - columns.start, self.n * keep)).T, []
         for span in column_spans(x.shape[1], WIDTH):
             interrupts.check()

@@ -19,7 +19,10 @@ from dmincos.steps import ColumnSums, Program
 
 
 class LocalFactorSystem(FactorSystem):
-    """`symmetric` is the symmetric part of A, which is what is factored. `make` factors it, or restores its factor."""
+    """A with a factor in this process.
+
+    `symmetric` is the symmetric part of A, which is what is factored. `make` factors it, or restores its factor.
+    """
 
     threads = 1  # unless a task has been given more
 

@@ -71,7 +71,7 @@ def level_components(matrix: Operator, components: np.ndarray, *, may_be_coarse:
 
 
 def heaviest(matrix: Operator, components: np.ndarray, is_wanted: np.ndarray) -> np.ndarray:
-    """Of each wanted component, the first unknown with the largest diagonal entry."""
+    """The first unknown with the largest diagonal entry, in each wanted component."""
     largest, first = np.full(len(is_wanted), -np.inf), np.full(len(is_wanted), matrix.n)
     np.maximum.at(largest, components, matrix.diagonal)
     best = np.flatnonzero(matrix.diagonal >= (1 - 1e-9) * largest[components])
@@ -197,9 +197,9 @@ def steadying(system: FactorSystem, components: np.ndarray) -> np.ndarray:
     if system.failure or not has_room(matrix.n, 2 * MANY):
         return found[0]
     v = gaussian_probes(matrix.n, MANY, 0, 3) / s
-    with np.errstate(all="ignore"):  # corrected, so that the factor's rounding does not decide the pivots
+    with np.errstate(all="ignore"):  # refined, so that the factor's rounding does not decide the pivots
         refined = Refinement(matrix, system.precondition, v, system.precondition(v), 0)
-        refined.correct_until(lambda: False, 3)
+        refined.refine_until(lambda: False, 3)
     block = np.nan_to_num(refined.x.rounded() / s)
     gains = np.sqrt(np.bincount(components, squares(block.T)) / MANY)
     for own in _members(components, np.flatnonzero(is_rough(matrix, 1 / gains))):

@@ -31,12 +31,15 @@ _SKEW_MARGIN = 1.1  # for the energy norm of a G that is not quite symmetric
 
 def refined_to(refined: Refinement, norm: float, error: float) -> Refinement:
     """The refinement, taken to that relative error if it can be."""
-    refined.correct_until(lambda: bool((norm * refined.remainders <= error * refined.lengths).all()), _MOST_CORRECTIONS)
+    refined.refine_until(lambda: bool((norm * refined.remainders <= error * refined.lengths).all()), _MOST_CORRECTIONS)
     return refined
 
 
 class LowRank:
-    """`apply` approximates the inverse of the grounded `matrix`, whose norm in unit scale is at most `norm`."""
+    """The term of low rank that takes G⁻¹ to the inverse on the subspace.
+
+    `apply` approximates the inverse of the grounded `matrix`, whose norm in unit scale is at most `norm`.
+    """
 
     def __init__(
         self,
@@ -94,7 +97,7 @@ class LowRank:
 
     @property
     def is_known(self) -> bool:
-        """S has one negative eigenvalue for each grounded unknown, so A is definite on the subspace."""
+        """Whether S surely has one negative eigenvalue per grounded unknown, so that A is definite on the subspace."""
         return bool(self.root.deviations.max() < 0.5)
 
     @cached_property
@@ -108,7 +111,7 @@ class LowRank:
         return self._grounded_norm + float(self.packing.summed(self.added + self.doubts()).max())
 
     def doubts(self, variances: np.ndarray | None = None) -> np.ndarray:
-        """Entry (i, j) of `entries` is off by at most √(doubtᵢ·doubtⱼ). `variances` are at least G⁻¹'s."""
+        """Numbers d such that entry (i, j) of `entries` is off by at most √(dᵢ·dⱼ). `variances` are at least G⁻¹'s."""
         packing, groups = self.packing, self.packing.of_unknown
         moved = (
             self._rounding + np.sqrt(self._grounded_norm if variances is None else variances) * self._energies[groups]
@@ -147,14 +150,14 @@ class LowRank:
         return Border(self.subspace.rows, diagonal_shift)
 
     def constrained(self, x: np.ndarray, wanted: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
-        """From x = G⁻¹v, the solution of A·x + Cᵀλ = v with C·x = `wanted`; and λ."""
+        """The solution of A·x + Cᵀλ = v with C·x = `wanted`, and λ, from x = G⁻¹v."""
         (f, r), sums = self._unpacked, self._u @ x
         sums[: self.p] -= wanted
         (weights := r.T @ sums)[self.p :] *= -1
         return x - f @ weights, (r @ weights)[: self.p]
 
     def conditioned(self, x: np.ndarray, normals: np.ndarray) -> np.ndarray:
-        """From draws with covariance G⁻¹ and a normal number for each grounded unknown, draws with covariance Z."""
+        """Draws with covariance Z, from draws with covariance G⁻¹ and a normal number for each grounded unknown."""
         (f, r), rows = self._unpacked, self.subspace.rows
         root = r[: self.p, : self.p].T
         x -= f @ np.vstack([root @ (rows @ x), -normals])

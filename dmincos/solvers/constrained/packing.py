@@ -41,7 +41,7 @@ def precise_times(matrix: sp.csr_array, block: np.ndarray, is_turned: bool = Fal
 
 
 def precise_error(terms: float, length: int) -> float:
-    """At most the error of an entry of `precise_times`, by the norms of its row and its column."""
+    """A bound on the error of an entry of `precise_times`, relative to the norms of its row and its column."""
     return product_error(float(terms), min(length, max(NOTHING_COMPILED, int(terms))), 2)
 
 
@@ -50,7 +50,9 @@ def row_norms(rows: sp.csr_array) -> np.ndarray:
 
 
 class Packing:
-    """For the rows of a k × n matrix. Rows that touch one component of the unknowns are in one group.
+    """A layout of the rows of a k × n matrix in few columns.
+
+    Rows that touch one component of the unknowns are in one group.
 
     A packed block has a column for each place in a group. A square k × k matrix that keeps to the groups packs too.
     """
@@ -76,7 +78,7 @@ class Packing:
         return block
 
     def unpacked(self, block: np.ndarray, groups: np.ndarray) -> Any:
-        """With all k columns, dense or sparse. `groups` are those of the block's rows."""
+        """The block with all k columns, dense or sparse. `groups` are those of the block's rows."""
         sizes, shape = self.sizes[groups], (len(block), len(self.place))
         if self.width == shape[1] == sizes.min():
             return block
@@ -98,7 +100,7 @@ class Packing:
         )
 
     def summed(self, values: np.ndarray) -> np.ndarray:
-        """Over each group's unknowns."""
+        """The sum over each group's unknowns."""
         return np.bincount(self.of_unknown, values, self.count)
 
     def alike(self, leading: int) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:

@@ -33,7 +33,7 @@ def least_deviation(size: Any) -> Any:
 
 
 def _inverse_root(stack: np.ndarray) -> np.ndarray:
-    """Of each matrix's absolute value. It is unique, and so does not jump with the rounding."""
+    """The inverse square root of each matrix's absolute value. It is unique, and so does not jump with the rounding."""
     tiny = np.finfo(float).tiny ** 0.125
     scale = abs(np.einsum("gii->gi", stack)).clip(tiny)[:, :, None] ** -0.5
     values, vectors = np.linalg.eigh(np.nan_to_num((stack + stack.mT) / 2 * scale * scale.mT))
@@ -76,7 +76,10 @@ def _congruent(packing: Packing, square: Double, errors: np.ndarray, r: np.ndarr
 
 
 def signed_root(packing: Packing, square: Double, errors: np.ndarray, leading: int) -> SignedRoot:
-    """For a packed S whose entries are off by at most `errors`. Each pass takes the root of what the last one left."""
+    """The signed root for a packed S whose entries are off by at most `errors`.
+
+    Each pass takes the root of what the last one left.
+    """
     passes = [last := _one_pass(packing, square.rounded(), errors, leading)]
     least = least_deviation(packing.sizes)
     while len(passes) < _MOST_PASSES and (last.rounded > np.maximum(least, last.inherited)).any():

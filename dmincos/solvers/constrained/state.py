@@ -65,7 +65,7 @@ Applier = tuple[Apply, float] | Obstacle
 
 
 class Grounding(NamedTuple):
-    """`problem` has G = A + diag(`diagonal_shift`), which is definite."""
+    """The definite `problem`, G = A + diag(`diagonal_shift`), that stands in for a semidefinite A."""
 
     problem: Problem
     diagonal_shift: np.ndarray
@@ -101,9 +101,8 @@ def wrapped(request: Request, grounding: Grounding, inner: State) -> State:
     kind = ConstrainedFactor if isinstance(inner, HasFactor) else Constrained
     state = kind(problem=request.problem, grounding=grounding, inner=inner, solving=solving, solving_options=options)
     if Inverts in request.need.abilities and isinstance(found := state.low_rank(request.context), Obstacle):
-        return Failed(
-            problem=request.problem, obstacle=found, tried_factor=state.factored
-        )  # before anything is written
+        # The fault is found now, before anything is written.
+        return Failed(problem=request.problem, obstacle=found, tried_factor=state.factored)
     return state
 
 

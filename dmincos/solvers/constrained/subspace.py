@@ -38,7 +38,7 @@ def _unit_rows(rows: sp.csr_array, s: np.ndarray) -> tuple[sp.csr_array, float]:
 
 
 class Subspace:
-    """In the units that `s` gives the unknowns. The rows must be independent."""
+    """The subspace C·x = 0, in the units that `s` gives the unknowns. The rows must be independent."""
 
     def __init__(self, rows: sp.csr_array, s: np.ndarray, components: np.ndarray) -> None:
         self.rows, self.log_sizes = _unit_rows(rows, s)
@@ -65,11 +65,11 @@ class Subspace:
 
     def less(self, block: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
         """block − Cᵀ·multipliers, which is as good as the block on the subspace. `noise` says how precise it is."""
-        return precise_times(self.rows, multipliers, True).subtracted_from(block)
+        return precise_times(self.rows, multipliers, is_turned=True).subtracted_from(block)
 
     @cached_property
     def noise(self) -> float:
-        """At most the error of a precise product with C or Cᵀ, as a multiple of the column's norm."""
+        """A bound on the error of a precise product with C or Cᵀ, as a multiple of the column's norm."""
         terms = max(np.diff(self.rows.indptr).max(), self._packing.width)
         return precise_error(terms, max(self.rows.shape)) * np.sqrt(self.rows.shape[0])
 
@@ -119,7 +119,10 @@ class Subspace:
 
 
 def _independent(unit: sp.csr_array) -> np.ndarray:
-    """By Cholesky's method with pivoting. Of rows that are equally good, the sparsest stay."""
+    """Marks for independent rows, by Cholesky's method with pivoting.
+
+    Of rows that are equally good, the sparsest stay.
+    """
     is_dense = unit.nnz > 0.1 * unit.shape[0] * unit.shape[1]
     gram = sp.csr_array((dense := unit.toarray()) @ dense.T if is_dense else unit @ unit.T)
     labels = connected_components(gram, directed=False)[1]
@@ -142,7 +145,7 @@ def _too_close(which: str) -> InputError:
 
 
 def without_redundant(rows: sp.csr_array, s: np.ndarray, components: np.ndarray) -> sp.csr_array:
-    """For rows of which some are not zero."""
+    """The rows without those that others imply. Some must not be zero."""
     numbers = np.flatnonzero(np.diff(rows.indptr))
     rows = rows[numbers] if len(numbers) < rows.shape[0] else rows
     if len(numbers) == 1 or (is_kept := _independent(unit := _unit_rows(rows, s)[0])).all():

@@ -27,7 +27,7 @@ def _node(argument: Any) -> Any:
 
 
 def call(function: Callable[..., Any], *arguments: Any) -> Task:
-    """Inside another task. A failed pivot among the arguments is passed on instead."""
+    """A call inside another task. A failed pivot among the arguments is passed on instead."""
     return Task(None, _unless_failed, function, *map(_node, arguments))
 
 
@@ -63,7 +63,10 @@ class Agenda:
         return [Term(1, operator.iadd, (each,)) for each in sums]
 
     def chain(self, kind: str, index: tuple[int, ...], start: Task, terms: Sequence[Term], home: Any = None) -> TaskRef:
-        """`start` must make an array of its own. The terms' order is fixed, so a lost tile comes back the same."""
+        """Add the tasks that sum these terms.
+
+        `start` must make an array of its own. The terms' order is fixed, so a lost tile comes back the same.
+        """
         links, load = [list[Term]()], 0.0
         for term in reversed(terms):
             if (load := load + max(term.load, _LEAST_LOAD)) > MOST_TILES and links[-1]:

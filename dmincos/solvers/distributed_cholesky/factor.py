@@ -99,8 +99,8 @@ class DistributedFactor(Factor):
         # Both are in one graph, so that a piece that has been spilled is read once.
         cut, agenda, source, nodes = self.cut, Agenda(), self.recipe.source, Segments()
         selection = Selection(agenda, cut, source, self._placing, self.made, *places.off_diagonal_work(cut.position))
-        descent = self._passes(agenda, block.shape[1]).descent(self._split(block, is_by_unknown=False))
-        for p, own in zip(reversed(range(len(cut.pieces))), descent):
+        backward = self._passes(agenda, block.shape[1]).backward_by_piece(self._split(block, is_by_unknown=False))
+        for p, own in zip(reversed(range(len(cut.pieces))), backward):
             nodes |= own
             selection.add(p)
         readings = [each.task for each in selection.readings]

@@ -30,7 +30,10 @@ class Made(NamedTuple):
 
 
 class Factoring:
-    """`diagonal_shift` is added to the diagonal. It is in the elimination order, or empty."""
+    """The graph that factors the matrix.
+
+    `diagonal_shift` is added to the diagonal. It is in the elimination order, or empty.
+    """
 
     def __init__(self, agenda: Agenda, cut: Cut, source: Source, placing: Placing, diagonal_shift: np.ndarray) -> None:
         self._agenda, self._cut, self._source, self._placing, self._boost = agenda, cut, source, placing, diagonal_shift

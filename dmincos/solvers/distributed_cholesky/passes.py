@@ -5,6 +5,7 @@ from __future__ import annotations
 import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -65,7 +66,7 @@ class Passes:
                 if not (terms or (p, i) in given):
                     continue
                 if i < piece.own:
-                    terms.append(self._by_tile(tiles.trsm, p, i, i, "L", False))
+                    terms.append(self._by_tile(partial(tiles.trsm, side="L", transposed=False), p, i, i))
                 start = self._start(given.get((p, i)), piece.sizes[i])
                 (found if i < piece.own else rows)[p, i] = self._agenda.chain("up", (p, i), start, terms)
         return found
@@ -80,9 +81,9 @@ class Passes:
 
     def backward(self, given: Segments) -> Segments:
         """L⁻ᵀ·block."""
-        return {key: node for found in self.descent(given) for key, node in found.items()}
+        return {key: node for found in self.backward_by_piece(given) for key, node in found.items()}
 
-    def descent(self, given: Segments) -> Iterator[Segments]:
+    def backward_by_piece(self, given: Segments) -> Iterator[Segments]:
         """The segments of L⁻ᵀ·block, a piece at a time, from the last."""
         handed: dict[tuple[int, int], list[Term]] = defaultdict(list)
         for p, piece in reversed(list(enumerate(self._cut.pieces))):
@@ -96,7 +97,7 @@ class Passes:
                 if j < piece.own:
                     below = piece.column(j)[:0:-1]
                     terms += [self._by_tile(tiles.subtract_product, p, i, j, x[i], "left") for i in below]
-                    terms.append(self._by_tile(tiles.trsm, p, j, j, "L", True))
+                    terms.append(self._by_tile(partial(tiles.trsm, side="L", transposed=True), p, j, j))
                 x[j] = self._agenda.chain("down", (p, j), self._start(given.get((p, j)), piece.sizes[j]), terms)
             for child in piece.below:
                 for overlap in child.overlaps:

@@ -13,7 +13,10 @@ _MOST_MOVES = 64
 
 
 class Placing:
-    """`slots` has a worker's address once for each of its threads. With none, nothing has a home."""
+    """The worker that each piece should run on.
+
+    `slots` has a worker's address once for each of its threads. With none, nothing has a home.
+    """
 
     def __init__(self, cut: Cut, slots: Sequence[Any]) -> None:
         self._pieces = cut.pieces
@@ -40,7 +43,7 @@ class Placing:
         self._workers |= {piece: [worker] for piece in descendants([top])}
 
     def _even_out(self, threads: Counter[Any]) -> None:
-        """Whole subtrees go from the busiest worker to the idlest. dask's stealing moves single tiles, and late."""
+        """Move whole subtrees from the busiest worker to the idlest. dask's stealing moves single tiles, and late."""
         for _ in range(min(4 * len(threads), _MOST_MOVES)):
             loads, is_whole = dict.fromkeys(threads, 0.0), dict[Piece, bool]()
             for piece in self._pieces:
@@ -57,7 +60,10 @@ class Placing:
             self._give(chosen, idlest)
 
     def home(self, piece: Piece, i: int = 0, j: int = 0) -> Any:
-        """Tiles are dealt out over a grid of workers, so that each is needed by one row and column of them."""
+        """A tile's worker.
+
+        Tiles are dealt out over a grid of workers, so that each is needed by one row and column of them.
+        """
         if not (workers := self._workers.get(piece)):
             return None
         columns = math.isqrt(len(workers))

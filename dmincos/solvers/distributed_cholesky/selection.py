@@ -28,7 +28,7 @@ class Reading(NamedTuple):
 
 
 class Selection:
-    """`rows` and `columns` are positions in the lower triangle."""
+    """The graph of selected inversion. `rows` and `columns` are positions in the lower triangle."""
 
     def __init__(
         self,
@@ -117,7 +117,10 @@ class Selection:
         self.readings.append(Reading(added, own[is_inside], bundle.own, (listed,)))
 
     def gathered(self, results: list[Any], longest_sum: int) -> Selected:
-        """From the results of the `readings`. The diagonal and the defects are in the elimination order."""
+        """The selected entries, from the results of the `readings`.
+
+        The diagonal and the defects are in the elimination order.
+        """
         n = len(self._cut.order)
         values, diagonal, defects = np.full(len(self._rows), np.nan), np.empty(n), np.full(n, -1.0)
         for reading, (found, own, *sums) in zip(self.readings, results):

@@ -21,9 +21,7 @@ METHOD = "a distributed Cholesky factor"
 
 _OVERHEADS = 1.25  # the handicap of many small tasks, whose time is less certain than one kernel's
 _SAVES_MEMORY = 1 / 1.5  # the handicap instead, where a factor in one process would take far more memory
-_SPARE = (
-    2.5e8  # bytes that one process may take beyond half as much again as the factor, before that counts as far more
-)
+_SPARE = 2.5e8  # bytes beyond half as much again as the factor, from which that counts as far more
 
 
 def _estimate(request: Request) -> Estimate | None:
@@ -51,7 +49,8 @@ def _whole_inverse_of(request: Request, tiles: TiledOperator) -> Estimate:
         nbytes=16 * tiles.n**2,
         is_factor=True,
         advice=work.how_to_shorten(),
-        figures=figures_of(analysis) | {"pieces": len(tiles.spans)},
+        is_distributed=True,
+        figures=figures_of(analysis),
     )
 
 
@@ -83,7 +82,8 @@ def _placed(request: Request, matrix: Operator, analysis: Analysis) -> Estimate 
         is_factor=True,
         shortage=shortage,
         advice=work.how_to_shorten() + spilling,
-        figures=figures_of(analysis) | {"pieces": cut and len(cut.segments)},
+        is_distributed=True,
+        figures=figures_of(analysis),
     )
 
 

@@ -1,4 +1,4 @@
-"""The matrix, as the tasks of a factor in pieces take it."""
+"""The matrix, as the tasks of a distributed factor take it."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class Source(ABC):
         """The symmetric part's tiles in the front's own columns, as nodes of a graph. Zero tiles are left out."""
 
     def portion_of(self, bundle: Bundle, diagonal_shift: np.ndarray) -> Any:
-        """`diagonal_shift` is in the elimination order, or empty."""
+        """The entries that a bundle's task needs. `diagonal_shift` is in the elimination order, or empty."""
         raise NotImplementedError
 
 

@@ -56,7 +56,10 @@ def distributed_system(matrix: Any, analysis: Analysis, cut: Cut, context: Conte
 
 
 def _widened(context: Context, system: Any, extra: Pattern, columns: int) -> FactorSystem | None:
-    """See `Widen`. A dense factor has every place already."""
+    """The system with a factor that also has the `extra` places, if that pays.
+
+    A dense factor has every place already.
+    """
     if system.tiles:
         return None
     threads = context.runner.threads

@@ -41,7 +41,10 @@ def banded_order(matrix: sp.csr_array) -> np.ndarray:
 
 
 class BandedSystem(DiagonalSystem):
-    """Packed blocks have the shape (panels, n, lanes), with rows in the banded order."""
+    """A sparse A with a diagonal M, on the compiled kernels.
+
+    Packed blocks have the shape (panels, n, lanes), with rows in the banded order.
+    """
 
     uses_blas = False
     core: BandedSystem | None = None

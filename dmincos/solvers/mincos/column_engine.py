@@ -31,7 +31,10 @@ def _step_group(
 
 
 def _build_block(system: DiagonalSystem, columns: slice, origin: Any, steps: list[Step]) -> Block:
-    """`origin` is None, this block of a warm start, or a checkpoint's Zarr arrays."""
+    """A block of the iterate, after these steps.
+
+    `origin` is None, this block of a warm start, or a checkpoint's Zarr arrays.
+    """
     if origin is None:
         state = Iterate(system.zeros(columns.stop - columns.start))
     elif isinstance(origin, np.ndarray):
@@ -111,7 +114,7 @@ class ColumnEngine(Engine):
         self._layout = self._layout.followed_by(step, object(), object(), object())
 
     def _regroup(self) -> None:
-        """Small blocks on one worker share a task, since a task costs more than a small block's step."""
+        """Group the small blocks of each worker into one task, since a task costs more than a small block's step."""
         most, self._groups = max(1, _GROUP_BYTES // (8 * self.n * self.width)), []
         for worker in dict.fromkeys(self._homes):
             own = [j for j, home in enumerate(self._homes) if home == worker]

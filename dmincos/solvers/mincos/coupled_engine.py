@@ -33,7 +33,10 @@ def _lost() -> None:
 
 
 class CoupledEngine(Engine):
-    """No block can be rebuilt alone, so losing one repeats all the steps since the origin."""
+    """The iterate as a dask array whose blocks depend on each other.
+
+    No block can be rebuilt alone, so losing one repeats all the steps since the origin.
+    """
 
     steps_between_settling = 10
 

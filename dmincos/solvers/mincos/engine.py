@@ -1,4 +1,4 @@
-"""What the exact schedule asks of its persisted iterates, and how they outlive lost workers."""
+"""What a run with exact traces asks of its persisted iterates, and how they outlive lost workers."""
 
 from __future__ import annotations
 

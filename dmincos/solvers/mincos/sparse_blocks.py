@@ -70,12 +70,12 @@ class SparseBlocks:
         return self._each(unique_name("start"), [(_identity_rows, self.n, span) for span in self.spans], {})
 
     def measure(self, a: Held, x: Held, *, with_direction: bool) -> np.ndarray:
-        """See `dropping.measure`."""
+        """The sums of `dropping.measure`, over all the blocks."""
         tasks = [(_measured, TaskRef(*a), TaskRef(key), span.start, with_direction) for key, span in zip(x, self.spans)]
         return self.runner.reduce(self._each(unique_name("measure"), tasks, a | x), add_blocks)
 
     def step(self, a: Held, x: Held, *settings: Any) -> Held:
-        """See `dropping.step_and_drop`. The result is then averaged with its transpose."""
+        """The blocks after `dropping.step_and_drop`, averaged with their transpose."""
         thin, turned, piece = (unique_name(name) for name in ("drop", "transpose", "piece"))
         graph, blocks = Graph(), range(len(self.spans))
         for j, key in enumerate(x):

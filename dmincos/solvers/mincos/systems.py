@@ -11,7 +11,7 @@ from dmincos.steps import Iterate, Step
 
 
 class DiagonalSystem(System):
-    """M is diagonal, so single steps can be taken and measured cheaply.
+    """A with a diagonal M, so that single steps can be taken and measured cheaply.
 
     Iterates are held in a layout of the system's choosing, between `pack` and `unpack`.
     """

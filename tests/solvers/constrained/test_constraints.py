@@ -14,7 +14,7 @@ from oracles import dense, with_spectrum
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import aslinearoperator
 from singular_models import MODELS, SPANNING, by_formula, exact_logdet, exactly, grid, island, laplacian, model, walk
-from tiny_pieces import force_pieces
+from tiny_distributed import force_distributed
 
 import dmincos
 from dmincos import ConvergenceError, InputError
@@ -64,7 +64,7 @@ def on_route(route, A, force, compile_at_any_size):
     if route in ("sparse factor", "pieces"):
         compile_at_any_size(densest=0.5)
     if route == "pieces":
-        force_pieces(force, tile=12, bundle=60)
+        force_distributed(force, tile=12, bundle=60)
     if route == "tiles":
         force(largest_copy=0)
         return da.from_array(dense(A), 20), {"chunks": 20}

@@ -19,7 +19,7 @@ from distributed import Client
 from every_call import BOUNDED, Exact, columns
 from oracles import dense, exact_solutions, matern
 from singular_models import grid, walk
-from tiny_pieces import force_pieces
+from tiny_distributed import force_distributed
 
 import dmincos
 from dmincos import ClusterError, InputError, gallery
@@ -40,7 +40,7 @@ def cluster(tmp_path_factory):
 
 @pytest.fixture
 def client(cluster, force):
-    force_pieces(force, tile=64, bundle=8000)
+    force_distributed(force, tile=64, bundle=8000)
     force(largest_copy=1e4, narrowest_shared_tile=50)
     (client := Client(cluster)).wait_for_workers(2)
     yield client
@@ -132,7 +132,7 @@ def _words(process):
 
 
 def test_nothing_of_the_factors_size_reaches_the_driver(client, force, gathered_sizes):
-    force_pieces(force, tile=300, bundle=1e5)
+    force_distributed(force, tile=300, bundle=1e5)
     A, gathered = gallery.poisson3d(24), gathered_sizes(client)
     dmincos.inverse_diagonal(A, factor=True)
     assert 0 < max(gathered) < 30 * 8 * 24**3  # probes and sums, where the factor has over 130 numbers a row

@@ -14,7 +14,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from every_call import BOUNDED, Exact, columns
 from oracles import PATTERNS, dense, exact_solutions, matern, patterned, true_error
-from tiny_pieces import force_pieces
+from tiny_distributed import force_distributed
 
 import dmincos
 from dmincos import ConvergenceError, InputError, gallery
@@ -49,7 +49,7 @@ KERNEL = matern(POINTS, POINTS, 1e-3)
 
 @pytest.fixture
 def pieces(force):
-    force_pieces(force, tile=48, bundle=4000)
+    force_distributed(force, tile=48, bundle=4000)
 
 
 @pytest.fixture
@@ -93,7 +93,7 @@ def test_fronts_cost_little_more_than_the_tree_and_workers_keep_to_their_subtree
 @pytest.mark.parametrize("call", BOUNDED)
 def test_the_bound_is_that_of_one_piece(call, force):
     whole = BOUNDED[call](CUBE, False, factor=True).result
-    force_pieces(force, tile=48, bundle=4000)
+    force_distributed(force, tile=48, bundle=4000)
     assert 0.1 < BOUNDED[call](CUBE, False, factor=True).result.error_bound / whole.error_bound < 10
 
 
@@ -173,7 +173,7 @@ def test_a_run_with_out_resumes(A, pieces, monkeypatch):
 
 @pytest.mark.parametrize("A", [CUBE, KERNEL], ids=["sparse", "dense"])
 def test_a_pickle_holds_the_pieces_joined(A, force, without_factoring):
-    force_pieces(force)
+    force_distributed(force)
     assert "pieces" in str(factor := dmincos.factorize(A))
     loaded = pickle.loads(pickle.dumps(factor))
     with without_factoring():

@@ -2,7 +2,7 @@
 
 import json
 
-import by_steps
+import iterative
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -56,11 +56,11 @@ def test_inverse_and_diagonal_against_lapack(name):
     A = MATRICES[name]
     assert with_core(A).core.n < A.shape[0]
     exact = np.linalg.inv(dense(A))
-    result = by_steps.inverse(A, rtol=1e-10, chunks=50)
+    result = iterative.inverse(A, rtol=1e-10, chunks=50)
     X = result.X.compute()
     assert residual(A, X) == pytest.approx(result.residual, rel=0.02, abs=1e-13)
     assert abs(X - exact).max() < 1e-9 * abs(exact).max()
-    np.testing.assert_allclose(by_steps.inverse_diagonal(A).diagonal, exact.diagonal(), rtol=1e-6)
+    np.testing.assert_allclose(iterative.inverse_diagonal(A).diagonal, exact.diagonal(), rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", MATRICES)
@@ -84,13 +84,13 @@ def test_rounds_on_the_core_and_then_on_a_match_dense_algebra(name):
 
 def test_a_grid_takes_half_the_steps():
     A = gallery.poisson3d(10)
-    assert by_steps.inverse(A).iterations < 0.6 * by_steps.inverse(A, traces="exact").iterations
+    assert iterative.inverse(A).iterations < 0.6 * iterative.inverse(A, traces="exact").iterations
 
 
 @pytest.mark.parametrize("A", [sp.eye_array(300), random_sparse_spd(300, 0, 0.04)], ids=["diagonal", "filling in"])
 def test_no_core_where_it_would_not_pay(A):
     assert with_core(A).core is None
-    assert by_steps.inverse(A).converged
+    assert iterative.inverse(A).converged
 
 
 GRID = gallery.poisson2d(15)
@@ -109,7 +109,7 @@ GRID = gallery.poisson2d(15)
     ],
 )
 def test_failures_keep_their_names(A, options, status):
-    result = by_steps.inverse(A, check=False, **options)
+    result = iterative.inverse(A, check=False, **options)
     assert result.status == status
     assert result.residual == pytest.approx(residual(A, result.X.compute()), rel=0.02, abs=1e-12)
 

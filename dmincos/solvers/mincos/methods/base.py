@@ -31,7 +31,7 @@ class Method(ABC):
         return diagnose()
 
     def iterates_held(self) -> int:
-        """The most n × n arrays that the exact schedule holds at once."""
+        """The most n × n arrays that a run with exact traces holds at once."""
         return 2
 
     @abstractmethod
@@ -43,12 +43,12 @@ class Method(ABC):
 
 
 def opening_step(sums: Sums) -> Step:
-    """To the best multiple of M from zero, or else of the given start."""
+    """The step to the best multiple of M from zero, or else of the given start."""
     return Step(length=sums.rw / sums.ww) if sums.xx == 0 else rescaled_step(sums, 0.0)
 
 
 def rescaled_step(sums: Sums, length: float) -> Step:
-    """To the best multiple of X + length·M·E."""
+    """The step to the best multiple of X + length·M·E."""
     scale = (sums.uv + length * sums.vw) / (sums.uu + length * (2 * sums.uw + length * sums.ww))
     return Step(scale=scale, length=scale * length)
 

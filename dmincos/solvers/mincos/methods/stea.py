@@ -15,7 +15,7 @@ from dmincos.steps import Step, Sums
 
 
 def extrapolation_weights(scalars: Sequence[float], variant: int) -> np.ndarray | None:
-    """From s₀…s₂ₖ, the k + 1 weights of X₀…Xₖ (variant 1) or Xₖ…X₂ₖ (variant 2).
+    """The k + 1 weights of X₀…Xₖ (variant 1) or Xₖ…X₂ₖ (variant 2), from s₀…s₂ₖ.
 
     Returns None if a denominator vanishes.
     """
@@ -89,7 +89,7 @@ class Stea1(_Stea):
     """Cycles of `mcol` MinCos steps, each ended by extrapolating from its first mcol/2 + 1 iterates.
 
     `ncycle` caps the cycles. If `guarded`, an extrapolation is kept only where it lowers the merit.
-    The exact schedule holds about mcol/2 + 4 iterates.
+    With exact traces it holds about mcol/2 + 4 iterates.
     """
 
     name = "stea1"
@@ -98,7 +98,7 @@ class Stea1(_Stea):
 
 @dataclass(frozen=True)
 class Stea2(_Stea):
-    """Like `Stea1`, from the last mcol/2 + 1 iterates. The exact schedule holds about mcol/2 + 3 iterates."""
+    """Like `Stea1`, from the last mcol/2 + 1 iterates. With exact traces it holds about mcol/2 + 3 iterates."""
 
     name = "stea2"
     variant = 2

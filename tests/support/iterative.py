@@ -1,4 +1,4 @@
-"""The public calls with a diagonal M, for the tests that are about the steps."""
+"""The public calls with a diagonal M, for the tests that are about the iterative solver."""
 
 from functools import partial
 
