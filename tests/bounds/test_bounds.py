@@ -117,7 +117,7 @@ def test_no_bound_is_below_the_true_error(family, power, rtol):
 
 @pytest.mark.parametrize("power", [3, 6, 9])
 @pytest.mark.parametrize("family", ["balanced", "kernel", "torus"])
-def test_nor_on_the_steps(family, power):
+def test_nor_with_the_iterative_solver(family, power):
     A, Z = problem(family, power)
     check_every_call(A, Z, False, power > 6, factor=False, maxiter=2000)
     if family != "torus":
@@ -306,7 +306,7 @@ class Stop(Exception):
     pass
 
 
-def test_a_corrected_inverse_resumes_with_precise_residuals(monkeypatch):
+def test_a_refined_inverse_resumes_with_precise_residuals(monkeypatch):
     (A, Z), write, written = problem("kernel", 13), BlockWriter.__call__, []
 
     def counting(self, span, compute):

@@ -41,9 +41,9 @@ def largest_miss(C, x):
     return max(abs(sum(map(Fraction.__mul__, row, column))) / max(map(abs, row)) for row in rows for column in columns)
 
 
-@pytest.mark.parametrize("in_pieces", [False, True])
-def test_the_sample_covariance_would_show_a_wrong_permutation(in_pieces, force):
-    if in_pieces:
+@pytest.mark.parametrize("is_distributed", [False, True])
+def test_the_sample_covariance_would_show_a_wrong_permutation(is_distributed, force):
+    if is_distributed:
         force_distributed(force, tile=32, bundle=3000)
     x, upper = dmincos.sample(Q, 4000, seed=1).x, np.linalg.cholesky(dense(Q)).T
 
@@ -75,7 +75,7 @@ def test_the_large_draws_of_long_walks_meet_their_constraints(n, order, is_given
     assert abs(result.x).max() > 100 and largest_miss(result.constraints, result.x) < 1e-9
 
 
-def test_an_ill_conditioned_precision_is_corrected(monkeypatch):
+def test_an_ill_conditioned_precision_is_refined(monkeypatch):
     points = np.linspace(0, 1, 40)
     A = np.exp(-(np.subtract.outer(points, points) ** 2) / 0.1) + 1e-11 * np.eye(40)
     result = root_of(monkeypatch, A)

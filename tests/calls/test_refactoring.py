@@ -67,7 +67,7 @@ def test_a_known_pattern_spares_no_check_of_the_entries(place):
             dmincos.factorize(A, like=first)
 
 
-def test_in_pieces(force, log):
+def test_with_a_distributed_factor(force, log):
     force_distributed(force)
     first = dmincos.factorize(A := weighted(24, 0))
     log.clear()
@@ -178,6 +178,7 @@ def test_a_chain_of_refactorings_leaves_memory_flat():
     assert sizes[1] - sizes[0] < 10e6  # each factor takes 0.5 MB
 
 
+@pytest.mark.slow
 def test_the_manuals_gradient_agrees_with_finite_differences():
     text, names = (Path(__file__).parents[2] / "docs" / "applications.md").read_text(), {}
     blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)

@@ -240,6 +240,7 @@ def test_bad_cluster_files(cli, settings, message):
     ],
     ids=["refused", "died", "runs"],
 )
+@pytest.mark.slow
 def test_submission_to_a_mock_slurm(sbatch, code, message):
     Path("bin").mkdir()
     for name, body in {"sbatch": sbatch, "scancel": "", "squeue": "test -e job.sh && echo running; true"}.items():

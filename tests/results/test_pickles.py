@@ -161,7 +161,7 @@ def test_unstamped_pickles_match_what_labels_they_kept():
         np.testing.assert_allclose(dmincos.solve(factor, given).x, np.linalg.solve(DENSE, v), atol=1e-9)
 
 
-@pytest.fixture(params=["pickles_22a4b74"], scope="module")
+@pytest.fixture(params=["pickles_22a4b74", "pickles_v4"], scope="module")
 def release(request):
     """One of each kind, as loaded and as pickled again; and what those that have no exact answer gave when stored."""
     kinds = sample(request.param, "every_kind")

@@ -24,6 +24,8 @@ from dmincos import gallery
 from dmincos.cli.clusters import local_cluster
 from dmincos.io.stores.describing import describe_store
 
+pytestmark = pytest.mark.slow
+
 A = gallery.poisson2d(16)
 
 
@@ -303,7 +305,6 @@ def test_the_same_command_resumes_after_the_driver_is_stopped(schedule, stop, cl
     np.testing.assert_array_equal(zarr.open("x.zarr")[:], expected.X.compute())
 
 
-@pytest.mark.slow
 def test_ctrl_c_in_a_terminal_stops_local_workers_quietly():
     arguments = ["invert", "gallery:poisson2d:63", "-o", "x.zarr", "--chunks", "32", "--no-factor", "--workers", "2"]
     command = [sys.executable, "-m", "dmincos", *arguments]

@@ -152,6 +152,7 @@ def run_under_mock_slurm(sbatch, arguments, **settings):
     return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, timeout=120)
 
 
+@pytest.mark.slow
 def test_a_replacement_job_that_is_refused_ends_the_run():
     sbatch = """test -e job.sh && { echo 'sbatch: error: quota exceeded' >&2; exit 1; }
 sed 's/--lifetime [0-9]*s --lifetime-stagger [0-9]*s/--lifetime 4s/' "$1" >job.sh
@@ -161,13 +162,14 @@ bash job.sh >/dev/null 2>&1 & echo "Submitted batch job $!" """
     assert "Traceback" not in done.stderr and "0" not in Path("cancelled").read_text().split()
 
 
+@pytest.mark.slow
 def test_memory_is_judged_by_all_the_jobs():
     sbatch = 'test -e job.sh || { cp "$1" job.sh; bash job.sh >/dev/null 2>&1 & }; echo "Submitted batch job $PPID"'
     done = run_under_mock_slurm(sbatch, "invert gallery:poisson2d:400", jobs=3)
     assert done.returncode == 2 and "the workers have 3 GB" in done.stderr
 
 
-def test_corrections_on_a_cluster(cluster):
+def test_refinement_on_a_cluster(cluster):
     from every_call import BOUNDED
     from test_bounds import check_every_call, design, problem
 

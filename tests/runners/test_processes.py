@@ -11,6 +11,8 @@ import pytest
 
 from dmincos import memory_limits
 
+pytestmark = pytest.mark.slow
+
 START = "import numpy as np, scipy.sparse as sp, dmincos\nfrom dmincos import gallery\nA = gallery.poisson2d(30)\n"
 
 
@@ -18,7 +20,23 @@ def output_of(program):
     return subprocess.check_output([sys.executable, "-W", "ignore", "-c", START + program], timeout=120, text=True)
 
 
-@pytest.mark.slow
+def test_a_factorisation_uses_the_threads_of_the_call_in_hand_and_not_those_that_made_it():
+    make = """
+import dask, pickle
+with dask.config.set(num_workers=16), open("f", "wb") as file:
+    pickle.dump(dmincos.factorize(gallery.poisson3d(22)), file)
+"""
+    use = """
+import dask, pickle, threading
+with dask.config.set(num_workers=1), open("f", "rb") as file:
+    f = pickle.load(file)
+    dmincos.inverse_diagonal(f), dmincos.solve(f, np.ones(f.shape[0])), dmincos.factorize(f, like=f)
+print(threading.active_count())
+"""
+    output_of(make)
+    assert int(output_of(use)) <= 4
+
+
 def test_lazy_input_whose_tasks_call_dmincos():
     program = """
 import dask, dask.array as da

@@ -16,6 +16,7 @@ from pickled_problems import DENSE, POWERS, SPARSE, SPARSE_TALL, TALL, WALK
 
 import dmincos
 from dmincos.context import Context
+from dmincos.factors.fronts.sharing import Shares
 from dmincos.runners.base import Runner
 
 GRID = dmincos.gallery.poisson3d(12)
@@ -58,7 +59,8 @@ def test_no_result_holds_a_runner_a_context_or_a_thread_count(kind):
             dmincos.inverse_diagonal(result), dmincos.solve(result, np.arange(result.shape[0]))
         held = reachable_from(result)
     assert not [each for each in held if isinstance(each, (Runner, Context))]
-    ours = [each for each in held if type(each).__module__.startswith("dmincos")]
+    # An analysis remembers how it shared the fronts out for each number of threads, but no call takes one from there.
+    ours = [each for each in held if type(each).__module__.startswith("dmincos") and not isinstance(each, Shares)]
     assert ours and not [each for each in ours if getattr(each, "threads", None) not in (None, 1)]
 
 

@@ -23,7 +23,7 @@ def failure_of(call, *arguments, **options):
     try:
         call(*arguments, **options)
     except dmincos.ConvergenceError as error:
-        return error
+        return error.with_traceback(None)  # which would put paths into the pickle
 
 
 def every_kind():

@@ -72,7 +72,7 @@ def test_a_fault_that_the_column_does_not_touch_is_found(shift, status, signs):
     assert raised.value.status == status
 
 
-def test_auto_orders_only_where_the_steps_are_slow(force, log):
+def test_auto_orders_only_where_iterating_is_slow(force, log):
     force(slow_ordering=1e4)
     assert dmincos.solve(gallery.poisson2d(350), np.ones(122_500)).factored and log("analysis: ")
     log.clear()

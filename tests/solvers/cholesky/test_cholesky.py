@@ -139,7 +139,7 @@ def test_mixed_units(options):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_correcting_steps_mend_the_factor_of_the_symmetric_part(kind):
+def test_refining_steps_mend_the_factor_of_the_symmetric_part(kind):
     A, seen = dense(gallery.poisson2d(24)) + 0.01 * (kind == "tiled"), []
     A *= 1 + 1e-6 * np.triu(np.random.default_rng(0).uniform(-1, 1, A.shape), 1)
     result = dmincos.inverse(KINDS[kind](A), rtol=1e-10, callback=seen.append)
@@ -152,7 +152,7 @@ def test_correcting_steps_mend_the_factor_of_the_symmetric_part(kind):
 
 
 @pytest.mark.parametrize("options", [{}, {"chunks": 75}, {"out": "x.zarr"}])
-def test_only_the_columns_that_need_it_are_corrected(options):
+def test_only_the_columns_that_need_it_are_refined(options):
     grid = gallery.poisson2d(20)
     uneven = grid + 1e-7 * sp.triu(grid, 1)
     A = sp.block_diag([grid + 1e-12 * sp.triu(grid, 1), uneven], format="csr")
@@ -233,7 +233,7 @@ def test_a_stall_names_an_rtol_that_can_be_met():
         {"checkpoint": "c"},
     ],
 )
-def test_options_that_ask_for_the_steps(options):
+def test_options_that_ask_to_iterate(options):
     assert not dmincos.inverse(gallery.poisson2d(3), **options).factored
     with pytest.raises(InputError, match=f"factor=True cannot be combined with {next(iter(options))}"):
         dmincos.inverse(gallery.poisson2d(3), factor=True, **options)
@@ -264,6 +264,7 @@ def test_a_small_matrix_needs_no_compiling():
 
 
 @pytest.mark.parametrize("name", ["spd/s3rmt3m3.mat", "spd/nos1.mtx", "spd/bcsstk14.mtx", "field/USCounties.npz"])
+@pytest.mark.slow
 def test_public_matrices(data, name):
     A = dmincos.read_matrix(data / name)
     result, columns = dmincos.inverse(A), np.arange(0, A.shape[0], 97)

@@ -59,31 +59,31 @@ def test_the_null_space_is_found_and_gives_the_pseudo_inverse(name):
     check_logdet(dmincos.factorize(A, constraints="nullspace"), A, C)
 
 
-def on_route(route, A, force, compile_at_any_size):
+def on_route(way, A, force, compile_at_any_size):
     """The matrix and the options that lead there."""
-    if route in ("sparse factor", "pieces"):
+    if way in ("sparse factor", "pieces"):
         compile_at_any_size(densest=0.5)
-    if route == "pieces":
+    if way == "pieces":
         force_distributed(force, tile=12, bundle=60)
-    if route == "tiles":
+    if way == "tiles":
         force(largest_copy=0)
         return da.from_array(dense(A), 20), {"chunks": 20}
-    return aslinearoperator(A) if route == "operator" else A, {"factor": route not in ("steps", "operator")}
+    return aslinearoperator(A) if way == "operator" else A, {"factor": way not in ("steps", "operator")}
 
 
-@pytest.mark.parametrize("route", ["sparse factor", "pieces", "tiles", "steps", "operator"])
+@pytest.mark.parametrize("way", ["sparse factor", "pieces", "tiles", "steps", "operator"])
 @pytest.mark.parametrize("name", ["islands", "fixed unknowns", "second-order walk"])
-def test_every_route(name, route, force, compile_at_any_size):
-    A, C, Z = case(name, 16 if (route, name) == ("operator", "second-order walk") else 36)
-    is_found = name in SPANNING and route not in ("steps", "operator")
-    given, options = on_route(route, A, force, compile_at_any_size)
-    if route == "operator" and name == "fixed unknowns":  # its products cannot resolve a variance of 1e-11
+def test_every_solver(name, way, force, compile_at_any_size):
+    A, C, Z = case(name, 16 if (way, name) == ("operator", "second-order walk") else 36)
+    is_found = name in SPANNING and way not in ("steps", "operator")
+    given, options = on_route(way, A, force, compile_at_any_size)
+    if way == "operator" and name == "fixed unknowns":  # its products cannot resolve a variance of 1e-11
         C, Z = C[:-1], exactly(A, C[:-1])
     result = check_every_call(given, Z, slack=1e-14 * is_found, constraints="nullspace" if is_found else C, **options)
-    assert result.factored == (route not in ("steps", "operator"))
+    assert result.factored == (way not in ("steps", "operator"))
     if result.factored:
         check_logdet(f := dmincos.factorize(given, constraints=C), A, C)
-        assert ("pieces" in repr(f)) == (route == "pieces")
+        assert ("pieces" in repr(f)) == (way == "pieces")
 
 
 @pytest.mark.parametrize(
@@ -265,7 +265,7 @@ def test_bad_constraints_are_refused_by_cause(name):
         assert getattr(caught.value, "status", None) == status
 
 
-def test_the_steps_say_what_they_cannot_serve():
+def test_the_iterative_solver_says_what_it_cannot_serve():
     with pytest.raises(InputError, match="the iterative solver cannot find a null space"):
         dmincos.inverse_diagonal(model("mixed units", 20)[0], constraints="nullspace", factor=False)
     with pytest.raises(ConvergenceError, match="singular in a way that the iterative solver cannot find"):

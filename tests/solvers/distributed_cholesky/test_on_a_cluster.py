@@ -26,6 +26,8 @@ from dmincos import ClusterError, InputError, gallery
 from dmincos.cli.clusters import local_cluster
 from dmincos.runners.cluster import ClusterRunner
 
+pytestmark = pytest.mark.slow
+
 CUBE = gallery.poisson3d(9)
 POINTS = np.random.default_rng(0).random((150, 2))
 KERNEL = matern(POINTS, POINTS, 1e-2)
@@ -87,15 +89,15 @@ def test_a_fit(client):
     np.testing.assert_allclose(fit.stderr**2, exact.diagonal())
 
 
-@pytest.mark.parametrize("in_pieces", [True, False])
-def test_constraints_draws_and_correlated_errors(client, in_pieces, force):
-    if not in_pieces:
+@pytest.mark.parametrize("is_distributed", [True, False])
+def test_constraints_draws_and_correlated_errors(client, is_distributed, force):
+    if not is_distributed:
         force("cholesky")
     A = sp.block_diag([grid(22), walk(30, 2), [[0]]], "csr")
     with dask.config.set(scheduler="sync"):
         draws = dmincos.sample(A, 40, seed=2, constraints="nullspace").x
     factor, exact = dmincos.factorize(A, constraints="nullspace"), np.linalg.pinv(dense(A), 1e-10, hermitian=True)
-    assert ("pieces" in str(factor)) == in_pieces and factor.constraints.shape[0] == 4
+    assert ("pieces" in str(factor)) == is_distributed and factor.constraints.shape[0] == 4
     exact[-1] = exact[:, -1] = 0
     for call in BOUNDED.values():  # the first of the columns is a null vector
         assert call(factor, False).error(Exact(exact, exact @ columns(515) * [0, 1, 1])) < 1e-9

@@ -98,14 +98,14 @@ def test_the_bound_is_that_of_one_piece(call, force):
 
 
 @pytest.mark.parametrize("call", BOUNDED)
-def test_an_ill_conditioned_matrix_in_tiles_is_corrected(call, too_large):
+def test_an_ill_conditioned_matrix_in_tiles_is_refined(call, too_large):
     A = np.exp(-(np.subtract.outer(POINTS[:90, 0], POINTS[:90, 0]) ** 2) / 0.08) + 1e-10 * np.eye(90)
     result, error = BOUNDED[call](da.from_array(A, 50), False, chunks=32)
     assert error(Exact(exact_solutions(A, np.eye(90)), exact_solutions(A, columns(90)))) <= result.error_bound <= 1e-6
 
 
 @pytest.mark.parametrize("options", [{}, {"out": "x.zarr", "symmetric": True}])
-def test_correcting_rounds_of_the_whole_inverse(options, pieces):
+def test_refining_rounds_of_the_whole_inverse(options, pieces):
     A = (CUBE - (np.linalg.eigvalsh(dense(CUBE))[0] - 1e-10) * sp.eye_array(729)).tocsr()
     result = dmincos.inverse(A, factor=True, chunks=400, **options)
     assert result.iterations > 1 and true_error(A, result.X, exact_solutions(A, np.eye(729))) <= result.error_bound
