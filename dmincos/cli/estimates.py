@@ -88,7 +88,7 @@ def _whole(request: Request, chosen: Estimate, others: list[Estimate]) -> Figure
     """The chosen solver's figures, and the time of the other kind where that applies too."""
     problem, context = request.problem, request.context
     is_slow = chosen.is_distributed or chosen.setup_seconds > _LONGEST_TRIAL or problem.n > _MOST_TRIED
-    measured = _untried if is_slow and chosen.seconds else _tried
+    measured = _untried if is_slow and not chosen.is_ready else _tried
     own = measured(request, chosen)
     factor = (
         chosen
@@ -115,7 +115,7 @@ def _diagonal(whole: Request, ordering_seconds: float) -> Figures:
     problem, context = whole.problem, whole.context
     need = Diagonal(problem, context).need
     chosen, *others = rank(Request(problem, need, context, whole.solvers, findings=whole.findings))
-    if not chosen.seconds:  # a fault of the matrix
+    if chosen.is_ready:  # a fault of the matrix
         return {}
     scratch = 0 if chosen.is_factor else need.work.threads * problem.n * _SCRATCH_PER_ROW
     return {
@@ -140,5 +140,5 @@ def estimate(problem: Problem, context: Context) -> Figures:
         "factored": chosen.is_factor,
         "choice": _named(chosen),
         **_whole(request, chosen, others),
-        **(_diagonal(request, ordering_seconds) if chosen.seconds else {}),
+        **({} if chosen.is_ready else _diagonal(request, ordering_seconds)),
     }

@@ -99,7 +99,7 @@ class Forest:
 class SupernodalFactor(Forest, Factor):
     """A whole sparse factor. The matrix's `entries`, on the analysed pattern, are factored unless `values` are given.
 
-    `structure_for` shares the fronts out among a number of threads. That is the work of one call, and is not kept.
+    `structure_for` shares the fronts out among a number of threads. Each call asks it anew, with its own threads.
     """
 
     def __init__(

@@ -47,7 +47,7 @@ class ChunkedMatrix(Matrix):
         """The bytes up to which every worker may have the whole matrix."""
         return min(self.limits.largest_copy, self.runner.worker_memory() / _COPIES_PER_WORKER)
 
-    @once
+    @once  # a second check would count the memory that the tiles have taken against them
     def _require_room(self, *, may_spill: bool) -> None:
         """Refuse a dense matrix that cannot be loaded, and warn of one that must take long, before any is read."""
         n, runner = self.n, self.runner

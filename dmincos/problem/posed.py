@@ -12,7 +12,7 @@ NULL_SPACE = "nullspace"
 
 
 class Problem(NamedTuple):
-    """The numbers, their labels and the constraints. It never changes, and knows nothing of where it is solved."""
+    """The numbers, their labels and the constraints. It never changes, and a kept one belongs to no scheduler."""
 
     matrix: Matrix
     constraints: Any = None  # as the caller asked for them: rows in CSR form, or `NULL_SPACE`

@@ -25,5 +25,5 @@ class LogDeterminant(Query[float]):
         answer, matrix = state.logdet(self.context), self.problem.matrix
         answer.is_accepted, answer.numbers = math.isfinite(answer.bound), (answer.value,)
         if matrix.gram and not matrix.is_kept and answer.bound > _DOUBTFUL and matrix.has_cheap_qr(self.context.limits):
-            answer.prefers_fallback = not answer.sharper or answer.sharper() > _DOUBTFUL
+            answer.prefers_fallback = not answer.tighter_bound or answer.tighter_bound() > _DOUBTFUL
         return answer

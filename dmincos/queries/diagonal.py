@@ -52,7 +52,7 @@ class Diagonal(Query[np.ndarray]):
         solver = state.column_solver(CONTRACTION, self.context)
         solved = solved_forms(solver, unit_columns(self.problem.n, missing), identity_columns=len(missing))
         answer.value[missing], bound = solved.value, max(answer.bound, solved.bound)
-        obstacle = answer.obstacle if solver.is_vouched_for else solved.obstacle
+        obstacle = answer.obstacle if solver.is_certified else solved.obstacle
         return replace(
             answer, bound=bound, reached=bound, is_enough=bound <= self.rtol, numbers=(answer.value,), obstacle=obstacle
         )
@@ -61,7 +61,7 @@ class Diagonal(Query[np.ndarray]):
         """A better answer: by a sweep, if its worst case of rounding can meet `rtol`, and else by refinement."""
         solver = state.column_solver(CONTRACTION, self.context)
         is_met, is_wanted, s = selected.bound <= self.rtol, solver.refines_anyway(self.problem.n), solver.matrix.s
-        if not solver.is_vouched_for or (is_met and not is_wanted):
+        if not solver.is_certified or (is_met and not is_wanted):
             return replace(selected, obstacle=solver.obstacle(), is_enough=is_met, refine=None)
         largest = np.argsort(selected.value / s / s)[-FEW:]
         if isinstance(state, Sweeps) and not is_wanted and solver.plain_floor(largest) < self.rtol:

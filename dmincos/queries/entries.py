@@ -70,7 +70,7 @@ class _Entries(Query[Any]):
 
     def _from_columns(self, state: Solves, selected: Answer[np.ndarray]) -> Answer[np.ndarray]:
         solver = state.column_solver(self.rtol * math.sqrt(self.problem.n) / MARGIN, self.context)
-        if not solver.is_vouched_for:
+        if not solver.is_certified:
             return solver.unsolved(np.zeros(len(self.rows)))
         is_sound = selected.bound <= self.rtol
         if selected.reached < 1 and not can_refine_columns(solver.matrix, self.count, solver.sweep.runner.threads):

@@ -26,6 +26,8 @@ from dmincos.steps import ROUNDOFF
 _TARGET = 1e-3  # the residual that a plan aims at, so that each pass over B gains three digits
 _AS_GOOD_AS_QR = 1e-11  # what the rounding of BᵀB may cost before a cheap QR is preferred
 _SMALL_TRIANGLE = 500  # columns, up to which a QR is worth its passes wherever BᵀB would miss `rtol`
+_NEGLIGIBLE = 1e-3  # of `rtol`: rounding up to which BᵀB alone will surely give the standard errors
+_MOST_CANCELLATION = 100  # times what is left of the squared residual, that the last step may have taken off it
 _LAST_DIGIT = 1e-15  # a relative change of the estimates that no further pass is spent on
 
 
@@ -61,15 +63,15 @@ class Estimates(Query[Fitted]):
         # Planning on random probes, and not on Bᵀy, is what exposes a rank deficiency.
         solver = state.column_solver(_TARGET, self.context)
         by, blank.obstacle = solver.sensitivity, solver.obstacle()
-        if not solver.is_vouched_for:
+        if not solver.is_certified:
             return blank
         noise = min(by.last_digits * by.norm, solver.contraction)  # from rounding BᵀB, unless the factor never saw that
 
-        needs_design = noise > self.rtol / 1000  # so that BᵀB alone might not give the standard errors
+        needs_design = noise > _NEGLIGIBLE * self.rtol
 
         def first(_: Answer[Fitted]) -> Answer[Fitted]:
             start = blank.value._replace(x=solver.applied(moments), needs_design=needs_design)
-            return self._refined(solver, state.gauge(), start)
+            return self._refined(solver, state.measured_matrix(), start)
 
         return replace(blank, prefers_fallback=not noise <= self._allowed_noise(), refine=first)
 
@@ -98,7 +100,7 @@ class Estimates(Query[Fitted]):
         # An operator's products cannot be made precise, so its fit is done once the corrections are small.
         error = bound if design.has_entries or not bound < 1 else change
 
-        is_settled = (abs(gain) <= 100 * fitted.squares).all() or passes > 2  # else the misfits would cancel
+        is_settled = (abs(gain) <= _MOST_CANCELLATION * fitted.squares).all() or passes > 2
         answer = Answer(fitted, bound, reached=error, is_accepted=error <= LEAST_FIT_TOLERANCE, size=change)
         answer.is_enough = change * min(solver.contraction, 1) < _LAST_DIGIT and error <= rtol and is_settled
         answer.obstacle = solver.obstacle()

@@ -33,6 +33,7 @@ logger = logging.getLogger("dmincos")
 
 _FEWEST_ROWS = 256  # fewer are solved for more quickly than selected inversion runs
 _ROUGHEST = 0.1  # relative error, up to which the bounds on a form's terms hold
+_ROOT_MARGIN = 1.2  # by which the root of a selected variance, even one that rough, is raised to an upper bound
 _FEW_PAIRS = 400  # of entries in a row. Summing over more than these, and than n, takes longer than a solve
 
 Kept = tuple[np.ndarray, float]  # a block's forms, and their largest relative error
@@ -55,7 +56,7 @@ def _gathered(runner: Runner, held: Held, rtol: float) -> Answer[np.ndarray]:
 
 def solved_forms(solver: ColumnSolver, columns: Any, *, identity_columns: int = 0) -> Answer[np.ndarray]:
     """Each column's vᵀA⁻¹v. `identity_columns` counts them, if they are such."""
-    if not solver.is_vouched_for:
+    if not solver.is_certified:
         return solver.unsolved(np.zeros(columns.shape[1]))
     logger.debug("solving for %d form(s)", columns.shape[1])
     rtol, (blocks, inputs) = solver.context.rtol, blocks_of(columns, solver.spans(columns.shape[1]))
@@ -98,7 +99,7 @@ def _selected_forms(state: Selects, rows: sp.csr_array, context: Context) -> tup
     )
     forms, errors = out[0], form_errors(out[0], out[1], np.diff(rows.indptr), found.bound, found.of_factor)
     missed = np.flatnonzero(errors > min(context.rtol, _ROUGHEST))
-    if len(missed) and (better := state.forms_by_substitution(rows[missed], 1.2 * roots, context)):
+    if len(missed) and (better := state.forms_by_substitution(rows[missed], _ROOT_MARGIN * roots, context)):
         forms[missed], errors[missed] = better
     return replace(found, value=forms), errors
 

@@ -61,7 +61,7 @@ class Factorization(Judged, Prepared):
         made._problem = problem.kept()
         made._state = state.kept(made._problem, query.context)
         made.shape, made.gram, made.constraints = (problem.n, problem.n), problem.gram, ending.constraints
-        made.logdet, made._bound = answer.value, answer.sharper or partial(float, answer.bound)
+        made.logdet, made._bound = answer.value, answer.tighter_bound or partial(float, answer.bound)
         made.seconds, (made._nonzeros, made._ordering) = ending.seconds, state.factor_summary(query.context)
         return made
 

@@ -50,8 +50,8 @@ class Answer(Generic[V]):
         A solver of last resort would be clearly more accurate at little cost, so any such should answer instead.
     is_released
         The value has been given up, to make room for that of the refined answer.
-    sharper
-        Gives a lower bound than `bound`, which can wait until the caller asks for it.
+    tighter_bound
+        Gives a tighter upper bound than `bound`, which can wait until the caller asks for it.
     refine
         Makes a better answer from this one, which it may `release` first.
     """
@@ -70,7 +70,7 @@ class Answer(Generic[V]):
     of_factor: float = 0.0
     prefers_fallback: bool = False
     is_released: bool = False
-    sharper: Callable[[], float] | None = None
+    tighter_bound: Callable[[], float] | None = None
     refine: Callable[[Answer[V]], Answer[V]] | None = None
 
     @classmethod

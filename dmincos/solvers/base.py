@@ -53,6 +53,10 @@ class Estimate(NamedTuple):
         It is ranked as if it took this many times as long, to allow for what the time leaves out.
     setup_seconds
         The part of the time that passes before any column is solved for.
+    nbytes
+        The memory that it needs, on all the workers together.
+    is_ready
+        Its state exists already, which ends the ranking.
     is_factor, is_distributed
         Whether it factors the matrix, and whether the workers then hold the factor between them.
     shortage
@@ -73,6 +77,7 @@ class Estimate(NamedTuple):
     handicap: float = 1.0
     setup_seconds: float = 0.0
     nbytes: float = 0.0
+    is_ready: bool = False
     is_factor: bool = False
     is_distributed: bool = False
     shortage: str = ""
@@ -84,7 +89,7 @@ class Estimate(NamedTuple):
     @classmethod
     def ready(cls, method: str, state: State) -> Estimate:
         """The estimate for a state that exists already. Nothing is cheaper, so it ends the ranking."""
-        return cls(method, 0, lambda: state, is_factor=state.factored)
+        return cls(method, 0, lambda: state, is_ready=True, is_factor=state.factored)
 
     @property
     def ranked_seconds(self) -> float:

@@ -44,7 +44,8 @@ def is_quickly_refined(matrix: Operator, columns: int) -> bool:
 
 
 def can_refine_columns(matrix: Operator, columns: int, threads: int) -> bool:
-    """Whether the caller would wait for that. For a dense matrix it takes as long as some thirty factorings."""
+    """Whether refining so many columns is quick enough to do unasked."""
+    # For a dense matrix it takes as long as some thirty factorings, which is always accepted.
     seconds = columns * (1e-7 * matrix.n + 2e-9 * (matrix.nonzeros or 20 * matrix.n)) / threads
     return matrix.is_dense or seconds <= _LONGEST_REFINEMENT
 
@@ -162,14 +163,14 @@ class ColumnSolver:
     sensitivity: Sensitivity
     contraction: float  # about how much of an error one use of the program leaves
     scale: np.ndarray | None = None  # S, if the program is for S·A·S
-    sharpens: bool = False  # entries that are refined at all are worth taking to full precision
+    wants_full_precision: bool = False  # entries that are refined at all are worth taking to full precision
 
     @property
     def matrix(self) -> Operator:
         return self.sweep.matrix
 
     @property
-    def is_vouched_for(self) -> bool:
+    def is_certified(self) -> bool:
         """Whether probes have shown that the program is an approximate inverse, and so that A has one."""
         return math.isfinite(self.sensitivity.norm)
 
@@ -180,7 +181,7 @@ class ColumnSolver:
 
     def refines_anyway(self, identity_columns: int) -> bool:
         """Whether so many columns of the identity are refined even if they meet `rtol`, to keep the bound sharp."""
-        is_rough = self.sharpens and self.plan.history[-1].residual > ROUGH
+        is_rough = self.wants_full_precision and self.plan.history[-1].residual > ROUGH
         return is_rough and is_quickly_refined(self.matrix, identity_columns)
 
     def spans(self, columns: int) -> list[slice]:
@@ -197,7 +198,7 @@ class ColumnSolver:
     ) -> Outcome:
         """Solve for blocks that each have their own request. `identity_columns` counts them, if they are such."""
         rtol, most = self.context.rtol, self.context.options.maxiter // max(self.plan.iterations, 1)
-        later = min(FULL_PRECISION / rtol, 1) if identity_columns and self.sharpens else 1
+        later = min(FULL_PRECISION / rtol, 1) if identity_columns and self.wants_full_precision else 1
         first = later if self.refines_anyway(identity_columns) else 1
         allowed = later * min(rtol, 0.1) / 100 / self.sensitivity.norm  # so that rounding takes a hundredth of rtol
         job, stages = self._work(Job(judge, self.scale, most, from_sums, allowed, (first, later), Block))
@@ -218,7 +219,7 @@ class ColumnSolver:
         answer.iterations, answer.obstacle = self.plan.iterations * outcome.rounds, self.obstacle(outcome.rounds)
         if outcome.rounds > 1 and self.scale is None:
             answer.sensitivity = self.sensitivity.last_digits * self.sensitivity.norm / CONFIDENCE[FEW]
-        if outcome.rounds > 1 and identity_columns and self.sharpens:
+        if outcome.rounds > 1 and identity_columns and self.wants_full_precision:
             answer.bound = max(answer.bound, min(self.context.rtol, FULL_PRECISION) / 2)
         return answer
 

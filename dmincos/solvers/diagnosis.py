@@ -15,6 +15,7 @@ from dmincos.problem.posed import Problem
 from dmincos.solvers.plans import Obstacle
 
 NULL_QUOTIENT = 1e-14  # a Rayleigh quotient, with the diagonal scaled to 1, that is zero to working precision
+SINGULAR_FROM = 0.5  # the relative change of A⁻¹ that A's last digits could make, from which A counts as singular
 
 _MOST_NAMED = 8  # unknowns in a message
 _INVOLVED = 1e-4  # of a vector's largest entry, from which an unknown counts as one that it lives on

@@ -14,7 +14,7 @@ from dmincos.errors import FAULTS, MAXITER, STALLED
 from dmincos.steps import Program, Round
 
 PROBES = 32  # one panel
-_PROVES_AN_INVERSE = 0.99  # a residual ‖I − A·X‖ below 1, with a margin for the probes
+PROVES_AN_INVERSE = 0.99  # a residual ‖I − A·X‖ below 1, with a margin for the probes
 
 
 def probes(n: int, rng: np.random.Generator, count: int = PROBES) -> np.ndarray:
@@ -58,7 +58,7 @@ class Plan:
     @property
     def is_stuck(self) -> bool:
         """Whether no residual so far is below 1, where it would prove that A has an inverse."""
-        return not min([self.attainable, *(entry.residual for entry in self.history)]) < _PROVES_AN_INVERSE
+        return not min([self.attainable, *(entry.residual for entry in self.history)]) < PROVES_AN_INVERSE
 
     @property
     def is_hopeless(self) -> bool:

@@ -43,7 +43,8 @@ class ProgramState(Inverts, Solves, Sweeps):
         """The graphs for this call. `width` is that of a sweep to be resumed."""
 
     @abstractmethod
-    def planner(self, context: Context, on_step: Tick = None) -> Planner: ...
+    def planner(self, context: Context, on_step: Tick = None) -> Planner:
+        """What finds this call's programs. It calls `on_step` after each step on the probes."""
 
     @abstractmethod
     def residual_for_diagonal(self, context: Context) -> float:
@@ -101,7 +102,7 @@ class ProgramState(Inverts, Solves, Sweeps):
         inversion = self.inversion(sweep, store, context)
 
         def run(plan: Plan) -> tuple[Answer[Inverse], float]:
-            return inversion.answer(plan, is_resumed=plan is resumed)
+            return inversion.answer(plan, is_resumed=plan == resumed)  # the store has that plan's blocks
 
         def tighten(plan: Plan, shortfall: float) -> Plan:
             return self._beyond_floor(self.planner(context).tightened(plan, shortfall), context)

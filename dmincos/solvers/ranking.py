@@ -46,14 +46,14 @@ def rank(request: Request) -> list[Estimate]:
 
     This is a best-first search: the estimate that could be the lowest is sharpened, until that one is final.
     """
-    estimates: dict[Solver, Estimate] = {}
+    estimates, forced = dict[Solver, Estimate](), request.context.forced_solver
     with request.cleanups:
         for solver in able_solvers(request):
-            if not solver.is_last_resort and (estimate := solver.estimate(request)):
-                if not estimate.seconds:
+            if (not solver.is_last_resort or solver.name == forced) and (estimate := solver.estimate(request)):
+                if estimate.is_ready:
                     return [estimate]
                 estimates[solver] = estimate
-        while contenders := _contenders(estimates, request.context.forced_solver):
+        while contenders := _contenders(estimates, forced):
             leader = min(contenders, key=lambda solver: _optimistic_seconds(estimates[solver]))
             if not (sharpen := estimates[leader].sharpen):
                 return [estimates.pop(leader), *estimates.values()]
@@ -63,7 +63,10 @@ def rank(request: Request) -> list[Estimate]:
             else:
                 del estimates[leader]
     reasons = (
-        f"the factor does not fit: {each.shortage}" if each.shortage else each.objection for each in estimates.values()
+        f"{'the factor' if each.is_factor else each.method} does not fit: {each.shortage}"
+        if each.shortage
+        else each.objection
+        for each in estimates.values()
     )
     raise InputError(". ".join(reasons) or "no solver can serve this call")
 
@@ -71,7 +74,8 @@ def rank(request: Request) -> list[Estimate]:
 def prepared(request: Request) -> State:
     """The state that was kept, if it can serve; or else the cheapest solver's, after a warning if that is slow."""
     kept, has_constraints = request.kept, request.problem.constraints is not None
-    if kept and (kept.constraints is not None or not has_constraints) and (state := kept.resumed(request)):
+    state = kept.resumed(request) if kept and (kept.constraints is not None or not has_constraints) else None
+    if state and (isinstance(state, request.need.abilities) or state.obstacle.name):
         return state
     chosen, *others = rank(request)
     logger.info("n = %d: %s, estimated at %.3g s", request.problem.n, chosen.method, chosen.seconds)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dmincos.errors import InputError
 from dmincos.pickles import Plain
 from dmincos.problem.posed import Problem
 from dmincos.solvers.base import Solver
@@ -28,6 +29,6 @@ def restored_state(plain: Plain | None, problem: Problem) -> State | None:
     """The state whose `plain` form a pickle holds."""
     if plain is None:
         return None
-    restore = next(solver.restore for solver in SOLVERS if solver.name == plain["solver"])
-    assert restore
+    if not (restore := next((solver.restore for solver in SOLVERS if solver.name == plain["solver"]), None)):
+        raise InputError(f"this pickle is of the solver {plain['solver']!r}, which this dmincos lacks; upgrade dmincos")
     return restore(plain, problem, restored_state)

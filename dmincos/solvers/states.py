@@ -109,7 +109,7 @@ class Solves(State):
     def column_solver(self, target: float, context: Context) -> ColumnSolver:
         """A means to solve for any columns. An iterative one aims at a residual ‖I − A·X‖ of `target`."""
 
-    def gauge(self) -> Operator:
+    def measured_matrix(self) -> Operator:
         """The matrix in whose units and rounding the errors of solves are measured."""
         return self.problem.matrix.operator
 
@@ -118,13 +118,13 @@ class Solves(State):
 
 
 class SolvesDirectly(State):
-    """Its M is a `CertifiedSystem`."""
+    """A state whose solves have a bound of their own, and so need no residual. See `CertifiedSystem`."""
 
     @abstractmethod
     def map_columns(
         self, use: Callable[[CertifiedSystem, np.ndarray], Any], columns: Any, context: Context
     ) -> tuple[Held, list[slice]]:
-        """A held pair for each block of the columns, whose first half is what `use` makes of it; and the blocks."""
+        """Call `use` on each block of the columns. Returns handles on pairs of its result and 0, and the blocks."""
 
 
 class Sweeps(State):

@@ -13,6 +13,7 @@ from dmincos.calls.posing import pose
 from dmincos.context import Context
 from dmincos.options import Options
 from dmincos.solvers import choosing
+from dmincos.solvers.answers import Answer
 from dmincos.solvers.base import Estimate, Request, Solver
 from dmincos.solvers.ranking import rank
 from dmincos.solvers.states import Determines, Roots, State
@@ -29,6 +30,41 @@ def test_the_solver_in_the_manual_is_added_by_one_line(monkeypatch, log):
     np.testing.assert_allclose(dmincos.inverse_diagonal(factor).diagonal, 1 / A.diagonal())
     dmincos.factorize(dmincos.gallery.poisson2d(5))
     assert log("answered by ") == ["Logarithms", "Cholesky", "Cholesky"]
+
+
+def test_a_kept_state_serves_only_the_calls_that_it_has_an_ability_for(monkeypatch, log):
+    @dataclass(frozen=True, eq=False, kw_only=True)
+    class Unit(Determines):
+        def logdet(self, context):
+            return Answer(0.0, 0.0)
+
+        def factor_summary(self, context):
+            return 0, "none"
+
+        def kept(self, problem, context):
+            return self
+
+        def resumed(self, request):
+            return self
+
+    unit = Solver("unit", (Unit,), lambda request: Estimate("none", 0, lambda: Unit(problem=request.problem)))
+    monkeypatch.setattr(choosing, "SOLVERS", (*choosing.SOLVERS, unit))
+    factor = dmincos.factorize(np.eye(3))
+    np.testing.assert_allclose(dmincos.solve(dmincos.factorize(factor), [1, 2, 3]).x, [1, 2, 3])
+    assert dmincos.factorize(np.eye(3), constraints=np.ones(3)).logdet == pytest.approx(0, abs=1e-12)
+    assert log("answered by ") == ["Unit", "Unit", "Cholesky", "ConstrainedFactor"]
+
+
+def test_a_last_resort_can_be_forced(force, log):
+    force("dense_qr")
+    np.testing.assert_allclose(dmincos.inverse_diagonal(np.eye(3, 2) * 2, gram=True).diagonal, 0.25)
+    assert log("answered by ") == ["DenseQR"]
+
+
+def test_a_pickle_of_an_unknown_solver_is_refused():
+    restore, (kind, version, plain) = dmincos.factorize(np.eye(2)).__reduce__()
+    with pytest.raises(dmincos.InputError, match="solver 'later'.*upgrade"):
+        restore(kind, version, plain | {"_state": {"solver": "later"}})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

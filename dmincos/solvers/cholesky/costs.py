@@ -10,13 +10,14 @@ from dmincos.solvers.work import Work
 # Seconds of factoring, below which the tasks of a distributed factor cost more than they share.
 WORTH_DISTRIBUTING = 2.0
 _USEFUL_THREADS = 2  # the most that the fronts of one process are counted on to keep busy
-_SELECTING = 3  # factorings that a factoring and a selected inversion take together
+SELECTING = 3  # factorings that a factoring and a selected inversion take together
+MEASURED_SOLVE = 3  # bare solves that a solve takes with its residual and its bound
 
 
 def factor_seconds(work: Work, analysis: Analysis, worker_threads: int | None = None) -> float:
     """The time to factor, and then to do the work."""
     factoring = analysis.uncached_seconds / min(worker_threads or work.threads, _USEFUL_THREADS)
-    return _SELECTING * factoring if work.selects else factoring + work.shared(analysis.column_seconds)
+    return SELECTING * factoring if work.selects else factoring + work.shared(analysis.column_seconds)
 
 
 def least_distributed_share(threads: int) -> float:

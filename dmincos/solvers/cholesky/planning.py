@@ -16,7 +16,7 @@ from dmincos.bounds.probing import probed_norm
 from dmincos.kernels.blas_threads import serial_blas
 from dmincos.operators.preconditioned import FactorSystem
 from dmincos.solvers.cholesky.diagnosis import diagnosed, weakest_direction
-from dmincos.solvers.diagnosis import Subject
+from dmincos.solvers.diagnosis import SINGULAR_FROM, Subject
 from dmincos.solvers.plans import STEP_LIMIT, Plan, Planner, probes
 from dmincos.steps import ROUNDOFF, Round, Step, or_infinite
 
@@ -25,9 +25,13 @@ logger = logging.getLogger("dmincos")
 _DROPS_ABOVE = 3000  # unknowns, from which skipping where the inverse has faded saves time
 _MOST_ROUNDS = 30  # enough to gain nine digits where each round only halves the error
 _LEAST_GAIN = 0.8  # a round that leaves more of the residual than this has met the floor of rounding
-_SURELY_REGULAR = 0.1  # a `_doubt` below which the matrix is far from singular
+_SURELY_REGULAR = 0.1  # a `_singularity` below which the matrix is far from singular
 _TIGHTEST_DROP = 1e-6  # the residual that skipped work is sized for, even if the target is looser
 _MARGIN = 10  # between the error that probes show and the bound that others will give
+_AIM = 0.9  # of the target, which leaves room for the probes' sampling error
+_ROOM_FOR_ONE_STEP = 2.5  # the same, as a factor, where only ten probes are used
+_AS_GOOD = 1.15  # times the least residual, within which a shorter program is preferred
+_HAS_INVERSE = 0.5  # the `Plan.attainable` where probes have shown an inverse, and not how well it can be found
 _FIRST_ROUND = Round((Step(length=1.0),))
 
 
@@ -52,8 +56,8 @@ def _rounds(system: FactorSystem, rng: np.random.Generator) -> Iterator[tuple[fl
         x += length * direction
 
 
-def _doubt(system: FactorSystem, residual: float, norm: float) -> float:
-    """The residual plus what the matrix's last digits could add. From a half on, it is singular to that precision."""
+def _singularity(system: FactorSystem, residual: float, norm: float) -> float:
+    """The residual plus what the matrix's last digits could add. See `SINGULAR_FROM`."""
     matrix = system.matrix
     return or_infinite(residual + (matrix.rounding.last_digits + matrix.entry_error) * norm)
 
@@ -63,7 +67,7 @@ def _foreseen_residual(system: FactorSystem) -> float:
     if not math.isfinite(trace := system.formed_trace()):
         return math.inf
     least, most = system.matrix.s_range
-    return _doubt(system, system.matrix.skew * trace, trace) * most / least
+    return _singularity(system, system.matrix.skew * trace, trace) * most / least
 
 
 def _plan_from_rows(system: FactorSystem, subject: Subject, seed: int) -> Plan:
@@ -71,7 +75,7 @@ def _plan_from_rows(system: FactorSystem, subject: Subject, seed: int) -> Plan:
     plan = Plan.unstarted(system.n)
     if not math.isfinite(probed_norm(system.matrix, system.precondition, seed)):
         return plan.stopped_by(weakest_direction(system, subject))
-    return Plan((_FIRST_ROUND,), plan.history * 2, attainable=0.5).at_floor()
+    return Plan((_FIRST_ROUND,), plan.history * 2, attainable=_HAS_INVERSE).at_floor()
 
 
 def plan_in_extended_precision(system: FactorSystem, rtol: float, seed: int, maxiter: int, fewest: int) -> Plan:
@@ -109,7 +113,9 @@ def plan_in_extended_precision(system: FactorSystem, rtol: float, seed: int, max
 
 def single_step(n: int, square: float) -> Plan:
     """The plan for solves with a factor whose ‖I − A·M‖² is about `square`."""
-    return Plan((_FIRST_ROUND,), [Accuracy(math.sqrt(n), 1.0), Accuracy.of((square, square), n)], attainable=0.5)
+    return Plan(
+        (_FIRST_ROUND,), [Accuracy(math.sqrt(n), 1.0), Accuracy.of((square, square), n)], attainable=_HAS_INVERSE
+    )
 
 
 def _plan_of_one_step(system: FactorSystem, rng: np.random.Generator, target: float) -> Plan | None:
@@ -117,7 +123,9 @@ def _plan_of_one_step(system: FactorSystem, rng: np.random.Generator, target: fl
     v = probes(system.n, rng, 10)  # fewer would need the kernels for narrow panels too
     square, s = _mean_square(v - system.multiply(x := system.precondition(v))), system.matrix.s
     gain = math.sqrt(_mean_square(x / s[:, None])) / s.min()  # at least ‖(S·A·S)⁻¹‖, in the mean
-    if not (math.sqrt(square) <= min(target, 0.1) / 2.5 and _doubt(system, 0, gain) < _SURELY_REGULAR):
+    if not (
+        math.sqrt(square) <= min(target, 0.1) / _ROOM_FOR_ONE_STEP and _singularity(system, 0, gain) < _SURELY_REGULAR
+    ):
         return None
     limit = min(target, _TIGHTEST_DROP) / (10 * system.n)  # all that is dropped comes to under a fiftieth of that
     first = _FIRST_ROUND._replace(negligible=(limit, limit) if system.n > _DROPS_ABOVE else None)
@@ -143,9 +151,9 @@ def plan_refinement(
         lengths, found, is_met, is_cut_short = list[float](), list[Certificate](), False, False
         for length, certificate in _rounds(system, rng):
             lengths, found = [*lengths, length], [*found, certificate]
-            doubts = [_doubt(system, each.norms.ses, each.norms.sxs) for each in found]
+            singularities = [_singularity(system, each.norms.ses, each.norms.sxs) for each in found]
             figures = np.array([(each.accuracy.residual, each.norms.ses) for each in found])
-            if len(found) >= fewest and figures[-1, 0] <= 0.9 * target and doubts[-1] < 0.5:
+            if len(found) >= fewest and figures[-1, 0] <= _AIM * target and singularities[-1] < SINGULAR_FROM:
                 is_met = True
                 break
             if len(found) > 1 and not (figures[-1] < _LEAST_GAIN * figures[:-1].min(axis=0)).any():
@@ -153,17 +161,19 @@ def plan_refinement(
             if len(found) >= min(maxiter, _MOST_ROUNDS):
                 is_cut_short = len(found) >= maxiter
                 break
-    if not min(doubts) < 0.5:
+    if not min(singularities) < SINGULAR_FROM:
         return Plan.unstarted(system.n).stopped_by(diagnosed(system, subject))
     count = len(found)
     if not (is_met or is_cut_short):  # the shortest program that is about as good as any
         figures = figures.clip(1e-150, 1e150)
-        count = 1 + int(np.argmin(np.maximum(np.nan_to_num(figures / figures.min(axis=0), nan=1).max(axis=1), 1.15)))
+        count = 1 + int(
+            np.argmin(np.maximum(np.nan_to_num(figures / figures.min(axis=0), nan=1).max(axis=1), _AS_GOOD))
+        )
     program = tuple(Round((Step(length=length),)) for length in lengths[:count])
-    if is_met and fewest == 1 and count > 1 and doubts[0] < _SURELY_REGULAR:  # often few columns need refining
+    if is_met and fewest == 1 and count > 1 and singularities[0] < _SURELY_REGULAR:  # often few columns need refining
         limit = math.sqrt(max((0.8 * min(target, _TIGHTEST_DROP)) ** 2 - figures[-1, 0] ** 2, 0) / system.n)
         program = (program[0], program[1]._replace(negligible=(limit, limit) if limit else None), *program[2:])
-    plan = Plan(program, [start, *(each.accuracy for each in found[:count])], attainable=min(doubts))
+    plan = Plan(program, [start, *(each.accuracy for each in found[:count])], attainable=min(singularities))
     return plan if is_met else plan.stopped_by(STEP_LIMIT) if is_cut_short else plan.at_floor()
 
 

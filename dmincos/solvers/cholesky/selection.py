@@ -14,6 +14,7 @@ from dmincos.factors.base import Places, Selected
 from dmincos.factors.pattern import Pattern
 from dmincos.operators.preconditioned import FactorSystem
 from dmincos.solvers.answers import Answer, refined
+from dmincos.solvers.diagnosis import SINGULAR_FROM
 
 # Probes, and the directions in which the factor's own error is first taken out. Each is tried only if the last missed.
 _TRIES = (FEW, 0), (MANY, 0), (MANY, 32), (MANY, 128)
@@ -41,7 +42,9 @@ class _Selection:
         """The entries with the bound from that one of the `_TRIES`."""
         (count, rank), later = _TRIES[attempt], _TRIES[attempt + 1 :]
         system, values = self.system, self.found.values
-        if not (self.sensitivity < 0.5 or system.is_from_rows):  # perhaps singular, which is the planner's to say
+        if not (
+            self.sensitivity < SINGULAR_FROM or system.is_from_rows
+        ):  # perhaps singular, which is the planner's to say
             return Answer(values)
         known = deflation(system, rank, self.seed) if rank else None
         probed = Probed.by(system, count, self.seed, rank) if attempt else self.first

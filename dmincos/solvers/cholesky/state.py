@@ -95,8 +95,8 @@ class Factored(ProgramState, HasFactor):
 
     def beats_solving(self, columns: int, context: Context) -> bool:
         with_factoring = self.seconds(Work(0, 0, context.runner.threads, selects=True), context)
-        selecting = 2 / 3 * with_factoring
-        return 3 * columns * self._column_seconds(context) > selecting  # a measured solve takes about three bare ones
+        selecting = with_factoring * (1 - 1 / costs.SELECTING)
+        return costs.MEASURED_SOLVE * columns * self._column_seconds(context) > selecting
 
     def _announce_reuse(self, request: Request) -> None:
         """Warn if the work that is left, with the factor at hand, is long."""
@@ -140,7 +140,7 @@ class Factored(ProgramState, HasFactor):
             plan=plan,
             sensitivity=by,
             contraction=self._contraction(by),
-            sharpens=self.matrix.is_dense,
+            wants_full_precision=self.matrix.is_dense,
         )
 
     def selected(self, places: Places, context: Context) -> Answer[np.ndarray]:
@@ -159,7 +159,7 @@ class Factored(ProgramState, HasFactor):
         logdet, deviation = self.system_on_driver(context).factor.logdet, self._deviation(context)
         bound = partial(logdet_bound, logdet, self.matrix)
         delta = deviation.rough if math.isfinite(deviation.rough) else deviation.sharp
-        return Answer(logdet, bound(delta, is_rough=True), sharper=lambda: bound(deviation.sharp))
+        return Answer(logdet, bound(delta, is_rough=True), tighter_bound=lambda: bound(deviation.sharp))
 
     def root(self, rtol: float, context: Context) -> Answer[Root | None]:
         if obstacle := self._failure(context):
@@ -290,7 +290,7 @@ def _widened(room: float, system: Any, extra: Pattern, columns: int) -> FactorSy
     The wider factor must fit twice into `room` bytes.
     """
     wider, threads = system.matrix.analysis(extra), system.threads
-    solving = 3 * columns * system.analysis.column_seconds / threads  # a measured solve takes about three bare ones
+    solving = costs.MEASURED_SOLVE * columns * system.analysis.column_seconds / threads
     if costs.factor_seconds(Work(0, 0, threads, selects=True), wider) < solving and 2 * wider.nbytes < room:
         return factored(system.matrix, wider, threads).with_threads(threads)
     return None

@@ -142,7 +142,7 @@ class Search:
         is_unchecked = len(found) or not len(members)  # else the constrained state will check it
         if is_unchecked and isinstance(inner, Solves):
             solver = inner.column_solver(CONTRACTION, self.context)
-            if not solver.is_vouched_for:
+            if not solver.is_certified:
                 return despite_constraints(solver.obstacle(), factored=inner.factored, wants_null_space=True)
         if len(found):
             rows = sp.vstack([rows, self._null_vectors(solver, found)], format="csr")

@@ -82,9 +82,9 @@ def grounded_problem(problem: Problem, matrix: Operator, shift: np.ndarray) -> P
 def definite_state(request: Request, grounded: Problem, kept: State | None = None, *, by_factor: bool = False) -> State:
     """The cheapest state for the grounded problem, for the request's own work."""
     need = request.need._replace(work=request.need.work._replace(has_given_columns=False))  # it solves for its own too
-    return prepared(
-        Request(grounded, need._replace(factor=True) if by_factor else need, request.context, request.solvers, kept)
-    )
+    if by_factor or need.factor:
+        need = need._replace(factor=True, abilities=need.abilities if Inverts in need.abilities else (HasFactor,))
+    return prepared(Request(grounded, need, request.context, request.solvers, kept))
 
 
 def wrapped(request: Request, grounding: Grounding, inner: State) -> State:
@@ -155,7 +155,7 @@ class Constrained(Grounded, Inverts, Solves, Sweeps):
     def factored(self) -> bool:
         return self.inner.factored
 
-    def gauge(self) -> Operator:
+    def measured_matrix(self) -> Operator:
         return self.grounding.problem.matrix.operator
 
     def kept(self, problem: Problem, context: Context) -> State | None:
@@ -170,7 +170,7 @@ class Constrained(Grounded, Inverts, Solves, Sweeps):
         )
 
     def _applier(self, plain: ColumnSolver) -> Applier:
-        if plain.is_vouched_for:
+        if plain.is_certified:
             return plain.applied, plain.sensitivity.norm
         wants_null_space = isinstance(self.problem.constraints, str)
         return despite_constraints(plain.obstacle(), factored=self.factored, wants_null_space=wants_null_space)
@@ -184,8 +184,10 @@ class Constrained(Grounded, Inverts, Solves, Sweeps):
         if isinstance(applier := find_applier(), Obstacle):
             return applier
         with np.errstate(all="ignore"):
-            found = LowRank(self.gauge(), *applier, grounding.subspace, grounding.diagonal_shift, grounding.components)
-            return on_subspace(found, self.gauge(), Subject.of(self.problem, context)) or found
+            found = LowRank(
+                self.measured_matrix(), *applier, grounding.subspace, grounding.diagonal_shift, grounding.components
+            )
+            return on_subspace(found, self.measured_matrix(), Subject.of(self.problem, context)) or found
 
     def low_rank(self, context: Context) -> LowRank | Obstacle:
         return self._low_rank(lambda: self._applier(self._grounded_solver(CONTRACTION, context)), context)
@@ -194,7 +196,7 @@ class Constrained(Grounded, Inverts, Solves, Sweeps):
         applier = self._applier(plain := self._grounded_solver(target / _SWEEPING, context))
         found = applier if isinstance(applier, Obstacle) else self._low_rank(lambda: applier, context)
         if isinstance(found, LowRank):
-            return constrained_solver(plain, context, self.gauge(), found)
+            return constrained_solver(plain, context, self.measured_matrix(), found)
         plan = Plan.unstarted(self.problem.n).stopped_by(found)
         return replace(plain, plan=plan, sensitivity=plain.sensitivity._replace(norm=math.inf))
 
@@ -264,7 +266,7 @@ class Constrained(Grounded, Inverts, Solves, Sweeps):
         if spread:
             *totals, size = lowering.measured(spread, x, self.grounding.diagonal_shift, self._unscaled_subspace())
             accuracy = Accuracy.of(totals, max(self.problem.n - low_rank.p, 1))
-            bound = _whole_bound(low_rank, before, math.sqrt(size), self.gauge().skew * options.symmetric)
+            bound = _whole_bound(low_rank, before, math.sqrt(size), self.measured_matrix().skew * options.symmetric)
             after = after._replace(accuracy=accuracy, bound=bound)
         # The bound stands in for a residual that only rounding holds up: G's, or one that G's left room for.
         stands_in = found.reached < before.accuracy.residual or found.meets(tighter.rtol)
@@ -305,7 +307,7 @@ class ConstrainedFactor(Constrained, Selects, Determines, Roots):
 
     def selected(self, places: Places, context: Context) -> Answer[np.ndarray]:
         # G⁻¹'s whole diagonal comes along: it bounds the norm, and shows where the subtraction cancels.
-        (rows, columns, _), n, rtol, s = places, self.problem.n, context.rtol, self.gauge().s
+        (rows, columns, _), n, rtol, s = places, self.problem.n, context.rtol, self.measured_matrix().s
         is_diagonal, everything = places.is_diagonal and len(rows) == n, np.arange(n)
         wanted = places if is_diagonal else Places(np.append(rows, everything), np.append(columns, everything))
         found = self.inner.selected(wanted, context.with_options(rtol=rtol / _SELECTING))
@@ -329,8 +331,10 @@ class ConstrainedFactor(Constrained, Selects, Determines, Roots):
         if isinstance(low_rank := self.low_rank(context), Obstacle):
             return Answer(math.nan, obstacle=low_rank)
         found, (change, error) = self.inner.logdet(context), low_rank.logdet(self._unscaled_subspace())
-        error, sharper = error + ROUNDOFF * abs(found.value), found.sharper
-        return Answer(found.value + change, found.bound + error, sharper=sharper and (lambda: sharper() + error))
+        error, tighter_bound = error + ROUNDOFF * abs(found.value), found.tighter_bound
+        return Answer(
+            found.value + change, found.bound + error, tighter_bound=tighter_bound and (lambda: tighter_bound() + error)
+        )
 
     def factor_summary(self, context: Context) -> tuple[int, str]:
         return self.inner.factor_summary(context)
@@ -342,5 +346,5 @@ class ConstrainedFactor(Constrained, Selects, Determines, Roots):
         if not found.value:
             return found
         root = Root(found.value.sweep, partial(_conditioned, low_rank, found.value.correlate), extra=low_rank.extra)
-        bound = found.bound + low_rank.covariance_error(self.gauge().size)
+        bound = found.bound + low_rank.covariance_error(self.measured_matrix().size)
         return Answer.within(root, bound, rtol, iterations=found.iterations)

@@ -11,6 +11,7 @@ import numpy as np
 from dmincos.accuracy import Accuracy
 from dmincos.errors import DIVERGED, FAULTS, INDEFINITE, MAXITER, SINGULAR, STALLED
 from dmincos.solvers.mincos.methods.base import Method
+from dmincos.solvers.plans import PROVES_AN_INVERSE
 from dmincos.steps import Step, Sums
 
 # Bounds on the residual's Rayleigh quotient, for a matrix scaled so that its largest diagonal entry is 1.
@@ -36,7 +37,7 @@ class Driver:
         goal: Accuracy,
         maxiter: int,
         size: float,
-        diagnose: Callable[[], str] = str,
+        diagnose: Callable[[], str] | None = None,
     ) -> None:
         self.method, self.rng, self.goal, self.maxiter, self.size = method, rng, goal, maxiter, size
         self.step = Step()
@@ -46,7 +47,7 @@ class Driver:
         self.history: list[Accuracy] = []
         self.best = Accuracy(math.inf, math.inf)
         self.best_steps = 1
-        self.diagnose = partial(method.fault, diagnose)
+        self.diagnose = partial(method.fault, diagnose or (lambda: ""))
         self._mark, self._marked_at = math.inf, 0
 
     @property
@@ -106,7 +107,11 @@ class Driver:
             return _GOAL
         if sums.rr > 0 and sums.rw <= _SINGULAR_BELOW * sums.rr:
             return INDEFINITE if sums.rw < _INDEFINITE_BELOW * sums.rr else self.diagnose() or SINGULAR
-        if len(self.steps) == _SUSPICIOUS_AFTER and self.best.residual > 0.99 and (fault := self.diagnose()):
+        if (
+            len(self.steps) == _SUSPICIOUS_AFTER
+            and self.best.residual > PROVES_AN_INVERSE
+            and (fault := self.diagnose())
+        ):
             return fault
         if sums.ee < _LEAST_GAIN * self._mark and len(self.steps) > 1:
             self._mark, self._marked_at = sums.ee, len(self.steps)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Callable
+import sys
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
@@ -38,6 +38,7 @@ from dmincos.steps import Iterate, Step, Sums
 logger = logging.getLogger("dmincos")
 
 
+_OUT_OF_REACH = Accuracy(-1, -1)
 _QUICK_STEPS = 1000  # the order up to which a step is so short that Ctrl-C can wait for it
 
 
@@ -84,7 +85,7 @@ def _warm_start(x0: Any, chunks: tuple[int, int]) -> Iterate | None:
 def _restored(driver: Driver, checkpoint: Checkpoint) -> bool:
     """Bring the method and its random numbers to where the checkpoint was, by showing it the same sums."""
     goal, maxiter = driver.goal, driver.maxiter
-    driver.goal, driver.maxiter = Accuracy(-1, -1), 2**62
+    driver.goal, driver.maxiter = _OUT_OF_REACH, sys.maxsize  # the earlier run may have had other limits
     recorded = checkpoint.recorded()
     for count, (step, sums) in enumerate(recorded, 1):
         if count == len(recorded):
@@ -111,7 +112,7 @@ class _Run:
         self.engine, self.spread, self.runner = engine, spread, engine.runner
         self.checkpoint, self.context, self.options = checkpoint, context, context.options
         self.matrix = system.matrix if system else spread
-        self.diagnose: Callable[[], str] = partial(diagnosis_by_pilot, system) if system else str
+        self.diagnose = partial(diagnosis_by_pilot, system) if system else None
         self.uses_blas = system is None or system.uses_blas
         self.start = _warm_start(self.options.x0, spread.chunks)
 

@@ -13,7 +13,7 @@ from dmincos.errors import INDEFINITE, SINGULAR
 from dmincos.solvers.mincos.driver import Driver
 from dmincos.solvers.mincos.methods import Conjugate
 from dmincos.solvers.mincos.systems import DiagonalSystem
-from dmincos.solvers.plans import STEP_LIMIT, Obstacle, probes
+from dmincos.solvers.plans import PROVES_AN_INVERSE, STEP_LIMIT, Obstacle, probes
 from dmincos.steps import Iterate, Step
 
 _MOST_DIAGNOSING_STEPS = 5000  # enough for a condition number of about 1e7
@@ -47,7 +47,7 @@ def rough_pilot(system: DiagonalSystem, seed: int, residual: float, maxiter: int
 def diagnosis_by_pilot(system: DiagonalSystem) -> str:
     """The status that conjugate residuals find for the matrix on a few probes, or nothing if they find no fault."""
     driver = rough_pilot(system, 0, 0.01, _MOST_DIAGNOSING_STEPS)
-    is_stuck = driver.has_stalled and driver.best.residual > 0.99
+    is_stuck = driver.has_stalled and driver.best.residual > PROVES_AN_INVERSE
     return driver.stop if is_stuck or driver.stop in (SINGULAR, INDEFINITE) else ""
 
 

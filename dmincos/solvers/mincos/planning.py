@@ -25,6 +25,10 @@ logger = logging.getLogger("dmincos")
 _AIM = 0.7  # of the target, leaving room for sampling error
 _SINGLE_GAIN = 4e5  # the most that one float32 round is asked to divide the residual by
 _SINGLE_STEPS = 300  # beyond this, a restart costs more than float32 saves
+_LEAST_SINGLE_GAIN = 1e-3  # what a float32 round may leave of the residual, unless it ends `_NEAR` its aim
+_NEAR, _FAR = 1.5, 4  # times a round's aim. Beyond the second, its last steps are not worth keeping
+_PROGRESS = 0.9  # a round that leaves more of the residual than this has gained nothing
+_BLOWN_UP = 1e6  # times the residual before it, from which a round is tried again with fewer steps
 _SETBACKS = 3  # rounds in a row that gain nothing, after which the floor of rounding has been met
 _UNIT_FREE_MARGIN = 30  # by which the residual without units is aimed lower, since units may magnify the error
 
@@ -87,13 +91,13 @@ class StepPlanner(Planner):
         steps, history = driver.steps, driver.history
         longer = self._extended(plan, check, steps, history, aim)
         outcome = self._check(longer.program, rng)
-        if not outcome.estimate < max(1e-3 * check.estimate, 1.5 * aim):
+        if not outcome.estimate < max(_LEAST_SINGLE_GAIN * check.estimate, _NEAR * aim):
             return None
-        if outcome.estimate > 4 * aim:  # the last steps were lost in rounding
+        if outcome.estimate > _FAR * aim:  # the last steps were lost in rounding
             useful = next(k for k, entry in enumerate(history, 1) if entry.residual < outcome.estimate / 2)
             longer = self._extended(plan, check, steps[: useful + 1], history[:useful], aim)
             outcome = self._check(longer.program, rng)
-        return (longer, outcome) if outcome.estimate < 0.9 * check.estimate else None
+        return (longer, outcome) if outcome.estimate < _PROGRESS * check.estimate else None
 
     def _double_rounds(self, plan: Plan, check: Check, target: float, rng: np.random.Generator) -> Plan:
         """The plan with rounds in float64, until it meets the target or they stop gaining."""
@@ -111,11 +115,11 @@ class StepPlanner(Planner):
             if driver.fault:
                 return longer.stopped_by(obstacle_met_by(driver))
             outcome = self._check(longer.program, rng)
-            if not outcome.estimate < 1e6 * check.estimate and driver.iterations > 8:
+            if not outcome.estimate < _BLOWN_UP * check.estimate and driver.iterations > 8:
                 longest = driver.iterations // 2  # a shorter program amplifies rounding less
                 continue
             plan, check = longer, outcome
-            setbacks = 0 if check.estimate < 0.9 * best_estimate else setbacks + 1
+            setbacks = 0 if check.estimate < _PROGRESS * best_estimate else setbacks + 1
             if check.estimate < best_estimate or not best.program:
                 best, best_estimate = plan, check.estimate
             cut_short = driver.is_out_of_steps and (driver.iterations < longest or room <= longest)
