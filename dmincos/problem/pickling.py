@@ -46,7 +46,8 @@ def restored_problem(plain: Plain) -> Problem:
         is_checked=not validation.is_dask(source),
         is_kept=True,
     )
-    if (entries := restored_array(plain["formed"]) if matrix.gram else source) is not None:
+    entries = restored_array(plain["formed"]) if matrix.gram else source
+    if entries is not None and not validation.is_linear_operator(entries):
         operator = explicit_operator(entries, plain["skew"])
         operator.entry_error = plain["entry_error"]
         matrix = matrix.with_operator(operator, is_kept=True)

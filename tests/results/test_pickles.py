@@ -161,6 +161,31 @@ def test_unstamped_pickles_match_what_labels_they_kept():
         np.testing.assert_allclose(dmincos.solve(factor, given).x, np.linalg.solve(DENSE, v), atol=1e-9)
 
 
+@pytest.mark.parametrize("release", ["45dcb86", "af57870"])
+def test_one_of_every_kind_from_the_unstamped_releases(release):
+    stored, Z = sample(f"pickles_{release}", "every_kind"), np.linalg.inv(DENSE)
+    images = np.load(HERE / f"pickles_{release}" / "as_stored.npz")
+    for kinds in stored, pickle.loads(pickle.dumps(stored)):
+        assert len(images) == 7 and all(map(repr, kinds.values()))
+        for name, expected in images.items():
+            np.testing.assert_allclose(kinds[name] @ np.cos(np.arange(len(expected))), expected, rtol=1e-8, atol=1e-9)
+        for name in "inverse", "symmetric inverse", "inverse by mincos", "inverse of tiles":
+            assert type(kinds[name]) is dmincos.InverseResult and abs(kinds[name].X.compute() - Z).max() < 1e-5
+        assert not kinds["failed inverse"].converged and kinds["failed inverse"].X.compute().shape == (12, 12)
+        np.testing.assert_allclose(kinds["diagonal"].diagonal, Z.diagonal())
+        roots = dict.fromkeys(("fit", "operator fit", "lazy fit"), gram_root(TALL))
+        roots |= {
+            "weighted fit": gram_root(TALL, 1.0 + np.arange(20) % 3, 2),
+            "damped operator fit": gram_root(TALL, 1, 2),
+        }
+        for name, T in roots.items():
+            np.testing.assert_allclose(kinds[name].stderr, kinds[name].sigma * np.linalg.norm(T, axis=1), rtol=1e-5)
+            np.testing.assert_allclose(
+                kinds[name].covariance().compute().diagonal(), kinds[name].stderr ** 2, rtol=1e-4
+            )
+        assert kinds["methods"][1] == dmincos.Random(0.3) and kinds["sparse_inverse"].X.shape == (12, 12)
+
+
 @pytest.fixture(params=["pickles_22a4b74", "pickles_v4"], scope="module")
 def release(request):
     """One of each kind, as loaded and as pickled again; and what those that have no exact answer gave when stored."""
