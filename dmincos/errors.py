@@ -4,26 +4,27 @@ from __future__ import annotations
 
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 MAXITER, STALLED, DIVERGED, SINGULAR, INDEFINITE = "maxiter", "stalled", "diverged", "singular", "indefinite"
 FAULTS = (SINGULAR, INDEFINITE, DIVERGED)  # the reasons to stop that lie in the matrix
 
-REMEDIES = {
-    MAXITER: "the step limit was reached. Raise maxiter, loosen the tolerance, or use a factor if one fits",
+# What each status means, where nothing more is known.
+MEANINGS = {
+    MAXITER: "the step limit was reached",
     STALLED: (
-        "the residual stopped falling. The matrix may be singular, or too ill-conditioned for this method or "
-        "tolerance. Use method='conjugate' with factor=True, or loosen the tolerance"
+        "the residual stopped falling. The matrix may be singular, or too ill-conditioned for this method or tolerance"
     ),
-    DIVERGED: "the iteration left the range of float64. Use method='conjugate', or rescale the matrix",
-    SINGULAR: (
-        "the matrix is singular to working precision (in least squares: rank-deficient). If that is meant, pass "
-        "constraints='nullspace' or constraints of your own. Otherwise remove the dependent "
-        "unknowns, or add a small multiple of the identity (damp= in least squares)"
-    ),
-    INDEFINITE: "the matrix is not positive definite. Check its signs, or add a multiple of the identity",
+    DIVERGED: "the iteration left the range of float64",
+    SINGULAR: "the matrix is singular to working precision (in least squares: rank-deficient)",
+    INDEFINITE: "the matrix is not positive definite",
 }
+
+_PACKAGE = str(Path(__file__).parent)
 
 
 class InputError(ValueError):
@@ -66,7 +67,15 @@ class ConvergenceError(RuntimeError):
     def __str__(self) -> str:
         residual = getattr(self.result, "residual", None)
         reached = "" if residual is None else f", residual {residual:.3g}"
-        return f"not converged ({self.status}{reached}): {self.cause or REMEDIES[self.status]}."
+        return f"not converged ({self.status}{reached}): {self.cause or MEANINGS[self.status]}."
+
+
+def warn_caller(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn, from the line outside this package that made the call."""
+    level, frame = 2, sys._getframe(1)
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
 
 
 def require_integer(name: str, value: object, least: int) -> None:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
+
+from dmincos.errors import warn_caller
 
 _UNITS = (86400, "days"), (3600, "hours"), (60, "minutes")
 
@@ -30,6 +31,8 @@ class Limits:
     cheap_qr: float = 2e9
     # Columns of a B whose dense triangle may still be held.
     widest_dense_qr: int = 8000
+    # The order up to which a sparse matrix that is definite only under its constraints is made dense.
+    widest_projection: int = 8000
     # Seconds from which the caller is warned before a run starts.
     long_run: float = 600
 
@@ -37,4 +40,4 @@ class Limits:
         if seconds > self.long_run:
             size, unit = next((size, unit) for size, unit in _UNITS if seconds >= 2 * size or unit == "minutes")
             message = f"{what} should take {how_near} {seconds / size:.0f} {unit}. {advice}"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            warn_caller(message, RuntimeWarning)

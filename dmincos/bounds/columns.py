@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmincos.kernels.arrays import squares
+from dmincos.kernels.arrays import power_of_two, squares
 from dmincos.kernels.precise.splitting import dots, product_error
 from dmincos.operators.base import Operator
-from dmincos.steps import ROUNDOFF, SolveSums
+from dmincos.steps import ROUNDOFF, SolveSums, or_infinite
 
 
 class Solved(NamedTuple):
@@ -81,6 +81,16 @@ def greater(one: Any, other: Any) -> Any:
     return max(one, other) if isinstance(one, float) else np.maximum(one, other)
 
 
+def underflow(sizes: np.ndarray, is_nonzero: Any, n: int) -> np.ndarray:
+    """The relative error from gradual underflow, in columns of n entries whose largest have these sizes.
+
+    It is infinite where a column that should not be zero has no normal number left.
+    """
+    tiny = np.finfo(float).tiny
+    lost = np.where(sizes >= tiny, math.sqrt(n) * ROUNDOFF * (tiny / np.maximum(sizes, tiny)), math.inf)
+    return np.where(is_nonzero, lost, 0.0)
+
+
 def solve_errors(sums: SolveSums, absolute: Any, spread: float) -> SolveErrors:
     """The relative errors, where `absolute` bounds each ‖S⁻¹(x − A⁻¹v)‖. A zero column has none.
 
@@ -99,6 +109,14 @@ def errors_from_residuals(sums: SolveSums, by: Sensitivity, remainders: np.ndarr
     absolute = by.norm * remainders if math.isfinite(by.norm) else remainders + math.inf
     residual, scaled_residual, error, scaled_error = solve_errors(sums, absolute, by.spread)
     return SolveErrors(residual, scaled_residual, error + 2 * ROUNDOFF, scaled_error)
+
+
+def bound_by_distance(x: np.ndarray, better: np.ndarray, bound: float) -> float:
+    """A bound on the relative error of x's columns, from other solutions that have that `bound`."""
+    sizes = power_of_two(abs(better).max(axis=0))
+    distances, lengths = (np.sqrt(squares(each / sizes)) for each in (x - better, better))
+    shares = np.where(distances == 0, 0, _ratio(distances, lengths)) * (1 + 2 * len(x) * ROUNDOFF)
+    return or_infinite(shares.max() * (1 + bound) + bound)
 
 
 def bounded_forms(block: Solved, by: Sensitivity) -> tuple[np.ndarray, np.ndarray]:

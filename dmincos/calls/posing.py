@@ -34,42 +34,38 @@ def pose(
     if like is not None and not isinstance(like, Factorization):
         raise InputError(f"like must be what factorize returns, not a {type(like).__name__}")
     if isinstance(given, Factorization):
-        problem, kept = _of_factorization(given, gram=gram, constraints=constraints), given._state
-        if like is not None:
-            fields = inherited_from(like, problem.labels, problem.n, context)
-            problem = problem._replace(
-                matrix=problem.matrix.with_operator(problem.matrix.operator, is_kept=True, **fields)
-            )
+        problem, kept = _of_factorization(given, context, like, gram=gram), given._state
     else:
         source = as_matrix(given, gram=gram, may_be_wide=may_be_wide or constraints is not None)
         if is_linear_operator(source):
             context.runner.require_sendable(source)
         labels, order = Labels.of(given, gram=gram)
         fields = {"labels": labels} if like is None else inherited_from(like, labels, source.shape[1], context)
-        problem, kept = (
-            Problem(matrix_of(taken(source, order, axis=1), context, gram=gram, copies_source=copies, **fields)),
-            None,
-        )
-        if constraints is not None:
-            problem = problem._replace(constraints=checked_constraints(labels, problem.n, constraints))
+        matrix = matrix_of(taken(source, order, axis=1), context, gram=gram, copies_source=copies, **fields)
+        problem, kept = Problem(matrix), None
+    if constraints is not None:
+        problem = _constrained(problem, checked_constraints(problem.labels, problem.n, constraints), given)
     if like is not None:
         require_within_pattern(problem.matrix, context)
-        problem = (
-            problem if problem.constraints is not None else problem._replace(constraints=like._problem.constraints)
-        )
+        if problem.constraints is None and like._problem.constraints is not None:
+            problem = _constrained(problem, like._problem.constraints, given)
     return problem, kept
 
 
-def _of_factorization(given: Factorization, *, gram: bool, constraints: Any) -> Problem:
-    """A factorisation's problem. It keeps the constraints that it has, and the same may be given again."""
+def _of_factorization(given: Factorization, context: Context, like: Factorization | None, *, gram: bool) -> Problem:
     problem = given._problem
     if gram and not problem.gram:
         raise InputError("this call is for BᵀB, but the factorisation is of A itself; use factorize(B, gram=True)")
-    if constraints is None:
+    if like is None:
         return problem
-    wanted = checked_constraints(problem.labels, problem.n, constraints)
+    fields = inherited_from(like, problem.labels, problem.n, context)
+    return problem._replace(matrix=problem.matrix.with_operator(problem.matrix.operator, is_kept=True, **fields))
+
+
+def _constrained(problem: Problem, wanted: Any, given: Any) -> Problem:
+    """The problem with these constraints. A factorisation keeps those that it has, and the same may be given again."""
     if problem.constraints is None:
-        return problem._replace(constraints=wanted)
+        return problem._replace(constraints=wanted, sensitivity=None)
     if not (are_same_constraints(wanted, problem.constraints) or are_same_constraints(wanted, given.constraints)):
         raise InputError("this factorisation has other constraints of its own; factorize the matrix with these")
     return problem

@@ -66,7 +66,7 @@ def preconditioner(
         scaling = "none"  # its diagonal would cost n products
     options = Options.parse(scaling=scaling, seed=seed)
     context = Context.current(options, A)
-    problem, kept = pose(A, context, gram=gram)
+    problem, kept = pose(A, context, gram=gram, copies=True)
     query = PolynomialInverse(problem, context, degree)
     choice = choose(problem, query.need, context, kept)
     return finish(choice, query, Preconditioner)

@@ -77,6 +77,6 @@ def solve(
     )
     context = Context.current(options, A, V)
     problem, kept = pose(A, context, gram=gram, constraints=constraints)
-    query = Solutions(problem, context, V)
+    query = Solutions(problem, context, V, kept)
     choice = choose(problem, query.need, context, kept)
     return finish(choice, query, SolveResult)

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from dmincos.calls.posing import pose
 from dmincos.context import Context
-from dmincos.errors import REMEDIES, ConvergenceError, InputError
+from dmincos.errors import ConvergenceError, InputError
 from dmincos.operators.design import Distortion
 from dmincos.operators.validation import is_linear_operator
 from dmincos.options import Options
@@ -56,6 +56,6 @@ def whiten(covariance: Any, fit: Context, arrays: list[Any], rows: Axis) -> tupl
     except InputError as error:
         raise InputError(f"covariance: {error}".replace(": A must", " must", 1)) from None
     except ConvergenceError as error:
-        seen = (error.cause or REMEDIES[error.status]).partition(". ")[0].replace("unknown", "row")
+        seen = error.cause.partition(". ")[0].replace("unknown", "row")
         cause = f"the covariance must be definite, but {seen}. Check it, or add a nugget to its diagonal"
         raise ConvergenceError(error.status, None, cause) from None

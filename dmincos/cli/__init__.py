@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import signal
 import sys
 import warnings
@@ -13,7 +14,22 @@ from dmincos.errors import ClusterError, ConvergenceError, InputError
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 
 
+# The library's advice names its own keywords.
+_AS_FLAGS = {
+    r"constraints='nullspace'": "--constraints nullspace",
+    r"pass those rows as constraints": "pass those rows with --constraints; for a sum of zero, --constraints sum",
+    r"\bfactor=True": "--factor",
+    r"\bfactor=False": "--no-factor",
+    r"\b(method|traces|scaling)='(\w+)'": r"--\1 \2",
+    r"\brtol=": "--rtol ",
+    r"\bdamp=": "--damp",
+    r'\bwith layout="': 'with --layout "',
+}
+
+
 def _fail(message: object, code: int) -> int:
+    for keyword, flag in _AS_FLAGS.items():
+        message = re.sub(keyword, flag, str(message))
     say(message)
     return code
 
@@ -33,7 +49,7 @@ def run(arguments: list[str]) -> int:
     except KeyboardInterrupt:
         return _fail("interrupted", INTERRUPTED)
     except ConvergenceError as error:
-        return _fail(str(error).replace("constraints='nullspace'", "--constraints nullspace"), NOT_CONVERGED)
+        return _fail(error, NOT_CONVERGED)
     except (InputError, ClusterError, OSError) as error:
         return _fail(error, BAD_INPUT)
     except MemoryError as error:

@@ -124,12 +124,15 @@ def lstsq(
             arrays |= {"stderr": fit.stderr} if stderr and (sigma or fit.degrees_of_freedom > 0) else {}
         except ConvergenceError as error:  # the estimates are still good
             failure = error
+        marks = fit._marks(may_search=True)
     if stderr and "stderr" not in arrays:
         reason = "as the next message explains" if failure else "since there are no more rows than columns"
         reports.say(f"no standard errors, {reason}")
     labelled = {"estimate" if name == "x" else name: values for name, values in arrays.items()}
     if fit.x.ndim == 2:
         labelled = {f"{name}_{k + 1}": each[:, k] for k in range(fit.x.shape[1]) for name, each in labelled.items()}
+    if marks is not None:
+        labelled["is_identified"] = arrays["is_identified"] = marks
     reports.deliver_table(path, table_rows(design.columns, labelled), None if reporting.json else fit._summary())
     report_json(fit, **({} if path else arrays))
     if failure:

@@ -40,7 +40,11 @@ Matrix = Annotated[
 Gram = Annotated[bool, option("Input", "Work on BᵀB, where the matrix given is a tall B.", "--gram")]
 Constraints = Annotated[
     str | None,
-    option("Input", "A file with C, to work where C·x = 0; or nullspace, to find it.", metavar="PATH|nullspace"),
+    option(
+        "Input",
+        "A file with C, to work where C·x = 0; or nullspace, to find it; or sum, for unknowns that sum to zero.",
+        metavar="PATH|WORD",
+    ),
 ]
 Overwrite = Annotated[
     bool, option("Output", "Replace an existing result, once the new one is complete.", "--overwrite")

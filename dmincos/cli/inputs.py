@@ -123,6 +123,11 @@ class Source:
         return _as_vector(table, n) if table.values.shape == (n, 1) else table
 
     def constraints(self, source: str | None) -> Any:
+        """The rows in a file; or, for the word "sum", a row of ones."""
+        import numpy as np
+
+        if source == "sum" and not os.path.exists(source):
+            return np.ones(self.table.values.shape[-1])
         return source if source == "nullspace" else self.rows(source)
 
     def columns(self, source: str | None, variable: str | None = None, for_rows: bool = False) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmincos import interrupts
-from dmincos.steps import ColumnSums, Iterate, Program, Step
+from dmincos.steps import ColumnSums, Iterate, Program, Step, column_spans
 
 Multiply = Callable[[Any], Any]
 
@@ -41,6 +41,18 @@ def power_of_two(sizes: Any) -> Any:
 def column_sizes(s: np.ndarray, block: np.ndarray) -> np.ndarray:
     """What to divide right-hand sides by, to bring S times each to unit size."""
     return power_of_two(abs(block * s[:, None]).max(axis=0))
+
+
+def less_symmetric_product(tile: Any, left: tuple[np.ndarray, ...], right: tuple[np.ndarray, ...]) -> np.ndarray:
+    """A tile of A − Lᵀ·R − Rᵀ·L. `left` and `right` have the columns of L and R for its rows, and for its columns.
+
+    Each entry and its mirror image are summed alike, so a symmetric A gives an exactly symmetric matrix.
+    """
+    result = tile.toarray() if hasattr(tile, "toarray") else np.array(tile, order="C")
+    for band in column_spans(len(result), max(1, 2**15 // result.shape[1])):
+        for (left_rows, left_columns), (right_rows, right_columns) in zip(zip(*left), zip(*right)):
+            result[band] -= np.outer(left_rows[band], right_columns) + np.outer(right_rows[band], left_columns)
+    return result
 
 
 def _column_dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:

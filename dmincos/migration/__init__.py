@@ -46,7 +46,9 @@ _MOVED = {
 _RENAMED = {"divided": "trsm"}
 _GONE_PACKAGES = "factors.pieces", "methods", "parts", "routes", "schedules", "schedules.pieces"
 _RETIRED = {
-    "release_45dcb86": "calls.diagonal calls.least_squares calls.options calls.polynomial calls.results operators.sparse",
+    "release_45dcb86": (
+        "calls.diagonal calls.least_squares calls.options calls.polynomial calls.results operators.sparse"
+    ),
     "release_af57870": (
         "routes.columns routes.dropping routes.factorization routes.fit_results routes.options routes.part_results "
         "routes.plans routes.polynomial routes.problem routes.results routes.rotating"

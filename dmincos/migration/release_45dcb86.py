@@ -48,8 +48,8 @@ def _preconditioner(old: Plain) -> Plain:
 def _inverse(old: Plain) -> Plain:
     """A failure's X is lazy, so the operator in its graph is made into the system that the tasks now take."""
     for node in dict(old["X"].dask).values():
-        if "m" in getattr(operator := getattr(node, "value", None), "__dict__", ()):
-            node.value = system_for(build.from_factors([_matrix_of(operator)]), operator.m)
+        if hasattr(getattr(node, "value", None), "m"):
+            node.value = system_for(build.from_factors([_matrix_of(node.value)]), node.value.m)
     return plain_inverse(old)
 
 

@@ -15,9 +15,14 @@ from dmincos.factors.base import Analysis
 from dmincos.factors.dense import DenseAnalysis
 from dmincos.factors.pattern import Pattern
 from dmincos.kernels.precise.splitting import Double, product_error
+from dmincos.operators.precision import FLOAT64, Blur, Precision, precisions_of, sample_of
 from dmincos.steps import ROUNDOFF
 
+WORKING_PRECISION = 100  # times a change in the last digits: what the arithmetic that made a matrix may have done to it
+
 _SAFE_RANGE = 1e270
+_SUMMING = 32  # roundings for each entry of a row, which a centring that sums the row may leave in one direction
+_MOST_BLUR = 0.05  # beyond this, the entries are more likely to be exact than the matrix to be meaningless
 
 
 class Rounding(NamedTuple):
@@ -109,6 +114,36 @@ class Operator(ABC):
     def rounding(self) -> Rounding:
         return self._rounding()
 
+    def _sample(self) -> tuple[np.ndarray, int]:
+        """Some entries, and about how many a row has."""
+        picked = np.zeros((self.n, 3))
+        picked[[0, self.n // 2, self.n - 1], range(3)] = 1
+        columns = self.multiply(picked)
+        return sample_of(columns[columns != 0]), int(np.count_nonzero(columns, axis=0).max())
+
+    @cached_property
+    def precisions(self) -> tuple[Precision, ...]:
+        """The ways in which the entries may have been rounded when they were saved."""
+        sample, terms = self._sample()
+        return precisions_of(np.append(sample, sample_of(self.diagonal)), is_dense=2 * terms > self.n)
+
+    def blur(self, direction: np.ndarray | None = None) -> Blur:
+        """What that rounding may have done to any eigenvalue, or to the one of this unit vector in unit scale."""
+        rounding, found = self.rounding, [Blur()]
+        if self.skew:
+            found.append(Blur(self.skew, "the precision of the data, which is symmetric only roughly"))
+        for precision in self.precisions:
+            if precision == FLOAT64:
+                shift = max(WORKING_PRECISION * rounding.last_digits, _SUMMING * rounding.terms * ROUNDOFF)
+            elif precision.relative:
+                shift = precision.relative * rounding.last_digits / 2 / ROUNDOFF
+            else:
+                weights = np.where(self.diagonal > 0, 1 / self._sizes(), 0)
+                weight = weights.max() if direction is None else weights @ np.square(direction)
+                shift = 2 * precision.absolute * math.sqrt(self._sample()[1]) * weight
+            found.append(Blur(float(shift), precision.words, is_float64=precision == FLOAT64))
+        return max(each for each in found if each.shift < _MOST_BLUR)
+
     @cached_property
     def has_positive_diagonal(self) -> bool:
         return bool(self.diagonal.min() > 0)
@@ -142,6 +177,10 @@ class Operator(ABC):
 
     def with_diagonal_shift(self, shift: np.ndarray) -> Operator:
         """A + diag(shift). That rounds nothing where the shift is zero, or is the diagonal entry itself."""
+        raise NotImplementedError
+
+    def less_symmetric_product(self, left: np.ndarray, right: np.ndarray) -> Operator:
+        """A − leftᵀ·right − rightᵀ·left, dense. The caller adds its rounding to `entry_error`."""
         raise NotImplementedError
 
     def without_costly_diagonal(self) -> Self:

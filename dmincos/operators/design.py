@@ -83,6 +83,8 @@ class Design:
             )
             return cls(tall, y, weights, ridge)
         y, weights = (each.compute() if validation.is_dask(each) else each for each in (y, weights))
+        if weights is not None and not (ridge or validation.to_dense(weights).any()):
+            raise InputError("all the weights are zero, so there is nothing to fit")
         return cls(*_rows_that_count(tall, y, weights), ridge)
 
     @property

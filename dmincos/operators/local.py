@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -14,11 +15,12 @@ from dmincos.caching import shallow_copy
 from dmincos.factors.base import Analysis
 from dmincos.factors.dense import NOTHING_COMPILED
 from dmincos.factors.pattern import Pattern
-from dmincos.kernels.arrays import identity_columns, squares
+from dmincos.kernels.arrays import identity_columns, less_symmetric_product, squares
 from dmincos.kernels.memory import fresh_zeros
 from dmincos.kernels.precise.splitting import Double, product, two_sum
 from dmincos.operators import validation
 from dmincos.operators.base import Operator, Rounding, unit_scale
+from dmincos.operators.precision import sample_of
 from dmincos.operators.rows import Rows
 from dmincos.steps import ROUNDOFF, column_spans
 
@@ -115,6 +117,13 @@ class ExplicitOperator(LocalOperator):
         shifted.entry_error += 2 * ROUNDOFF * bool(two_sum(self.diagonal[changed], shift[changed])[1].any())
         return shifted
 
+    def less_symmetric_product(self, left: np.ndarray, right: np.ndarray) -> DenseOperator:
+        entries = less_symmetric_product(self.matrix, (left, left), (right, right))
+        other = DenseOperator(entries)
+        if self.skew and other.has_positive_diagonal:
+            other.skew = validation.require_symmetric(entries, math.inf)
+        return other
+
     def with_rows(self, rows: Rows) -> Self:
         """This BᵀB, with the B that it was formed from."""
         other = shallow_copy(self)
@@ -156,6 +165,10 @@ class DenseOperator(ExplicitOperator):
         room = fresh_zeros(block.shape[::-1]) if self.n > NOTHING_COMPILED else None
         return np.matmul(block.T, self.matrix.T, out=room).T  # in the block's own order
 
+    def _sample(self) -> tuple[np.ndarray, int]:
+        rows = self.matrix[[0, self.n // 2, -1]]
+        return sample_of(rows[rows != 0]), int(np.count_nonzero(rows, axis=1).max())
+
     def _rounding(self) -> Rounding:
         rows = self.matrix.T if self.matrix.flags.f_contiguous else self.matrix
         s, squared = self.s, np.empty(self.n)
@@ -177,6 +190,9 @@ class SparseOperator(ExplicitOperator):
             ((matrix.data * self.s[matrix.indices]) ** 2, matrix.indices, matrix.indptr), matrix.shape
         )
         return Rounding.of(np.diff(matrix.indptr), squared @ np.ones(self.n) * self.s * self.s)
+
+    def _sample(self) -> tuple[np.ndarray, int]:
+        return sample_of(self.matrix.data), math.ceil(self.matrix.nnz / self.n)
 
     def entries(self) -> sp.csr_array:
         return self.matrix

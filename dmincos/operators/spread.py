@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -13,10 +15,11 @@ from dask.task_spec import Task, TaskRef
 
 from dmincos.factors.dense import NOTHING_COMPILED
 from dmincos.graphs import Graph, add_blocks, edges_of, from_tasks, identity, tree_reduce, unique_name
-from dmincos.kernels.arrays import column_sums
+from dmincos.kernels.arrays import column_sums, less_symmetric_product
 from dmincos.kernels.precise.splitting import Double, product
 from dmincos.operators import validation
 from dmincos.operators.base import Operator, Rounding
+from dmincos.operators.precision import sample_of
 from dmincos.operators.preconditioned import System
 from dmincos.operators.products import tile_of, tiled_product
 from dmincos.operators.tiles import assemble, retiled, shifted
@@ -168,6 +171,10 @@ def _row_sums(tile: Any, s: np.ndarray, rows: slice, columns: slice) -> np.ndarr
     return np.stack([(tile != 0).sum(axis=1), (scaled * scaled).sum(axis=1) * s[rows] * s[rows]])
 
 
+def _sample_of_tile(tile: Any) -> np.ndarray:
+    return sample_of(tile.data if sp.issparse(tile) else tile[tile != 0])
+
+
 class TiledOperator(SpreadOperator):
     """A matrix in square tiles. `tiles` must be checked, square-tiled and persisted."""
 
@@ -218,6 +225,19 @@ class TiledOperator(SpreadOperator):
     def with_diagonal_shift(self, shift: np.ndarray) -> TiledOperator:
         other = TiledOperator(self.runner, *self.runner.persist(shifted(self.tiles, shift)))
         other.skew, other.entry_error = self.skew, self.entry_error
+        return other
+
+    def _sample(self) -> tuple[np.ndarray, int]:
+        return self.on_tiles([(_sample_of_tile, self.tile(0, 0))])[0], math.ceil(self.counts.sum() / self.n)
+
+    def less_symmetric_product(self, left: np.ndarray, right: np.ndarray) -> TiledOperator:
+        name, graph = unique_name("projected"), Graph()
+        for (i, rows), (j, columns) in itertools.product(enumerate(self.spans), repeat=2):
+            parts = ((each[:, rows], each[:, columns]) for each in (left, right))
+            graph[name, i, j] = Task((name, i, j), less_symmetric_product, self.tile(i, j), *parts)
+        other = TiledOperator(self.runner, *self.runner.persist(from_tasks(name, graph, self.tiles.chunks, self.tiles)))
+        if self.skew and other.has_positive_diagonal:
+            other.require_symmetric(math.inf)
         return other
 
     def gathered(self, as_sparse: bool) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 import sys
@@ -30,7 +31,7 @@ def is_dask(matrix: Any) -> bool:
 def to_dense(block: Any) -> np.ndarray:
     if type(block) is np.ndarray:
         return block
-    return block.toarray() if sp.issparse(block) else np.asarray(block)
+    return widened(block).toarray() if sp.issparse(block) else np.asarray(block)
 
 
 def require_real(name: str, dtype: Any) -> None:
@@ -55,6 +56,14 @@ def from_pydata(matrix: Any) -> Any:
     return matrix.asformat("coo").to_scipy_sparse()
 
 
+def widened(matrix: Any) -> Any:
+    """A sparse matrix whose repeated entries add up in float64. SciPy adds them in their own type, which wraps."""
+    if matrix.dtype in (np.float64, bool) or matrix.format not in ("coo", "csr", "csc", "bsr"):
+        return matrix
+    (wide := copy.copy(matrix)).data = matrix.data.astype(np.float64)
+    return wide.copy()
+
+
 def as_float(block: Any, name: str, origin: tuple[int, int] = (0, 0)) -> Any:
     """A finite float64 ndarray, or CSR copy with the same pattern. `origin` places a block in its matrix."""
     if type(block) is np.ndarray and block.dtype == np.float64 and block.size < _SMALL and np.isfinite(block).all():
@@ -62,7 +71,7 @@ def as_float(block: Any, name: str, origin: tuple[int, int] = (0, 0)) -> Any:
     block = from_pydata(block)
     require_unmasked(block, name)
     if sp.issparse(block):
-        block = sp.csr_array(block, dtype=np.float64, copy=True)
+        block = sp.csr_array(widened(block), dtype=np.float64, copy=True)
         block.sum_duplicates()
         values = block.data
     else:

@@ -19,6 +19,7 @@ from dmincos.operators.validation import (
     require_real,
     require_unmasked,
     to_dense,
+    widened,
 )
 from dmincos.problem import tables
 
@@ -58,6 +59,15 @@ def as_array(matrix: Any, name: str) -> Any:
     return matrix.copy().compute_chunk_sizes() if np.isnan(sum(matrix.shape)) else matrix
 
 
+def _lists_entries(table: Any) -> bool:
+    """Whether its lines look like the places and values of a matrix's entries, rather than like a design's rows."""
+    if not isinstance(table, np.ndarray) or table.shape[1] not in (3, 5):
+        return False
+    rows, columns = np.hsplit(places := table[:, :-1], 2)
+    on_diagonal = rows[(rows == columns).all(axis=1)]
+    return bool((places == places.round()).all()) and len(on_diagonal) == len(np.unique(rows, axis=0))
+
+
 def as_matrix(matrix: Any, *, gram: bool, may_be_wide: bool = False) -> Any:
     """Such an array, with the shape that A must have or, if `gram`, that B must."""
     name = "B" if gram else "A"
@@ -71,9 +81,11 @@ def as_matrix(matrix: Any, *, gram: bool, may_be_wide: bool = False) -> Any:
         raise InputError(f"B is {rows} × {columns}: it must be tall, with at least as many rows as columns")
     if not gram and rows != columns:
         layout = {1: '"flat" or "lower"', 3: '"triplets"'}.get(columns)
-        advice = f"if a file lists its entries so, read that with layout={layout}; " * bool(layout)
-        advice += "for BᵀB use gram=True, gram_inverse or --gram"
-        raise InputError(f"A must be square, but it is {rows} × {columns}; {advice}")
+        advice = f"; if a file lists its entries so, read that with layout={layout}" * bool(layout)
+        advice += "; for BᵀB use gram=True, gram_inverse or --gram" * (
+            rows > columns > 1 and not _lists_entries(matrix)
+        )
+        raise InputError(f"A must be square, but it is {rows} × {columns}{advice}")
     return matrix
 
 
@@ -91,7 +103,8 @@ def taken(values: Any, order: np.ndarray | None, axis: int = 0) -> Any:
     """An array, with that axis in the given order."""
     if order is None:
         return values
-    values = sp.csr_array(values) if sp.issparse(values) else values
+    if sp.issparse(values):  # floats keep their type, which shows how symmetric they can be
+        values = sp.csr_array(values if values.dtype.kind == "f" else widened(values))
     return values[:, order] if axis else values[order]
 
 

@@ -4,17 +4,13 @@ from __future__ import annotations
 
 import difflib
 import sys
-import warnings
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmincos.errors import InputError
+from dmincos.errors import InputError, warn_caller
 from dmincos.io.text import Ids, as_written, is_default_header, is_numbering
 from dmincos.problem.tables import Labelled, Pair, is_pair, is_pandas
-
-_PACKAGE = str(Path(__file__).parents[1])
 
 
 class Axis(NamedTuple):
@@ -158,13 +154,6 @@ def differing_label(ours: Axis, theirs: Axis) -> str:
     return "" if k is None else f"unknown {k} is {ours.names()[k]!r} here, and {theirs.names()[k]!r} there"
 
 
-def _warn(message: str) -> None:
-    level, frame = 2, sys._getframe(1)
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, stacklevel=level)
-
-
 def matching_order(reference: Axis, other: Axis) -> np.ndarray | None:
     """Where `other` has each of the reference's labels; or nothing, if the two are paired by position."""
     if reference.is_numbering_of(other):
@@ -172,7 +161,7 @@ def matching_order(reference: Axis, other: Axis) -> np.ndarray | None:
     ours, theirs, both = reference.labels, other.labels, f"{reference.owner} and {other.owner}"
     for numbered, labelled in (reference, other), (other, reference):
         if numbered.is_reordered_by(labelled):
-            _warn(
+            warn_caller(
                 f"{both} are paired by position, but the labels of {labelled.owner} are a reordering of the other's "
                 "default numbering. Sort it by label if they should be matched"
             )

@@ -9,7 +9,7 @@ from dmincos.operators.local import explicit_operator
 from dmincos.pickles import Plain, plain_array, restored_array
 from dmincos.problem.labels import Axis, Labels
 from dmincos.problem.matrix import Matrix, Template
-from dmincos.problem.posed import Problem
+from dmincos.problem.posed import DataSensitivity, Problem
 
 
 def plain_problem(problem: Problem) -> Plain:
@@ -30,6 +30,7 @@ def plain_problem(problem: Problem) -> Plain:
         "skew": operator.skew,
         "entry_error": operator.entry_error,
         "constraints": plain_array(problem.constraints),
+        "sensitivity": problem.sensitivity and tuple(problem.sensitivity),
         "allowed": tuple(template.pattern) if template and template.pattern else None,
     }
 
@@ -51,4 +52,5 @@ def restored_problem(plain: Plain) -> Problem:
         operator = explicit_operator(entries, plain["skew"])
         operator.entry_error = plain["entry_error"]
         matrix = matrix.with_operator(operator, is_kept=True)
-    return Problem(matrix, restored_array(plain["constraints"]))
+    sensitivity = DataSensitivity(*plain["sensitivity"]) if plain.get("sensitivity") else None
+    return Problem(matrix, restored_array(plain["constraints"]), sensitivity=sensitivity)

@@ -76,7 +76,7 @@ def index_for(problem: Problem, index: Any) -> np.ndarray:
     demand = f"index must be a slice of positions, a mask of length {n} or a list of integers or labels, and not empty"
     validation.require_unmasked(index, "index")
     index = list(index) if isinstance(index, Iterator) else index
-    if labels := _as_labels(problem, index):
+    if getattr(index, "ndim", 1) <= 1 and (labels := _as_labels(problem, index)):
         return problem.labels.positions_of(labels)
     try:
         chosen = np.arange(n)[index] if isinstance(index, slice) else np.atleast_1d(np.asarray(index))

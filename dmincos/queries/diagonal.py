@@ -91,4 +91,6 @@ class Diagonal(Query[np.ndarray]):
         estimate, bound = bounded_diagonal(sums, matrix)
         diagonal, residual = estimate * scale * scale, math.sqrt(sums.ee.sum())
         shortfall = math.sqrt(bound / self.rtol) if math.isfinite(bound) else residual / LARGEST_RESIDUAL
-        return Answer.within(diagonal, bound, self.rtol, size=residual, numbers=(diagonal,)), shortfall
+        answer = Answer.within(diagonal, bound, self.rtol, size=residual, numbers=(diagonal,))
+        answer.inverse_norm = float((estimate / matrix.s / matrix.s).sum())
+        return answer, shortfall

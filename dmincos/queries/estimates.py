@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from dmincos.bounds.columns import underflow
 from dmincos.bounds.fits import LEAST_FIT_TOLERANCE, distortion_errors, estimate_errors, sizes_of_estimates
 from dmincos.context import Context
 from dmincos.kernels.precise import fitting
@@ -103,7 +104,7 @@ class Estimates(Query[Fitted]):
         is_settled = (abs(gain) <= _MOST_CANCELLATION * fitted.squares).all() or passes > 2
         answer = Answer(fitted, bound, reached=error, is_accepted=error <= LEAST_FIT_TOLERANCE, size=change)
         answer.is_enough = change * min(solver.contraction, 1) < _LAST_DIGIT and error <= rtol and is_settled
-        answer.obstacle = solver.obstacle()
+        answer.obstacle, answer.inverse_norm = solver.obstacle(), norm
         if needs_precision := design.has_entries and not is_precise and rounding.max() > rtol / 2:
             answer.size = math.inf
         if math.isfinite(change):
@@ -125,7 +126,9 @@ class Estimates(Query[Fitted]):
         return answer
 
     def completed(self, answer: Answer[Fitted]) -> Answer[Fitted]:
-        answer.bound, answer.numbers = answer.bound + 2 * ROUNDOFF, self.in_callers_units(answer.value)
+        x, norms = self.in_callers_units(answer.value)
+        lost = float(underflow(abs(x).max(axis=0), answer.value.x.any(axis=0), len(x)).max())
+        answer.bound, answer.numbers = answer.bound + 2 * ROUNDOFF + lost, (x, norms, lost)
         return answer
 
     def in_callers_units(self, fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:

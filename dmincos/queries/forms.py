@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dmincos.bounds.columns import Sensitivity, Solved, bounded_forms
+from dmincos.bounds.columns import Sensitivity, Solved, bounded_forms, underflow
 from dmincos.bounds.factors import form_errors
 from dmincos.context import Context
 from dmincos.factors.base import Places
@@ -41,11 +41,17 @@ Kept = tuple[np.ndarray, float]  # a block's forms, and their largest relative e
 
 def _judge(rtol: float, by: Sensitivity, block: Solved, _: None) -> tuple[Kept, np.ndarray]:
     forms, errors = bounded_forms(block, by)
-    return (forms, errors.max()), errors / rtol
+    return _kept(forms, errors, block.v), errors / rtol
+
+
+def _kept(forms: np.ndarray, errors: Any, v: np.ndarray) -> Kept:
+    """The block's figures, with NaN for any form that has underflowed."""
+    lost = underflow(abs(forms), v.any(axis=0), 1)
+    return np.where(lost < 1, forms, np.nan), float(np.max(errors + np.where(lost < 1, lost, 0)))
 
 
 def _directly(system: CertifiedSystem, v: np.ndarray) -> Kept:
-    return system.forms(v)
+    return _kept(*system.forms(v), v)
 
 
 def _gathered(runner: Runner, held: Held, rtol: float) -> Answer[np.ndarray]:

@@ -12,7 +12,7 @@ from dmincos.solvers.answers import Answer, Dropped
 from dmincos.solvers.states import Approximates, State
 from dmincos.solvers.work import Need, Work
 
-_NEED = Need(Work(0, 1, 1), (Approximates,), factor=False)
+_NEED = Need(Work(0, 1, 1), (Approximates,), factor=False, takes_constraints=False)
 _SPARSE_BYTES = 72  # for each entry that a sparse iterate may have: two iterates, a transpose and their pieces
 
 

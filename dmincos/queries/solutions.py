@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -18,12 +19,14 @@ from dmincos.bounds.columns import (
     lesser,
     solve_errors,
     solve_sums,
+    underflow,
 )
 from dmincos.context import Context
 from dmincos.graphs import from_tasks, unique_name
 from dmincos.kernels.arrays import column_sizes
 from dmincos.operators.preconditioned import CertifiedSystem
 from dmincos.operators.validation import is_dask
+from dmincos.options import Options
 from dmincos.problem.labels import Axis, axes_of
 from dmincos.problem.posed import Problem
 from dmincos.problem.requests import columns_for
@@ -37,13 +40,24 @@ from dmincos.steps import SolveSums
 
 _LARGEST_ERROR = 0.5  # A small residual is not enough until it also bounds the error
 
-# A block of x; and its worst residual, error and `rtol`, then a measure of its size.
+_SHARP = 0.1  # of `rtol`: the bound that a solution is refined to, where it measures another's error
+
+# A block of x; and its worst residual, error and `rtol`, then a figure that is finite only if x is within range.
 Kept = tuple[np.ndarray, np.ndarray]
 
 
 class Solution(NamedTuple):
     x: Any
     residual: float
+
+
+class Repetition(NamedTuple):
+    """What it takes to solve again, later, with a factorisation."""
+
+    problem: Problem
+    state: State | None
+    columns: np.ndarray
+    options: Options
 
 
 def _kept(x: np.ndarray, errors: SolveErrors, sizes: Any) -> Kept:
@@ -54,23 +68,36 @@ def _kept(x: np.ndarray, errors: SolveErrors, sizes: Any) -> Kept:
     return x, figures if figures.ndim == 1 else figures.max(axis=1)
 
 
-def _shortfalls(errors: SolveErrors, rtol: float, with_units: bool) -> Any:
-    error = greater(errors.error, errors.scaled_error) if with_units else errors.scaled_error
-    return greater(errors.residual / rtol, error / _LARGEST_ERROR)
+def _in_callers_units(x: np.ndarray, sizes: np.ndarray, errors: SolveErrors) -> Kept:
+    largest = abs(scaled := x * sizes).max(axis=0)
+    lost = underflow(largest, x.any(axis=0), len(x))
+    return _kept(scaled, errors._replace(error=errors.error + np.where(lost < 1, lost, 0)), largest + lost)
 
 
-def _judge_sums(rtol: float, with_units: bool, by: Sensitivity, x: np.ndarray, sums: SolveSums) -> tuple[Kept, float]:
+class _Aim(NamedTuple):
+    """What a block is refined until."""
+
+    rtol: float  # for the residual
+    error: float
+    with_units: bool  # the error counts in the caller's units too
+
+    def shortfalls(self, errors: SolveErrors) -> Any:
+        error = greater(errors.error, errors.scaled_error) if self.with_units else errors.scaled_error
+        return greater(errors.residual / self.rtol, error / self.error)
+
+
+def _judge_sums(aim: _Aim, by: Sensitivity, x: np.ndarray, sums: SolveSums) -> tuple[Kept, float]:
     errors = errors_from_residuals(sums, by)
-    shortfalls = _shortfalls(errors, rtol, with_units)
+    shortfalls = aim.shortfalls(errors)
     return _kept(x, errors, sums.sx), shortfalls if isinstance(shortfalls, float) else float(shortfalls.max())
 
 
-def _judge(rtol: float, with_units: bool, by: Sensitivity, block: Solved, _: None) -> tuple[Kept, np.ndarray]:
+def _judge(aim: _Aim, by: Sensitivity, block: Solved, _: None) -> tuple[Kept, np.ndarray]:
     errors = errors_from_residuals(solve_sums(block.v, block.x, block.e, block.s), by, block.remainders())
-    x, shortfalls = block.x * block.sizes, _shortfalls(errors, rtol, with_units)
+    shortfalls = aim.shortfalls(errors)
     if block.is_refined:  # where rounding holds the residual up, the error alone counts
-        shortfalls = np.minimum(shortfalls, np.maximum(errors.error, errors.scaled_error) / rtol)
-    return _kept(x, errors, abs(x).max(axis=0)), shortfalls
+        shortfalls = np.minimum(shortfalls, np.maximum(errors.error, errors.scaled_error) / min(aim.rtol, aim.error))
+    return _in_callers_units(block.x, block.sizes, errors), shortfalls
 
 
 def _directly(system: CertifiedSystem, v: np.ndarray) -> Kept:
@@ -78,7 +105,7 @@ def _directly(system: CertifiedSystem, v: np.ndarray) -> Kept:
     sizes = column_sizes(system.matrix.s, v)
     x, absolute = system.solutions(v := v / sizes)
     errors = solve_errors(solve_sums(v, x, v - system.multiply(x), s), absolute, float(s.max() / s.min()))
-    return _kept(x := x * sizes, errors, abs(x).max(axis=0))
+    return _in_callers_units(x, sizes, errors)
 
 
 def _x_of(value: tuple[Kept, Any]) -> np.ndarray:
@@ -90,8 +117,18 @@ def _figures_of(value: tuple[Kept, Any]) -> np.ndarray:
 
 
 class Solutions(Query[Solution]):
-    def __init__(self, problem: Problem, context: Context, values: Any) -> None:
+    """The query for A⁻¹V. `kept` is the state of the factorisation that was given, if one was.
+
+    A factor's residual says little of its error. So with a fresh one the solution is refined until its bound meets
+    `rtol` too, which costs little beside the factoring. With a kept one that would cost ten bare solves, so it waits
+    until the bound is read, and is then done by a query that `aims_at_error`.
+    """
+
+    def __init__(
+        self, problem: Problem, context: Context, values: Any, kept: State | None = None, *, aims_at_error: bool = False
+    ) -> None:
         super().__init__(problem, context)
+        self.kept, self.aims_at_error = kept, aims_at_error
         self.columns, self.is_vector = columns_for(problem, values, "V")
         (n, self.count), self._given = self.columns.shape, values
         if not is_dask(self.columns) and n * self.count > SURELY_FITS:
@@ -115,13 +152,30 @@ class Solutions(Query[Solution]):
         solver = state.column_solver(math.sqrt(self.problem.n) * self.rtol / 2, self.context)
         if not solver.plan.program or solver.plan.is_hopeless:
             return solver.unsolved(self._blank())
-        with_units = not self.problem.matrix.is_kept  # refinement costs little beside a factoring, but ten bare solves
-        spans, settings = solver.spans(self.count), (self.rtol, with_units, solver.sensitivity)
+        spans, settings = solver.spans(self.count), (self._aim(state), solver.sensitivity)
         blocks, inputs = blocks_of(self.columns, spans)
         outcome = solver.solve(
             blocks, partial(_judge, *settings), inputs=inputs, from_sums=partial(_judge_sums, *settings)
         )
         return solver.described(self._gathered(solver.sweep.runner, outcome.held, spans), outcome)
+
+    @property
+    def _may_wait(self) -> bool:
+        return self.kept is not None and not is_dask(self.columns)
+
+    def _aim(self, state: State) -> _Aim:
+        if self.aims_at_error:
+            return _Aim(self.rtol, _SHARP * min(self.rtol, _LARGEST_ERROR), with_units=True)
+        is_cheap = state.factored and not self._may_wait
+        error = min(self.rtol, _LARGEST_ERROR) if is_cheap else _LARGEST_ERROR
+        return _Aim(self.rtol, error, with_units=is_cheap or not self.problem.matrix.is_kept)
+
+    def leaves_bound_loose(self, state: State, answer: Answer[Solution]) -> bool:
+        return answer.bound > self.rtol and self._may_wait and state.factored and isinstance(state, Solves)
+
+    def again(self) -> Repetition:
+        options = replace(self.options, callback=None, progress=False)
+        return Repetition(self.problem, self.kept, self.columns.copy(), options)
 
     def _blank(self) -> Solution:
         return Solution(np.broadcast_to(0.0, self.columns.shape), 1.0)

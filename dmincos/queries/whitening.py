@@ -33,7 +33,9 @@ class Whitening(Query[Any]):
 
     @property
     def need(self) -> Need:
-        return Need(Work(3 * self.count, 1, self.context.runner.threads), (Roots,), factor=True)
+        return Need(
+            Work(3 * self.count, 1, self.context.runner.threads), (Roots,), factor=True, takes_constraints=False
+        )
 
     def answer(self, state: State) -> Answer[Any]:
         return state.root(_AIM * self.rtol, self.context) if isinstance(state, Roots) else Answer(None)

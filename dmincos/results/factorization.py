@@ -17,7 +17,6 @@ from dmincos.problem.matrix import Template
 from dmincos.results.finish import CONVERGED, Ending, Judged
 from dmincos.results.labelling import pandas
 from dmincos.results.prepared import Prepared
-from dmincos.results.summaries import constraints_row
 from dmincos.runners.base import Runner
 from dmincos.solvers.answers import Answer
 from dmincos.solvers.states import Determines
@@ -58,7 +57,7 @@ class Factorization(Judged, Prepared):
         if not (ending.converged and isinstance(state, Determines)):
             return None
         made = cls()
-        made._problem = problem.kept()
+        made._problem = problem.kept(ending.sensitivity)
         made._state = state.kept(made._problem, query.context)
         made.shape, made.gram, made.constraints = (problem.n, problem.n), problem.gram, ending.constraints
         made.logdet, made._bound = answer.value, answer.tighter_bound or partial(float, answer.bound)
@@ -100,7 +99,9 @@ class Factorization(Judged, Prepared):
 
     def _plain(self) -> Plain:
         whole = super()._plain()
-        return {name: whole[name] for name in _STORED if name in whole} | {"error_bound": self.error_bound}
+        return {name: whole[name] for name in (*_STORED, "_remarks") if name in whole} | {
+            "error_bound": self.error_bound
+        }
 
     def _summary(self) -> dict[str, str]:
         return {
@@ -108,4 +109,4 @@ class Factorization(Judged, Prepared):
             "factor": f"{self._nonzeros} numbers, {format_bytes(8 * self._nonzeros)}; ordering: {self._ordering}",
             "logdet": f"{self.logdet:.16g}",
             "error bound": f"{self.error_bound:.2e}, absolute",
-        } | constraints_row(self.constraints)
+        } | self._last_rows()

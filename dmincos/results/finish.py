@@ -10,14 +10,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmincos.accuracy import Accuracy
-from dmincos.errors import DIVERGED, INDEFINITE, SINGULAR, STALLED, ConvergenceError
-from dmincos.problem.posed import Problem
+from dmincos.errors import DIVERGED, INDEFINITE, SINGULAR, STALLED, ConvergenceError, warn_caller
+from dmincos.problem.posed import DataSensitivity, Problem
 from dmincos.queries.base import Query
 from dmincos.results.labelling import Labelling
-from dmincos.results.summaries import Summarized
+from dmincos.results.summaries import Summarized, constraints_row, sensitivity_row
 from dmincos.solvers.answers import Answer, is_better, refined
 from dmincos.solvers.choosing import Choice
+from dmincos.solvers.diagnosis import Subject, unexplained
 from dmincos.solvers.plans import STEP_LIMIT, Obstacle
+from dmincos.solvers.sensitivity import data_sensitivity
 from dmincos.solvers.states import State
 
 logger = logging.getLogger("dmincos")
@@ -32,6 +34,7 @@ class Ending(NamedTuple):
     seconds: float
     state: State  # that gave the answer
     constraints: Any  # the rows used, in a copy that the caller may change
+    sensitivity: DataSensitivity | None  # if it converged
 
     @property
     def converged(self) -> bool:
@@ -53,16 +56,22 @@ class Judged(Result, Summarized):
     status: str
     cause: str
     constraints: Any = None
+    _remarks: dict[str, str] = {}  # further rows of its summary
+    _sensitivity = 0.0  # which stands for those in pickles of release 22a4b74
 
     @property
     def converged(self) -> bool:
         return self.status == CONVERGED
+
+    def _last_rows(self) -> dict[str, str]:
+        return constraints_row(self.constraints) | sensitivity_row(self._sensitivity, 0) | self._remarks
 
 
 R = TypeVar("R", bound=Result)
 
 
 def finish(choice: Choice, query: Query[Any], kind: type[R]) -> R:
+    """The query's result, of that kind; or else a `ConvergenceError`."""
     state, answer = _best(choice, query)
     logger.debug("answered by %s", type(state).__name__)
     answer, context = query.completed(answer), query.context
@@ -70,14 +79,30 @@ def finish(choice: Choice, query: Query[Any], kind: type[R]) -> R:
         context.reporter.report([Accuracy(answer.bound, 0.0)])
 
     status, cause = _verdict(state, answer, query.rtol)
-    ending = Ending(status, cause, context.elapsed(), state, _constraints_used(query.problem, state))
+    sensitivity = None
+    if status == CONVERGED:
+        sensitivity = query.problem.sensitivity or data_sensitivity(state, answer, choice.need, context)
+        if sensitivity.warning:
+            warn_caller(sensitivity.warning, RuntimeWarning)
+    elif not cause:
+        cause = unexplained(
+            status, query.problem, Subject.of(query.problem, context, choice.need), factored=state.factored
+        )
+    ending = Ending(status, cause, context.elapsed(), state, _constraints_used(query.problem, state), sensitivity)
     result = kind._of(query, answer, ending)
     if result is not None:
         rows, columns = query.axes
         vars(result)["_axes"] = (labels := rows.shown()), labels if columns is rows else columns.shown()
+        if remarks := state.remarks | _sensitivity_row(answer, sensitivity or DataSensitivity()):
+            vars(result)["_remarks"] = remarks
     if result is None or (context.options.check and not ending.converged):
         raise ConvergenceError(status, result, cause)
     return result
+
+
+def _sensitivity_row(answer: Answer[Any], data: DataSensitivity) -> dict[str, str]:
+    change = data.change or answer.sensitivity * data.magnification
+    return sensitivity_row(change, 0 if data.warning else answer.bound, data.precision) if change else {}
 
 
 def _best(choice: Choice, query: Query[Any]) -> tuple[State, Answer[Any]]:

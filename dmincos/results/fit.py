@@ -10,29 +10,42 @@ from typing import Any, Self
 
 import dask.array as da
 import numpy as np
+import scipy.sparse as sp
 
 from dmincos.caching import cached_property
 from dmincos.context import Context
-from dmincos.errors import ConvergenceError, InputError
+from dmincos.errors import ConvergenceError, InputError, printable
 from dmincos.options import NAMES, Options
 from dmincos.pickles import Plain
-from dmincos.problem.posed import Problem
+from dmincos.problem.posed import NULL_SPACE, Problem
+from dmincos.queries.determinant import LogDeterminant
 from dmincos.queries.diagonal import Diagonal
 from dmincos.queries.estimates import Estimates
 from dmincos.queries.whole import Whole
-from dmincos.results.finish import Ending, Judged, finish, require_finite
+from dmincos.results.finish import Ending, Judged, Result, finish, require_finite
 from dmincos.results.inverse import InverseResult
 from dmincos.results.labelling import pandas
 from dmincos.results.parts import DiagonalResult
 from dmincos.results.prepared import Prepared
-from dmincos.results.summaries import constraints_row
 from dmincos.solvers.answers import Answer, Fitted
 from dmincos.solvers.choosing import choose
 from dmincos.solvers.mincos.methods import METHODS
 from dmincos.solvers.states import State
 
 _MOST_SHOWN = 40  # estimates in a summary
+_MOST_NAMED = 3  # of those that are not identified, from each end
+_INVOLVED = 1e-10  # of a null vector's largest entry, from which it moves an estimate
 _CHEAP_VARIANCES = 500  # columns, up to which a kept factor gives the standard errors in a moment
+
+
+class _NullVectors(Result):
+    rows: Any
+
+    @classmethod
+    def _of(cls, query: Any, answer: Answer[Any], ending: Ending) -> Self | None:
+        made = cls()
+        made.rows = ending.constraints
+        return made if ending.converged else None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +62,9 @@ class LeastSquaresResult(Judged, Prepared):
         As in `InverseResult`.
     names : list of str
         Of the columns of B, if it had any.
+    is_identified : ndarray of bool
+        For each estimate, whether the data determine it. The others depend on the constraints, as the effects of a full
+        set of dummies do, and as a regressor does that they absorb. A positive `damp` counts as data.
     error_bound : float
         A bound on the error of `x`, with B's columns at about unit length, relative to `x` or, if that is
         larger, to the residual.
@@ -71,7 +87,8 @@ class LeastSquaresResult(Judged, Prepared):
     @classmethod
     def _of(cls, query: Estimates, answer: Answer[Fitted], ending: Ending) -> Self:
         design, (x, norms) = query.design, query.in_callers_units(answer.value)
-        problem = query.problem.kept(copies_design=answer.value.needs_design)  # B may change before it is needed
+        needs_design = answer.value.needs_design or sp.issparse(query.problem.constraints)
+        problem = query.problem.kept(ending.sensitivity, copies_design=needs_design)  # B may change before it is needed
         rtol, rows = query.rtol / (1 + query.is_whitened), ending.constraints
         return cls(
             x=x[:, 0] if design.is_vector else x,
@@ -125,6 +142,27 @@ class LeastSquaresResult(Judged, Prepared):
         with np.errstate(over="ignore"):
             return require_finite(np.multiply.outer(np.sqrt(variances), sigma))
 
+    @cached_property
+    def is_identified(self) -> np.ndarray:
+        """For each estimate, whether it is the same in all the least-squares solutions."""
+        problem, null_vectors = self._problem, self.constraints
+        if null_vectors is None or not null_vectors.shape[0] or problem.matrix.ridge:
+            return np.ones(problem.n, bool)
+        if not isinstance(problem.constraints, str):  # given rows need not be null vectors
+            query = LogDeterminant(Problem(problem.matrix, NULL_SPACE), self._context(factor="auto"))
+            null_vectors = finish(choose(query.problem, query.need, query.context), query, _NullVectors).rows
+        sizes = abs(null_vectors.multiply(1 / problem.matrix.operator.s)).tocsr()
+        largest = np.repeat(sizes.max(axis=1).toarray() if sizes.nnz else [], np.diff(sizes.indptr))
+        return np.bincount(sizes.indices, sizes.data > _INVOLVED * largest, problem.n) == 0
+
+    def _marks(self, *, may_search: bool) -> np.ndarray | None:
+        """`is_identified` for a table; or None if all are, or if that cannot be told or would take a search."""
+        needs_search = sp.issparse(self._problem.constraints) and "is_identified" not in vars(self)
+        if self.converged and (may_search or not needs_search):
+            with suppress(ConvergenceError, InputError):
+                return None if self.is_identified.all() else self.is_identified
+        return None
+
     def covariance(self) -> da.Array:
         """σ²·(BᵀWB + damp²·I)⁻¹, on the subspace of any constraints: n × n, or k × n × n."""
         sigma = np.asarray(self.sigma)[..., None, None]
@@ -138,17 +176,33 @@ class LeastSquaresResult(Judged, Prepared):
         return x * (sigma * s[:, None]) * (sigma * s)
 
     def to_pandas(self) -> Any:
-        """A DataFrame of `estimate` and, where the noise can be known, `stderr`; for several y, a pair for each."""
+        """A DataFrame of `estimate` and, where the noise can be known, `stderr`; for several y, a pair for each.
+
+        If the data leave any estimate open, a last column has `is_identified`.
+        """
         has_sigma = self._known_sigma is not None or self.degrees_of_freedom > 0
         columns = {"estimate": self.x} | ({"stderr": self.stderr} if has_sigma and self.converged else {})
-        return pandas().concat({name: self._dense_table(each, name) for name, each in columns.items()}, axis=1)
+        table = pandas().concat({name: self._dense_table(each, name) for name, each in columns.items()}, axis=1)
+        return table if (marks := self._marks(may_search=True)) is None else table.assign(is_identified=marks)
+
+    def _unidentified_row(self) -> dict[str, str]:
+        if (marks := self._marks(may_search=len(self.x) <= _CHEAP_VARIANCES)) is None:
+            return {}
+        names = [self.names[k] if self.names else str(k) for k in np.flatnonzero(~marks).tolist()]
+        shown = names if len(names) <= 2 * _MOST_NAMED else [*names[:_MOST_NAMED], "...", *names[-_MOST_NAMED:]]
+        text = f"{len(names)} of {len(marks)} estimates depend on the constraints: {', '.join(shown)}"
+        return {"unidentified": printable(text)}
 
     def _summary(self) -> dict[str, str]:
-        return {
-            "status": self.status,
-            "residual norm": np.array2string(np.asarray(self.residual_norm), precision=6, threshold=6),
-            "freedom": f"{self.degrees_of_freedom} degrees",
-        } | constraints_row(self.constraints)
+        return (
+            {
+                "status": self.status,
+                "residual norm": np.array2string(np.asarray(self.residual_norm), precision=6, threshold=6),
+                "freedom": f"{self.degrees_of_freedom} degrees",
+            }
+            | self._last_rows()
+            | self._unidentified_row()
+        )
 
     def _table(self) -> list[list[str]]:
         """The first estimates, with their standard errors where those are known or cost next to nothing."""
@@ -166,5 +220,8 @@ class LeastSquaresResult(Judged, Prepared):
         rows = [
             [self.names[k] if self.names else str(k), *(f"{each[k]:.6g}" for each in columns.values())] for k in shown
         ]
-        more = [[f"and {len(self.x) - _MOST_SHOWN} more", *[""] * len(columns)]] if len(self.x) > _MOST_SHOWN else []
-        return [["", *columns], *rows, *more]
+        header = ["", *columns]
+        if (marks := self._marks(may_search=False)) is not None:
+            header, rows = [*header, ""], [[*row, "" if marks[k] else "not identified"] for k, row in enumerate(rows)]
+        more = [[f"and {len(self.x) - _MOST_SHOWN} more", *[""] * len(header[1:])]] * (len(self.x) > _MOST_SHOWN)
+        return [header, *rows, *more]

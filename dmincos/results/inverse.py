@@ -16,7 +16,7 @@ from dmincos.operators.spread import symmetric_part
 from dmincos.pickles import Plain, Stamped
 from dmincos.queries.whole import Whole
 from dmincos.results.finish import Ending, Judged
-from dmincos.results.summaries import constraints_row, sensitivity_row, status_line
+from dmincos.results.summaries import status_line
 from dmincos.solvers.answers import Answer, Inverse
 
 
@@ -101,7 +101,6 @@ class InverseResult(Judged, Stamped):
             factored=ending.state.factored,
             cause=ending.cause,
             constraints=ending.constraints,
-            _sensitivity=float(answer.sensitivity),
         )
         is_wanted = query.store and (ending.converged or not options.check)
         delivered = query.delivered(inverse, certificate_of(result) if is_wanted else None)
@@ -117,17 +116,12 @@ class InverseResult(Judged, Stamped):
     def _summary(self) -> dict[str, str]:
         n = self.X.shape[0]
         bound = f"|X - inv(A)| <= {self.error_bound:.2e} |inv(A)|, in the Frobenius norm"
-        return (
-            {
-                "status": status_line(self.status, self.iterations, self.seconds),
-                "X": f"{n} x {n}, {format_bytes(8 * n * n)}",
-                "method": "Cholesky factor"
-                if self.factored
-                else f"{self.method}, {self.traces} traces, scaling {self.scaling}",
-                "residual": f"{self.residual:.2e}",
-                "merit": f"{self.merit:.2e}",
-                "error bound": bound if self.error_bound < 1 else "none: the residual is not below 1",
-            }
-            | constraints_row(self.constraints)
-            | sensitivity_row(self._sensitivity, self.error_bound)
-        )
+        iterative = f"{self.method}, {self.traces} traces, scaling {self.scaling}"
+        return {
+            "status": status_line(self.status, self.iterations, self.seconds),
+            "X": f"{n} x {n}, {format_bytes(8 * n * n)}",
+            "method": "Cholesky factor" if self.factored else iterative,
+            "residual": f"{self.residual:.2e}",
+            "merit": f"{self.merit:.2e}",
+            "error bound": bound if self.error_bound < 1 else "none: the residual is not below 1",
+        } | self._last_rows()

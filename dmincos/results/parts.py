@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
-from dmincos.pickles import Stamped
-from dmincos.queries.solutions import Solution
+from dmincos.bounds.columns import bound_by_distance
+from dmincos.context import Context
+from dmincos.pickles import Plain, Stamped
+from dmincos.queries.solutions import Repetition, Solution, Solutions
 from dmincos.results.finish import Ending, Judged
-from dmincos.results.summaries import constraints_row, sensitivity_row, status_line
+from dmincos.results.summaries import status_line
 from dmincos.solvers.answers import Answer
+from dmincos.solvers.choosing import choose
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,18 +27,17 @@ class _PartResult(Judged, Stamped):
     factored: bool
     cause: str
     constraints: Any = field(default=None, kw_only=True)
-    _sensitivity: float = field(default=0.0, kw_only=True)
 
     @classmethod
     def _made(cls, residual: float, answer: Answer[Any], ending: Ending, *own: Any) -> Self:
         figures = residual, ending.status, answer.iterations, ending.seconds, ending.state.factored, ending.cause
-        return cls(*figures, *own, constraints=ending.constraints, _sensitivity=float(answer.sensitivity))
+        return cls(*figures, *own, constraints=ending.constraints)
 
-    def _rows(self, bound: float, **own: str) -> dict[str, str]:
+    def _rows(self, **own: str) -> dict[str, str]:
         rows = {"status": status_line(self.status, self.iterations, self.seconds)}
         rows["method"] = "Cholesky factor" if self.factored else "iterative"
         rows |= {name.replace("_", " "): text for name, text in own.items()}
-        return rows | constraints_row(self.constraints) | sensitivity_row(self._sensitivity, bound)
+        return rows | self._last_rows()
 
 
 class _Bounded(_PartResult):
@@ -71,7 +74,6 @@ class DiagonalResult(_Bounded):
 
     def _summary(self) -> dict[str, str]:
         return self._rows(
-            self.error_bound,
             diagonal=f"{len(self.diagonal)} entries, from {self.diagonal.min():.6g} to {self.diagonal.max():.6g}",
             error_bound=f"{self.residual:.2e} relative, for every entry",
         )
@@ -99,10 +101,17 @@ class EntriesResult(_Bounded):
 
     def _summary(self) -> dict[str, str]:
         return self._rows(
-            self.error_bound,
             X=f"{self.X.shape[0]} x {self.X.shape[1]}, {self.X.size} entries",
             error_bound=f"{self.residual:.2e} times sqrt(Z[i, i] Z[j, j]), for every entry",
         )
+
+
+def _sharper_bound(solve: Repetition, x: np.ndarray, loose: float) -> float:
+    """The bound on x from its distance to a refined solution, if that is less than the `loose` one."""
+    context = Context.current(solve.options)
+    query = Solutions(solve.problem, context, solve.columns, aims_at_error=True)
+    better = query.answer(choose(solve.problem, query.need, context, solve.state).state)
+    return min(loose, bound_by_distance(x.reshape(len(x), -1), better.value.x, better.bound))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -115,7 +124,7 @@ class SolveResult(_PartResult):
     residual : float
         The measured ‖v − A·x‖ / ‖v‖ of the worst column.
     error_bound : float
-        A bound on the relative error of every column.
+        A bound on the relative error of every column. With a factorisation, it may be sharpened when it is first read.
     converged, status, cause, iterations, seconds, factored, constraints
         As in `InverseResult`.
     """
@@ -125,7 +134,21 @@ class SolveResult(_PartResult):
 
     @classmethod
     def _of(cls, query: Any, answer: Answer[Solution], ending: Ending) -> Self:
-        return cls._made(answer.value.residual, answer, ending, answer.value.x, answer.bound)
+        made = cls._made(answer.value.residual, answer, ending, answer.value.x, answer.bound)
+        if ending.converged and query.leaves_bound_loose(ending.state, answer):
+            del vars(made)["error_bound"]
+            vars(made)["_sharpen"] = partial(_sharper_bound, query.again(), np.array(made.x), answer.bound)
+        return made
+
+    def __getattr__(self, name: str) -> float:
+        if name != "error_bound" or not (sharpen := vars(self).get("_sharpen")):
+            return object.__getattribute__(self, name)
+        bound = vars(self).setdefault(name, sharpen())
+        vars(self).pop("_sharpen", None)  # which holds the factor
+        return bound
+
+    def _plain(self) -> Plain:
+        return {"error_bound": self.error_bound} | vars(self)
 
     def to_pandas(self) -> Any:
         """`x` as a Series, or as a DataFrame with the columns of V."""
@@ -133,7 +156,6 @@ class SolveResult(_PartResult):
 
     def _summary(self) -> dict[str, str]:
         return self._rows(
-            self.error_bound,
             x=" x ".join(map(str, self.x.shape)),
             residual=f"{self.residual:.2e} relative, at most",
             error_bound=f"{self.error_bound:.2e} relative" if self.error_bound < 1 else "none",
@@ -162,7 +184,6 @@ class SampleResult(_Bounded):
 
     def _summary(self) -> dict[str, str]:
         return self._rows(
-            self.error_bound,
             x=" x ".join(map(str, self.x.shape)),
             error_bound=f"{self.error_bound:.2e} relative, for the covariance",
         )

@@ -12,11 +12,12 @@ def status_line(status: str, iterations: int, seconds: float) -> str:
     return f"{status} after {iterations} step{'s' * (iterations != 1)}, in {seconds:.3g} s"
 
 
-def sensitivity_row(sensitivity: float, bound: float) -> dict[str, str]:
-    """Shown where the answer is more accurate than its data are likely to be."""
-    if not sensitivity > max(bound, 1e-10):
+def sensitivity_row(change: float, bound: float, precision: str = "") -> dict[str, str]:
+    """A row for where the answer is more accurate than its data are likely to be."""
+    if not change > max(bound, 1e-10):
         return {}
-    return {"sensitivity": f"a change in the matrix's last digits could move this by about {sensitivity:.0e}"}
+    cause = f"rounding to {precision}," if precision else "a change in the matrix's last digits"
+    return {"sensitivity": f"{cause} could move this by about {change:.0e}"}
 
 
 def constraints_row(rows: Any) -> dict[str, str]:

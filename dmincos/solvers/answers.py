@@ -44,6 +44,8 @@ class Answer(Generic[V]):
         Arrays or figures that are all finite only if the value is.
     sensitivity
         If the value was refined beyond float64: about how far A's last digits could move it.
+    inverse_norm
+        About an upper bound on ‖(S·A·S)⁻¹‖₂, if one was found on the way. See `State.inverse_norm_behind`.
     of_factor
         For selected entries: the part of `bound` that is the factor's, and so relative to any quadratic form of them.
     prefers_fallback
@@ -67,6 +69,7 @@ class Answer(Generic[V]):
     iterations: int = 0
     obstacle: Obstacle = Obstacle()
     sensitivity: float = 0.0
+    inverse_norm: float = 0.0
     of_factor: float = 0.0
     prefers_fallback: bool = False
     is_released: bool = False
@@ -152,6 +155,5 @@ class Inverse(NamedTuple):
         reached = reached if found.accuracy.merit <= goal.merit else math.inf
         is_enough = reached <= goal.residual and math.isfinite(reached) if on_bound else found.meets(goal)
         size = found.bound if on_bound else found.accuracy.residual
-        return Answer(
-            self, found.bound, reached=reached, is_enough=is_enough, size=size, iterations=len(self.history) - 1
-        )
+        facts: dict[str, Any] = {"iterations": len(self.history) - 1, "inverse_norm": found.norms.sxs}
+        return Answer(self, found.bound, reached=reached, is_enough=is_enough, size=size, **facts)

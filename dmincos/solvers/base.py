@@ -131,7 +131,7 @@ class Request:
         return self.problem.matrix.formed(largest)
 
     def subject(self) -> Subject:
-        return Subject.of(self.problem, self.context)
+        return Subject.of(self.problem, self.context, self.need)
 
     def refusal(self, operator: Operator, *, factored: bool) -> Failed | None:
         """The failed state for a matrix whose diagonal alone rules out an inverse."""

@@ -100,8 +100,15 @@ class Block:
         return answer
 
     def _start_refining(self, before: Answer[Any]) -> Answer[Any]:
-        self.refinement = Refinement(self.matrix, self.apply, self.given, self.x, self.job.allowed)
+        allowed = self.job.allowed and self.job.allowed * self._share_in_callers_units()
+        self.refinement = Refinement(self.matrix, self.apply, self.given, self.x, allowed)
         return self._refined(before)
+
+    def _share_in_callers_units(self) -> float:
+        """The least ‖x‖ / (‖S⁻¹x‖·max S). With mixed units it is tiny, and residuals must be that much more precise."""
+        x = self.x if self.job.scale is None else self.s * self.x
+        lengths, plain = (np.sqrt(squares(x / unit)) for unit in (self.s, self.s.max()))
+        return float(np.min(plain / lengths, initial=1, where=lengths > 0))
 
     def _refined(self, before: Answer[Any]) -> Answer[Any]:
         (refinement := self.refinement).refine()
@@ -217,6 +224,7 @@ class ColumnSolver:
     def described(self, answer: Answer[V], outcome: Outcome, *, identity_columns: int = 0) -> Answer[V]:
         """The answer, with the steps that it took and what stands in its way."""
         answer.iterations, answer.obstacle = self.plan.iterations * outcome.rounds, self.obstacle(outcome.rounds)
+        answer.inverse_norm = self.sensitivity.norm
         if outcome.rounds > 1 and self.scale is None:
             answer.sensitivity = self.sensitivity.last_digits * self.sensitivity.norm / CONFIDENCE[FEW]
         if outcome.rounds > 1 and identity_columns and self.wants_full_precision:

@@ -1,4 +1,4 @@
-"""Why a matrix has no inverse to give: singular, singular to the precision of the data, or indefinite; and where."""
+"""Why a call failed, where, and what would help. The advice is only ever what that call can follow."""
 
 from __future__ import annotations
 
@@ -9,10 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dmincos.context import Context
-from dmincos.errors import INDEFINITE, SINGULAR
+from dmincos.errors import DIVERGED, INDEFINITE, MAXITER, MEANINGS, SINGULAR, STALLED
 from dmincos.operators.base import Operator
+from dmincos.operators.precision import FLOAT64, Blur
+from dmincos.operators.validation import is_linear_operator
 from dmincos.problem.posed import Problem
 from dmincos.solvers.plans import Obstacle
+from dmincos.solvers.work import Need
 
 NULL_QUOTIENT = 1e-14  # a Rayleigh quotient, with the diagonal scaled to 1, that is zero to working precision
 SINGULAR_FROM = 0.5  # the relative change of A⁻¹ that A's last digits could make, from which A counts as singular
@@ -20,19 +23,41 @@ SINGULAR_FROM = 0.5  # the relative change of A⁻¹ that A's last digits could 
 _MOST_NAMED = 8  # unknowns in a message
 _INVOLVED = 1e-4  # of a vector's largest entry, from which an unknown counts as one that it lives on
 _VISIBLE_SKEW = 1e-13  # from which asymmetry may be what limits the accuracy
-_ON_PURPOSE = "If that is meant, pass constraints='nullspace' or constraints of your own. Otherwise"
 
 
 class Subject(NamedTuple):
-    """What a message must know of the problem. Unknowns without names are numbered from 0."""
+    """What a message must know of the call. Unknowns without names are numbered from 0."""
 
     gram: bool
     names: Sequence[str]
     rtol: float
+    takes_constraints: bool
+    has_entries: bool
+    may_factor: bool  # as far as the options go
 
     @classmethod
-    def of(cls, problem: Problem, context: Context) -> Subject:
-        return cls(problem.gram, problem.labels.names(), context.rtol)
+    def of(cls, problem: Problem, context: Context, need: Need | None = None) -> Subject:
+        options, has_entries = context.options, not is_linear_operator(problem.matrix.source)
+        takes_constraints = options.x0 is None and (need is None or need.takes_constraints)
+        names, may_factor = problem.labels.names(), options.factor is not False
+        return cls(problem.gram, names, context.rtol, takes_constraints, has_entries, may_factor)
+
+    def or_constrain(self, remedy: str, *, is_clear: bool = True, is_obvious: bool = False) -> str:
+        """Advice for a singular matrix: constraints, where the call takes them, or else the `remedy`.
+
+        A factor finds a null space that `is_clear` of the other eigenvalues, and any solver one that `is_obvious`.
+        """
+        if not self.takes_constraints:
+            return remedy[0].upper() + remedy[1:]
+        can_be_found = is_obvious or (is_clear and self.has_entries and self.may_factor)
+        which = "constraints='nullspace' or constraints of your own" if can_be_found else "constraints that rule it out"
+        return f"If that is meant, pass {which}. Otherwise {remedy}"
+
+    def or_factor(self) -> str:
+        """The end of a list of remedies for the iterative solver."""
+        if not self.has_entries:
+            return ""
+        return ", or pass factor=True" + (" without the options that ask to iterate" if not self.may_factor else "")
 
     def listing(self, sizes: np.ndarray) -> str:
         """The unknowns on which a vector with entries of these sizes lives."""
@@ -42,13 +67,18 @@ class Subject(NamedTuple):
         more = f" and {len(involved) - len(shown)} more" if len(involved) > len(shown) else ""
         return f"{'column' if self.gram else 'unknown'}{'s' * (len(involved) > 1)} {text}{more}"
 
-    def dependence(self, sizes: np.ndarray) -> Obstacle:
+    def dependence(self, sizes: np.ndarray, precision: str = FLOAT64.words, **null_space: bool) -> Obstacle:
+        """The fault of a B whose columns are dependent. The keywords are those of `or_constrain`."""
         cause = (
-            f"B is rank-deficient, so BᵀB is singular: a combination of {self.listing(sizes)} is zero to working "
-            "precision. Pass constraints='nullspace' or constraints of your own, remove one of them, or use damp= in "
-            "least squares"
+            f"B is rank-deficient, so BᵀB is singular: a combination of {self.listing(sizes)} is zero to {precision}. "
+            + self.or_constrain("remove one of them, or use damp= in least squares", **null_space)
         )
         return Obstacle(SINGULAR, cause)
+
+    def if_conditionally_definite(self) -> str:
+        """The end of the advice for an indefinite matrix."""
+        can_follow = self.takes_constraints and self.has_entries
+        return ". If it is definite where C·x = 0, pass those rows as constraints" * can_follow
 
 
 NEGATIVE_CURVATURE = Obstacle(INDEFINITE)
@@ -66,7 +96,8 @@ def indefinite_diagonal(matrix: Operator, subject: Subject) -> Obstacle | None:
     if (is_linked := is_zero & (matrix.multiply(probe)[:, 0] != 0)).any():
         cause = (
             f"the matrix is indefinite: at {subject.listing(1.0 * is_linked)} its diagonal is zero and its row is not, "
-            "as in a saddle point. Eliminate those unknowns, or use a solver for indefinite matrices"
+            "as in a saddle point or a variogram. Eliminate those unknowns, or use a solver for indefinite matrices"
+            + subject.if_conditionally_definite()
         )
         return Obstacle(INDEFINITE, cause)
     return None
@@ -77,10 +108,31 @@ def from_diagonal(matrix: Operator, subject: Subject) -> Obstacle:
     if fault := indefinite_diagonal(matrix, subject):
         return fault
     if subject.gram:
-        return subject.dependence(1.0 * (matrix.diagonal == 0))
+        return subject.dependence(1.0 * (matrix.diagonal == 0), is_obvious=True)
     where = subject.listing(1.0 * (matrix.diagonal == 0))
-    cause = f"the matrix is singular: its diagonal is zero at {where}. {_ON_PURPOSE} remove them, or add a ridge"
-    return Obstacle(SINGULAR, cause)
+    advice = subject.or_constrain("remove them, or add a ridge", is_obvious=True)
+    return Obstacle(SINGULAR, f"the matrix is singular: its diagonal is zero at {where}. {advice}")
+
+
+def _rows_sum_to_zero(matrix: Operator) -> bool:
+    sums = matrix.s * matrix.multiply(np.ones((matrix.n, 1)))[:, 0]
+    return bool(np.linalg.norm(sums) <= 4 * matrix.rounding.last_digits * np.linalg.norm(1 / matrix.s))
+
+
+def unexplained(status: str, problem: Problem, subject: Subject, *, factored: bool) -> str:
+    """The cause and the advice for a failure of which only the status is known."""
+    if status == SINGULAR:
+        remedy = "remove the dependent unknowns, or add a small multiple of the identity (damp= in least squares)"
+        is_obvious = subject.takes_constraints and _rows_sum_to_zero(problem.matrix.at_hand)
+        return f"{MEANINGS[status]}. {subject.or_constrain(remedy, is_obvious=is_obvious)}"
+    or_factor = "" if factored else subject.or_factor()
+    advice = {
+        MAXITER: f"Raise maxiter, or loosen the tolerance{or_factor}",
+        STALLED: f"Use method='conjugate', or loosen the tolerance{or_factor}",
+        DIVERGED: "Use method='conjugate', or rescale the matrix",
+        INDEFINITE: f"Check its signs, or add a multiple of the identity{subject.if_conditionally_definite()}",
+    }
+    return f"{MEANINGS[status]}. {advice[status]}"
 
 
 def _loosen_or_add(attainable: float) -> str:
@@ -105,50 +157,19 @@ def limit_of_float64(attainable: float, skew: float) -> str:
     )
 
 
-def data_precision(matrix: Operator) -> tuple[float, str]:
-    """How far the rounding of the entries may have moved the scaled eigenvalues, judged from a few columns."""
-    n = matrix.n
-    picked = np.zeros((n, 3))
-    picked[[0, n // 2, n - 1], range(3)] = 1
-    columns = matrix.multiply(picked)
-    values = np.unique(abs(np.concatenate([matrix.diagonal, columns.ravel()])))
-    values = values[values > 0][:: max(1, len(values) // 500)]
-    norm = matrix.rounding.last_digits * 2.0**52
-    found = [(matrix.skew, "the precision of the data, which is symmetric only roughly")]
-
-    def is_rounded(form: str, digits: int) -> bool:
-        """Every value fits in that many digits, and enough need them all to show that they were cut."""
-        fits, fewer = (
-            [float(f"{value:.{count}{form}}") == value for value in values] for count in (digits, digits - 1)
-        )
-        return all(fits) and fewer.count(False) >= 4
-
-    with np.errstate(over="ignore"):
-        if (values.astype(np.float32) == values).all() and np.count_nonzero(np.frexp(values)[0] * 2**20 % 1) >= 4:
-            found.append((2.0**-23 * norm, "the precision of the data, which is float32"))
-    terms = math.sqrt(np.count_nonzero(columns, axis=0).max())
-    for digits in range(4, 13):
-        if is_rounded("f", digits):
-            moved = 2 * 10.0**-digits * terms / matrix.diagonal.min()
-            found.append((moved, f"the precision of the data, which has {digits} decimals"))
-        if is_rounded("e", digits - 1):
-            found.append((10.0 ** (1 - digits) * norm, f"the precision of the data, which has {digits} digits"))
-    return max((each for each in found if each[0] < 0.05), default=(0.0, ""))
-
-
 def named_singular(
-    matrix: Operator, subject: Subject, sizes: np.ndarray, shift: float, nullity: float, precision: str
+    matrix: Operator, subject: Subject, sizes: np.ndarray, blur: Blur, nullity: float, *, is_clear: bool = True
 ) -> Obstacle:
-    """The fault of a matrix that a relative `shift` of its diagonal makes definite. Null vectors have these `sizes`."""
+    """The fault of a matrix that is singular to within that `blur`, and whose null vectors have these `sizes`."""
+    null_space = {"is_clear": is_clear, "is_obvious": not subject.may_factor and _rows_sum_to_zero(matrix)}
     if subject.gram:
-        found = subject.dependence(sizes)
+        found = subject.dependence(sizes, **null_space)  # type: ignore[arg-type]
         return found._replace(cause=f"{found.cause}. This was seen in BᵀB, which has half of B's digits")
-    needed = max(2 * shift, 20 * matrix.rounding.last_digits * math.sqrt(nullity) / min(subject.rtol, 1e-2))
+    needed = max(2 * blur.shift, 20 * matrix.rounding.last_digits * math.sqrt(nullity) / min(subject.rtol, 1e-2))
     ridge = 10.0 ** math.ceil(math.log10(needed * matrix.diagonal.max()))
-    cause = (
-        f"the matrix is singular to {precision}: its null space involves {subject.listing(sizes)}. "
-        f"{_ON_PURPOSE} remove a dependent unknown, or add a ridge of {ridge:.0e} times the identity"
-    )
+    remedy = f"remove a dependent unknown, or add a ridge of {ridge:.0e} times the identity"
+    cause = f"the matrix is singular to {blur.words}: its null space involves {subject.listing(sizes)}. "
+    cause += subject.or_constrain(remedy, **null_space)
     return Obstacle(SINGULAR, cause)
 
 
@@ -156,9 +177,9 @@ def from_witness(matrix: Operator, subject: Subject, v: np.ndarray, quotient: fl
     """The fault that a vector shows whose Rayleigh quotient, with a unit diagonal, is negative or zero to rounding."""
     sizes = abs(np.sqrt(matrix.diagonal) * v)
     if abs(quotient) < NULL_QUOTIENT:
-        return named_singular(matrix, subject, sizes, NULL_QUOTIENT, matrix.n, "working precision")
+        return named_singular(matrix, subject, sizes, Blur(NULL_QUOTIENT, FLOAT64.words), matrix.n)
     cause = (
         f"the matrix is indefinite: vᵀAv = {quotient:.2g}·vᵀdiag(A)v for a vector v on {subject.listing(sizes)}. "
-        "Check its signs, or add a multiple of the identity"
+        f"Check its signs, or add a multiple of the identity{subject.if_conditionally_definite()}"
     )
     return Obstacle(INDEFINITE, cause)

@@ -62,6 +62,19 @@ class State(ABC):
         """The rows C for which this is the inverse on C·x = 0."""
         return None
 
+    @property
+    def remarks(self) -> dict[str, str]:
+        """Rows for the result's summary."""
+        return {}
+
+    def measured_matrix(self) -> Operator:
+        """The matrix in whose units and rounding the errors are measured."""
+        return self.problem.matrix.operator
+
+    def inverse_norm_behind(self, answer: Answer[Any], context: Context) -> float:
+        """About an upper bound on ‖(S·A·S)⁻¹‖₂ that takes next to no work, once the state has given that answer."""
+        return answer.inverse_norm
+
     def explain_stall(self, reached: float) -> str:
         """Why the error stays at that figure, if this is known. With a factor, only float64 can be to blame."""
         return limit_of_float64(reached, self.problem.matrix.at_hand.skew) if self.factored else ""
@@ -108,10 +121,6 @@ class Solves(State):
     @abstractmethod
     def column_solver(self, target: float, context: Context) -> ColumnSolver:
         """A means to solve for any columns. An iterative one aims at a residual ‖I − A·X‖ of `target`."""
-
-    def measured_matrix(self) -> Operator:
-        """The matrix in whose units and rounding the errors of solves are measured."""
-        return self.problem.matrix.operator
 
     def announce_columns(self, count: int, context: Context) -> None:
         """Warn if solving for so many columns is slow, where the state was chosen to select instead."""

@@ -35,3 +35,4 @@ class Need(NamedTuple):
     work: Work
     abilities: tuple[type, ...]  # of which a state must have at least one
     factor: bool | None = None  # overrides the option, where the query itself settles that
+    takes_constraints: bool = True  # so that a message may advise them

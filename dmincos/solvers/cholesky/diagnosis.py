@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from dmincos.operators.base import WORKING_PRECISION
+from dmincos.operators.precision import FLOAT64, Blur
 from dmincos.operators.preconditioned import FactorSystem
-from dmincos.solvers.diagnosis import NULL_QUOTIENT, Subject, data_precision, from_witness, named_singular
+from dmincos.solvers.diagnosis import NULL_QUOTIENT, Subject, from_witness, named_singular
 from dmincos.solvers.plans import Obstacle
+from dmincos.solvers.sensitivity import has_clear_null_space
 
 _PROBES = 8  # for inverse iteration
 _CUT_OFF = 1e25  # times its diagonal entry, which sets an unknown apart from the others
@@ -15,28 +18,29 @@ _CUT_OFF = 1e25  # times its diagonal entry, which sets an unknown apart from th
 def diagnosed(system: FactorSystem, subject: Subject) -> Obstacle:
     """The matrix's fault. It is singular to some precision if shifting its diagonal by that lets it be factored."""
     matrix = system.matrix
-    working = max(NULL_QUOTIENT, 100 * matrix.rounding.last_digits)
-    shifts = [(working, "working precision")]
+    working = max(NULL_QUOTIENT, WORKING_PRECISION * matrix.rounding.last_digits)
+    blurs = [Blur(working, FLOAT64.words)]
     if subject.gram:  # nothing but rounding can make it indefinite
-        shifts += [(working * 100**k, "working precision") for k in (1, 2, 3)]
-    elif (coarse := data_precision(matrix))[0] > working:
-        shifts.append(coarse)
-    for shift, precision in shifts:
-        system = system.with_diagonal_shift(shift * matrix.diagonal)
+        blurs += [Blur(working * 100**k, FLOAT64.words) for k in (1, 2, 3)]
+    elif (coarse := matrix.blur()).shift > working:
+        blurs.append(coarse)
+    for blur in blurs:
+        system = system.with_diagonal_shift(blur.shift * matrix.diagonal)
         if not system.failure:
-            return _singular(system, subject, shift, precision)
-    return _indefinite(system, subject, shift)
+            return _singular(system, subject, blur)
+    return _indefinite(system, subject, blur.shift)
 
 
-def _singular(shifted: FactorSystem, subject: Subject, shift: float, precision: str) -> Obstacle:
+def _singular(shifted: FactorSystem, subject: Subject, blur: Blur) -> Obstacle:
     """The fault with its null space, and that space's dimension, from inverse iteration."""
     matrix = shifted.matrix
     root = np.sqrt(matrix.diagonal)[:, None]
     block = np.random.default_rng(0).standard_normal((matrix.n, _PROBES))
-    images = [block := shift * root * shifted.precondition(root * block) for _ in range(3)]
+    images = [block := blur.shift * root * shifted.precondition(root * block) for _ in range(3)]
     sizes = abs(images[-1]).max(axis=1)
     nullity = min(max(1.0, float(np.square(images[0]).sum()) / _PROBES), matrix.n)
-    return named_singular(matrix, subject, sizes, shift, nullity, precision)
+    is_clear = not (subject.takes_constraints and subject.may_factor) or has_clear_null_space(shifted, blur.shift)
+    return named_singular(matrix, subject, sizes, blur, nullity, is_clear=is_clear)
 
 
 def _indefinite(system: FactorSystem, subject: Subject, shift: float) -> Obstacle:

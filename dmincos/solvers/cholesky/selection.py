@@ -51,6 +51,7 @@ class _Selection:
         delta = deviation(system, probed, self.check.solve_lower, self.rtol / 10, self.trace, known)
         recurrence = self.check.error
         answer = Answer.within(values, entries_bound(delta, recurrence, known), self.rtol, iterations=1)
+        answer.inverse_norm = self.trace
         if not known and math.isfinite(answer.bound):
             answer.of_factor = entries_bound(delta, 0.0, None)
         if known and math.isfinite(answer.bound):

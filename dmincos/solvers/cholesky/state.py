@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import math
-import warnings
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -19,6 +18,7 @@ from dmincos.bounds.probing import probe_residual_bound
 from dmincos.bounds.roots import correlated, root_deviation, whitened
 from dmincos.caching import once
 from dmincos.context import Context
+from dmincos.errors import warn_caller
 from dmincos.factors.base import QUICK_FACTORING, Analysis, Places
 from dmincos.factors.pattern import Pattern
 from dmincos.operators.base import Operator
@@ -67,6 +67,9 @@ class Factored(ProgramState, HasFactor):
 
     @property
     def factored_matrix(self) -> Operator:
+        return self.matrix
+
+    def measured_matrix(self) -> Operator:
         return self.matrix
 
     @abstractmethod
@@ -159,7 +162,12 @@ class Factored(ProgramState, HasFactor):
         logdet, deviation = self.system_on_driver(context).factor.logdet, self._deviation(context)
         bound = partial(logdet_bound, logdet, self.matrix)
         delta = deviation.rough if math.isfinite(deviation.rough) else deviation.sharp
-        return Answer(logdet, bound(delta, is_rough=True), tighter_bound=lambda: bound(deviation.sharp))
+        return Answer(
+            logdet,
+            bound(delta, is_rough=True),
+            inverse_norm=self.checked(context).norm,
+            tighter_bound=lambda: bound(deviation.sharp),
+        )
 
     def root(self, rtol: float, context: Context) -> Answer[Root | None]:
         if obstacle := self._failure(context):
@@ -173,6 +181,7 @@ class Factored(ProgramState, HasFactor):
         root = Root(sweep, partial(correlated, terms), partial(whitened, terms, self.checked(context).norm))
         bound = delta / (1 - delta) if delta < 1 else math.inf
         answer: Answer[Root | None] = Answer.within(root, bound, rtol, size=delta, iterations=1 + terms)
+        answer.inverse_norm = self.checked(context).norm
         if math.isfinite(delta):
             answer.refine = lambda _: self._refined_root(terms + 1, rtol, context)
         return answer
@@ -195,7 +204,7 @@ def runner_for(analysis: Analysis, context: Context) -> Runner:
 
 def warn_of_refactoring(reason: str) -> None:
     message = f"the kept factor {reason}, so this call factors again. Call factorize anew to keep one here"
-    warnings.warn(message, RuntimeWarning, stacklevel=2)
+    warn_caller(message, RuntimeWarning)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

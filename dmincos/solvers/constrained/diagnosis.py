@@ -6,8 +6,10 @@ import math
 
 import numpy as np
 
-from dmincos.errors import INDEFINITE, REMEDIES, SINGULAR, STALLED
+from dmincos.errors import INDEFINITE, MEANINGS, SINGULAR, STALLED
 from dmincos.operators.base import Operator
+from dmincos.operators.validation import is_linear_operator
+from dmincos.problem.posed import Problem
 from dmincos.solvers.constrained.low_rank import LowRank
 from dmincos.solvers.diagnosis import Subject
 from dmincos.solvers.plans import Obstacle
@@ -22,42 +24,60 @@ def on_subspace(low_rank: LowRank, matrix: Operator, subject: Subject) -> Obstac
     if low_rank.is_known and doubt < 0.5:
         return None
     if low_rank.root.is_turned and doubt < _UNSURE and not subject.gram:
-        return Obstacle(INDEFINITE, "the matrix is indefinite, even where the constraints hold. Check its signs")
+        return _EVEN_THERE
     if not (doubt >= _UNSURE or low_rank.root.is_turned):
         cause = "the matrix is too ill-conditioned, with these constraints, for float64 to show that it is definite"
         return Obstacle(STALLED, cause)
     cause = (
         f"the constraints leave {'BᵀB' if subject.gram else 'the matrix'} singular: they allow a null vector on "
-        f"{subject.listing(np.sqrt(added))}. Add a constraint there, or pass constraints='nullspace'"
+        f"{subject.listing(np.sqrt(added))}. Add a constraint there"
+        + ", or pass constraints='nullspace'"
+        * (subject.has_entries and subject.may_factor)
     )
     return Obstacle(SINGULAR, cause)
 
 
-def despite_constraints(found: Obstacle, *, factored: bool, wants_null_space: bool = False) -> Obstacle:
+_EVEN_THERE = Obstacle(INDEFINITE, "the matrix is indefinite, even where the constraints hold. Check its signs")
+
+
+def only_if_semidefinite(found: Obstacle, why: str) -> Obstacle:
+    """The fault of an indefinite matrix, which may yet be definite on the subspace."""
+    seen = (found.cause or MEANINGS[INDEFINITE]).partition(". ")[0]
+    return found._replace(cause=f"{seen}. Check its signs. Even with constraints it must be semidefinite, since {why}")
+
+
+def despite_constraints(found: Obstacle, problem: Problem, *, factored: bool, is_projected: bool) -> Obstacle:
     """A fault of the grounded matrix, with advice for the caller's. Its own would mislead."""
+    wants_null_space = isinstance(problem.constraints, str)
+    if found.name == INDEFINITE and is_projected:
+        return _EVEN_THERE
+    if found.name == INDEFINITE and wants_null_space:
+        why = "a null space is asked for. If it is definite where C·x = 0, pass those rows instead"
+        return only_if_semidefinite(found, why)
     if found.name == INDEFINITE:
-        cause = f"{found.cause or REMEDIES[found.name]}. Even with constraints it must be semidefinite"
-        return found._replace(cause=cause)
+        return only_if_semidefinite(found, "only a factor of a dense matrix can show that it is definite on them")
     if found.name not in (SINGULAR, STALLED, ""):
         return found
     seen = found.cause.partition(". ")[0] or "the matrix is singular"
     if not factored:
         cause = (
             "the matrix is singular in a way that the iterative solver cannot find, or the constraints do not mend. "
-            "Use a factor"
-        )
+            "Pass constraints that span its null space"
+        ) + ", or factor=True" * (not is_linear_operator(problem.matrix.source))
     elif wants_null_space:
         cause = f"the null space cannot be told from rounding: {seen}. Pass the constraints themselves"
     else:
-        cause = f"the constraints do not make the matrix definite: {seen}. Add some, or pass constraints='nullspace'"
+        cause = f"the constraints do not make the matrix definite: {seen}. Add some"
+        cause += ", or pass constraints='nullspace'" * (not is_projected and "'nullspace'" in found.cause)
     return Obstacle(SINGULAR, cause)
 
 
 def unclear_null_space(subject: Subject, eigenvalue: float, precision: str, sizes: np.ndarray | None) -> Obstacle:
+    """The fault of a matrix whose small eigenvalues have no gap."""
     where = "" if sizes is None else f", on {subject.listing(sizes)},"
     cause = (
         f"the null space cannot be told from rounding: an eigenvalue of about {eigenvalue:.0e} times the diagonal"
-        f"{where} may or may not be zero to {precision}. Pass the constraints themselves"
+        f"{where} may or may not be zero to {precision}. Pass the constraints themselves, or add a ridge"
     )
     return Obstacle(SINGULAR, cause)
 

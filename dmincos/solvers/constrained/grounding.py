@@ -21,11 +21,10 @@ from dmincos.operators.base import Operator
 from dmincos.operators.local import ExplicitOperator
 from dmincos.operators.preconditioned import FactorSystem
 from dmincos.solvers.constrained.packing import Packing, has_room, require_room
-from dmincos.solvers.diagnosis import data_precision
 
 WEAK = 100  # times the level of rounding: eigenvalues up to here are looked at
 _CLEAR = 5  # and from here on are not zero
-_GAP = 100  # by which one that is not zero must exceed those that are
+GAP = 100  # by which one that is not zero must exceed those that are
 _SPARE = 4  # columns beyond the weak directions, which show that none was missed
 _ROUGH = 1e-7  # the relative error of G⁻¹ from which more unknowns are grounded
 _FADED = 1e-4  # the length to which inverse iteration takes a direction that is not weak
@@ -58,16 +57,18 @@ def components_of(matrix: Operator) -> np.ndarray:
     return connected_components(matrix.matrix, connection="weak" if matrix.skew else "strong")[1]
 
 
-def level_components(matrix: Operator, components: np.ndarray, *, may_be_coarse: bool) -> np.ndarray:
-    """Marks those whose rows sum to zero, as a Laplacian's do: to rounding, or to the precision of the data."""
+def level_components(matrix: Operator, components: np.ndarray, blur: float) -> tuple[np.ndarray, float]:
+    """Marks for those whose rows sum to zero, as a Laplacian's do: to rounding, or to within the `blur` of the data.
+
+    Also the largest residual of a constant that only the blur excuses.
+    """
     sums, s = matrix.precise_product(np.ones((matrix.n, 1)), 2).rounded()[:, 0], matrix.s
     lengths = np.bincount(components, 1 / s / s)
     residuals = np.sqrt(np.bincount(components, np.square(s * sums)) / lengths)
-    is_level = residuals <= rounding_level(matrix)
-    if may_be_coarse and not is_level.all() and (coarse := data_precision(matrix)[0]):
-        is_centred = abs(np.bincount(components, sums)) / lengths <= coarse / np.sqrt(np.bincount(components))
-        is_level |= (residuals <= coarse) & is_centred  # which a ridge is not
-    return is_level
+    is_exact = residuals <= rounding_level(matrix)
+    is_centred = abs(np.bincount(components, sums)) / lengths <= blur / np.sqrt(np.bincount(components))
+    is_excused = ~is_exact & (residuals <= blur) & is_centred  # which a ridge is not
+    return is_exact | is_excused, float(residuals.max(initial=0, where=is_excused))
 
 
 def heaviest(matrix: Operator, components: np.ndarray, is_wanted: np.ndarray) -> np.ndarray:
@@ -110,9 +111,10 @@ class Weakness(NamedTuple):
     zero: float = 0.0  # the largest of those, in size
     least: float = math.inf  # of the others: about, and perhaps only if it is weak too
     sizes: np.ndarray | None = None  # of that one's eigenvector, if it is weak
+    is_indefinite: bool = False  # beyond what the last digits explain
 
     def is_clear(self, level: float) -> bool:
-        return self.least >= max(_CLEAR * level, _GAP * self.zero) or self.sizes is None
+        return self.least >= max(_CLEAR * level, GAP * self.zero) or self.sizes is None
 
 
 def least_eigenvalue(system: FactorSystem, power: int = 1) -> float:
@@ -136,7 +138,7 @@ def _iterated(shifted: FactorSystem, shift: float, width: int) -> np.ndarray:
     return block
 
 
-def _weak_bases(
+def weak_bases(
     shifted: FactorSystem, shift: float, components: np.ndarray, most: float
 ) -> tuple[np.ndarray, list[tuple[np.ndarray, int]]] | None:
     """An orthonormal basis of each component's weak directions, packed; and its unknowns, with their number."""
@@ -171,8 +173,8 @@ def weakness(system: FactorSystem, components: np.ndarray, limit: float, most: f
             if nothing.least > 10 * shift:
                 return nothing
         shifted = system.with_diagonal_shift(shift / matrix.s / matrix.s)
-        if shifted.failure or not (bases := _weak_bases(shifted, shift, components, most)):
-            return nothing
+        if shifted.failure or not (bases := weak_bases(shifted, shift, components, most)):
+            return nothing._replace(is_indefinite=bool(shifted.failure))
     block, found = bases
     image = s * matrix.precise_product(s * block, 2).rounded()
     unknowns, zero, least, sizes = [nothing.unknowns], 0.0, math.inf, None

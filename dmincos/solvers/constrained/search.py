@@ -9,25 +9,40 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from dmincos.bounds.probing import FEW
 from dmincos.bounds.refinement import Refinement
-from dmincos.errors import InputError
+from dmincos.errors import INDEFINITE, InputError
 from dmincos.kernels.arrays import power_of_two, squares, unit_columns
 from dmincos.kernels.precise.fitting import weighted
+from dmincos.operators.precision import FLOAT64, Blur
 from dmincos.problem.posed import Problem
 from dmincos.solvers.base import Request
 from dmincos.solvers.columns import CONTRACTION, ColumnSolver
 from dmincos.solvers.constrained import grounding
-from dmincos.solvers.constrained.diagnosis import despite_constraints, near_dependence, unclear_null_space
+from dmincos.solvers.constrained.diagnosis import (
+    despite_constraints,
+    near_dependence,
+    only_if_semidefinite,
+    unclear_null_space,
+)
 from dmincos.solvers.constrained.low_rank import refined_to
 from dmincos.solvers.constrained.packing import Packing, row_norms
+from dmincos.solvers.constrained.projection import Projection, projection_for, units_for, why_not_projected
+from dmincos.solvers.constrained.rounded import Gap, rounded_null_space
 from dmincos.solvers.constrained.state import Grounding, definite_state, grounded_problem, wrapped
 from dmincos.solvers.constrained.subspace import known_subspace, without_redundant
-from dmincos.solvers.diagnosis import data_precision, indefinite_diagonal
+from dmincos.solvers.diagnosis import indefinite_diagonal
 from dmincos.solvers.plans import Obstacle
+from dmincos.solvers.sensitivity import blur_of
 from dmincos.solvers.states import Failed, HasFactor, Solves, State
 
 _NOISE = 1e-25  # of a null vector's grounded entry, below which an entry is only rounding
 _NULL_VECTOR_ERROR = 1e-26  # so that it is below the noise
+_FLOAT64_MARGIN = (
+    10  # someone who asks for a null space expects one, so it may lie further from zero than a warning needs
+)
+_MOST_OPERATIONS = 1e11  # to make a basis of weak directions orthonormal
+_NOISE_MARGIN, _MOST_NOISE = 30, 1e-3  # for the entries of a rounded null vector that should be zero
 _DEPENDENT = 1e-12  # the most that ‖B·v‖ may be for a null vector, with B's columns at unit length
 
 
@@ -45,42 +60,125 @@ class Search:
         self.subject = request.subject()
         self.matrix = self.problem.matrix.formed_with_any_rows(self.context.runner.driver_memory() / 8)
         self.wants_null_space = isinstance(self.problem.constraints, str)
-        self.diagonal_shift = np.zeros(self.problem.n)
+        self.diagonal_shift, self.components = np.zeros(self.problem.n), grounding.components_of(self.matrix)
+        self.projection: Projection | None = None
+        self.gap: Gap | None = None
 
     def state(self) -> State | None:
         """The constrained state, or a failed one; or None if the matrix turns out to have no null space."""
-        problem, matrix = self.problem, self.matrix
-        if fault := indefinite_diagonal(matrix, self.subject):
-            return self._refused(fault)
-        self.components = grounding.components_of(matrix)
-        if isinstance(kept := self.request.kept, HasFactor):  # the matrix is definite as it is
+        problem = self.problem
+        if fault := indefinite_diagonal(self.matrix, self.subject):
+            return self._refused(fault) if self.wants_null_space else self._projected(problem.constraints, fault)
+        if isinstance(kept := self.request.kept, HasFactor) and not self.wants_null_space:  # it is definite as it is
             self.inner = definite_state(self.request, Problem(problem.matrix), kept)
             return self._finished(problem.constraints)
-        may_be_coarse = self.wants_null_space and not problem.gram
-        is_level = grounding.level_components(matrix, self.components, may_be_coarse=may_be_coarse)
+        return self._on_null_space() if self.wants_null_space else self._on_rows(problem.constraints)
+
+    def _on_rows(self, rows: sp.csr_array) -> State:
+        """The state for these constraints."""
+        matrix, units = self.matrix, self._units()
+        is_level, _ = grounding.level_components(matrix, self.components, 0.0)
         unknowns = grounding.heaviest(matrix, self.components, is_level)
-        if not self.wants_null_space:
-            rows = without_redundant(problem.constraints, self._units(), self.components)
-            unknowns = np.union1d(unknowns, grounding.suggested_by(rows, self._units(), self.components, unknowns))
-        elif not (len(unknowns) or self._can_factor()):
+        rows = without_redundant(rows, units, self.components)
+        self._ground(np.union1d(unknowns, grounding.suggested_by(rows, units, self.components, unknowns)))
+        if not isinstance(self.inner, HasFactor):
+            return self._projected(rows, fault) if (fault := self._indefinite_by_iterating()) else self._finished(rows)
+        level = grounding.WEAK * grounding.rounding_level(self.inner.factored_matrix)
+        found = self._on_factor(grounding.weakness, self.components, level, rows.shape[0])
+        if found.is_indefinite and not self.problem.gram:
+            return self._projected(rows, None)
+        self._ground_more(found.unknowns)
+        return self._steadied(rows, found)
+
+    def _indefinite_by_iterating(self) -> Obstacle | None:
+        """What the iterative solver finds against a dense matrix that projecting might mend."""
+        if self.problem.gram or not self.matrix.is_dense:
+            return None
+        fault = self.inner.obstacle
+        if not fault.name and isinstance(self.inner, Solves):
+            fault = self.inner.column_solver(
+                CONTRACTION, self.context.with_own_options(self.context.options)
+            ).obstacle()
+        return fault if fault.name == INDEFINITE else None
+
+    def _projected(self, rows: sp.csr_array, fault: Obstacle | None) -> State:
+        """The state for a matrix that is not semidefinite. Without a `fault`, the factor at hand will show it."""
+        if why := why_not_projected(self.matrix, self.context):
+            if fault is None:
+                assert isinstance(self.inner, Solves)
+                fault = self.inner.column_solver(CONTRACTION, self.context).obstacle()
+            if fault.name != INDEFINITE:  # but singular, to the precision of its data
+                return self._finished(rows)
+            return self._refused(only_if_semidefinite(fault, why))
+        vars(self).pop("inner", None)  # so that two factors are never held at once
+        s = units_for(self.matrix)
+        rows = without_redundant(rows, s, self.components)
+        self.projection = projection_for(self.matrix, known_subspace(rows, s, self.components), s)
+        self.matrix, self.diagonal_shift = self.projection.of(self.matrix), np.zeros(self.problem.n)
+        self.components = grounding.components_of(self.matrix)
+        self._ground(np.zeros(0, np.int64))
+        return self._finished(rows)
+
+    def _on_null_space(self) -> State | None:
+        """The state for the null vectors that are exact; or, if the data's rounding may hide more, for all of them."""
+        matrix, blur = self.matrix, blur_of(self.problem, self.matrix, self.context)
+        is_level, excused = grounding.level_components(matrix, self.components, blur.shift * (not self.problem.gram))
+        unknowns = grounding.heaviest(matrix, self.components, is_level)
+        if not (len(unknowns) or self._can_factor()):
             raise InputError(
-                "the iterative solver cannot find a null space, unless the rows sum to zero. Use a factor, which needs "
-                "the matrix's entries, or pass the null vectors as constraints"
+                "the iterative solver cannot find a null space, unless the rows sum to zero. Pass the null vectors as "
+                "constraints" + self.subject.or_factor()
             )
         self._ground(unknowns)
-        found = grounding.Weakness(unknowns[:0])
+        if blur.shift and not (len(unknowns) or isinstance(self.inner, HasFactor)):
+            self._ground(unknowns, by_factor=True)
+        found, fault = grounding.Weakness(unknowns[:0]), None
         if isinstance(self.inner, HasFactor):
             level = grounding.rounding_level(self.inner.factored_matrix)
-            limits = (level, math.inf) if self.wants_null_space else (grounding.WEAK * level, rows.shape[0])
-            found = self._on_factor(grounding.weakness, self.components, *limits)
-            if self.wants_null_space and (fault := self._doubt(found, level, len(unknowns))):
+            found = self._on_factor(grounding.weakness, self.components, level, math.inf)
+            if not found.is_clear(level):
+                fault = unclear_null_space(self.subject, found.least, FLOAT64.words, found.sizes)
+            ceiling = blur.shift * (_FLOAT64_MARGIN if blur.is_float64 else 1)
+            if ceiling and (fault or found.is_indefinite or found.least < ceiling):
+                exact = len(unknowns) + len(found.unknowns) if not (fault or found.is_indefinite) else 0
+                if (rows := self._rounded_null_space(is_level, ceiling, exact)) is not None:
+                    del self.inner
+                    self.diagonal_shift[:] = 0
+                    return self._on_rows(rows)
+            if fault:
                 return self._refused(fault)
             self._ground_more(found.unknowns)
-        if self.wants_null_space:
-            if isinstance(rows := self._null_space(is_level, found.unknowns), Obstacle):
-                return self._refused(rows)
-            if not rows.shape[0]:
-                return None
+        if excused and not self.gap:
+            self.gap = Gap(len(unknowns), excused, max(excused, found.least if math.isfinite(found.least) else 0))
+        if isinstance(rows := self._null_space(is_level, found.unknowns, blur), Obstacle):
+            return self._refused(rows)
+        return self._steadied(rows, found) if rows.shape[0] else None
+
+    def _rounded_null_space(self, is_level: np.ndarray, ceiling: float, exact: int) -> sp.csr_array | None:
+        """Rows for the eigenvalues up to the ceiling, if a wide gap ends them and the `exact` ones are fewer."""
+        matrix, is_empty = self.matrix, self.matrix.diagonal == 0
+        # The signs of many rounded zeros are never all positive, so a definite matrix needs no wide search.
+        most = FEW if exact else max(FEW, math.sqrt(_MOST_OPERATIONS / matrix.n) / 4)
+        found = self._on_factor(rounded_null_space, self.diagonal_shift * ~is_empty, self.components, ceiling, most)
+        if not found:
+            return None
+        count = found.gap.nullity + int(is_empty.sum())
+        if count >= exact and found.gap.zero > grounding.rounding_level(matrix):
+            self.gap = found.gap._replace(nullity=count)
+        if count <= exact:
+            return None
+        # A constant stands in for a level component's only null vector.
+        is_constant = is_level & (np.bincount(found.components, minlength=len(is_level)) <= 1)
+        rows = found.rows[~is_constant[found.components]]
+        if self.problem.gram:  # so that the estimates that B determines can be told
+            noise = _NOISE_MARGIN * math.sqrt(found.gap.zero / found.gap.following)
+            rows = rows.multiply(row_norms(sp.csr_array(rows.T)) > min(noise, _MOST_NOISE)).tocsr()
+            rows.eliminate_zeros()
+        scale = self.inner.measured_matrix().s
+        return sp.vstack([self._constants(is_constant), sp.csr_array(rows.multiply(scale))], format="csr")
+
+    def _steadied(self, rows: sp.csr_array, found: grounding.Weakness) -> State:
+        """The finished state, with more unknowns grounded if G is so ill-conditioned that its inverse is rough."""
         if isinstance(self.inner, HasFactor):
             least = self._on_factor(grounding.least_eigenvalue) if len(found.unknowns) else found.least
             if grounding.is_rough(self.inner.factored_matrix, least):
@@ -111,7 +209,8 @@ class Search:
     def _ground(self, unknowns: np.ndarray, *, by_factor: bool = False) -> None:
         """Ground these unknowns too, and prepare a solver for that matrix."""
         self.diagonal_shift[unknowns] = self._amounts()[unknowns]
-        grounded = grounded_problem(self.problem, self.matrix, self.diagonal_shift.copy())
+        shift, is_projected = self.diagonal_shift.copy(), bool(self.projection)
+        grounded = grounded_problem(self.problem, self.matrix, shift, is_projected=is_projected)
         self.inner = definite_state(self.request, grounded, by_factor=by_factor)
         if self.inner.obstacle.name and not by_factor and self._can_factor():
             # A pilot has met a null vector, and a factor can find them all.
@@ -122,31 +221,23 @@ class Search:
             del self.inner  # so that two factors are never held at once
             self._ground(unknowns, by_factor=True)
 
-    def _doubt(self, found: grounding.Weakness, level: float, known: int) -> Obstacle | None:
-        """The fault, if an eigenvalue may or may not be zero. `known` null vectors were guessed beforehand."""
-        if not found.is_clear(level):
-            return unclear_null_space(self.subject, found.least, "working precision", found.sizes)
-        if known or len(found.unknowns) or self.problem.gram or not math.isfinite(found.least):
-            return None
-        coarse, precision = data_precision(self.matrix)
-        least = found.least
-        if least < coarse and found.sizes is None:  # in a large matrix, that figure is far too low
-            least = self._on_factor(grounding.least_eigenvalue, 8)
-        return unclear_null_space(self.subject, least, precision, None) if least < coarse else None
-
-    def _null_space(self, is_level: np.ndarray, found: np.ndarray) -> sp.csr_array | Obstacle:
-        """The null vectors: the constant on each level component, and one for each unknown that the search grounded."""
-        inner, n, members = self.inner, self.problem.n, np.flatnonzero(is_level[self.components])
+    def _constants(self, is_level: np.ndarray) -> sp.csr_array:
+        """A row of ones for each of those components."""
+        members = np.flatnonzero(is_level[self.components])
         numbers = (np.cumsum(is_level) - 1)[self.components[members]]
-        rows, doubt = sp.csr_array((np.ones(len(members)), (numbers, members)), (int(is_level.sum()), n)), 0.0
-        is_unchecked = len(found) or not len(members)  # else the constrained state will check it
+        return sp.csr_array((np.ones(len(members)), (numbers, members)), (int(is_level.sum()), self.problem.n))
+
+    def _null_space(self, is_level: np.ndarray, found: np.ndarray, blur: Blur) -> sp.csr_array | Obstacle:
+        """The null vectors: the constant on each level component, and one for each unknown that the search grounded."""
+        inner, rows, doubt = self.inner, self._constants(is_level), math.sqrt(blur.shift)
+        is_unchecked = len(found) or not is_level.any()  # else the constrained state will check it
         if is_unchecked and isinstance(inner, Solves):
             solver = inner.column_solver(CONTRACTION, self.context)
             if not solver.is_certified:
-                return despite_constraints(solver.obstacle(), factored=inner.factored, wants_null_space=True)
+                return despite_constraints(solver.obstacle(), self.problem, factored=inner.factored, is_projected=False)
         if len(found):
             rows = sp.vstack([rows, self._null_vectors(solver, found)], format="csr")
-            doubt = solver.matrix.noise(2) * math.sqrt(solver.sensitivity.norm)
+            doubt += solver.matrix.noise(2) * math.sqrt(solver.sensitivity.norm)
         return (self.problem.gram and rows.shape[0] and self._near_dependence(rows, doubt)) or rows
 
     def _null_vectors(self, solver: ColumnSolver, found: np.ndarray) -> sp.csr_array:
@@ -176,6 +267,6 @@ class Search:
         grounded = self.inner.problem
         rows = without_redundant(rows, s := grounded.matrix.operator.s, self.components)
         subspace = known_subspace(rows, s, self.components)
-        return wrapped(
-            self.request, Grounding(grounded, self.diagonal_shift, self.components, rows, subspace), self.inner
-        )
+        gap = self.gap.words() if self.gap else ""
+        found = Grounding(grounded, self.diagonal_shift, self.components, rows, subspace, self.projection, gap)
+        return wrapped(self.request, found, self.inner)

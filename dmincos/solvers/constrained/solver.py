@@ -14,7 +14,8 @@ METHOD = "constraints"
 
 def _estimate(request: Request) -> Estimate:
     asked, kept = request.problem.constraints, request.kept
-    is_known_definite = kept is not None and kept.constraints is None  # it was factored without constraints
+    # It was factored without constraints, and is not singular to the precision of its data.
+    is_known_definite = kept is not None and kept.constraints is None and not _was_warned_of(kept)
     _require_no_start(request)
     if is_known_definite if isinstance(asked, str) else not asked.nnz:
         return Estimate.ready(METHOD, _without_constraints(request))
@@ -23,6 +24,10 @@ def _estimate(request: Request) -> Estimate:
     from dmincos.solvers.constrained.search import Search  # SciPy's graphs take a noticeable time to import
 
     return Estimate.ready(METHOD, Search(request).state() or _without_constraints(request))
+
+
+def _was_warned_of(kept: State) -> bool:
+    return kept.problem.sensitivity is None or bool(kept.problem.sensitivity.warning)
 
 
 def _require_no_start(request: Request) -> None:

@@ -35,6 +35,7 @@ from dmincos.solvers.constrained.columns import constrained_solver
 from dmincos.solvers.constrained.diagnosis import despite_constraints, on_subspace
 from dmincos.solvers.constrained.grounding import components_of
 from dmincos.solvers.constrained.low_rank import LowRank
+from dmincos.solvers.constrained.projection import Projection
 from dmincos.solvers.constrained.subspace import Subspace
 from dmincos.solvers.diagnosis import Subject
 from dmincos.solvers.plans import Obstacle, Plan
@@ -72,11 +73,17 @@ class Grounding(NamedTuple):
     components: np.ndarray
     rows: sp.csr_array  # the constraints that are used
     subspace: Subspace
+    projection: Projection | None = None  # what was done to A first, if it is not semidefinite
+    gap: str = ""  # in words, if eigenvalues beyond float64's rounding were taken for zero
     low_rank: LowRank | None = None  # once a call has kept it
 
 
-def grounded_problem(problem: Problem, matrix: Operator, shift: np.ndarray) -> Problem:
-    return Problem(problem.matrix.with_operator(matrix.with_diagonal_shift(shift), gram=False, weights=None, ridge=0.0))
+def grounded_problem(problem: Problem, matrix: Operator, shift: np.ndarray, *, is_projected: bool) -> Problem:
+    grounded = matrix if is_projected and not shift.any() else matrix.with_diagonal_shift(shift)
+    if not problem.gram and matrix.has_entries:
+        grounded.precisions = matrix.precisions  # which doubled entries would hide
+    fields = {"gram": False, "weights": None, "ridge": 0.0} | ({"template": None} if is_projected else {})
+    return Problem(problem.matrix.with_operator(grounded, **fields))
 
 
 def definite_state(request: Request, grounded: Problem, kept: State | None = None, *, by_factor: bool = False) -> State:
@@ -96,7 +103,9 @@ def wrapped(request: Request, grounding: Grounding, inner: State) -> State:
         solving = prepared(Request(grounding.problem, need, request.context.with_own_options(options), request.solvers))
     if not isinstance(solving, Solves):
         factored = solving is inner and inner.factored
-        obstacle = despite_constraints(solving.obstacle, factored=factored)
+        obstacle = despite_constraints(
+            solving.obstacle, request.problem, factored=factored, is_projected=bool(grounding.projection)
+        )
         return Failed(problem=request.problem, obstacle=obstacle, tried_factor=factored)
     kind = ConstrainedFactor if isinstance(inner, HasFactor) else Constrained
     state = kind(problem=request.problem, grounding=grounding, inner=inner, solving=solving, solving_options=options)
@@ -119,29 +128,39 @@ class Grounded(State):
     def constraints(self) -> sp.csr_array:
         return self.grounding.rows
 
+    @property
+    def remarks(self) -> dict[str, str]:
+        return {"null space": self.grounding.gap} if self.grounding.gap else {}
+
     def resumed(self, request: Request) -> State | None:
         if Approximates in request.need.abilities or request.context.options.x0 is not None:
             return None  # and the solver says why
         return wrapped(request, self.grounding, definite_state(request, self.grounding.problem, self.inner))
 
     def analysis_to_reuse(self) -> Analysis | None:
-        return self.inner.analysis_to_reuse() if self.inner else None
+        return self.inner.analysis_to_reuse() if self.inner and not self.grounding.projection else None
 
     def plain(self) -> Plain:
         return {
             "solver": self.solver,
             "rows": plain_array(self.grounding.rows),
             "diagonal_shift": self.grounding.diagonal_shift,
+            "projection": self.grounding.projection and tuple(self.grounding.projection),
+            "gap": self.grounding.gap,
             "inner": self.inner and self.inner.plain(),
         }
 
     @classmethod
     def restored(cls, plain: Plain, problem: Problem, restore_inner: Restore) -> State:
         matrix = problem.matrix.formed_with_any_rows(math.inf if plain["inner"] else available_memory() / 8)
-        grounded = grounded_problem(problem, matrix, plain["diagonal_shift"]).kept()
+        projection = Projection(*plain["projection"]) if plain.get("projection") else None
+        matrix = projection.of(matrix) if projection else matrix
+        grounded = grounded_problem(problem, matrix, plain["diagonal_shift"], is_projected=bool(projection)).kept()
         rows, components = restored_array(plain["rows"]), components_of(matrix)
         subspace = Subspace(rows, grounded.matrix.operator.s, components)
-        grounding = Grounding(grounded, plain["diagonal_shift"], components, rows, subspace)
+        grounding = Grounding(
+            grounded, plain["diagonal_shift"], components, rows, subspace, projection, plain.get("gap", "")
+        )
         return cls(problem=problem, grounding=grounding, inner=restore_inner(plain["inner"], grounded))
 
 
@@ -158,6 +177,9 @@ class Constrained(Grounded, Inverts, Solves, Sweeps):
     def measured_matrix(self) -> Operator:
         return self.grounding.problem.matrix.operator
 
+    def inverse_norm_behind(self, answer: Answer[Any], context: Context) -> float:
+        return found.norm if isinstance(found := self.low_rank(context), LowRank) else 0.0
+
     def kept(self, problem: Problem, context: Context) -> State | None:
         if isinstance(low_rank := self.low_rank(context), Obstacle):
             return None
@@ -172,8 +194,8 @@ class Constrained(Grounded, Inverts, Solves, Sweeps):
     def _applier(self, plain: ColumnSolver) -> Applier:
         if plain.is_certified:
             return plain.applied, plain.sensitivity.norm
-        wants_null_space = isinstance(self.problem.constraints, str)
-        return despite_constraints(plain.obstacle(), factored=self.factored, wants_null_space=wants_null_space)
+        is_projected = bool(self.grounding.projection)
+        return despite_constraints(plain.obstacle(), self.problem, factored=self.factored, is_projected=is_projected)
 
     @once
     def _low_rank(self, find_applier: Callable[[], Applier], context: Context) -> LowRank | Obstacle:

@@ -57,11 +57,12 @@ class Subspace:
         largest = np.bincount(packing.of_row, squares(root.values.T)).max()
         self.reach = float(np.sqrt(2 * largest))  # at least ‖C⁺‖, by which C·x bounds x's distance from the subspace
 
-    def _multipliers(self, block: Any) -> Any:
+    def multipliers(self, block: Any) -> Any:
+        """(C·Cᵀ)⁻¹·C·block."""
         return self._root @ (self._root.T @ (self.rows @ block))
 
     def projected(self, block: Any) -> Any:
-        return block - self.rows.T @ self._multipliers(block)
+        return block - self.rows.T @ self.multipliers(block)
 
     def less(self, block: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
         """block − Cᵀ·multipliers, which is as good as the block on the subspace. `noise` says how precise it is."""
@@ -82,7 +83,7 @@ class Subspace:
         given = left = block[:, near]
         total = Double(np.zeros((self.rows.shape[0], len(near))), np.zeros((self.rows.shape[0], len(near))))
         for _ in range(_MOST_PASSES):
-            total += Double(self._multipliers(left), 0.0)
+            total += Double(self.multipliers(left), 0.0)
             before, left = squares(left), self.less(given, total.high) - self.rows.T @ total.low
             if not (squares(left) < before / 4).any():
                 break
@@ -112,7 +113,7 @@ class Subspace:
             left = given = others[span].T if sp.issparse(self._root) else others[span].T.toarray()
             for _ in range(4):
                 left = self.projected(left)
-            sizes, multipliers = (np.sqrt((each * each).sum(axis=0)) for each in (left, self._multipliers(given)))
+            sizes, multipliers = (np.sqrt((each * each).sum(axis=0)) for each in (left, self.multipliers(given)))
             if len(apart := np.flatnonzero(~(sizes <= _REDUNDANT * np.maximum(multipliers, 1)))):
                 return span.start + int(apart[0])
         return None
@@ -123,6 +124,8 @@ def _independent(unit: sp.csr_array) -> np.ndarray:
 
     Of rows that are equally good, the sparsest stay.
     """
+    sharing = int(np.bincount(unit.indices).max())  # rows with an unknown in common, whose block of C·Cᵀ is dense
+    require_room(unit.shape[1], sharing)
     is_dense = unit.nnz > 0.1 * unit.shape[0] * unit.shape[1]
     gram = sp.csr_array((dense := unit.toarray()) @ dense.T if is_dense else unit @ unit.T)
     labels = connected_components(gram, directed=False)[1]

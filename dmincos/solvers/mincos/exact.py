@@ -20,6 +20,7 @@ from dmincos.context import Context
 from dmincos.io.stores.checkpoint import Checkpoint
 from dmincos.io.stores.result import ResultStore
 from dmincos.operators import tiles
+from dmincos.operators.base import Operator
 from dmincos.operators.spread import Replicated, SpreadOperator, summed_terms
 from dmincos.operators.validation import is_dask, to_dense
 from dmincos.solvers import chunking
@@ -55,6 +56,9 @@ class ExactTraces(Inverts):
     system: DiagonalSystem | None  # None if the matrix is in tiles
 
     solver = "mincos"
+
+    def measured_matrix(self) -> Operator:
+        return self.system.matrix if self.system else self.problem.matrix.at_hand
 
     def _engine(self, context: Context) -> tuple[Engine, SpreadOperator]:
         """What holds and advances the iterate, and A as it acts on that."""

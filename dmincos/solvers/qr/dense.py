@@ -124,7 +124,10 @@ class DenseQR(Inverts, Selects, SolvesDirectly, Determines, Fits, Roots):
         )
 
     def inverse_norm(self) -> float:
-        return self.inverse_r.length(self.problem.matrix.operator.s) ** 2
+        return self.inverse_r.length(self.measured_matrix().s) ** 2
+
+    def inverse_norm_behind(self, answer: Answer[Any], context: Context) -> float:
+        return self.inverse_norm()
 
     def root(self, rtol: float, context: Context) -> Answer[Root | None]:
         root = None if self.obstacle.name else Root(self._sweep(context), InverseRSystem.solve_upper)
