@@ -14,6 +14,7 @@ import queue
 import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Executor, Future, wait
+from contextlib import suppress
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -47,6 +48,15 @@ def _run(inbox: queue.SimpleQueue[Any], future: Future[Any], work: Callable[[], 
     settle(outcome)
 
 
+def _new_thread() -> queue.SimpleQueue[Any]:
+    """The inbox of a new thread."""
+    try:
+        threading.Thread(target=_serve, args=(inbox := queue.SimpleQueue[Any](),), name="dmincos", daemon=True).start()
+    except RuntimeError as error:
+        raise MemoryError("there is no room for another thread") from error
+    return inbox
+
+
 class Crew(Executor):
     """Every task gets a thread at once, so a task may wait for others. Leaving by an exception abandons them."""
 
@@ -59,7 +69,7 @@ class Crew(Executor):
         try:
             inbox = _idle.pop()
         except IndexError:
-            threading.Thread(target=_serve, args=(inbox := queue.SimpleQueue(),), name="dmincos", daemon=True).start()
+            inbox = _new_thread()
         _running.add(future)
         future.set_running_or_notify_cancel()
         inbox.put((future, lambda: context.run(function, *arguments, **keywords)))
@@ -89,8 +99,9 @@ def aside(function: Callable[..., T], *arguments: Any, is_long: bool = True) -> 
 
 
 def in_passing(function: Callable[..., Any], *arguments: Any) -> None:
-    """Start short work that nobody waits for."""
-    Crew(1).submit(function, *arguments)
+    """Start short work that nobody waits for, and that is not missed if no thread can be had."""
+    with suppress(MemoryError):
+        Crew(1).submit(function, *arguments)
 
 
 def _forget_threads() -> None:

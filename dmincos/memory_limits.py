@@ -80,7 +80,7 @@ def _room_in(folder: Path, names: _Names, limit: float) -> float:
     )
 
 
-def _room_in_resource_limits() -> float:
+def room_in_resource_limits() -> float:
     """The bytes that the process's limits leave. `ulimit -v` and `-d` count what is mapped, used or not."""
     if sys.platform != "linux":
         return math.inf
@@ -96,4 +96,4 @@ def _room_in_resource_limits() -> float:
 def available_memory(process: Path = _THIS_PROCESS) -> float:
     """The free bytes, within the control groups that the `process` folder names."""
     in_groups = (_room_in(*group) for group in _limited_groups(process, int(time.monotonic())))
-    return max(min(psutil.virtual_memory().available, _room_in_resource_limits(), *in_groups), 1)
+    return max(min(psutil.virtual_memory().available, room_in_resource_limits(), *in_groups), 1)

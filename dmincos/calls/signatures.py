@@ -11,7 +11,7 @@ from typing import Any, Literal, ParamSpec, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
-from dmincos.errors import InputError
+from dmincos.errors import InputError, within_memory
 from dmincos.options import NAMES
 from dmincos.progress import Iteration
 from dmincos.solvers.mincos import methods
@@ -53,4 +53,4 @@ def public(call: Callable[P, R]) -> Callable[P, R]:
             raise InputError(f"{name!r} is not an option of this call; {hint}")
         return call(*arguments, **keywords)
 
-    return checking
+    return within_memory(checking)

@@ -20,7 +20,6 @@ from dmincos.solvers.ranking import rank
 from dmincos.solvers.registry import SOLVERS
 from dmincos.solvers.states import Inverts
 
-_SCRATCH_PER_ROW = 1280  # bytes: five float64 panels
 _LONGEST_PILOT = 2000  # steps, for the iterative solver where a factor has won
 _LONGEST_TRIAL, _MOST_TRIED = 20, 300_000  # estimated seconds of factoring, and unknowns. Beyond, nothing is tried
 
@@ -40,7 +39,7 @@ def _resources(request: Request, system_bytes: float, width: int | None = None) 
     n, runner = request.problem.n, request.context.runner
     width = width or request.context.options.width(n) or chunking.sweep_width(n, runner.threads, runner.worker_memory())
     threads = min(runner.threads, math.ceil(n / width))
-    working = threads * n * (16 * width + _SCRATCH_PER_ROW) + int(system_bytes)
+    working = threads * n * (16 * width + chunking.SCRATCH_PER_ROW) + int(system_bytes)
     return {
         "threads": threads,
         "memory_bytes": 8 * n * n + working,
@@ -117,7 +116,7 @@ def _diagonal(whole: Request, ordering_seconds: float) -> Figures:
     chosen, *others = rank(Request(problem, need, context, whole.solvers, findings=whole.findings))
     if chosen.is_ready:  # a fault of the matrix
         return {}
-    scratch = 0 if chosen.is_factor else need.work.threads * problem.n * _SCRATCH_PER_ROW
+    scratch = 0 if chosen.is_factor else need.work.threads * problem.n * chunking.SCRATCH_PER_ROW
     return {
         "diagonal_choice": _named(chosen),
         "diagonal_seconds": chosen.seconds + ordering_seconds,

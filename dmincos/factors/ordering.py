@@ -93,7 +93,7 @@ class SparseAnalysis(Analysis):
 
     def peak_bytes(self, threads: int) -> float:
         layout = self.layout
-        numbers = layout.size + Shares.of(layout.nodes, threads).arena_length
+        numbers = layout.size + Shares.of(layout.nodes, threads).scratch(layout.nodes)
         return 8 * numbers + 9 * len(layout.nodes.rows) + 24 * self.pattern.size + 100 * self.pattern.n
 
     @cached_property

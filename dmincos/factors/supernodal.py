@@ -170,7 +170,8 @@ class SupernodalFactor(Forest, Factor):
     def path_forms(self, rows: Any, roots: np.ndarray) -> np.ndarray:
         found, placed = super().path_forms(rows, roots), (rows.indptr, self.position[rows.indices], rows.data)
         work = partial(path_forms, self.nodes, self.values, placed, roots[self.order], found)
-        run_as_team(self.structure.shares.threads, work)
+        affordable = max(2, self.nonzeros // (2 * 3 * self.n))  # each thread takes three rows of n numbers
+        run_as_team(min(self.structure.shares.threads, affordable), work)
         return found
 
     def solve_lower_beside(self, block: np.ndarray, unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from dmincos.errors import InputError, require_choice, require_integer
+from dmincos.errors import InputError, OutOfMemory, require_choice, require_integer
 from dmincos.files import expanded
 from dmincos.io import harwell_boeing, line_grammar, matlab, matrix_market, numpy_files, text, zarr_input
 from dmincos.io.contents import LAYOUTS, Contents, Request, as_real
@@ -40,6 +40,8 @@ def explained(path: Path) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    except MemoryError:
+        raise OutOfMemory(f"{path} does not fit in the memory that is available") from None
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except Exception as error:  # decompressors, NumPy and HDF5 signal damage with exceptions of every kind

@@ -45,7 +45,7 @@ class ChunkedMatrix(Matrix):
     @property
     def largest_copy(self) -> float:
         """The bytes up to which every worker may have the whole matrix."""
-        return min(self.limits.largest_copy, self.runner.worker_memory() / _COPIES_PER_WORKER)
+        return min(self.limits.largest_copy, self.runner.copy_memory() / _COPIES_PER_WORKER)
 
     @once  # a second check would count the memory that the tiles have taken against them
     def _require_room(self, *, may_spill: bool) -> None:

@@ -195,7 +195,7 @@ class Matrix:
 
     def pattern(self, runner: Runner) -> Pattern:
         """Where A stores entries, or where BᵀB has terms."""
-        explicit = self.formed(runner.worker_memory() / 4)
+        explicit = self.formed(runner.copy_memory() / 4)
         if explicit is None:
             raise InputError("this matrix has no pattern of its own at hand; pass one, as a sparse matrix")
         pattern = explicit.pattern()

@@ -17,7 +17,8 @@ class LogDeterminant(Query[float]):
 
     @property
     def need(self) -> Need:
-        return Need(Work.for_keeping(self.problem.n, self.context.runner.threads), (Determines,), factor=True)
+        work = Work.for_keeping(self.problem.n, self.context.runner.threads)._replace(is_kept=True)
+        return Need(work, (Determines,), factor=True)
 
     def answer(self, state: State) -> Answer[float]:
         if not isinstance(state, Determines):

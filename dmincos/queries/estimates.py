@@ -46,7 +46,9 @@ class Estimates(Query[Fitted]):
 
     @property
     def need(self) -> Need:
-        return Need(Work(self.problem.n, 1 / _TARGET, self.context.runner.threads, selects=True), (Fits, Solves))
+        return Need(
+            Work(self.problem.n, 1 / _TARGET, self.context.runner.threads, selects=True, is_kept=True), (Fits, Solves)
+        )
 
     def answer(self, state: State) -> Answer[Fitted]:
         if isinstance(state, Fits):

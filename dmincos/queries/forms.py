@@ -34,6 +34,8 @@ logger = logging.getLogger("dmincos")
 _FEWEST_ROWS = 256  # fewer are solved for more quickly than selected inversion runs
 _ROUGHEST = 0.1  # relative error, up to which the bounds on a form's terms hold
 _ROOT_MARGIN = 1.2  # by which the root of a selected variance, even one that rough, is raised to an upper bound
+_PAIR_BYTES = 200  # for each entry that is selected, with the wider pattern that it may need
+_ENTRIES_A_PAIR = 4  # of a column that is solved for, which take as long as one that is selected
 _FEW_PAIRS = 400  # of entries in a row. Summing over more than these, and than n, takes longer than a solve
 
 Kept = tuple[np.ndarray, float]  # a block's forms, and their largest relative error
@@ -74,24 +76,27 @@ def solved_forms(solver: ColumnSolver, columns: Any, *, identity_columns: int = 
     )
 
 
-def _lower_pairs(rows: sp.csr_array) -> Pattern:
-    """The lower triangle of where CᵀC has a term, with the whole diagonal."""
+def _lower_pairs(rows: sp.csr_array, most: float) -> Pattern | None:
+    """The lower triangle of where CᵀC has a term, with the whole diagonal; or None if that has over `most` places."""
     from dmincos.kernels.forms import list_pairs
 
     both = [(each.indptr, each.indices, each.data) for each in (rows, rows.tocsc())]
     pointers = np.zeros(rows.shape[1] + 1, np.int64)
     list_pairs(*both, pointers[1:], np.empty(0, rows.indices.dtype))
-    columns = np.empty(np.cumsum(pointers, out=pointers)[-1], rows.indices.dtype)
-    list_pairs(*both, pointers[:-1].copy(), columns)
+    if np.cumsum(pointers, out=pointers)[-1] > most:
+        return None
+    list_pairs(*both, pointers[:-1].copy(), columns := np.empty(pointers[-1], rows.indices.dtype))
     return Pattern(pointers, columns)
 
 
-def _selected_forms(state: Selects, rows: sp.csr_array, context: Context) -> tuple[Answer[np.ndarray], np.ndarray]:
+def _selected_forms(
+    state: Selects, rows: sp.csr_array, pairs: Pattern, context: Context
+) -> tuple[Answer[np.ndarray], np.ndarray]:
     """The rows' forms from selected entries, and each one's relative error: infinite where an entry was left out."""
     from dmincos.kernels.forms import sparse_forms  # importing Numba takes a noticeable time
 
     is_lower = not state.problem.matrix.operator.skew
-    pattern = _lower_pairs(rows) if is_lower else _lower_pairs(rows).mirrored()
+    pattern = pairs if is_lower else pairs.mirrored()
     found = state.selected(Places(i := pattern.rows, j := pattern.columns), context)
     if not found.bound < _ROUGHEST:
         return replace(found, value=np.zeros(rows.shape[0])), np.full(rows.shape[0], math.inf)
@@ -145,7 +150,12 @@ class Forms(Query[np.ndarray]):
         if not isinstance(state, Solves):
             return Answer(np.zeros(self.count))
         if self.selects and isinstance(state, Selects) and state.beats_solving(len(self.short), self.context):
-            return self._selected(state, state)
+            short = self.rows if len(self.short) == self.count else self.rows[self.short]
+            most = min(
+                self.context.runner.driver_memory() / _PAIR_BYTES, len(self.short) * self.problem.n / _ENTRIES_A_PAIR
+            )
+            if pairs := _lower_pairs(short, most + self.problem.n):
+                return self._selected(state, state, short, pairs)
         return self._solved(state, self.columns)
 
     def _solved(self, state: Solves, columns: Any) -> Answer[np.ndarray]:
@@ -153,10 +163,9 @@ class Forms(Query[np.ndarray]):
             state.announce_columns(columns.shape[1], self.context)
         return solved_forms(state.column_solver(math.sqrt(self.problem.n) / self.gain, self.context), columns)
 
-    def _selected(self, state: Selects, solving: Solves) -> Answer[np.ndarray]:
+    def _selected(self, state: Selects, solving: Solves, short: sp.csr_array, pairs: Pattern) -> Answer[np.ndarray]:
         forms, errors = np.zeros(self.count), np.where(np.diff(self.rows.indptr), math.inf, 0)
-        short = self.rows if len(self.short) == self.count else self.rows[self.short]
-        answer, errors[self.short] = _selected_forms(state, short, self.context)
+        answer, errors[self.short] = _selected_forms(state, short, pairs, self.context)
         forms[self.short], is_met = answer.value, errors <= min(self.rtol, _ROUGHEST)
         bound = float(errors.max(initial=0, where=is_met))
         if len(rest := np.flatnonzero(~is_met)):

@@ -155,7 +155,11 @@ class Solutions(Query[Solution]):
         spans, settings = solver.spans(self.count), (self._aim(state), solver.sensitivity)
         blocks, inputs = blocks_of(self.columns, spans)
         outcome = solver.solve(
-            blocks, partial(_judge, *settings), inputs=inputs, from_sums=partial(_judge_sums, *settings)
+            blocks,
+            partial(_judge, *settings),
+            inputs=inputs,
+            from_sums=partial(_judge_sums, *settings),
+            keeps_columns=True,
         )
         return solver.described(self._gathered(solver.sweep.runner, outcome.held, spans), outcome)
 

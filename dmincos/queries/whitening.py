@@ -12,12 +12,14 @@ from dmincos.context import Context
 from dmincos.operators.design import Distortion
 from dmincos.operators.validation import to_dense
 from dmincos.problem.posed import Problem
-from dmincos.queries.base import Query
+from dmincos.queries.base import SURELY_FITS, Query
 from dmincos.solvers.answers import Answer
 from dmincos.solvers.states import Roots, State
 from dmincos.solvers.sweep import blocks_of
 from dmincos.solvers.work import Need, Work
 
+_SAMPLED = 32  # columns
+_SPARSE_BYTES = 48  # for a nonzero: in its block, in the whole design, and in the copies that BᵀB is formed from
 _AIM = 1e-4  # of `rtol`: B's own condition will magnify what is left
 
 
@@ -28,8 +30,20 @@ class Whitening(Query[Any]):
         super().__init__(problem, context)
         self.arrays, self.count = arrays, sum(each.shape[1] for each in arrays)
         if not sp.issparse(arrays[0]):
-            what = f"the {problem.n} × {self.count} design, once its errors are made independent, needs"
-            context.runner.require_memory(what, 16 * problem.n * self.count, "Use weights, if the errors allow")
+            self._require_room(16 * problem.n * self.count)
+
+    def _require_room(self, size: float) -> None:
+        what = f"the {self.problem.n} × {self.count} design, once its errors are made independent, needs"
+        self.context.runner.require_memory(what, size, "Use fewer columns, or weights if the errors allow")
+
+    def _require_room_for_fill(self, root: Any, tall: Any) -> None:
+        """Refuse a sparse design that would fill in beyond memory, as a sample of its columns shows."""
+        if (entries := tall.shape[0] * tall.shape[1]) > SURELY_FITS and tall.shape[1] > 4 * _SAMPLED:
+            sample = sp.csc_array(tall[:, np.linspace(0, tall.shape[1] - 1, _SAMPLED).astype(int)])
+            ((white, _),) = root.whitened([(sample, None)], {}, None)
+            self._require_room(
+                entries * (_SPARSE_BYTES * white.nnz / tall.shape[0] / _SAMPLED if sp.issparse(white) else 16)
+            )
 
     @property
     def need(self) -> Need:
@@ -42,6 +56,8 @@ class Whitening(Query[Any]):
 
     def completed(self, answer: Answer[Any]) -> Answer[Any]:
         if (root := answer.value) and answer.bound < 0.5:
+            if sp.issparse(self.arrays[0]):
+                self._require_room_for_fill(root, self.arrays[0])
             found = [self._whitened(root, each) for each in self.arrays]
             distortion = Distortion(math.sqrt(sum(errors for _, errors in found)), answer.bound)
             answer.value, answer.numbers = ([array for array, _ in found], distortion), (distortion,)

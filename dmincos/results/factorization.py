@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmincos.caching import cached_property, once
-from dmincos.errors import format_bytes
+from dmincos.errors import format_bytes, within_memory
 from dmincos.factors.pattern import Pattern
 from dmincos.pickles import Plain
 from dmincos.problem.matrix import Template
@@ -70,6 +70,7 @@ class Factorization(Judged, Prepared):
         return self._problem.matrix.source
 
     @cached_property
+    @within_memory
     def error_bound(self) -> float:
         return self._bound()
 

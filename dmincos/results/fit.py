@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from dmincos.caching import cached_property
 from dmincos.context import Context
-from dmincos.errors import ConvergenceError, InputError, printable
+from dmincos.errors import ConvergenceError, InputError, printable, within_memory
 from dmincos.options import NAMES, Options
 from dmincos.pickles import Plain
 from dmincos.problem.posed import NULL_SPACE, Problem
@@ -132,6 +132,7 @@ class LeastSquaresResult(Judged, Prepared):
         return self.residual_norm / math.sqrt(self.degrees_of_freedom)
 
     @cached_property
+    @within_memory
     def stderr(self) -> np.ndarray:
         """The square roots of the covariance's diagonal, computed on first use."""
         sigma, rtol = self.sigma, min(1.9 * self._options.goal.residual, 0.1)  # of their squares
@@ -143,6 +144,7 @@ class LeastSquaresResult(Judged, Prepared):
             return require_finite(np.multiply.outer(np.sqrt(variances), sigma))
 
     @cached_property
+    @within_memory
     def is_identified(self) -> np.ndarray:
         """For each estimate, whether it is the same in all the least-squares solutions."""
         problem, null_vectors = self._problem, self.constraints
@@ -163,6 +165,7 @@ class LeastSquaresResult(Judged, Prepared):
                 return None if self.is_identified.all() else self.is_identified
         return None
 
+    @within_memory
     def covariance(self) -> da.Array:
         """σ²·(BᵀWB + damp²·I)⁻¹, on the subspace of any constraints: n × n, or k × n × n."""
         sigma = np.asarray(self.sigma)[..., None, None]

@@ -10,6 +10,7 @@ import numpy as np
 
 from dmincos.bounds.columns import bound_by_distance
 from dmincos.context import Context
+from dmincos.errors import within_memory
 from dmincos.pickles import Plain, Stamped
 from dmincos.queries.solutions import Repetition, Solution, Solutions
 from dmincos.results.finish import Ending, Judged
@@ -106,6 +107,7 @@ class EntriesResult(_Bounded):
         )
 
 
+@within_memory
 def _sharper_bound(solve: Repetition, x: np.ndarray, loose: float) -> float:
     """The bound on x from its distance to a refined solution, if that is less than the `loose` one."""
     context = Context.current(solve.options)

@@ -79,6 +79,10 @@ class Runner(ABC):
     def driver_memory(self) -> float:
         return self.worker_memory() if self.shares_memory else available_memory()
 
+    def copy_memory(self) -> float:
+        """The memory for a value that the driver makes, and that every worker gets a copy of."""
+        return min(self.driver_memory(), self.worker_memory())
+
     @property
     def idle_bytes(self) -> float:
         """What a worker takes of its own memory before it is given any data."""
@@ -206,7 +210,7 @@ class Runner(ABC):
         return array
 
     def one_level_of_threads(self, *, parallel_blas: bool = True) -> AbstractContextManager[None]:
-        """Keep BLAS serial while blocks run side by side. dask's worker processes see to that themselves."""
+        """Keep BLAS serial while blocks run side by side."""
         return nullcontext()
 
     def waiting_for_disk(self) -> AbstractContextManager[None]:
@@ -222,6 +226,13 @@ class Runner(ABC):
     def require_working_memory(self, what: str, size: float, advice: str) -> None:
         """The same for data that a worker may spill to disk."""
         self.require_memory(what, size, advice)
+
+    def with_scratch(self, each: float, allowed: float = math.inf) -> Runner:
+        """This runner, for tasks that each need so many bytes while they run, and may take `allowed` together.
+
+        Only threads of one process are held back by that. A cluster's scheduler decides for itself.
+        """
+        return self
 
     def for_quick_tasks(self) -> Runner:
         """This runner, for tasks so short that Ctrl-C can wait for one."""

@@ -7,20 +7,24 @@ import math
 import time
 import uuid
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 import dask
 import dask.array as da
 import distributed
+from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 from dask.utils import parse_timedelta
 
+from dmincos.caching import cached_property
 from dmincos.errors import ClusterError, InputError, WorkersChanged, format_bytes
 from dmincos.files import writing
 from dmincos.graphs import Graph, identity, unique_name
+from dmincos.kernels.blas_threads import serial_blas
 from dmincos.memory_limits import available_memory
 from dmincos.runners import survey
 from dmincos.runners.base import Capacity, Finish, Held, Homes, Rebuild, Runner, Shared, T, Tick
@@ -28,6 +32,17 @@ from dmincos.runners.lifetime import while_open
 from dmincos.runners.processes import require_picklable
 
 _POLL_SECONDS = 0.25
+_MOST_TO_COME = 1000  # workers that a cluster is counted on to add, even if it has no maximum
+
+
+def _limit_blas() -> None:
+    import scipy.linalg  # noqa: F401  # its library must be loaded before its threads can be limited
+
+    serial_blas().__enter__()
+
+
+def _release_blas() -> None:
+    serial_blas().__exit__()
 
 
 @contextmanager
@@ -77,9 +92,12 @@ class ClusterRunner(Runner):
         workers = self.workers()
         # A cluster that adapts, as one of batch jobs does, is judged by the workers that it may yet have.
         most = getattr(getattr(client.cluster, "_adaptive", None), "maximum", 0)
-        self._to_come = max(most - len(workers), 0)
         self.worker_threads, self._most_threads = min(workers.values()), max(workers.values())
-        self.threads = sum(workers.values()) + int(min(self._to_come, 64)) * self.worker_threads * math.isfinite(most)
+        self._is_local = isinstance(client.cluster, distributed.LocalCluster)
+        if self._is_local:  # more workers than cores would add nothing
+            most = min(most, math.ceil(CPU_COUNT / self.worker_threads))
+        self._to_come = int(max(min(most - len(workers), _MOST_TO_COME), 0))
+        self.threads = sum(workers.values()) + min(self._to_come, 64) * self.worker_threads * math.isfinite(most)
 
     def workers(self) -> dict[str, int]:
         """Threads by worker address. Waits for the first worker, up to the setting ``dmincos.timeout``."""
@@ -107,16 +125,47 @@ class ClusterRunner(Runner):
         except OSError as error:
             raise ClusterError(f"lost the scheduler ({error}). Restart it and run the same command again") from error
 
+    def _described(self) -> dict[str, Any]:
+        """What the scheduler knows of each worker."""
+        return self.client.scheduler_info(n_workers=-1)["workers"]
+
     def _memory_limits(self) -> list[float]:
-        workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
-        return [worker["memory_limit"] or math.inf for worker in workers] or [math.inf]
+        return [worker["memory_limit"] or math.inf for worker in self._described().values()] or [math.inf]
 
     def memory(self) -> float:
         limits = self._memory_limits()
         return sum(limits) + (self._to_come * min(limits) if self._to_come else 0)
 
+    @cached_property
+    def _least_free(self) -> float:
+        """The memory that the workers' own hosts and control groups leave them, which may be under their limits."""
+        return min(self.client.run(available_memory, on_error="ignore").values(), default=math.inf)
+
     def worker_memory(self) -> float:
-        return min(*self._memory_limits(), available_memory())
+        return found if math.isfinite(found := min(*self._memory_limits(), self._least_free)) else available_memory()
+
+    @cached_property
+    def _with_parallel_blas(self) -> list[str]:
+        """The workers whose BLAS threads would compete. A nanny starts its worker with one."""
+        workers = self._described()
+        threads = Counter[str]()
+        for each in workers.values():
+            threads[each["host"]] += each["nthreads"]
+        return [name for name, each in workers.items() if not each.get("nanny") and threads[each["host"]] > 1]
+
+    @contextmanager
+    def one_level_of_threads(self, *, parallel_blas: bool = True) -> Iterator[None]:
+        limited = self._on_those(self._with_parallel_blas if parallel_blas else [], _limit_blas)
+        try:
+            yield
+        finally:
+            with suppress(OSError):  # the error that ended the work says more than a lost scheduler's
+                self._on_those(limited, _release_blas)
+
+    def _on_those(self, workers: list[str], function: Callable[[], None]) -> list[str]:
+        """Run the function on those of the workers that are still there, and return them."""
+        present = list(self.client.nthreads().keys() & workers) if workers and self.client.status == "running" else []
+        return list(self.client.run(function, workers=present, on_error="ignore")) if present else []
 
     def thread_memory(self) -> float:
         return self.worker_memory() / max(1, self._most_threads / 2)
@@ -125,7 +174,7 @@ class ClusterRunner(Runner):
         self.workers()
         if not (reports := list(self.client.run(survey.report, on_error="ignore").values())):
             return Capacity(1, self.threads, self.memory() / 2, 0)
-        return survey.capacity_of(reports, 1 + self._to_come / len(reports))
+        return survey.capacity_of(reports, 1 + self._to_come / len(reports), stays_on_its_hosts=self._is_local)
 
     def slots(self) -> list[Any]:
         """Each worker's address, once for each of its threads.
@@ -133,7 +182,7 @@ class ClusterRunner(Runner):
         There are none while workers are still to come, which would find every task promised to another.
         """
         workers = self.workers()
-        is_whole = sum(workers.values()) >= self.threads and math.isfinite(self._to_come)
+        is_whole = sum(workers.values()) >= self.threads and (self._is_local or self._to_come < _MOST_TO_COME)
         return [worker for worker in sorted(workers) for _ in range(workers[worker] * is_whole)]
 
     def shares_workers(self, other: Runner) -> bool:
@@ -235,7 +284,7 @@ class ClusterRunner(Runner):
         # dask pauses a worker that is nearly full, and waits for ever if nothing of that can be spilled.
         if time.monotonic() - since < self.patience:
             return since
-        workers = self.client.scheduler_info(n_workers=-1)["workers"]
+        workers = self._described()
         idle = {name: each for name, each in workers.items() if not each["metrics"]["task_counts"].get("executing")}
         paused = {name: each["metrics"]["spilled_bytes"] for name, each in idle.items() if each["status"] == "paused"}
         if paused and len(idle) == len(workers) and paused == self._paused:

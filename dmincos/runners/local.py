@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import sys
 import threading
@@ -16,11 +17,16 @@ from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task
 
+from dmincos.caching import shallow_copy
 from dmincos.graphs import FAN_IN, Graph, identity, unique_name
 from dmincos.interrupts import Crew
 from dmincos.kernels.blas_threads import serial_blas
-from dmincos.memory_limits import available_memory
+from dmincos.memory_limits import available_memory, room_in_resource_limits
 from dmincos.runners.base import Finish, Held, Homes, Rebuild, Runner, Shared, T, Tick
+
+# What a thread maps for its stack, its heap and BLAS's buffers, and so takes of `ulimit -v`. BLAS ends the process if
+# it cannot have its share.
+_THREAD_ADDRESSES = 1.5e8
 
 
 def _leave_parents_threads() -> None:
@@ -44,10 +50,10 @@ def _on_a_crew(threads: int, graph: Any, keys: Any, **settings: Any) -> Any:
 
 
 @lru_cache(maxsize=1)
-def _recent_memory(moment: int) -> float:
-    """The free memory, as it was when first asked for in this `moment`."""
+def _recent_memory(moment: int) -> tuple[float, float]:
+    """The free memory and the free address space, as they were when first asked for in this `moment`."""
     # Asking the system takes longer than a small solve.
-    return available_memory()
+    return available_memory(), room_in_resource_limits()
 
 
 class LocalRunner(Runner):
@@ -55,11 +61,20 @@ class LocalRunner(Runner):
 
     holder, shares_memory = "this machine has", True
     _spare_threads = 0
+    _most_running = math.inf
 
     def __init__(self, get: Callable[..., Any], memory: float | None = None, threads: int | None = None) -> None:
-        self._get, self._memory_at_start = get, memory or _recent_memory(int(20 * time.monotonic()))
+        free, addresses = _recent_memory(int(20 * time.monotonic()))
+        self._get, self._memory_at_start = get, memory or free
         threads = threads or (1 if get is dask.local.get_sync else dask.config.get("num_workers", None))
-        self.threads = self.worker_threads = int(threads or CPU_COUNT)
+        self.threads = self.worker_threads = int(min(threads or CPU_COUNT, max(addresses / 2 / _THREAD_ADDRESSES, 1)))
+
+    def with_scratch(self, each: float, allowed: float = math.inf) -> Runner:
+        most = max(min(CPU_COUNT, allowed // each, self._memory_at_start / 2 // each), 1)
+        if most >= self.threads:
+            return self
+        (other := shallow_copy(self))._most_running = most
+        return other
 
     def for_quick_tasks(self) -> Runner:
         return _InlineRunner(self._get, self._memory_at_start, self.threads) if self._get is dask.threaded.get else self
@@ -113,9 +128,13 @@ class LocalRunner(Runner):
         values = self._scheduled()(inputs | graph, keys, callbacks=callbacks)
         return {key: DataNode(key, value) for key, value in zip(keys, values)}
 
+    @property
+    def _running(self) -> int:
+        return int(min(self.threads, self._most_running))
+
     def _scheduled(self) -> Callable[..., Any]:
         is_ours = self._get is dask.threaded.get and not dask.config.get("pool", None)
-        return partial(_on_a_crew, self.threads + self._spare_threads) if is_ours else self._get
+        return partial(_on_a_crew, self._running + self._spare_threads) if is_ours else self._get
 
     def gather(self, held: Held) -> list[Any]:
         return [node.value for node in held.values()]
@@ -155,7 +174,7 @@ class LocalRunner(Runner):
 
     @contextmanager
     def waiting_for_disk(self) -> Iterator[None]:
-        self._spare_threads = self.threads // 2
+        self._spare_threads = self._running // 2
         try:
             yield
         finally:

@@ -60,16 +60,16 @@ def report(dask_worker: Any) -> Report:
     )
 
 
-def capacity_of(reports: Collection[Report], growth: float) -> Capacity:
-    """The cluster's capacity. `growth` is the factor by which the cluster may yet grow."""
+def capacity_of(reports: Collection[Report], growth: float, *, stays_on_its_hosts: bool = False) -> Capacity:
+    """The cluster's capacity. It may yet grow by the factor `growth`: on the hosts that it has, or else on new ones."""
+    on_each, in_hosts = (growth, 1.0) if stays_on_its_hosts else (1.0, growth)
     cores = memory = disk = 0.0
     for host in {each.host for each in reports}:
         own = [each for each in reports if each.host == host]
-        cores += min(
-            sum(min(each.threads, each.cores) for each in own), len(frozenset().union(*(each.cpus for each in own)))
-        )
-        memory += min(sum(each.memory for each in own), own[0].host_memory)
+        cpus = frozenset().union(*(each.cpus for each in own))
+        cores += min(on_each * sum(min(each.threads, each.cores) for each in own), len(cpus))
+        memory += min(on_each * sum(each.memory for each in own), own[0].host_memory)
         for device in {each.device for each in own}:
             sharing = [each for each in own if each.device == device]
-            disk += min(sharing[0].free_disk, sum(each.may_spill for each in sharing))
-    return Capacity(len(reports) * growth, int(cores * min(growth, 64)), memory * growth, disk and disk * growth)
+            disk += min(sharing[0].free_disk, on_each * sum(each.may_spill for each in sharing))
+    return Capacity(len(reports) * growth, int(cores * in_hosts), memory * in_hosts, disk * in_hosts)

@@ -127,7 +127,7 @@ class Request:
     def explicit(self) -> ExplicitOperator | None:
         """The matrix with its entries on the driver, unless it has none or they are too many to form."""
         runner = self.context.runner
-        largest = runner.driver_memory() / 4 if self.must_factor else min(runner.worker_memory() / 8, _LARGEST_GRAM)
+        largest = runner.driver_memory() / 4 if self.must_factor else min(runner.copy_memory() / 8, _LARGEST_GRAM)
         return self.problem.matrix.formed(largest)
 
     def subject(self) -> Subject:

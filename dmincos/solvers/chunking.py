@@ -5,6 +5,8 @@ from __future__ import annotations
 import functools
 import math
 
+SCRATCH_PER_ROW = 1280  # bytes that a thread of a sweep needs for each unknown: five float64 panels
+
 _PANEL = 32  # columns that a kernel takes at once
 _BLOCK_BYTES = 96e6  # a little below dask's own default chunk
 

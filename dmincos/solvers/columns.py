@@ -202,6 +202,7 @@ class ColumnSolver:
         inputs: Graph | None = None,
         from_sums: JudgeOfSums | None = None,
         identity_columns: int = 0,
+        keeps_columns: bool = False,
     ) -> Outcome:
         """Solve for blocks that each have their own request. `identity_columns` counts them, if they are such."""
         rtol, most = self.context.rtol, self.context.options.maxiter // max(self.plan.iterations, 1)
@@ -210,7 +211,9 @@ class ColumnSolver:
         allowed = later * min(rtol, 0.1) / 100 / self.sensitivity.norm  # so that rounding takes a hundredth of rtol
         job, stages = self._work(Job(judge, self.scale, most, from_sums, allowed, (first, later), Block))
         with self.context.stage("blocks", len(blocks)) as tick:
-            tasks = ColumnTasks(_solve_block, blocks, job, inputs or {}, stages)
+            tasks = ColumnTasks(
+                _solve_block, blocks, job, inputs or {}, stages, keeps_columns or bool(self.context.options.chunks)
+            )
             held, (shortfall, rounds, *history) = self.sweep.on_columns(self.plan.program, tasks, tick)
         return Outcome(held, float(shortfall), int(rounds), history)
 

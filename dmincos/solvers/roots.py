@@ -70,9 +70,13 @@ def _draw_block(system: System, _: Program, part: tuple[slice, None], job: _Draw
 
 def _whiten_block(system: System, _: Program, part: tuple[Any, None], whiten: Whiten) -> tuple[Any, int]:
     with np.errstate(all="ignore"):
-        white, errors = whiten(system, to_dense(part[0]))
-    is_sparse = sp.issparse(part[0]) and np.count_nonzero(white) < DENSE_ABOVE * white.size
-    return (sp.csc_array(white) if is_sparse else white, errors), 0
+        if not sp.issparse(block := part[0]):
+            return whiten(system, to_dense(block)), 0
+        # A panel at a time, so that columns which stay sparse are never all dense at once.
+        panels = (whiten(system, to_dense(block[:, span])) for span in column_spans(block.shape[1], _BATCH))
+        parts, errors = zip(*((sp.csc_array(white), error) for white, error in panels))
+    white = sp.hstack(parts, format="csc")
+    return (white if white.nnz < DENSE_ABOVE * np.prod(white.shape) else white.toarray(), sum(errors)), 0
 
 
 class Root(NamedTuple):
@@ -89,7 +93,9 @@ class Root(NamedTuple):
     def drawn(self, spans: list[slice], entropy: int, tick: Tick) -> np.ndarray:
         out = self.sweep.runner.common_array((self.sweep.n, spans[-1].stop))
         job = _Drawing(entropy, self.correlate, self.extra, out)
-        blocks = self._on_columns(ColumnTasks(_draw_block, [(span, None) for span in spans], job, {}), tick)
+        blocks = self._on_columns(
+            ColumnTasks(_draw_block, [(span, None) for span in spans], job, {}, keeps_columns=True), tick
+        )
         return np.hstack(blocks) if out is None else out
 
     def whitened(self, blocks: list[Any], inputs: Graph, tick: Tick) -> list[tuple[Any, float]]:

@@ -17,7 +17,7 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from dmincos.caching import cached_property
 from dmincos.graphs import Graph, column_array, unique_name
 from dmincos.kernels.blas_threads import serial_blas
-from dmincos.operators.base import Operator
+from dmincos.operators.base import Operator, bytes_in
 from dmincos.operators.preconditioned import System
 from dmincos.operators.spread import Replicated, SpreadOperator
 from dmincos.operators.tiles import retiled
@@ -31,6 +31,10 @@ Writer = Callable[[slice, Callable[[], tuple[np.ndarray, np.ndarray]]], np.ndarr
 T = TypeVar("T")
 
 _BRIEF = 256  # unknowns, up to which waking the threads of BLAS takes longer than its work
+
+
+_COPIES = 8  # of its block, that a task holds while it solves, measures and refines
+_IDLE_PROCESS = 2e8  # bytes, of the interpreter with its libraries
 
 
 class LazyBlock(NamedTuple):
@@ -66,6 +70,14 @@ class ColumnTasks(NamedTuple):
     job: Any
     inputs: Graph  # that makes the lazy blocks
     stages: Stages | None = None
+    keeps_columns: bool = False  # what a task gives is as large as its block
+
+
+def _width_of(block: Any) -> int:
+    """The columns in a block of `ColumnTasks`, which for draws is only their span."""
+    if isinstance(block, slice):
+        return block.stop - block.start
+    return block.width if isinstance(block, LazyBlock) else block.shape[1]
 
 
 def _keep_block(system: System, program: Program, columns: slice) -> tuple[Any, np.ndarray]:
@@ -162,6 +174,7 @@ class ReplicatedSweep(Sweep):
     def __init__(
         self, runner: Runner, system: Shared[Any], matrix: Operator, width: int | None, *, uses_blas: bool
     ) -> None:
+        self.is_width_given = bool(width)
         width = width or chunking.sweep_width(matrix.n, runner.threads, runner.worker_memory(), uses_blas=uses_blas)
         super().__init__(runner, matrix, width)
         self.system, self.uses_blas = system, uses_blas
@@ -179,6 +192,11 @@ class ReplicatedSweep(Sweep):
         refs, inputs = [each.ref for each in shared], {key: node for each in shared for key, node in each.held.items()}
         return inputs, {(name, j): Task((name, j), task, *refs[:2], part, *refs[2:]) for j, part in enumerate(parts)}
 
+    @cached_property
+    def _sweeping(self) -> Runner:
+        """The runner for the identity's blocks."""
+        return self.runner.with_scratch(self.n * (chunking.SCRATCH_PER_ROW + 8 * self.width * self.uses_blas))
+
     def _run(self, run: Callable[..., T], task: Callable[..., Any], parts: list[Any], tick: Tick, *values: Any) -> T:
         """Run a task on each part, by the runner's `submit` or `collect`."""
         inputs, tasks = self._graph(task, parts, *values)
@@ -189,15 +207,15 @@ class ReplicatedSweep(Sweep):
         if len(self.spans) == 1 and self.runner.skips_graphs():
             with serial_blas() if self.n <= _BRIEF else nullcontext():
                 return self.runner.share(self.call(_keep_block, program, *self.spans)).held
-        return self._run(self.runner.submit, _keep_block, self.spans, tick, program)
+        return self._run(self._sweeping.submit, _keep_block, self.spans, tick, program)
 
     def _written(self, program: Program, write: Writer, spans: list[slice], tick: Tick) -> np.ndarray:
-        with self.runner.waiting_for_disk():
-            held = self._run(self.runner.submit, _write_block, spans, tick, program, write)
+        with self._sweeping.waiting_for_disk():
+            held = self._run(self._sweeping.submit, _write_block, spans, tick, program, write)
         return self.runner.reduce(held, add_totals)
 
     def _sums(self, program: Program, tick: Tick) -> list[np.ndarray]:
-        return self._run(self.runner.collect, _measure_block, self.spans, tick, program)
+        return self._run(self._sweeping.collect, _measure_block, self.spans, tick, program)
 
     def on_demand(self, program: Program) -> da.Array:
         inputs, tasks = self._graph(_keep_block, self.spans, program)
@@ -208,6 +226,18 @@ class ReplicatedSweep(Sweep):
         share = 32 * math.ceil(columns / self.runner.threads / 32)
         return column_spans(columns, width or min(share, max(self.width, 256 if self.n < 10_000 else 32)))
 
+    def _scratch_for(self, parts: ColumnTasks) -> tuple[float, float]:
+        """The bytes that a task needs while it runs, and what all may take.
+
+        That is under twice what the call takes on two threads, unless the caller has chosen the blocks.
+        """
+        sizes = [8 * self.n * _width_of(block) for block, _ in parts.blocks]
+        each, held = (
+            _COPIES * max(sizes),
+            _IDLE_PROCESS + bytes_in([getattr(node, "value", None) for node in self.system.held.values()]),
+        )
+        return each, math.inf if self.is_width_given else 3 * each + held + sum(sizes) * parts.keeps_columns
+
     def on_columns(self, program: Program, parts: ColumnTasks, tick: Tick) -> tuple[Held, np.ndarray]:
         if len(parts.blocks) == 1 and not parts.inputs and self.runner.skips_graphs():
             pair = self.call(parts.task, program, parts.blocks[0], parts.job)
@@ -217,6 +247,7 @@ class ReplicatedSweep(Sweep):
             for part in parts.blocks
         ]
         shared, tasks = self._graph(_Threaded(parts.task, self.runner.worker_threads), nodes, program, parts.job)
-        with self.runner.one_level_of_threads(parallel_blas=self.uses_blas and len(nodes) > 1):
-            held = self.runner.submit(parts.inputs | shared | tasks, list(tasks), on_done=tick)
+        runner = self.runner.with_scratch(*self._scratch_for(parts))
+        with runner.one_level_of_threads(parallel_blas=self.uses_blas and len(nodes) > 1):
+            held = runner.submit(parts.inputs | shared | tasks, list(tasks), on_done=tick)
         return held, self.runner.reduce(held, largest, operator.itemgetter(1))

@@ -15,6 +15,7 @@ class Work(NamedTuple):
     selects: bool = False  # with a factor, selected inversion replaces the columns
     keeps_all: bool = False  # the whole inverse is to stay in memory
     is_repeatable: bool = False  # the ordering must not depend on the threads, since draws depend on it
+    is_kept: bool = False  # the result will hold the state, on the driver unless it is distributed
     has_given_columns: bool = False  # they are the caller's, so their number is final
 
     @classmethod

@@ -13,6 +13,7 @@ from dmincos.kernels.dense.addresses import at
 _BATCH = 10**10  # operations, between which a call can be interrupted
 _WORTH_SHARING = 15 * 10**5  # operations of one front
 _WORTH_THREADS = 4 * 10**7  # and of all
+_FREE_SCRATCH = 8 * 10**6  # numbers that threads may always add, since the interpreter takes several times as much
 
 
 class Stint(NamedTuple):
@@ -152,13 +153,25 @@ class Shares(NamedTuple):
 
     @classmethod
     def of(cls, nodes: Supernodes, threads: int) -> Shares:
-        out, peaks = np.zeros((8, len(nodes.parent)), np.int64), np.zeros((2, 2 * threads + 2), np.int64)
-        _share_out(nodes, out, peaks, np.zeros(threads, np.int64))
+        """Each owner of subtrees needs scratch of its own. So where that adds up, there are fewer than threads."""
+        shares = cls._among(nodes, owners := threads)
+        if threads > 2:
+            allowed = cls._among(nodes, 2).scratch(nodes) + max(int(nodes.widths @ nodes.heights) // 2, _FREE_SCRATCH)
+            while shares.scratch(nodes) > allowed:
+                shares = cls._among(nodes, owners := max(2, owners * 2 // 3))
+        return shares._replace(threads=threads) if shares.threads > 1 else shares
+
+    @classmethod
+    def _among(cls, nodes: Supernodes, owners: int) -> Shares:
+        out, peaks = np.zeros((8, len(nodes.parent)), np.int64), np.zeros((2, 2 * owners + 2), np.int64)
+        _share_out(nodes, out, peaks, np.zeros(owners, np.int64))
         owner, place, child, sibling, stack, work = out[:6]
-        sequence, largest = np.argsort(owner.astype(np.int16), kind="stable"), np.zeros(threads + 1, np.int64)
+        sequence, largest = np.argsort(owner.astype(np.int16), kind="stable"), np.zeros(owners + 1, np.int64)
         np.maximum.at(largest, owner, nodes.widths * nodes.heights)
         sharing = Sharing(sequence, place + (np.cumsum(peaks[1]) - peaks[1])[stack], child.copy(), sibling.copy())
-        edges = owner[sequence].searchsorted(np.arange(threads + 2))
-        return cls(
-            sharing, edges, _stints(edges, work[sequence]), threads if owner.any() else 1, int(peaks[1].sum()), largest
-        )
+        edges, threads = owner[sequence].searchsorted(np.arange(owners + 2)), owners if owner.any() else 1
+        return cls(sharing, edges, _stints(edges, work[sequence]), threads, int(peaks[1].sum()), largest)
+
+    def scratch(self, nodes: Supernodes) -> int:
+        """The numbers that selected inversion allocates beside the factor. Factoring needs only the arena of those."""
+        return self.arena_length + 2 * int(self.largest.sum()) + len(self.largest) * len(nodes.of_column) * 3 // 2

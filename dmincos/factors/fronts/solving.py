@@ -24,7 +24,8 @@ Solved = tuple[np.ndarray, np.ndarray, np.ndarray]  # a panel, each unknown's ro
 class Paths(NamedTuple):
     """How threads share a solve.
 
-    Subtrees pass forward side by side, each adding to copies of the top's rows that follow the panel's own n.
+    Subtrees pass forward side by side. Each owner adds to its own copies of those rows of the top that it reaches,
+    which follow the panel's own n.
     """
 
     nodes: Supernodes
@@ -35,7 +36,13 @@ class Paths(NamedTuple):
     owned_edges: np.ndarray
     order: np.ndarray
     position: np.ndarray
-    height: int  # of a panel
+    originals: np.ndarray  # the row of each copy
+    copy_edges: np.ndarray  # where each owner's copies begin
+
+    @property
+    def height(self) -> int:
+        """That of a panel."""
+        return len(self.order) + len(self.originals)
 
     @classmethod
     def of(cls, nodes: Supernodes, shares: Shares, order: np.ndarray, position: np.ndarray) -> Paths:
@@ -44,11 +51,18 @@ class Paths(NamedTuple):
         owners[sequence] = np.arange(len(edges) - 1).repeat(np.diff(edges))
         owned = np.argsort(of_row := owners.astype(np.int16)[nodes.of_column], kind="stable").astype(np.int32)
         top, owned_edges = len(edges) - 2, of_row[owned].searchsorted(np.arange(len(edges)))
-        if tops := len(order) - int(owned_edges[top]):
-            copies, shifts = np.zeros(len(order), np.int32), (owners * tops).repeat(nodes.heights)
-            copies[owned[-tops:]] = len(order) + np.arange(tops)
-            rows = np.where(((copied := copies.take(rows)) > 0) & (shifts < top * tops), copied + shifts, rows)
-        return cls(nodes, sequence, edges, rows, owned, owned_edges, order, position, len(order) + top * tops)
+        of_entry = owners.astype(np.int16).repeat(nodes.heights)
+        reaching = np.flatnonzero((of_row == top).take(rows) & (of_entry < top))
+        reaching = reaching[np.argsort(of_entry[reaching], kind="stable")]
+        originals, copy_edges, copies = list[np.ndarray](), [0], np.empty(len(order), rows.dtype)
+        rows = rows.copy() if len(reaching) else rows
+        for entries in np.split(reaching, of_entry[reaching].searchsorted(np.arange(1, top))):
+            originals.append(reached := np.flatnonzero(np.bincount(rows[entries])))
+            copies[reached] = len(order) + copy_edges[-1] + np.arange(len(reached))
+            rows[entries] = copies[rows[entries]]
+            copy_edges.append(copy_edges[-1] + len(reached))
+        own = owned, owned_edges, order, position, np.concatenate(originals), np.array(copy_edges)
+        return cls(nodes, sequence, edges, rows, *own)
 
 
 @inlined
@@ -115,7 +129,7 @@ def solve_block(
     ranges of rows as there are owners of subtrees. No row of the matrix may be empty.
     """
     (v, x, s), (panel, scratch), order, solved = sides, room, at(paths.order, 0), (room[0], paths.position, sides[1])
-    n, owners, tops, owned = len(s), len(paths.edges) - 2, len(s) - paths.owned_edges[-2], at(paths.owned, 0)
+    n, owners, owned = len(s), len(paths.edges) - 2, at(paths.owned, 0)
     count, zero = 1 if len(lanes) == 1 else v.shape[1] // len(lanes), filled(panel, 0.0, lanes)
     for k in range(count):
         for stage in range(4):  # up the subtrees, up the top, down it, and down the subtrees
@@ -123,10 +137,11 @@ def solve_block(
                 owner = owners if 0 < stage < 3 else step_of(member)
                 for i in range(paths.owned_edges[owner], paths.owned_edges[owner + 1] if stage < 2 else 0):
                     store(panel, owned[i], _given(lanes, sides, order[owned[i]], k, count))
-                for i in range(tops if stage == 0 else 0):
-                    store(panel, n + owner * tops + i, zero)
-                for i in range(owners * tops if stage == 1 else 0):
-                    row = owned[n - tops + i % tops]
+                if stage == 0:
+                    for i in range(paths.copy_edges[owner], paths.copy_edges[owner + 1]):
+                        store(panel, n + i, zero)
+                for i in range(len(paths.originals) if stage == 1 else 0):
+                    row = paths.originals[i]
                     store(panel, row, load(panel, row, lanes) + load(panel, n + i, lanes))
                 _pass(lanes, paths, numbers, owner, int(stage < 2), panel, at(scratch, owner * scratch.shape[1]))
                 if len(lanes) == 1 and stage > 1:

@@ -10,6 +10,7 @@ from dmincos.solvers.work import Work
 # Seconds of factoring, below which the tasks of a distributed factor cost more than they share.
 WORTH_DISTRIBUTING = 2.0
 _USEFUL_THREADS = 2  # the most that the fronts of one process are counted on to keep busy
+_GATHERING = 30  # bytes for each number of a factor that is sent to the driver: itself, its structure and the message
 SELECTING = 3  # factorings that a factoring and a selected inversion take together
 MEASURED_SOLVE = 3  # bare solves that a solve takes with its residual and its bound
 
@@ -30,7 +31,15 @@ def least_ordering_seconds(matrix: Operator) -> float:
     return 2e-7 * (matrix.nonzeros or 0) + 2e-6 * matrix.n
 
 
-def peak_bytes(matrix: Operator, analysis: Analysis, runner: Runner) -> float:
+def bytes_if_it_fits(matrix: Operator, analysis: Analysis, work: Work, runner: Runner) -> float | None:
+    """The memory that one worker needs; or None, unless it has that, and the driver has room for a factor to keep."""
+    is_gathered = work.is_kept and runner.copy_bytes(matrix)
+    if is_gathered and _GATHERING * analysis.nonzeros > runner.driver_memory():
+        return None
+    return nbytes if runner.fits_one_worker(nbytes := _peak_bytes(matrix, analysis, runner)) else None
+
+
+def _peak_bytes(matrix: Operator, analysis: Analysis, runner: Runner) -> float:
     """The memory that one worker needs. It is found closely only where that could change the choice."""
     copy = 2 * runner.copy_bytes(matrix)
     is_near = (

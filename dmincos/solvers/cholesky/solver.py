@@ -33,7 +33,7 @@ def _estimate(request: Request) -> Estimate | None:
 def _placed(request: Request, matrix: Any, analysis: Analysis) -> Estimate | None:
     """The final estimate, or None if the factor does not fit one worker."""
     work, runner = request.need.work, request.context.runner
-    if not runner.fits_one_worker(nbytes := costs.peak_bytes(matrix, analysis, runner)):
+    if not (nbytes := costs.bytes_if_it_fits(matrix, analysis, work, runner)):
         return None
     return Estimate(
         METHOD,

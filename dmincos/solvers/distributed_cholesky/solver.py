@@ -10,7 +10,7 @@ from dmincos.factors.distributed.cut import Cut
 from dmincos.operators.base import Operator
 from dmincos.operators.spread import TiledOperator
 from dmincos.solvers.base import Estimate, Request, Solver
-from dmincos.solvers.cholesky.costs import WORTH_DISTRIBUTING, peak_bytes
+from dmincos.solvers.cholesky.costs import WORTH_DISTRIBUTING, bytes_if_it_fits
 from dmincos.solvers.cholesky.ordering import figures_of, staged_estimate
 from dmincos.solvers.distributed_cholesky.costs import cut_of_tiles, holding
 from dmincos.solvers.distributed_cholesky.squaring import inverting_seconds
@@ -58,8 +58,7 @@ def _bytes_in_one_process(request: Request, matrix: Operator, analysis: Analysis
     """The memory of the factor that is not distributed, if that is a rival and fits."""
     if request.problem.matrix.only_in_tiles or request.context.forced_solver == DistributedCholesky.solver:
         return None
-    nbytes = peak_bytes(matrix, analysis, runner := request.context.runner)
-    return nbytes if runner.fits_one_worker(nbytes) else None
+    return bytes_if_it_fits(matrix, analysis, request.need.work, request.context.runner)
 
 
 def _placed(request: Request, matrix: Operator, analysis: Analysis) -> Estimate | None:

@@ -35,7 +35,7 @@ def _estimate_sparse(request: Request) -> Estimate | None:
     whole, runner = request.problem.matrix, request.context.runner
     if not (_has_rows(request) and sp.issparse(whole.source)) or whole.has_cheap_qr(request.context.limits):
         return None
-    if not ((matrix := whole.formed(runner.worker_memory() / 4, needs_rows=True)) and matrix.rows):
+    if not ((matrix := whole.formed(runner.copy_memory() / 4, needs_rows=True)) and matrix.rows):
         return None
     analysis = Ordering(request).best(request, matrix)
     if analysis.uses_blas or not runner.fits_one_worker(2 * analysis.nbytes):
@@ -58,7 +58,7 @@ def _estimate_dense(request: Request) -> Estimate | None:
     if (
         not _has_rows(request)
         or n > context.limits.widest_dense_qr
-        or _DENSE_BYTES * n * n >= context.runner.worker_memory()
+        or _DENSE_BYTES * n * n >= context.runner.copy_memory()
     ):
         return None
     seconds = _PASS_OPERATIONS * SECONDS_PER_FLOP * rows * n * n
