@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import numbers
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
-
-P = ParamSpec("P")
-R = TypeVar("R")
+from typing import Any
 
 MAXITER, STALLED, DIVERGED, SINGULAR, INDEFINITE = "maxiter", "stalled", "diverged", "singular", "indefinite"
 FAULTS = (SINGULAR, INDEFINITE, DIVERGED)  # the reasons to stop that lie in the matrix
@@ -53,22 +49,6 @@ class StorageError(InputError, OSError):
 
 class OutOfMemory(InputError, MemoryError):
     """An allocation failed that no estimate had foreseen."""
-
-
-def within_memory(call: Callable[P, R]) -> Callable[P, R]:
-    """The call, with an `InputError` in place of a bare `MemoryError`."""
-
-    @functools.wraps(call)
-    def guarded(*arguments: P.args, **keywords: P.kwargs) -> R:
-        try:
-            return call(*arguments, **keywords)
-        except InputError:
-            raise
-        except MemoryError as error:
-            failure = f" ({error})" if str(error) else ""  # its traceback would keep the call's arrays alive
-        raise OutOfMemory(f"out of memory{failure}. Ask for less at a time, or use more memory, or a cluster")
-
-    return guarded
 
 
 class ClusterError(RuntimeError):

@@ -7,14 +7,24 @@ import math
 import re
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
-from typing import NamedTuple
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import psutil
 
+from dmincos.errors import InputError, OutOfMemory
+
+if sys.platform == "linux":
+    import resource
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
 _THIS_PROCESS = Path("/proc/self")
+_RESERVE = 8e7  # bytes: the buffers of NumPy's BLAS and of SciPy's, or the loading of a kernel
+_LARGEST_LIBRARY = 2.5e8  # LLVM, which fails to load with an error that does not mention memory
 
 
 class _Names(NamedTuple):
@@ -84,8 +94,6 @@ def room_in_resource_limits() -> float:
     """The bytes that the process's limits leave. `ulimit -v` and `-d` count what is mapped, used or not."""
     if sys.platform != "linux":
         return math.inf
-    import resource
-
     limits = resource.getrlimit(resource.RLIMIT_AS)[0], resource.getrlimit(resource.RLIMIT_DATA)[0]
     if set(limits) == {resource.RLIM_INFINITY}:
         return math.inf
@@ -97,3 +105,29 @@ def available_memory(process: Path = _THIS_PROCESS) -> float:
     """The free bytes, within the control groups that the `process` folder names."""
     in_groups = (_room_in(*group) for group in _limited_groups(process, int(time.monotonic())))
     return max(min(psutil.virtual_memory().available, room_in_resource_limits(), *in_groups), 1)
+
+
+def require_spare_addresses(size: float = 0) -> None:
+    """Raise `MemoryError` unless `ulimit -v` leaves so many bytes, and a reserve for the libraries."""
+    # BLAS and LLVM end the process if an allocation of theirs fails.
+    if room_in_resource_limits() < size + _RESERVE:
+        raise MemoryError("too little is left of the process's limit, ulimit -v or -d")
+
+
+def within_memory(call: Callable[P, R]) -> Callable[P, R]:
+    """The call, with an `InputError` in place of a bare `MemoryError`."""
+
+    @functools.wraps(call)
+    def guarded(*arguments: P.args, **keywords: P.kwargs) -> R:
+        try:
+            require_spare_addresses()
+            return call(*arguments, **keywords)
+        except InputError:
+            raise
+        except (MemoryError, ImportError, OSError) as error:
+            if not (isinstance(error, MemoryError) or room_in_resource_limits() < _LARGEST_LIBRARY):
+                raise
+            failure = f" ({error})" if str(error) else ""  # its traceback would keep the call's arrays alive
+        raise OutOfMemory(f"out of memory{failure}. Ask for less at a time, or use more memory, or a cluster")
+
+    return guarded

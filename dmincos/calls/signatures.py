@@ -11,7 +11,8 @@ from typing import Any, Literal, ParamSpec, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
-from dmincos.errors import InputError, within_memory
+from dmincos.errors import InputError
+from dmincos.memory_limits import within_memory
 from dmincos.options import NAMES
 from dmincos.progress import Iteration
 from dmincos.solvers.mincos import methods

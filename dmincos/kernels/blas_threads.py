@@ -8,6 +8,8 @@ import sys
 import threading
 from typing import Any
 
+from dmincos.memory_limits import require_spare_addresses
+
 _lock = threading.Lock()
 _users = 0
 _limited: dict[str, tuple[Any, int]] = {}  # each library, with the threads that it had
@@ -46,6 +48,7 @@ class serial_blas:
 
     def __enter__(self) -> None:
         global _users
+        require_spare_addresses()
         with _lock:
             _users += 1
             for library in _libraries("scipy.linalg" in sys.modules):

@@ -14,9 +14,12 @@ import llvmlite.binding
 import numba
 from numba import types
 
+from dmincos.memory_limits import require_spare_addresses
+
 _ROOT = Path(__file__).parents[1]
 _FILES = sorted(path for folder in ("kernels", "factors") for path in (_ROOT / folder).rglob("*.py"))
 _SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, _FILES))).digest()
+_COMPILING = 1e8  # bytes
 _linked: dict[str, Any] = {}  # which keeps their code alive
 
 
@@ -42,6 +45,7 @@ class _LabelledFiles:
             self._files.save(key, (_SOURCES, key, code))
 
     def load(self, key: Any) -> Any:
+        require_spare_addresses()
         try:
             found = self._files.load(key)
         except Exception:  # unpickling a damaged file can raise anything
@@ -50,11 +54,13 @@ class _LabelledFiles:
             found = None
         if found and found[:2] == (_SOURCES, key):
             return found[2]
+        require_spare_addresses(_COMPILING)
         _announce()
         return None
 
 
 def compiled(function: Callable[..., Any], is_for_c: bool = False) -> Any:
+    require_spare_addresses()
     settings = {"nogil": True, "no_cfunc_wrapper": not is_for_c, "no_cpython_wrapper": is_for_c, "error_model": "numpy"}
     try:
         kernel = numba.njit(cache=True, **settings)(function)

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from dmincos.memory_limits import require_spare_addresses
+
 CACHE_LINE = 64
 _HUGE_PAGE = 2**21
 
@@ -26,6 +28,7 @@ def fresh_zeros(shape: tuple[int, ...]) -> np.ndarray:
     size = 8 * math.prod(shape)
     if size < _HUGE_PAGE or not hasattr(mmap, "MADV_HUGEPAGE"):
         return aligned(shape)
+    require_spare_addresses(size)
     try:
         space = mmap.mmap(-1, size + 2 * _HUGE_PAGE, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
     except OSError:

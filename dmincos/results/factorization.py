@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmincos.caching import cached_property, once
-from dmincos.errors import format_bytes, within_memory
+from dmincos.errors import format_bytes
 from dmincos.factors.pattern import Pattern
+from dmincos.memory_limits import within_memory
 from dmincos.pickles import Plain
 from dmincos.problem.matrix import Template
 from dmincos.results.finish import CONVERGED, Ending, Judged

@@ -14,7 +14,8 @@ import scipy.sparse as sp
 
 from dmincos.caching import cached_property
 from dmincos.context import Context
-from dmincos.errors import ConvergenceError, InputError, printable, within_memory
+from dmincos.errors import ConvergenceError, InputError, printable
+from dmincos.memory_limits import within_memory
 from dmincos.options import NAMES, Options
 from dmincos.pickles import Plain
 from dmincos.problem.posed import NULL_SPACE, Problem

@@ -10,7 +10,7 @@ import numpy as np
 
 from dmincos.bounds.columns import bound_by_distance
 from dmincos.context import Context
-from dmincos.errors import within_memory
+from dmincos.memory_limits import within_memory
 from dmincos.pickles import Plain, Stamped
 from dmincos.queries.solutions import Repetition, Solution, Solutions
 from dmincos.results.finish import Ending, Judged

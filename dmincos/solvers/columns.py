@@ -211,9 +211,7 @@ class ColumnSolver:
         allowed = later * min(rtol, 0.1) / 100 / self.sensitivity.norm  # so that rounding takes a hundredth of rtol
         job, stages = self._work(Job(judge, self.scale, most, from_sums, allowed, (first, later), Block))
         with self.context.stage("blocks", len(blocks)) as tick:
-            tasks = ColumnTasks(
-                _solve_block, blocks, job, inputs or {}, stages, keeps_columns or bool(self.context.options.chunks)
-            )
+            tasks = ColumnTasks(_solve_block, blocks, job, inputs or {}, stages, keeps_columns)
             held, (shortfall, rounds, *history) = self.sweep.on_columns(self.plan.program, tasks, tick)
         return Outcome(held, float(shortfall), int(rounds), history)
 

@@ -33,7 +33,7 @@ T = TypeVar("T")
 _BRIEF = 256  # unknowns, up to which waking the threads of BLAS takes longer than its work
 
 
-_COPIES = 8  # of its block, that a task holds while it solves, measures and refines
+_COPIES = 12  # of its block, that a task holds while it solves, measures and refines
 _IDLE_PROCESS = 2e8  # bytes, of the interpreter with its libraries
 
 
