@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import re
 import signal
@@ -60,6 +61,8 @@ def run(arguments: list[str]) -> int:
 def main() -> None:
     # A batch system ends a job with SIGTERM; unwinding lets us cancel the workers' jobs.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a console or a pipe may lack a character
+        sys.stdout.reconfigure(errors="backslashreplace")
     code = run(sys.argv[1:])
     if code == INTERRUPTED:  # do not wait for threads that are still inside a block
         sys.stderr.flush()

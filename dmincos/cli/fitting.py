@@ -23,7 +23,9 @@ class _Records:
         from dmincos.problem.tables import Labelled
 
         with explained(path := expanded(source)):
-            self._records = records = read_records(path, y, inputs.size_limit(reading), reading.decimal)
+            self._records = records = read_records(
+                path, y, inputs.size_limit(reading), decimal=reading.decimal, encoding=reading.encoding
+            )
             extra = [weights] if weights and (weights in records.names or not expanded(weights).exists()) else []
             lists = ([each] if records.spelled(each) in records.names else each.split(",") for each in x)
             if not (names := [name for each in lists for name in each]):

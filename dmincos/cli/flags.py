@@ -62,6 +62,7 @@ class Reading:
         None
     )
     decimal: Annotated[str | None, option("Input", "A table's decimal mark, . or ,")] = None
+    encoding: Annotated[str | None, option("Input", "A text's encoding, such as cp1250. Default: found.")] = None
     max_bytes: Annotated[str | None, option("Input", "How far a file may expand, such as 4GB.", metavar="SIZE")] = None
 
 

@@ -51,7 +51,8 @@ def size_limit(reading: Reading) -> int | None:
 def _opened(source: str, reading: Reading, **hints: Any) -> Any:
     from dmincos.io.reading import MatrixFile
 
-    file = MatrixFile(source, size_limit(reading), header=reading.header, decimal=reading.decimal, **hints)
+    hints |= {"header": reading.header, "decimal": reading.decimal, "encoding": reading.encoding}
+    file = MatrixFile(source, size_limit(reading), **hints)
     if file.contents.reading and not hints.get("layout"):
         say(f"read {source} as {file.contents.reading}")
     return file

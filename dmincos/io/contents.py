@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dmincos.errors import InputError, format_bytes
+from dmincos.errors import InputError, format_bytes, require_choice
 
 LAYOUTS = "table", "triplets", "lower", "flat"
+DEEPEST = 4  # levels of structs or groups that are searched for variables
+
+Variable = tuple[str, tuple[int, ...], Callable[[], Any]]  # its name, its shape, and what loads it
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,7 @@ class Request:
     max_bytes: int
     header: bool | None = None
     decimal: str | None = None
+    encoding: str | None = None
     layout: str | None = None
     wants_labels: bool = False
     wants_square: bool = False  # then the layout is found
@@ -30,6 +34,15 @@ class Request:
     size: int | None = None
     row_labels: Sequence[str] = ()
     column_labels: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        for name, choices in ("decimal", (".", ",")), ("layout", LAYOUTS):
+            if getattr(self, name) is not None:
+                require_choice(name, getattr(self, name), choices)
+        try:
+            "text".encode("utf-8" if self.encoding is None else self.encoding)
+        except (LookupError, TypeError, ValueError):
+            raise InputError(f"encoding must be a name such as cp1250 or shift_jis, not {self.encoding!r}") from None
 
     def allow(self, size: float, what: str) -> None:
         if size > self.max_bytes:
@@ -59,6 +72,18 @@ class Contents:
     @classmethod
     def of(cls, array: Any, reading: str = "") -> Contents:
         return cls({"A": lambda: array}, "A", reading=reading)
+
+    @classmethod
+    def of_variables(cls, found: list[Variable]) -> Contents:
+        arrays = {name: load for name, _, load in found}
+        if "Problem.A" in arrays:  # SuiteSparse's
+            return cls(arrays, "Problem.A", "Problem.b" if "Problem.b" in arrays else None)
+        matrices = [name for name, shape, _ in found if len(shape) == 2 and min(shape) > 1]
+        return cls(arrays, matrices[0] if len(matrices) == 1 else None)
+
+
+def refuse_complex(name: str) -> None:
+    raise InputError(f"the variable {name!r} is complex; only real matrices are supported")
 
 
 def as_real(values: np.ndarray, request: Request) -> np.ndarray:

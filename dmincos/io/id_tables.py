@@ -2,27 +2,78 @@
 
 from __future__ import annotations
 
+import io
+import itertools
 import logging
 import re
 
 from dmincos.errors import InputError
 from dmincos.io import tables
 from dmincos.io.contents import Contents, Request
-from dmincos.io.tables import Row, is_word, width_of
+from dmincos.io.tables import GAPS, Row, is_word, width_of
 from dmincos.io.text import Ids, as_written, is_default_header, is_id_name, is_numbering, shown
 
 logger = logging.getLogger("dmincos")
 
 _MOST_TITLES = 100
+# What tells a sentence from a list of names.
+_PROSE = re.compile(r"(?i)[.:!?]( |$)|(^| )(and|by|data|for|from|is|matrix|of|on|table|the|to|with|\w{4,}ed)( |$)")
 
 
 def read(content: str, request: Request) -> Contents:
     """Where no labels are asked for, whatever is a plain table stays one."""
     rows, delimiter = tables.cells_of(content, request)
+    try:
+        return _read(rows, delimiter, request)
+    except InputError:
+        if request.expects_column or not (whole := _from_upper_triangle(rows)):
+            raise
+    contents = _read(whole, delimiter, request)
+    contents.reading = "an upper triangle"
+    return contents
+
+
+def _is_gap(cell: str) -> bool:
+    return cell.lower() in GAPS
+
+
+def _from_upper_triangle(rows: list[Row]) -> list[Row] | None:
+    """The rows with a lower triangle too, if all of that is blank, marked as missing, or left out."""
+    skipped = int(sum(not _is_gap(cell) for cell in rows[-1].cells) == 2)  # a label before the last number
+    tails = [list(itertools.dropwhile(_is_gap, row.cells[skipped : width_of(row)])) for row in rows]
+    misfits = (k for k, cells in enumerate(reversed(tails)) if len(cells) != k + 1 or any(map(is_word, cells)))
+    n = next(misfits, len(rows))
+    above = rows[: len(rows) - n]
+    if n < (2 if width_of(rows[-1]) > 1 + skipped else 3):  # a short last line alone is more likely truncated
+        return None
+    if above and width_of(above[-1]) > n + skipped and not all(map(is_word, filter(None, above[-1].cells))):
+        return None
+    tails, data = tails[-n:], rows[-n:]
+    return above + [
+        Row(row.line, row.cells[:skipped] + [tails[j][i - j] for j in range(i)] + tails[i])
+        for i, row in enumerate(data)
+    ]
+
+
+def name_by_comment(contents: Contents, data: bytes) -> None:
+    """Take the columns' names from the last comment before the numbers, as `numpy.savetxt` writes a header."""
+    lines = (line.decode().strip() for line in io.BytesIO(data) if line.strip())
+    comments, shape = list(itertools.takewhile(lambda line: line.startswith("#"), lines)), contents.arrays["A"]().shape
+    names = [name.strip('"') for name in re.split(r"[\s,;|]+", comments[-1].strip("# ,;")) if name] if comments else []
+    labels = list(map(str, contents.row_labels or ()))
+    names = names[1:] if labels and len(names) == shape[1] + 1 else names
+    if not 1 < len(set(names)) == len(names) == shape[1] or not all(map(_is_id, names)):
+        return
+    if set(names) == set(labels) or not ((labels and shape[0] == shape[1]) or _PROSE.search(" ".join(names))):
+        contents.column_names = names if is_numbering(names) else Ids(names)
+        contents.reading = f"{contents.reading or 'a table'}, with the names in its comment (--no-header ignores them)"
+
+
+def _read(rows: list[Row], delimiter: str, request: Request) -> Contents:
     table = _Table(rows, delimiter, request)
     if request.header is not False and (request.wants_square or request.wants_labels) and (found := table.square()):
         return found
-    if found := table.with_known_columns() or table.with_id_column():
+    if found := table.with_bare_ids() or table.with_known_columns() or table.with_id_column():
         return found
     try:
         return tables.read(rows, delimiter, request)
@@ -75,6 +126,26 @@ class _Table:
             contents.row_labels = labels
             contents.column_names = Ids(names) if set(names) == set(labels) else names
         return contents
+
+    def with_bare_ids(self) -> Contents | None:
+        """n rows of an ID and n numbers, with no header: after a line that holds n, or else if they are symmetric."""
+        first, n, request = self.rows[0], max(map(width_of, self.rows[-2:])) - 1, self.request
+        has_order = first.cells[: width_of(first)] == [str(n)] and n > 1
+        data = self.rows[has_order:]
+        labels = [row.cells[0] for row in data]
+        is_wanted = request.wants_square or (request.wants_labels and not request.is_beside)
+        if request.header or n < 2 or not data or len(set(labels)) < len(labels) or not all(map(_is_id, labels)):
+            return None
+        if has_order and len(data) != n and width_of(data[0]) == n + 1:
+            raise InputError(
+                f"line {first.line} gives the order {n}, but {len(data)} rows follow: is the file truncated?"
+            )
+        has_numeric_ids = is_wanted and not all(map(is_word, labels))
+        if len(data) != n or width_of(data[0]) != n + 1 or not (has_order or has_numeric_ids):
+            return None
+        contents = self._contents(data, n + 1, 1, "a table with IDs" + ", after its order" * has_order)
+        contents.row_labels = contents.column_names = Ids(labels)
+        return contents if has_order or tables.is_symmetric(contents.arrays["A"]()) else None
 
     def _is_header(self, k: int, width: int) -> bool:
         cells, labels = self.rows[k].cells[: width_of(self.rows[k])], [row.cells[0] for row in self.rows[k + 1 :]]

@@ -1,34 +1,23 @@
-"""MATLAB's .mat files, versions 5 to 7.3. SciPy's reader refuses 7.3 and can crash on a damaged file."""
+"""MATLAB's .mat files, versions 5 to 7. SciPy's reader can crash on a damaged one. Version 7.3 is HDF5."""
 
 from __future__ import annotations
 
-import io
 import math
 import struct
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dmincos.errors import InputError
-from dmincos.io.contents import Contents, Request, as_real, from_columns
-
-HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
+from dmincos.io.contents import DEEPEST, Contents, Request, Variable, as_real, from_columns, refuse_complex
 
 _MATRIX, _COMPRESSED = 14, 15
 _NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _STRUCT, _SPARSE, _SINGLE, _NUMERIC = 2, 5, 7, range(6, 16)
 _COMPLEX, _LOGICAL = 0x800, 0x200
-_NUMERIC_NAMES = {"double", "single", "logical"} | {f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)}
-_DEEPEST = 4
-
-Variable = tuple[str, tuple[int, ...], Callable[[], Any]]
-
-
-def _complex(name: str) -> None:
-    raise InputError(f"the variable {name!r} is complex; only real matrices are supported")
 
 
 class _Version5:
@@ -72,9 +61,9 @@ class _Version5:
         if min(shape) < 0 or not name:
             return
         if kind != _STRUCT:
-            load = partial(_complex, name) if flags & _COMPLEX else partial(self._load, flags, shape, list(parts))
+            load = partial(refuse_complex, name) if flags & _COMPLEX else partial(self._load, flags, shape, list(parts))
             yield name, shape, load
-        elif math.prod(shape) == 1 and name.count(".") < _DEEPEST:
+        elif math.prod(shape) == 1 and name.count(".") < DEEPEST:
             length, names = int(self._numbers(next(parts))[0]), bytes(next(parts)[1])
             for start, (_, field) in zip(range(0, len(names), max(length, 1)), parts):
                 field_name = names[start : start + length].split(b"\0")[0].decode("latin-1")
@@ -92,66 +81,11 @@ class _Version5:
         return from_columns(values, rows, pointers, (shape[0], shape[1])).tocsr()
 
 
-def _dataset(group: Any, key: str, name: str, request: Request) -> np.ndarray:
-    import h5py
-
-    dataset = group[key] if isinstance(group.get(key, getlink=True), h5py.HardLink) else None
-    if not isinstance(dataset, h5py.Dataset) or dataset.external or dataset.is_virtual:
-        raise InputError(f"the variable {name!r} is damaged, or refers to another file")
-    if dataset.dtype.names or dataset.dtype.kind == "c":
-        _complex(name)
-    if dataset.dtype.kind not in "biuf":
-        raise InputError(f"the variable {name!r} does not hold numbers")
-    request.allow(8 * max(math.prod(dataset.shape), math.prod(dataset.chunks or ())), f"the variable {name!r}")
-    return np.asarray(dataset[()])
-
-
-def _hdf5_dense(group: Any, key: str, name: str, request: Request) -> np.ndarray:
-    return as_real(_dataset(group, key, name, request), request).T
-
-
-def _hdf5_sparse(group: Any, shape: tuple[int, int], name: str, request: Request) -> Any:
-    request.allow_shape(shape)
-    parts = (
-        _dataset(group, key, name, request).ravel() if key in group else np.zeros(0) for key in ("data", "ir", "jc")
-    )
-    return from_columns(as_real(next(parts), request), next(parts), next(parts), shape).tocsr()
-
-
-def _hdf5_variables(group: Any, prefix: str, request: Request) -> Iterator[Variable]:
-    import h5py
-
-    for key in group:
-        if not isinstance(group.get(key, getlink=True), h5py.HardLink):  # never follow a link out of the file
-            continue
-        node, name = group[key], prefix + key
-        kind = node.attrs.get("MATLAB_class", b"")
-        kind = kind.decode("latin-1") if isinstance(kind, bytes) else str(kind)
-        if "MATLAB_sparse" in node.attrs:
-            shape = int(node.attrs["MATLAB_sparse"]), len(_dataset(node, "jc", name, request)) - 1
-            yield name, shape, partial(_hdf5_sparse, node, shape, name, request)
-        elif isinstance(node, h5py.Group):
-            if kind == "struct" and name.count(".") < _DEEPEST:
-                yield from _hdf5_variables(node, name + ".", request)
-        elif kind in _NUMERIC_NAMES and "MATLAB_empty" not in node.attrs:
-            yield name, node.shape[::-1], partial(_hdf5_dense, group, key, name, request)
-
-
 def looks_like(data: bytes) -> bool:
-    return data[124:128] in (b"\0\1IM", b"\1\0MI") or HDF5_MAGIC in (data[:8], data[512:520])
+    return data[124:128] in (b"\0\1IM", b"\1\0MI")
 
 
 def read(data: bytes, request: Request) -> Contents:
-    if HDF5_MAGIC in (data[:8], data[512:520]):
-        import h5py
-
-        found = list(_hdf5_variables(h5py.File(io.BytesIO(data), "r"), "", request))
-    else:
-        file = _Version5("<" if data[126:128] == b"IM" else ">", request)
-        elements = file.elements(memoryview(data)[128:])
-        found = [variable for kind, body in elements if kind == _MATRIX for variable in file.variables(body)]
-    arrays = {name: load for name, _, load in found}
-    if "Problem.A" in arrays:
-        return Contents(arrays, "Problem.A", "Problem.b" if "Problem.b" in arrays else None)
-    matrices = [name for name, shape, _ in found if len(shape) == 2 and min(shape) > 1]
-    return Contents(arrays, matrices[0] if len(matrices) == 1 else None)
+    file = _Version5("<" if data[126:128] == b"IM" else ">", request)
+    elements = file.elements(memoryview(data)[128:])
+    return Contents.of_variables([each for kind, body in elements if kind == _MATRIX for each in file.variables(body)])

@@ -1,4 +1,4 @@
-"""Matrix Market text. SciPy converts the numbers, but only after every line has been checked."""
+"""Matrix Market text, with every line checked."""
 
 from __future__ import annotations
 
@@ -6,15 +6,16 @@ import io
 import itertools
 import logging
 import re
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from dmincos.errors import InputError
+from dmincos.io import parsing
 from dmincos.io.contents import Contents, Request, mirrored
-from dmincos.io.line_grammar import first_fault
-from dmincos.io.text import NUMBER, decoded, shown
+from dmincos.io.text import NUMBER, decoded, shown, tidied, to_float
 
 logger = logging.getLogger("dmincos")
 
@@ -56,8 +57,6 @@ def _header(data: bytes, request: Request) -> _Header:
     for number, match in enumerate(re.finditer(rb"[^\r\n]*(?:\r*\n|\r|\Z)", data), 1):
         if banner and match[0].lstrip().startswith(b"%"):
             continue
-        if b"\0" in match[0]:
-            raise InputError(f"line {number} holds a NUL byte: the file is damaged")
         line = decoded(match[0]).strip()
         if not line or (banner and line.startswith("%")):
             continue
@@ -80,101 +79,88 @@ def _header(data: bytes, request: Request) -> _Header:
     raise InputError("the file ends before its size line: it is truncated")
 
 
-def _tidied(data: bytes, header: _Header) -> bytes:
-    """The entries without comments and unusual spellings, each still on its own line of the file."""
-    text = re.sub(r"%[^\n]*", "", decoded(b"\n" * header.lines + data[header.end :])) + "\n"
-    text = re.sub(r"[dD](?<=[0-9.].)(?=[+-]?[0-9])", "e", text)
-    text = re.sub(r"\+(?<=\s\+)(?=[0-9.])", "", text)
-    return re.sub(r"\n[ \t\f]+(?=\n)", "\n", text).encode()
-
-
-def _explain(data: bytes, offset: int, header: _Header) -> InputError:
-    number = data.count(b"\n", 0, offset) + 1
-    line = data[data.rfind(b"\n", 0, offset) + 1 : data.index(b"\n", offset)].decode()
-    indices, has_value = header.layout
-    words = line.split()
+def _fault_in(line: str, header: _Header) -> str:
+    """What is wrong with a line of the body, if anything."""
+    (indices, has_value), words = header.layout, line.split()
     for k, word in enumerate(words[: indices + has_value]):
-        if k < indices and not re.fullmatch("[0-9]+", word):
-            return InputError(f"line {number}: {shown(word)} is not an index, which is a whole number from 1")
+        if k < indices and not re.fullmatch(r"\+?[0-9]+", word):
+            return f"{shown(word)} is not an index, which is a whole number from 1"
+        if k < indices and (len(word) > 30 or not 1 <= int(word) <= header.shape[k]):
+            return f"{('row', 'column')[k]} index {shown(word)} is out of range 1 to {header.shape[k]}"
         if k >= indices and not re.fullmatch(NUMBER, word):
-            hint = "; write a decimal point, and no thousands separator" if "," in word else ""
-            return InputError(f"line {number}: {shown(word)} is not a finite number{hint}")
-    cut = " (is the file truncated?)" if len(words) <= indices else ""
-    return InputError(f"line {number}: expected {indices + has_value} number(s), but found {shown(line.strip())}{cut}")
-
-
-class _Joined(io.RawIOBase):
-    """A header and a large body as one stream, without copying the body."""
-
-    def __init__(self, head: bytes, body: memoryview) -> None:
-        self._parts = [memoryview(head), body]
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        which = 0 if len(self._parts[0]) else 1
-        piece, self._parts[which] = self._parts[which][: len(buffer)], self._parts[which][len(buffer) :]
-        buffer[: len(piece)] = piece
-        return len(piece)
+            return f"{shown(word)} is not a finite number" + "; write a decimal point, and no thousands separator" * (
+                "," in word
+            )
+        if k >= indices and not np.isfinite(to_float(word)):
+            return "the value is too large for float64"
+    cut = " (is the file truncated?)" * (len(words) <= indices)
+    return f"expected {indices + has_value} number(s), but found {shown(line.strip())}{cut}" * (
+        len(words) != indices + has_value
+    )
 
 
 class _Entries:
-    """The checked lines of a file's body."""
+    """The lines of a file's body."""
 
     def __init__(self, data: bytes, header: _Header) -> None:
-        self.header, self.start, self.lines_before = header, header.end, header.lines
-        self.data = data if data.endswith(b"\n") else data + b"\n"
-        if first_fault(self.data, self.start, *header.layout) >= 0:
-            self.data, self.start, self.lines_before = _tidied(data, header), 0, 0
-            if (fault := first_fault(self.data, 0, *header.layout)) >= 0:
-                raise _explain(self.data, fault, header)
+        self.data, self.header = data, header
 
-    def _numbered(self) -> Any:
-        lines = io.BytesIO(self.data)
-        lines.seek(self.start)
-        return ((number, line) for number, line in enumerate(lines, self.lines_before + 1) if line.strip())
+    def _numbered(self, start: int) -> Iterator[tuple[int, str]]:
+        """Those with content, from that offset on."""
+        (lines := io.BytesIO(self.data)).seek(start)
+        numbered = enumerate((line.partition(b"%")[0] for line in lines), self.data.count(b"\n", 0, start) + 1)
+        return ((number, line.decode()) for number, line in numbered if line.strip())
 
     def line_of(self, entry: int) -> int:
-        return next(itertools.islice(self._numbered(), entry, None))[0]
+        return next(itertools.islice(self._numbered(self.header.end), entry, None))[0]
+
+    def _piece(self, piece: bytes, offset: int) -> list[np.ndarray]:
+        """Its indices and values, a column each."""
+        (indices, has_value), shape = self.header.layout, self.header.shape
+        types = ["int32" if max(shape) < 2**31 else "int64"] * indices + ["float64"] * has_value
+        piece = re.sub(rb"%.*", b"", piece) if b"%" in piece else piece
+        may_be_hexadecimal = b"x" in piece or b"X" in piece
+        if not may_be_hexadecimal and (found := parsing.columns_of(piece, " ", types, quoted=False)):
+            columns = list(map(parsing.as_numpy, found))
+        else:
+            cells, counts = parsing.cells_of(piece, " ")
+            values = parsing.numbers_of(cells) if (counts == len(types)).all() else np.full(len(types), np.nan)
+            columns = list(values.reshape(-1, len(types)).T)
+            if indices and re.search(rb"(?m)^\s*(\S+[ \t]+)?[-+]?[0-9]*[.eEdD]", piece):  # an index that is a float
+                columns[0] = np.full(1, np.nan)
+        is_inside = all(
+            each.min(initial=1) >= 1 and each.max(initial=0) <= size for each, size in zip(columns[:indices], shape)
+        )
+        if is_inside and np.isfinite(columns[-1]).all():
+            return [
+                (each - (k < indices)).astype(kind, copy=False) for k, (each, kind) in enumerate(zip(columns, types))
+            ]
+        number, fault = next(
+            (k, fault) for k, line in self._numbered(offset) if (fault := _fault_in(line, self.header))
+        )
+        raise InputError(f"line {number}: {fault}")
 
     def parse(self) -> Any:
-        from scipy.io import mmread
-
         header = self.header
-        size = f"{header.shape[0]} {header.shape[1]} {header.entries}" if header.is_sparse else f"{header.entries} 1"
-        kind = f"{'coordinate' if header.is_sparse else 'array'} {'pattern' if header.field == 'pattern' else 'real'}"
-        head = f"%%MatrixMarket matrix {kind} general\n{size}\n".encode()
-        if not header.entries and not any(self._numbered()):
-            return sp.coo_array(header.shape) if header.is_sparse else np.zeros(0)
-        try:
-            if header.entries and min(header.shape):
-                stream = io.BufferedReader(_Joined(head, memoryview(self.data)[self.start :]), 2**18)
-                return mmread(stream, spmatrix=False)
-        except (ValueError, OverflowError):
-            pass
-        raise self._why_unreadable()
-
-    def _why_unreadable(self) -> InputError:
-        header, count, number = self.header, 0, self.header.lines
-        for count, (number, line) in enumerate(self._numbered(), 1):
-            if count > header.entries:
-                return InputError(f"line {number}: there are more entries than the {header.entries} on the size line")
-            for word, size, name in zip(line.split()[: header.layout[0]], header.shape, ("row", "column")):
-                if len(word) > 30 or not 1 <= int(word) <= size:
-                    return InputError(f"line {number}: {name} index {shown(word.decode())} is out of range 1 to {size}")
-        return InputError(f"the file is truncated: it ends at line {number}, after {count} of {header.entries} entries")
+        columns = parsing.on_threads(np.concatenate, zip(*parsing.in_pieces(self._piece, self.data, header.end)))
+        if (count := len(columns[0])) > header.entries:
+            number = self.line_of(header.entries)
+            raise InputError(f"line {number}: there are more entries than the {header.entries} on the size line")
+        if count < header.entries:
+            number = self.line_of(count - 1) if count else header.lines
+            raise InputError(
+                f"the file is truncated: it ends at line {number}, after {count} of {header.entries} entries"
+            )
+        if not header.is_sparse:
+            return columns[0]
+        return sp.coo_array((columns[2] if columns[2:] else np.ones(count), columns[:2]), header.shape)
 
 
 def read(data: bytes, request: Request) -> Contents:
-    header = _header(data, request)
+    header = _header(data := tidied(data), request)
     entries = _Entries(data, header)
     parsed = entries.parse()
-    values = parsed.data if header.is_sparse else parsed.ravel()
-    if len(values) and not np.isfinite([values.min(), values.max()]).all():
-        raise InputError(
-            f"line {entries.line_of(int(np.argmin(np.isfinite(values))))}: the value is too large for float64"
-        )
+    values = parsed.data if header.is_sparse else parsed
     if header.field.endswith("integer") and (fractions := np.flatnonzero(values != np.round(values))).size:
         where = entries.line_of(fractions[0])
         raise InputError(

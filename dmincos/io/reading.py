@@ -10,19 +10,20 @@ import os
 import re
 import tarfile
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 
-from dmincos.errors import InputError, OutOfMemory, require_choice, require_integer
+from dmincos.errors import InputError, OutOfMemory, require_integer
 from dmincos.files import expanded
-from dmincos.io import harwell_boeing, line_grammar, matlab, matrix_market, numpy_files, text, zarr_input
-from dmincos.io.contents import LAYOUTS, Contents, Request, as_real
-from dmincos.io.layouts import finding, relationships, scanning
+from dmincos.io import columnar, harwell_boeing, hdf5, matlab, matrix_market, numpy_files, text, zarr_input
+from dmincos.io.contents import Contents, Request, as_real
+from dmincos.io.layouts import finding, relationships, triplets
+from dmincos.io.layouts.body import Body
 from dmincos.io.records import Records
 from dmincos.io.stores.result import partial_folder
 from dmincos.operators.validation import require_real
@@ -48,24 +49,23 @@ def explained(path: Path) -> Iterator[None]:
         raise InputError(f"{path} is damaged or truncated ({type(error).__name__}: {error})") from error
 
 
-def read_records(path: Path, anchor: str, max_bytes: int | None, decimal: str | None) -> Records:
-    if decimal is not None:
-        require_choice("decimal", decimal, (".", ","))
+def read_records(path: Path, anchor: str, max_bytes: int | None, **hints: Any) -> Records:
     data = path.read_bytes()
-    request = Request(max_bytes or max(_LEAST_LIMIT, _EXPANSION * len(data)), decimal=decimal)
-    return Records(text.decoded(text.narrowed(_uncompressed(data, request))), anchor, request)
+    data = _uncompressed(data, request := Request(max_bytes or max(_LEAST_LIMIT, _EXPANSION * len(data)), **hints))
+    if data.startswith(columnar.MAGIC):
+        return Records(
+            columnar.as_text(columnar.table_of(data, request)).decode(), anchor, replace(request, decimal=".")
+        )
+    return Records(text.decoded(text.as_utf8(data, request.encoding)), anchor, request)
 
 
 class MatrixFile:
     def __init__(self, path: Any, max_bytes: int | None = None, **hints: Any) -> None:
         if not isinstance(path, (str, os.PathLike)):
             raise InputError(f"expected the path of a file, not {type(path).__name__}")
-        if hints.get("decimal") is not None:
-            require_choice("decimal", hints["decimal"], (".", ","))
-        if hints.get("layout") is not None:
-            require_choice("layout", hints["layout"], LAYOUTS)
         if max_bytes is not None:
             require_integer("max_bytes", max_bytes, 1)
+        Request(1, **hints)  # checks them, before the file is blamed for anything
         self.path = expanded(path)
         self._limit = max_bytes
         with explained(self.path):
@@ -78,12 +78,11 @@ class MatrixFile:
             return zarr_input.read(self.path.resolve(), max_bytes, _LEAST_LIMIT)
         if not self.path.exists() and partial_folder(self.path).exists():
             raise InputError("the run that writes it is unfinished; repeat its command to resume")
-        head, size = b"", self.path.stat().st_size
+        size = self.path.stat().st_size
         request = Request(max_bytes or max(_LEAST_LIMIT, _EXPANSION * size), **hints)
         if self.path.is_file():  # a pipe can be read only once
             with self.path.open("rb") as file:
-                head = file.peek(64)
-                if head.startswith(numpy_files.NPY_MAGIC):  # it can be large, and is best not held twice
+                if file.peek(64).startswith(numpy_files.NPY_MAGIC):  # it can be large, and is best not held twice
                     return Contents.of(numpy_files.load_npy(file, size))
         if (named := relationships.Named.of(self.path)) and not named.is_matrix:
             if request.wants_square or named.kind == "grm.n.bin":
@@ -91,13 +90,7 @@ class MatrixFile:
             named = None
         if named and named.is_binary:
             return relationships.read_binary(named, request, bool(max_bytes), partial(_uncompressed, request=request))
-        if (is_market := matrix_market.BANNER.match(head)) or request.layout == "triplets":
-            with ThreadPoolExecutor(1) as pool:  # the kernels load while the disk works
-                reading = pool.submit(self.path.read_bytes)
-                (line_grammar if is_market else scanning).prepare(size)
-            data = reading.result()
-        else:
-            data = self.path.read_bytes()
+        data = self.path.read_bytes()
         request = Request(max_bytes or max(_LEAST_LIMIT, _EXPANSION * len(data)), **hints)
         self._limit = request.max_bytes
         return _parse(data, self.path.name, request, named)
@@ -160,9 +153,15 @@ def _parse(
         return Contents.of(numpy_files.load_npy(io.BytesIO(data), len(data)))
     if data.startswith(b"PK\x03\x04"):
         return numpy_files.read_npz(data, request)
-    if matlab.looks_like(data):
-        return matlab.read(data, request)
-    data = text.narrowed(data)
+    for reader in hdf5, matlab:
+        if reader.looks_like(data):
+            return reader.read(data, request)
+    if data.startswith(columnar.MAGIC):
+        table = columnar.table_of(data, request)
+        return columnar.read(table, request) or finding.read(
+            columnar.as_text(table), replace(request, decimal=None), None
+        )
+    data = text.as_utf8(data, request.encoding)
     if matrix_market.BANNER.match(data):
         return matrix_market.read(data, request)
     content = text.decoded(data if len(data) < _START or not data[:_START].strip() else data[:_START])
@@ -172,10 +171,15 @@ def _parse(
     suffix = match[1].lower() if (match := _MATRIX_SUFFIX.search(name)) else "csv"
     if request.layout:
         return finding.read(data, request, named)
+    if suffix == "mtx" and content.strip() and triplets.has_freedoms(body := Body(data, request)):
+        return triplets.read_freedoms(body)
     if content.strip() and (
         suffix in ("mtx", "mm") or re.search(r"(?i)\bcoordinate\s+\w+\s+(general|symm)", content[:4000])
     ):
-        raise InputError("line 1 must be a header such as '%%MatrixMarket matrix coordinate real general'")
+        raise InputError(
+            "line 1 must be a header such as '%%MatrixMarket matrix coordinate real general'; "
+            "for bare entries, pass --layout triplets (layout=)"
+        )
     if content.strip() and suffix not in ("csv", "tsv"):
         raise InputError(f"this is not a valid .{suffix} file: its header is missing, damaged or truncated")
     return finding.read(data, request, named)

@@ -12,12 +12,12 @@ import numpy as np
 
 from dmincos.errors import InputError
 from dmincos.io.contents import Request
-from dmincos.io.tables import Row, cell_number, decimal_mark, require_no_summary
+from dmincos.io.tables import GAPS, Row, cell_number, decimal_mark, require_no_summary
 from dmincos.io.text import NUMBER, as_written, is_id_name, is_numbering, shown
 
 _TRUTH = {"true": 1.0, "false": 0.0}
 _NUMBER_LIKE = re.compile(rf"{NUMBER}|[+-]?[0-9][0-9.,' ]*(?:[eE][+-]?[0-9]+)?|true|false", re.IGNORECASE)
-_GAPS = ("", "na", "n/a", "nan", "null", "none", ".", "-", "#n/a")
+_DOTTED_DATE = re.compile(r"[0-9]{1,4}\. ?[0-9]{1,2}\. ?[0-9]{1,4}\.?")
 
 
 def _parsed(text: str, delimiter: str) -> list[Row]:
@@ -40,6 +40,8 @@ class Records:
     def __init__(self, text: str, anchor: str, request: Request) -> None:
         if not text.strip():
             raise InputError("the file is empty")
+        # numpy.savetxt writes its header as the last comment before the numbers.
+        text = re.sub(r"\A((?:#.*\n)*)#[ \t]*(?=.*\n[-+.0-9])", r"\1", text)
         self.request, first_lines = request, "\n".join(text.split("\n", 100)[:100])
         found = [
             (row.line, -len(row.cells), delimiter)
@@ -76,8 +78,10 @@ class Records:
         """The named columns that hold mostly numbers. A stray word or gap is then an error, not a reason to skip."""
 
         def is_numeric(k: int) -> bool:
-            filled = [row.cells[k] for row in self.rows if row.cells[k].lower() not in _GAPS]
-            return 2 * sum(bool(_NUMBER_LIKE.fullmatch(cell)) for cell in filled) > len(filled)
+            filled = [row.cells[k] for row in self.rows if row.cells[k].lower() not in GAPS]
+            return 2 * sum(
+                bool(_NUMBER_LIKE.fullmatch(cell) and not _DOTTED_DATE.fullmatch(cell)) for cell in filled
+            ) > len(filled)
 
         ids = [self.names[k] for k in self._distinct([]) if is_id_name(self.names[k])]
         skipped = {"", "Unnamed: 0", *ids, *("FID", "#FID") * ("IID" in ids)}
@@ -125,7 +129,7 @@ def _value(cell: str, decimal: str, line: int, name: str) -> float:
         return cell_number(cell, decimal, line, 0)
     except InputError:
         fault = (
-            "has a gap; fill it, or delete the row" if cell.lower() in _GAPS else f"holds {shown(cell)}, not a number"
+            "has a gap; fill it, or delete the row" if cell.lower() in GAPS else f"holds {shown(cell)}, not a number"
         )
         raise InputError(f"line {line}: the column {name!r} {fault}") from None
 

@@ -23,6 +23,7 @@ _GROUPED = {
     ",": r"[+-]?[0-9]{1,3}(?:[.' ][0-9]{3})+(?:,[0-9]*)?",
 }
 COMMENT = re.compile(r"\s*(%|#(?![A-Z/0-9]+[!?]|N/A))")
+GAPS = ("", "na", "n/a", "nan", "null", "none", ".", "-", "#n/a")
 DECLARED = re.compile(r'"?sep=(.)"?')
 _ZERO_OR_HEADER = "write 0 for a zero, or pass --header (header=True) if this line holds the labels"
 _ASK_DECIMAL = "say which with --decimal . or --decimal , (decimal=)"
@@ -220,6 +221,14 @@ def read(rows: list[Row], delimiter: str, request: Request) -> Contents:
     if has_labels:
         contents.row_labels = as_counts([row.cells[0] for row in data])
     return contents
+
+
+def is_symmetric(matrix: np.ndarray) -> bool:
+    """Whether it is, roughly. The calls have their own test and message."""
+    if matrix.shape[0] != matrix.shape[1]:
+        return False
+    roots = np.sqrt(abs(matrix.diagonal()))
+    return bool((abs(matrix - matrix.T) <= 1e-3 * np.outer(roots, roots)).all())
 
 
 def as_counts(labels: list[str]) -> list[int] | list[str]:

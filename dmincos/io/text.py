@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import codecs
+import logging
 import re
 from collections.abc import Sequence
 from typing import Any
 
 from dmincos.errors import InputError
 
+logger = logging.getLogger("dmincos")
+
 NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?"
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# What a text may be in, unless the caller says. Other code pages cannot be told from the last of these.
+_LIKELY_ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
 _LOOKALIKES = {"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2212": "-", "\u200b": "", "\ufeff": "", "\x1a": ""}
 _LOOKALIKES |= {chr(ord(plain) + 0xFEE0): plain for plain in "0123456789.+-"}  # full-width forms
 
@@ -25,32 +24,33 @@ class Ids(list[str]):
     """A header that is known to name its columns, even if it reads 1, 2, 3 …"""
 
 
-def _wide_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    even, odd = data[0:64:2], data[1:64:2]
-    if len(odd) > 1 and 0 not in even and odd.count(0) > 0.7 * len(odd):
-        return "utf-16-le"
-    return "utf-16-be" if len(odd) > 1 and 0 not in odd and even.count(0) > 0.7 * len(even) else None
+def as_utf8(data: bytes, encoding: str | None) -> bytes:
+    """The text without a byte-order mark. Plain ASCII passes through uncopied."""
+    if not encoding and data.isascii() and b"\0" not in data:
+        return data
+    if not (known := encoding):
+        import chardet  # which takes a moment
+
+        known = chardet.detect(data, max_bytes=len(data), include_encodings=_LIKELY_ENCODINGS)["encoding"] or "utf-8"
+        if codecs.lookup(known).name == "cp1252":
+            logger.warning("the text is read as Windows-1252. If its names come out wrong, pass --encoding (encoding=)")
+    try:  # where the encoding is only a guess, bytes that it lacks are spelt out, so that no two names become one
+        return data.decode(known, "strict" if encoding else "backslashreplace").removeprefix("\ufeff").encode()
+    except UnicodeDecodeError as error:
+        line = data[: error.start].decode(known, "ignore").count("\n") + 1
+        raise InputError(f"line {line} is not valid {encoding}; pass the file's own encoding, or none") from None
 
 
-def narrowed(data: bytes) -> bytes:
-    """ASCII-compatible bytes with no byte-order mark. Large plain files pass through uncopied."""
-    if encoding := _wide_encoding(data):
-        try:
-            data = data.decode(encoding).encode()
-        except UnicodeError as error:
-            raise InputError(f"the file starts like {encoding.upper()} text but is damaged: {error}") from None
-    return data.removeprefix(codecs.BOM_UTF8)
+def tidied(data: bytes) -> bytes:
+    """The bytes of `decoded`, ending in a newline. A large clean file passes through uncopied, with any CR LF."""
+    if not data.isascii() or b"\0" in data or b"\x1a" in data or re.search(rb"\r[^\n]", data[: 2**16]):
+        data = decoded(data).encode()
+    return data if data.endswith(b"\n") else data + b"\n"
 
 
 def decoded(data: bytes) -> str:
-    """Text with LF line ends and plain spaces and minus signs. A legacy code page can only affect names."""
-    try:
-        text = data.decode()
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
+    """UTF-8, which may have been cut anywhere, as text with LF line ends and plain spaces and minus signs."""
+    text = data.decode(errors="ignore")
     if "\r" in text:
         text = re.sub(r"\r+\n|\r", "\n", text)
     if (nul := text.find("\0")) >= 0:

@@ -20,6 +20,10 @@ from dmincos.steps import column_spans
 _BAND = 2**24  # numbers
 
 
+def _labels_beside(path: Path) -> Path:
+    return path.with_name(path.name + ".labels.csv")
+
+
 def output_path(path: Any, suffixes: Sequence[str], overwrite: bool) -> Path:
     """Check a destination before the work that leads to it."""
     resolved = local_path(path, "the output")
@@ -27,6 +31,9 @@ def output_path(path: Any, suffixes: Sequence[str], overwrite: bool) -> Path:
         raise InputError(f"cannot tell how to write {path}: its name must end in {' or '.join(suffixes)}")
     if resolved.is_dir():
         raise InputError(f"{path} is a folder; choose another path")
+    beside = _labels_beside(resolved)
+    if resolved.suffix.lower() in (".npy", ".npz", ".mtx") and beside.exists() and not (overwrite or resolved.exists()):
+        raise InputError(f"{beside} already exists, and belongs with {path}; pass --overwrite to replace it")
     if resolved.exists() and not overwrite:
         raise InputError(f"{path} already exists; pass --overwrite to replace it")
     if not os.access(resolved.parent, os.W_OK):
@@ -78,7 +85,7 @@ def write_sparse(path: Path, matrix: Any, names: Sequence[str]) -> None:
 
 def write_labels(path: Path, names: Sequence[str]) -> None:
     """Beside a file that has no place for them. They are part of it, so an earlier result's never stay."""
-    beside = path.with_name(path.name + ".labels.csv")
+    beside = _labels_beside(path)
     if names:
         write_csv(beside, [["name"], *([name] for name in names)])
     elif beside.is_file():

@@ -19,12 +19,14 @@ def read_matrix(
     with_labels: bool = False,
     header: bool | None = None,
     decimal: str | None = None,
+    encoding: str | None = None,
     max_bytes: int | None = None,
 ) -> Any:
     """Read a real matrix from a file.
 
-    The formats are Matrix Market, Harwell-Boeing, Rutherford-Boeing, MATLAB (v5 to v7.3), .npy, .npz, Zarr, text,
-    GCTA's and PLINK's relationship matrices, and tar archives; plain, or compressed with gzip, bzip2 or xz.
+    The formats are Matrix Market, Harwell-Boeing, Rutherford-Boeing, MATLAB (v5 to v7.3), HDF5, .npy, .npz, Zarr,
+    Parquet, Feather, text, GCTA's and PLINK's relationship matrices, and tar archives. A file may be compressed with
+    gzip, bzip2 or xz.
 
     Parameters
     ----------
@@ -41,6 +43,8 @@ def read_matrix(
         Whether a text starts with a header, if it leaves that in doubt.
     decimal : {".", ","}, optional
         Its decimal mark, likewise.
+    encoding : str, optional
+        That of a text, by Python's name for it. Unicode and Windows-1252 are recognised without it.
     max_bytes : int, optional
         The most that the file may expand to. The default is 100 times its size, or 256 MB if that is more.
 
@@ -67,7 +71,8 @@ def read_matrix(
     >>> A.toarray().tolist(), labels
     ([[2.0, 1.0], [1.0, 2.0]], ['sire', 'dam'])
     """
-    file = MatrixFile(path, max_bytes, layout=layout, wants_labels=bool(with_labels), header=header, decimal=decimal)
+    hints = {"layout": layout, "header": header, "decimal": decimal, "encoding": encoding}
+    file = MatrixFile(path, max_bytes, wants_labels=bool(with_labels), **hints)
     values = file.array(variable)
     if not with_labels:
         return values

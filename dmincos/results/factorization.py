@@ -107,7 +107,7 @@ class Factorization(Judged, Prepared):
 
     def _summary(self) -> dict[str, str]:
         return {
-            "matrix": f"{'BᵀB' if self.gram else 'A'}, of order {self.shape[0]}, factored in {self.seconds:.3g} s",
+            "matrix": f"{'B.T @ B' if self.gram else 'A'}, of order {self.shape[0]}, factored in {self.seconds:.3g} s",
             "factor": f"{self._nonzeros} numbers, {format_bytes(8 * self._nonzeros)}; ordering: {self._ordering}",
             "logdet": f"{self.logdet:.16g}",
             "error bound": f"{self.error_bound:.2e}, absolute",

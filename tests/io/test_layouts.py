@@ -15,7 +15,7 @@ from oracles import dense
 
 import dmincos
 from dmincos import InputError, read_matrix
-from dmincos.io.layouts import body, plain_lines, scanning
+from dmincos.io import parsing
 
 HABITS = {
     "spaces": lambda rows: lines(rows),
@@ -48,14 +48,13 @@ def test_one_command_gives_labelled_variances_whatever_the_habit(name, cli):
 
 
 @pytest.fixture
-def compiled_scanning(monkeypatch):
-    monkeypatch.setattr(scanning, "_COMPILE_ABOVE", 0)
+def small_pieces(monkeypatch):
+    monkeypatch.setattr(parsing, "PIECE", 200)
 
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("prefix", ["", "cow", "cow_of_a_herd_with_a_long_name"])
-def test_large_shuffled_triplets_are_read_exactly(seed, prefix, compiled_scanning, monkeypatch):
-    monkeypatch.setattr(body, "_PIECE", 1000)
+def test_large_shuffled_triplets_are_read_exactly(seed, prefix, small_pieces):
     rng, n = np.random.default_rng(seed), 1500
     lower = sp.tril(sp.random_array((n, n), density=0.003, rng=rng), -1) + sp.eye_array(n)
     lower.data *= rng.choice([-1, 1], lower.nnz) * 10.0 ** rng.integers(-300, 300, lower.nnz)
@@ -68,25 +67,25 @@ def test_large_shuffled_triplets_are_read_exactly(seed, prefix, compiled_scannin
 
 
 @pytest.mark.parametrize("mark", ".,")
-def test_the_quick_pass_rounds_as_python_does_or_gives_up(mark):
+def test_numbers_are_rounded_as_python_rounds_them(mark):
     rng = np.random.default_rng(0)
     numbers = (rng.standard_normal(3000) * 10.0 ** rng.integers(-220, 220, 3000)).tolist()
     usual = [form % each for form in ("%r", "%.18e", "%+.5E") for each in numbers]
     usual += [*(f"{each:.{k % 19}f}" for k, each in enumerate(rng.random(3000))), "0.000123456789012345678", "-0", "5."]
     with decimal.localcontext(prec=19):  # as near to a tie as 19 digits come
         hard = [str((Decimal(each) + Decimal(np.nextafter(each, 0))) / 2) for each in numbers]
-    odd = ["9007199254740993", "1" * 20, "1e400", "1e-320", "1e", "e5", ".", "-", "1.2.3", "1e5x", "0x10", "nan", "1 2"]
-    found = {}
-    for cell in *usual, *hard, *odd:
-        line = f"1;2;{cell.replace('.', mark)}\r\n".encode()
-        if scanned := plain_lines.scan(line, (0, len(line)), ";" + mark, 0, 3, True):
-            found[cell] = scanned[2][0]
-    assert all(value.hex() == float(cell).hex() for cell, value in found.items())
-    assert not found.keys() & odd and len(found) > 0.99 * len({*usual, *hard})
+    cells = [*usual, *hard, "9007199254740993", "1" * 20, "1e-320"]
+    rows = [(k, k, cell.replace(".", mark)) for k, cell in enumerate(cells)]
+    found = read_matrix(saved("t.txt", lines(rows, ";")), layout="triplets").diagonal()
+    assert found.tolist() == list(map(float, cells))
+    for cell in "1e400", "1e", "e5", ".", "-", "1.2.3", "1e5x", "0x10", "nan", "1 2":
+        rows[5000] = 5000, 5000, cell.replace(".", mark)
+        with pytest.raises(InputError, match="line 5001"):
+            read_matrix(saved("t.txt", lines(rows, ";")), layout="triplets")
 
 
 @pytest.mark.parametrize("name", [name for name in TEXTS if "triplets" in name or "lower " in name])
-def test_the_compiled_loops_read_every_habit_alike(name, compiled_scanning):
+def test_every_habit_is_read_alike_in_pieces(name, small_pieces):
     rows, layout, labels = TEXTS[name]
     quoted = [[f'"{cell}"' if k < 2 and layout == "triplets" else cell for k, cell in enumerate(row)] for row in rows]
     for habit, written in HABITS.items():

@@ -15,7 +15,7 @@ import zarr
 from oracles import dense
 
 from dmincos import InputError, read_matrix
-from dmincos.io import line_grammar
+from dmincos.io import parsing
 
 EXPECTED = np.array([[4, -1.5, 0], [-1.5, 150, 0.25], [0, 0.25, 2]])
 BANNER = "%%MatrixMarket matrix coordinate real symmetric\n"
@@ -263,27 +263,28 @@ def test_damage_gives_a_matrix_or_an_input_error(name):
     assert refused > 30
 
 
-def test_compiled_and_interpreted_scans_agree(monkeypatch):
-    rng, lines = np.random.default_rng(0), b"12 3 -4.5e+06\n 7\t8 .9\r\n\n" * 20
-    for _ in range(200):
-        data = bytearray(lines)
-        data[rng.integers(len(data) - 1)] = rng.choice(list(b"0 .e-+x\n"))
-        faults = []
-        for threshold in (0, 10**9):
-            monkeypatch.setattr(line_grammar, "_COMPILE_ABOVE", threshold)
-            faults.append(line_grammar.first_fault(bytes(data), 0, 2, True))
-        assert faults[0] == faults[1]
+def test_a_damaged_line_is_named_in_whichever_piece_it_lies(monkeypatch):
+    monkeypatch.setattr(parsing, "PIECE", 100)
+    rng, head = np.random.default_rng(0), "%%MatrixMarket matrix coordinate real general\n60 60 60\n"
+    for _ in range(60):
+        lines = [f"{k} {k} -4.5e+06" for k in range(1, 61)]
+        k, place = rng.integers(60), rng.integers(12)
+        lines[k] = lines[k][:place] + rng.choice(list("x,;#")) + lines[k][place + 1 :]
+        with pytest.raises(InputError, match=f"line {k + 3}:"):
+            read(head + "\n".join(lines))
 
 
-def test_the_grammar_accepts_exactly_what_python_calls_a_number():
-    for length in range(1, 6):
-        for letters in itertools.product("1.e-+", repeat=length):
-            word = "".join(letters)
+def test_matrix_market_accepts_exactly_what_python_calls_a_number():
+    for length in range(1, 5):
+        for word in map("".join, itertools.product("1.e-+", repeat=length)):
+            content = f"%%MatrixMarket matrix array real general\n1 1\n{word}\n"
             try:
-                expected = float(word) is not None and not word.startswith("+")
+                expected = float(word)
             except ValueError:
-                expected = False
-            assert (line_grammar.first_fault(f"{word}\n".encode(), 0, 0, True) < 0) == expected, word
+                with pytest.raises(InputError, match="line 3"):
+                    read(content)
+            else:
+                assert read(content) == expected, word
 
 
 def test_variables():

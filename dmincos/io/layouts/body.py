@@ -4,24 +4,23 @@ from __future__ import annotations
 
 import io
 import itertools
-import os
 import re
-from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from dmincos.errors import InputError
-from dmincos.io import tables, text
+from dmincos.io import parsing, tables, text
 from dmincos.io.contents import Request
-from dmincos.io.layouts.scanning import Scanner
 from dmincos.io.tables import Row
 
-_PIECE = 2**22  # bytes, whose cells stay in cache
-_GLANCE, _FEWEST_LINES, _MOST_LINES = 2**16, 6, 120
+_HEAD_BYTES, _FEWEST_LINES, _MOST_LINES = 2**16, 6, 120
+_MOST_ODD = 10**4  # cells that the decimal mark is judged by
+_COMMENTS = re.compile(rb"(?m)^[ \t]*(%|#(?![A-Z][A-Z/])).*")  # but not a spreadsheet's fault, such as #N/A
 
 
 class Shape(NamedTuple):
@@ -36,27 +35,27 @@ class Shape(NamedTuple):
 
 class Scan(NamedTuple):
     counts: np.ndarray  # of the values on each line with content
-    offsets: np.ndarray  # of each such line
-    keys: np.ndarray  # line by line: whole numbers, or else spans
+    keys: np.ndarray  # a row for each key of a line: whole numbers, or else places among the `names`
+    names: list[str] | None
     values: np.ndarray
-    odd: np.ndarray  # the spans of the values that are still NaN
+    line_of: Callable[[Any], int]  # the number in the file of the k-th of those lines
+
+
+class _Piece(NamedTuple):
+    counts: np.ndarray
+    keys: list[Any]  # each a column of text, or of whole numbers
+    values: np.ndarray
+    odd: list[str]  # the cells whose values are still NaN
 
 
 class _NotWhole(Exception):
     pass
 
 
-def _plain(data: bytes) -> bytes:
-    """UTF-8 that ends in a newline. A large clean file passes through uncopied."""
-    if not data.isascii() or b"\0" in data or b"\x1a" in data or re.search(rb"\r[^\r\n]", data[:_GLANCE]):
-        data = text.decoded(data).encode()
-    return data if data.endswith(b"\n") else data + b"\n"
-
-
-def _glance(lines: Iterable[tuple[int, bytes]]) -> list[tuple[int, str]]:
+def _first_lines(lines: Iterable[tuple[int, bytes]]) -> list[tuple[int, str]]:
     seen, size = list[tuple[int, str]](), 0
     for number, line in lines:
-        if len(seen) >= (_FEWEST_LINES if size > _GLANCE else _MOST_LINES):
+        if len(seen) >= (_FEWEST_LINES if size > _HEAD_BYTES else _MOST_LINES):
             break
         if (content := line.decode().rstrip("\r\n")).strip() and not tables.COMMENT.match(content):
             seen, size = [*seen, (number, content)], size + len(line)
@@ -70,49 +69,55 @@ def _backwards(data: bytes) -> Iterator[tuple[int, bytes]]:
         stop = start
 
 
-def _parsed(lines: np.ndarray, count: int) -> np.ndarray:
-    """SciPy's is the quickest parser at hand that rounds correctly."""
-    from scipy.io import mmread
-
-    head = f"%%MatrixMarket matrix array real general\n{count} 1\n".encode()
-    return mmread(io.BufferedReader(io.BytesIO(head + lines.data), 2**18)).ravel() if count else np.empty(0)
+def _rows_of(piece: bytes, delimiter: str, first_line: int = 1) -> list[Row]:
+    """The lines with content, without the empty cells at their ends."""
+    lines = list(enumerate(_COMMENTS.sub(b"", piece).decode().split("\n"), first_line))
+    return [Row(row.line, row.cells[: tables.width_of(row)]) for row in tables.split(lines, delimiter)]
 
 
 class Body:
     def __init__(self, data: bytes, request: Request) -> None:
-        self.data, self.request = _plain(data), request
-        self.scanner, self.head = Scanner(self.data), _glance(enumerate(io.BytesIO(self.data), 1))
+        self.data, self.request = text.tidied(data), request
+        self.head = _first_lines(enumerate(io.BytesIO(self.data), 1))
         declared = tables.DECLARED.fullmatch(self.head[0][1].strip(" ")) if self.head else None
         self.declared, self.head = declared[1] if declared else None, self.head[bool(declared) :]
         if not self.head:
             raise InputError("the file is empty")
-        self.is_short = len(self.data) <= _GLANCE and len(self.head) < _MOST_LINES - 1
-        tail = [line for line in _glance(_backwards(self.data))[::-1] if re.search("[0-9]", line[1])]
+        self.is_short = len(self.data) <= _HEAD_BYTES and len(self.head) < _MOST_LINES - 1
+        tail = [line for line in _first_lines(_backwards(self.data))[::-1] if re.search("[0-9]", line[1])]
         self.tail = tail[len(tail) // 2 :]  # which no title reaches
 
-    def line_at(self, offset: int) -> int:
-        return self.data.count(b"\n", 0, offset) + 1
+    def _line_of(self, shape: Shape, k: Any) -> int:
+        blanks, lines = f' \t\r\n\f"{shape.delimiter}'.encode(), enumerate(io.BytesIO(self.data), 1)
+        filled = (number for number, line in lines if line.strip(blanks) and not _COMMENTS.match(line))
+        return next(itertools.islice((number for number in filled if number >= shape.first_line), int(k), None))
 
-    def scan(self, shape: Shape, keys_are_whole: bool = False) -> Scan:
+    def scan(self, shape: Shape, *, hopes_for_wholes: bool = False) -> Scan:
         """Keys come as whole numbers only if that is hoped for, and all of them are."""
+        start = sum(map(len, itertools.islice(io.BytesIO(self.data), shape.first_line - 1)))
         decimal = self.request.decimal or self._decimal_of_head(shape)  # empty while no comma has been seen
         try:
-            found = self._in_pieces(shape, decimal or ".", keys_are_whole)
+            pieces = parsing.in_pieces(partial(self._piece, shape, decimal or ".", hopes_for_wholes), self.data, start)
+            if not decimal and (decimal := self._decimal_of_all(shape, pieces)) == ",":
+                pieces = parsing.in_pieces(partial(self._piece, shape, decimal, hopes_for_wholes), self.data, start)
         except _NotWhole:
             return self.scan(shape)
-        if not decimal and (decimal := self._decimal_of_all(shape, found)) == ",":
-            found = self._in_pieces(shape, decimal, keys_are_whole)
-        places = np.flatnonzero(np.isnan(found.values)) if len(found.odd) else ()
-        for place, (low, high) in zip(places, found.odd):
-            found.values[place] = self._odd_value(shape, low, high, decimal)
-        return found
-
-    def _odd_value(self, shape: Shape, low: int, high: int, decimal: str) -> float:
-        with suppress(InputError):
-            return tables.cell_number(self.data[low:high].decode(), decimal, 0, 0)
-        start, stop = self.data.rfind(b"\n", 0, low) + 1, self.data.index(b"\n", low) + 1
-        column = int((self.scanner.cells(start, stop, shape.delimiter)[0][:, 0] <= low).sum())
-        return tables.cell_number(self.data[low:high].decode(), decimal, self.line_at(low), column)
+        counts, values = (np.concatenate([getattr(each, name) for each in pieces]) for name in ("counts", "values"))
+        columns = list(map(list, zip(*(each.keys for each in pieces))))
+        names, line_of = None, partial(self._line_of, shape)
+        if hopes_for_wholes or not columns:
+            keys = np.concatenate([piece for column in columns for piece in column] or [[]]).reshape(-1, len(counts))
+        else:
+            names, keys = parsing.numbered(columns)
+        odd = [cell for each in pieces for cell in each.odd]
+        for place, cell in zip(np.flatnonzero(np.isnan(values)) if odd else (), odd):
+            try:
+                values[place] = tables.cell_number(cell, decimal, 0, 0)
+            except InputError:
+                k = int((ends := np.cumsum(counts)).searchsorted(place, "right"))
+                column = shape.width or shape.skipped + shape.keys + counts[k] - (ends[k] - 1 - place)
+                tables.cell_number(cell, decimal, line_of(k), column)  # fails again, and now says where
+        return Scan(counts, keys, names, values, line_of)
 
     def _head_values(self, shape: Shape) -> list[Row]:
         rows, first = tables.split(self.head, shape.delimiter), shape.skipped + shape.keys
@@ -125,56 +130,61 @@ class Body:
                 return tables.decimal_mark(rows, shape.delimiter)
         return ""
 
-    def _decimal_of_all(self, shape: Shape, found: Scan) -> str:
-        if not len(found.odd):
+    def _decimal_of_all(self, shape: Shape, pieces: list[_Piece]) -> str:
+        if not (odd := [cell for each in pieces for cell in each.odd]):
             return "."
-        cells = [self.data[low:high].decode() for low, high in found.odd[:: 1 + len(found.odd) // 10**4]]
-        first = Row(self.line_at(found.odd[0, 0]), cells)
-        return tables.decimal_mark([*self._head_values(shape), first], shape.delimiter)
+        counts, values = (np.concatenate([getattr(each, name) for each in pieces]) for name in ("counts", "values"))
+        line = self._line_of(shape, np.cumsum(counts).searchsorted(np.isnan(values).argmax(), "right"))
+        rows = [*self._head_values(shape), Row(line, odd[:: 1 + len(odd) // _MOST_ODD])]
+        return tables.decimal_mark(rows, shape.delimiter)
 
-    def _in_pieces(self, shape: Shape, decimal: str, keys_are_whole: bool) -> Scan:
-        cuts = [sum(map(len, itertools.islice(io.BytesIO(self.data), shape.first_line - 1)))]
-        while cuts[-1] < len(self.data):
-            cuts.append(self.data.index(b"\n", min(cuts[-1] + _PIECE, len(self.data) - 1)) + 1)
-        pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
-        try:
-            pieces = list(pool.map(partial(self._piece, shape, decimal, keys_are_whole), cuts, cuts[1:]))
-            return Scan(*pool.map(np.concatenate, zip(*pieces)))
-        finally:
-            pool.shutdown(cancel_futures=True)
+    def _piece(self, shape: Shape, decimal: str, hopes_for_wholes: bool, piece: bytes, offset: int) -> _Piece:
+        plain = _COMMENTS.sub(b"", piece) if b"#" in piece or b"%" in piece else piece
+        found = _regular(shape, decimal, plain) or self._irregular(shape, decimal, plain, offset)
+        if not hopes_for_wholes:
+            return found
+        wholes = list(map(parsing.wholes_of, found.keys))
+        if any(each is None for each in wholes):
+            raise _NotWhole
+        return found._replace(keys=wholes)
 
-    def _piece(self, shape: Shape, decimal: str, keys_are_whole: bool, start: int, stop: int) -> Scan:
-        if self.scanner.is_large and shape.width and shape.delimiter != decimal:
-            from dmincos.io.layouts import plain_lines
-
-            form = shape.delimiter + decimal, shape.skipped, shape.width, keys_are_whole
-            if plain := plain_lines.scan(self.data, (start, stop), *form):
-                return Scan(np.ones(len(plain[0]), np.int8), *plain, np.empty((0, 2), np.int64))
-        spans, counts = self.scanner.cells(start, stop, shape.delimiter)
-        firsts, before = np.cumsum(counts) - counts, shape.skipped + shape.keys
-        offsets, is_wrong = spans[:, 0].take(firsts), counts != shape.width if shape.width else counts <= before
-        if is_wrong.any():
-            raise self._wrong_count(shape, offsets[is_wrong][0], counts[is_wrong][0])
-        if shape.width:
-            cells, counts = spans.reshape(-1, shape.width, 2), np.ones(len(counts), np.int8)
-            keys, numbers = cells[:, shape.skipped : before].reshape(-1, 2).copy(), cells[:, -1].copy()
+    def _irregular(self, shape: Shape, decimal: str, piece: bytes, offset: int) -> _Piece:
+        if b'"' in piece or not shape.delimiter.isascii():
+            rows = _rows_of(piece, shape.delimiter)
+            cells = pa.array([cell for row in rows for cell in row.cells], pa.string())
+            counts = np.array([len(row.cells) for row in rows], int)
         else:
-            leading, counts = firsts[:, None] + np.arange(before), counts - before
-            keys = spans[leading[:, shape.skipped :].ravel()]
-            numbers = np.delete(spans, leading.ravel(), axis=0) if before else spans
-        if keys_are_whole:
-            if (wholes := self.scanner.wholes(keys)) is None:
-                raise _NotWhole
-            keys = wholes
-        lines, is_odd = self.scanner.number_lines(numbers, decimal)
-        values = _parsed(lines, len(numbers))
-        is_odd |= ~np.isfinite(values)
-        values[is_odd] = np.nan
-        return Scan(counts, offsets, keys, values, numbers[is_odd])
+            cells, counts = parsing.cells_of(piece, shape.delimiter)
+        firsts, before = np.cumsum(counts) - counts, shape.skipped + shape.keys
+        if (is_wrong := counts != shape.width if shape.width else counts <= before).any():
+            row = _rows_of(piece, shape.delimiter, self.data.count(b"\n", 0, offset) + 1)[is_wrong.argmax()]
+            raise self._wrong_count(shape, row)
+        keys = [parsing.taken(cells, firsts + k) for k in range(shape.skipped, before)]
+        if before := shape.width - 1 if shape.width else before:
+            cells = parsing.taken(
+                cells, np.delete(np.arange(len(cells)), (firsts[:, None] + np.arange(before)).ravel())
+            )
+        values = parsing.numbers_of(cells, decimal)
+        return _Piece(counts - before, keys, values, parsing.taken(cells, np.flatnonzero(np.isnan(values))).to_pylist())
 
-    def _wrong_count(self, shape: Shape, offset: int, count: int) -> InputError:
-        start, stop = self.data.rfind(b"\n", 0, offset) + 1, self.data.index(b"\n", offset)
-        line, is_last = text.shown(self.data[start:stop].decode().strip()), not self.data[stop:].strip()
-        needed = f"{shape.width} cells" if shape.width else "a number after the label"
-        hint = ": is the file truncated?" if is_last and count < (shape.width or np.inf) else ""
-        return InputError(f"line {self.line_at(offset)}: expected {needed}, but found {count} in {line}{hint}")
+    def _wrong_count(self, shape: Shape, row: Row) -> InputError:
+        line = next(later := itertools.islice(io.BytesIO(self.data), row.line - 1, None)).decode().strip()
+        needed, count = f"{shape.width} cells" if shape.width else "a number after the label", len(row.cells)
+        hint = ": is the file truncated?" * (count < (shape.width or np.inf) and not any(map(bytes.strip, later)))
+        return InputError(f"line {row.line}: expected {needed}, but found {count} in {text.shown(line)}{hint}")
+
+
+def _regular(shape: Shape, decimal: str, piece: bytes) -> _Piece | None:
+    """The piece, if its lines are as programs write them."""
+    if not (shape.width or shape.skipped + shape.keys == 0):
+        return None
+    types, is_quoted = ["string"] * ((shape.width or 1) - 1) + ["float64"], b'"' in piece
+    if not (columns := parsing.columns_of(piece, shape.delimiter, types, decimal, quoted=is_quoted)):
+        return None
+    keys, values = columns[shape.skipped :][: shape.keys], parsing.as_numpy(columns[-1])
+    if is_quoted and len(values) != piece.count(b"\n"):  # a quote may have swallowed lines
+        return None
+    if is_quoted or any(blank != shape.delimiter and blank.encode() in piece for blank in " \t"):
+        keys = list(map(parsing.trimmed, keys))
+    is_sound = np.isfinite(values).all() and not any(parsing.has_empty(each) for each in keys)
+    return _Piece(np.ones(len(values), np.int8), keys, values, []) if is_sound else None

@@ -3,42 +3,31 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from dmincos.errors import InputError
-from dmincos.io.layouts.body import Body, Scan
+from dmincos.io.layouts.body import Scan
 from dmincos.operators.validation import symmetry_tolerance
 
 logger = logging.getLogger("dmincos")
 
 
 class Entries(NamedTuple):
-    body: Body
     names: Sequence[Any]  # of the unknowns, as the file has them
-    places: np.ndarray  # each entry's row and column, from 0
+    rows: np.ndarray  # from 0
+    columns: np.ndarray
     values: np.ndarray
-    offsets: np.ndarray
+    line_of: Callable[[Any], int]
 
     @classmethod
-    def of(cls, body: Body, found: Scan, places: np.ndarray, names: Sequence[Any]) -> Entries:
-        """`places` has each row and column in turn, from 0."""
-        kind = np.int32 if len(names) < 2**31 else np.int64
-        return cls(body, names, places.astype(kind, copy=False).reshape(-1, 2), found.values, found.offsets)
-
-    @property
-    def rows(self) -> np.ndarray:
-        return self.places[:, 0]
-
-    @property
-    def columns(self) -> np.ndarray:
-        return self.places[:, 1]
-
-    def _line(self, k: Any) -> int:
-        return self.body.line_at(self.offsets[k])
+    def of(cls, found: Scan, places: np.ndarray, names: Sequence[Any]) -> Entries:
+        """The entries whose `places` are their rows, and then their columns."""
+        rows, columns = places.astype(np.int32 if len(names) < 2**31 else np.int64, copy=False)
+        return cls(names, rows, columns, found.values, found.line_of)
 
     def _entry(self, k: Any) -> str:
         return f"({self.names[self.rows[k]]!r}, {self.names[self.columns[k]]!r})"
@@ -46,33 +35,27 @@ class Entries(NamedTuple):
     def _at(self, row: Any, column: Any) -> int:
         return int(np.argmax((self.rows == row) & (self.columns == column)))
 
-    def _summed(self, mirrors: bool) -> sp.csr_array:
-        if self.body.scanner.is_large:
-            from dmincos.io.layouts import placing
-
-            return placing.assembled(self.places.ravel(), self.values, len(self.names), mirrors)
-        is_added = mirrors & (self.rows != self.columns)
-        places, values = np.vstack([self.places, self.places[is_added, ::-1]]), self.values[is_added]
-        return sp.coo_array((np.append(self.values, values), places.T), (len(self.names),) * 2).tocsr()
+    def _with_mirror_images(self, given: sp.csr_array) -> sp.csr_array:
+        if given.data.all():  # a sum would drop stored zeros
+            turned = given.T.tocsr()
+            turned.data[turned.indices == np.arange(len(self.names), dtype=np.int32).repeat(np.diff(turned.indptr))] = 0
+            return given + turned
+        is_added, n = self.rows != self.columns, len(self.names)
+        places = np.append(self.rows, self.columns[is_added]), np.append(self.columns, self.rows[is_added])
+        return sp.coo_array((np.append(self.values, self.values[is_added]), places), (n, n)).tocsr()
 
     def symmetric(self) -> sp.csr_array:
         """Each pair may be listed once, in either order; or else every pair twice."""
         rows, columns, values = self.rows, self.columns, self.values
+        if (given := sp.coo_array((values, (rows, columns)), (len(self.names),) * 2).tocsr()).nnz < len(values):
+            return self._without_repeats().symmetric()
         below, above = np.count_nonzero(rows > columns), np.count_nonzero(rows < columns)
         size = len(values) + below + above  # if no mirror image fills a place twice
-        if (below != above or not below) and (whole := self._summed(mirrors=True)).nnz == size:
+        if (below != above or not below) and (whole := self._with_mirror_images(given)).nnz == size:
             return whole
-        given = self._summed(mirrors=False)
-        if given.nnz < len(values):
-            return self._without_repeats().symmetric()
-        if self.body.scanner.is_large:
-            from dmincos.io.layouts import placing
-
-            if placing.is_symmetric(given):
-                return given
         turned = given.T.tocsr()
         if not (np.array_equal(given.indptr, turned.indptr) and np.array_equal(given.indices, turned.indices)):
-            if below == above and (whole := self._summed(mirrors=True)).nnz == size:
+            if below == above and (whole := self._with_mirror_images(given)).nnz == size:
                 return whole
             self._require_pairs()
         elif np.array_equal(given.data, turned.data):
@@ -88,12 +71,14 @@ class Entries(NamedTuple):
         if (differs := self.values != self.values[kept[groups]]).any():
             first = kept[groups[k := differs.argmax()]]
             raise InputError(
-                f"line {self._line(k)}: the duplicate entry {self._entry(k)} is {self.values[k]}, which conflicts "
-                f"with {self.values[first]} on line {self._line(first)}. Keep one, or add them up"
+                f"line {self.line_of(k)}: the duplicate entry {self._entry(k)} is {self.values[k]}, which conflicts "
+                f"with {self.values[first]} on line {self.line_of(first)}. Keep one, or add them up"
             )
         logger.warning("%d lines repeat an entry, with the same value; each counts once", len(groups) - len(kept))
         kept.sort()
-        return Entries(self.body, self.names, *(each[kept] for each in self[2:]))
+        return Entries(
+            self.names, self.rows[kept], self.columns[kept], self.values[kept], lambda k: self.line_of(kept[k])
+        )
 
     def _require_pairs(self) -> None:
         is_paired = np.isin(self._keys(self.columns, self.rows), self._keys(self.rows, self.columns))
@@ -102,8 +87,8 @@ class Entries(NamedTuple):
             mirror = self._at(self.columns[pair], self.rows[pair])
             self._require_near(pair, mirror, abs(self.values[pair]))
             raise InputError(
-                f"line {self._line(k)}: the entry {self._entry(k)} has no mirror image, though lines "
-                f"{self._line(pair)} and {self._line(mirror)} are a pair. List one triangle or both: is the file "
+                f"line {self.line_of(k)}: the entry {self._entry(k)} has no mirror image, though lines "
+                f"{self.line_of(pair)} and {self.line_of(mirror)} are a pair. List one triangle or both: is the file "
                 "truncated?"
             )
 
@@ -119,20 +104,22 @@ class Entries(NamedTuple):
     def _require_near(self, first: Any, second: Any, size: float) -> None:
         if abs(self.values[first] - self.values[second]) > symmetry_tolerance(float) * size:
             raise InputError(
-                f"line {self._line(second)}: the entry {self._entry(second)} is {self.values[second]}, which conflicts "
-                f"with its mirror image, {self.values[first]} on line {self._line(first)}; the matrix must be symmetric"
+                f"line {self.line_of(second)}: the entry {self._entry(second)} is {self.values[second]}, which "
+                f"conflicts with its mirror image, {self.values[first]} on line {self.line_of(first)}; the matrix "
+                "must be symmetric"
             )
 
     def require_diagonal(self, even_for_edges: bool) -> None:
         """No semidefinite matrix links an unknown without one. A file with few or none is a graph's list of edges."""
         has_own = np.zeros(len(self.names), bool)
         has_own[self.rows[self.rows == self.columns]] = True
-        if has_own.all() or not (even_for_edges or 2 * has_own.sum() >= len(has_own)):
+        if has_own.all() or not ((is_usual := 2 * has_own.sum() >= len(has_own)) or even_for_edges):
             return
         if (is_loose := ~(has_own[self.rows] & has_own[self.columns])).any():
             k = is_loose.argmax()
             name = self.names[self.columns[k] if has_own[self.rows[k]] else self.rows[k]]
+            cause = "is that misspelt, or the file truncated?" if is_usual else "at best these are a graph's edges"
             raise InputError(
-                f"line {self._line(k)} has an entry for {name!r}, but no line has its diagonal entry "
-                f"({has_own.sum()} of {len(has_own)} unknowns have one): is that misspelt, or the file truncated?"
+                f"line {self.line_of(k)} has an entry for {name!r}, but no line has its diagonal entry "
+                f"({has_own.sum()} of {len(has_own)} unknowns have one): {cause}"
             )

@@ -15,6 +15,7 @@ from dmincos.io import id_tables, text
 from dmincos.io.contents import Contents, Request
 from dmincos.io.layouts import relationships, sequences, triplets
 from dmincos.io.layouts.body import Body
+from dmincos.io.tables import is_symmetric
 
 logger = logging.getLogger("dmincos")
 
@@ -23,7 +24,16 @@ _OR_DESIGN = ". If the file is a tall B, for BᵀB, pass --gram"
 
 def read(data: bytes, request: Request, named: relationships.Named | None) -> Contents:
     """Unless a layout, a square or labels are asked for, whatever can be read as a table is one."""
+    contents = _unnamed(data, request, named)
+    if request.header is not False and not contents.column_names and contents.first_number is None:
+        id_tables.name_by_comment(contents, data)
+    return contents
+
+
+def _unnamed(data: bytes, request: Request, named: relationships.Named | None) -> Contents:
     table = partial(_table, data, request)
+    if named and named.kind == "grm" and not named.ids.exists() and triplets.shape_of(Body(data, request)):
+        named, request = None, replace(request, wants_square=request.wants_square or request.wants_labels)  # ASReml's
     if request.layout == "table":
         return table()
     if named and (request.layout or request.wants_square or request.wants_labels):
@@ -52,17 +62,9 @@ def _sequence(data: bytes, request: Request, layout: str) -> Contents:
         raise
 
 
-def _is_symmetric(matrix: np.ndarray) -> bool:
-    """Roughly, since the calls have their own test and message."""
-    if matrix.shape[0] != matrix.shape[1]:
-        return False
-    roots = np.sqrt(abs(matrix.diagonal()))
-    return bool((abs(matrix - matrix.T) <= 1e-3 * np.outer(roots, roots)).all())
-
-
 def _symmetric_table(table: Callable[[], Contents]) -> Contents | None:
     with suppress(InputError):
-        if _is_symmetric((contents := table()).arrays["A"]()):
+        if is_symmetric((contents := table()).arrays["A"]()):
             return contents
     return None
 
@@ -75,7 +77,8 @@ def _other_layout(body: Body) -> tuple[str, Callable[[], Contents]] | None:
             return "a lower triangle", partial(sequences.read, body, ["lower"])
         if counts[:3] in ([1, 1, 1], [1, 1]) and not (shape.keys and triplets.shape_of(body)):
             return "one column", partial(sequences.read, body, ["flat", "lower"])
-    return ("triplets", partial(triplets.read, body, needs_diagonal=True)) if triplets.shape_of(body) else None
+    lists_entries = triplets.shape_of(body) or (body.request.wants_square and triplets.has_freedoms(body))
+    return ("triplets", partial(triplets.read, body, needs_diagonal=True)) if lists_entries else None
 
 
 def _table_or_other(data: bytes, request: Request, named: relationships.Named | None) -> Contents:
@@ -88,7 +91,7 @@ def _table_or_other(data: bytes, request: Request, named: relationships.Named | 
             if not request.is_beside and (other := _other_layout(Body(data, request))) and other[0] != "one column":
                 return other[1]()
         raise
-    if named and named.ids.exists() and not _is_symmetric(contents.arrays["A"]()):
+    if named and named.ids.exists() and not is_symmetric(contents.arrays["A"]()):
         logger.warning("%s is read as a plain table. For its relationship matrix, pass with_labels=True", named.path)
     return contents
 
@@ -112,10 +115,10 @@ def _square(body: Body, table: Callable[[], Contents]) -> Contents:
             return plain
         if fault and other[0] == "triplets" and len(body.head) <= 4:  # more likely a small table with a fault
             raise InputError(f"{fault}. Read as triplets: {error}") from None
-        advice = _OR_DESIGN * (not fault and other[0] == "triplets" and "truncated" in str(error))
+        advice = _OR_DESIGN * (not fault and other[0] == "triplets" and "a graph's edges" in str(error))
         message = f"it is no square table, and as {other[0]}, {error}"
-        raise InputError(message.removesuffix("?" * bool(advice)) + advice) from None
-    if plain and _is_symmetric(matrix):
+        raise InputError(message + advice) from None
+    if plain and is_symmetric(matrix):
         n, layout = contents.arrays["A"]().shape[0], "triplets" if other[0] == "triplets" else "lower"
         raise InputError(
             f"it could be a table of {len(matrix)} × {len(matrix)} (--layout table), or {contents.reading} of order "
@@ -126,6 +129,6 @@ def _square(body: Body, table: Callable[[], Contents]) -> Contents:
 
 def _with_advice(contents: Contents) -> Contents:
     rows, columns = (matrix := contents.arrays["A"]()).shape
-    if rows == columns + 1 and not contents.column_names and _is_symmetric(matrix[1:]):
+    if rows == columns + 1 and not contents.column_names and is_symmetric(matrix[1:]):
         raise InputError(f"the table is {rows} × {columns}, and not square. If its first line holds IDs, pass --header")
     return sequences.of_table(contents, ["flat", "lower"]) or contents

@@ -54,11 +54,11 @@ class Named(NamedTuple):
         content, stem = "IDs" if self.kind.endswith(".id") else "counts of variants", self.ids.name[:-3]
         return InputError(f"this file holds the {content}; give the matrix beside it, such as {stem}.bin")
 
-    def labels(self) -> list[str]:
+    def labels(self, encoding: str | None) -> list[str]:
         if not self.ids.is_file():
             raise InputError(f"its ID file {self.ids} is missing, which gives the size and the labels")
         try:
-            return _labels(text.decoded(text.narrowed(self.ids.read_bytes())))
+            return _labels(text.decoded(text.as_utf8(self.ids.read_bytes(), encoding)))
         except InputError as error:
             raise InputError(f"its ID file {self.ids.name}: {error}") from None
 
@@ -96,7 +96,7 @@ def _labels(content: str) -> list[str]:
 
 
 def read_binary(named: Named, request: Request, is_limit_given: bool, inflate: Callable[[bytes], bytes]) -> Contents:
-    labels = named.labels()
+    labels = named.labels(request.encoding)
     data, n = inflate(named.path.read_bytes()) if named.is_compressed else None, len(labels)
     size = named.path.stat().st_size if data is None else len(data)
     forms = [("lower", 4)] if named.kind == "grm.bin" else [("lower", 4), ("lower", 8), ("flat", 4), ("flat", 8)]
@@ -112,7 +112,7 @@ def read_binary(named: Named, request: Request, is_limit_given: bool, inflate: C
 
 
 def read_text(named: Named, body: Body) -> Contents:
-    labels = named.labels()
+    labels = named.labels(body.request.encoding)
     read = {"rel": _rows, "grm": _pairs, "grm.sp": _pairs}[named.kind]
     return named.contents(read(named, body, len(labels)), labels)
 
@@ -128,19 +128,19 @@ def _rows(named: Named, body: Body, n: int) -> np.ndarray:
 
 def _pairs(named: Named, body: Body, n: int) -> Any:
     is_sparse = named.kind == "grm.sp"
-    found, names = triplets.scanned(body, triplets.required_shape(body, 3 if is_sparse else 4))
-    if names is not None:
+    found = triplets.scanned(body, triplets.required_shape(body, 3 if is_sparse else 4))
+    if (names := found.names) is not None:
         k = next(k for k, name in enumerate(names) if not re.fullmatch("0|[1-9][0-9]{0,14}", name))
-        line = body.line_at(found.offsets[np.argmax(found.keys == k) // 2])
+        line = triplets.line_with(found, found.keys == k)
         raise InputError(f"line {line}: {text.shown(names[k])} is not an index")
     numbers = range(0, n) if is_sparse else range(1, n + 1)
     if (is_outside := (found.keys < numbers[0]) | (found.keys > numbers[-1])).any():
-        line, index = body.line_at(found.offsets[is_outside.argmax() // 2]), found.keys[is_outside.argmax()]
+        line, index = triplets.line_with(found, is_outside), found.keys.T[is_outside.T][0]
         raise InputError(
             f"line {line}: the index {index} is out of range, since the {n} IDs of {named.ids.name} are numbered from "
             f"{numbers[0]} to {numbers[-1]}"
         )
-    entries = Entries.of(body, found, found.keys - numbers[0], numbers)
+    entries = Entries.of(found, found.keys - numbers[0], numbers)
     matrix, count = entries.symmetric(), len(np.unique(entries.rows[entries.rows == entries.columns]))
     if count < n:
         raise named.mismatch(f"{count} diagonal entries", n)

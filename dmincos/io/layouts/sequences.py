@@ -95,12 +95,12 @@ def shape_of(body: Body) -> tuple[Shape, list[int]]:
     return Shape(delimiter, head[first].line, empty, keys), counts
 
 
-def _require_counts(body: Body, found: Scan, first: int, expected: np.ndarray, what: str) -> None:
+def _require_counts(found: Scan, first: int, expected: np.ndarray, what: str) -> None:
     if (is_wrong := found.counts[first:] != expected).any():
         k = first + int(is_wrong.argmax())
         is_cut = k == len(found.counts) - 1 and found.counts[k] < expected[k - first]
         raise InputError(
-            f"line {body.line_at(found.offsets[k])} has {found.counts[k]} number(s), but {what} needs "
+            f"line {found.line_of(k)} has {found.counts[k]} number(s), but {what} needs "
             f"{expected[k - first]}{': is the file truncated?' * bool(is_cut)}"
         )
 
@@ -129,18 +129,18 @@ def _by_count(values: np.ndarray, layouts: Sequence[str]) -> Reading:
     raise InputError(f"its {count} numbers fill no square matrix ({needs}): {_CUT}")
 
 
-def _by_lines(body: Body, found: Scan, layouts: Sequence[str]) -> tuple[Reading, bool]:
+def _by_lines(found: Scan, layouts: Sequence[str]) -> tuple[Reading, bool]:
     """Also whether the lines are a square's, whose upper triangle must then be zero for a "lower"."""
     counts, lines = found.counts, len(found.counts)
     if lines == 1 or (counts[:3] == 1).all():
-        _require_counts(body, found, 0, np.full(lines, counts[0]), "a single column")
+        _require_counts(found, 0, np.full(lines, counts[0]), "a single column")
         return _by_count(found.values, layouts), False
     has_count = bool(counts[0] == 1 and counts[1] != 2)
     n, is_square = lines - has_count, counts[int(has_count)] > 1 or "lower" not in layouts
     if is_square:
-        _require_counts(body, found, has_count, np.full(n, n), f"each of {n} rows")
+        _require_counts(found, has_count, np.full(n, n), f"each of {n} rows")
     else:
-        _require_counts(body, found, has_count, np.arange(1, n + 1), "that row of a lower triangle")
+        _require_counts(found, has_count, np.arange(1, n + 1), "that row of a lower triangle")
     if has_count and found.values[0] not in (n, len(found.values) - 1):
         raise InputError(f"the first line gives the order {found.values[0]:g}, but {n} rows follow: {_CUT}")
     return Reading(layouts[0] if is_square else "lower", n, has_count), is_square
@@ -150,7 +150,7 @@ def read(body: Body, layouts: Sequence[str]) -> Contents:
     """By the one of those layouts that fits."""
     shape, _ = shape_of(body)
     found = body.scan(shape)
-    reading, is_square = _by_lines(body, found, layouts)
+    reading, is_square = _by_lines(found, layouts)
     values, n = found.values[reading.has_count :], reading.n
     body.request.allow(8 * n * n, f"a matrix of size {n} × {n}")
     matrix = values.reshape(n, n) if is_square or reading.layout == "flat" else from_lower(values, n)
@@ -168,13 +168,12 @@ def _labels(body: Body, shape: Shape, found: Scan, n: int) -> list[str] | None:
     """Those that start the rows, or else those of a header above them."""
     above = [row for row in tables.split(body.head, shape.delimiter) if row.line < shape.first_line]
     header = [cell for cell in above[-1].cells if cell] if above else []
-    if not (shape.keys and len(found.keys) == n):
+    if not ((names := found.names) and len(codes := found.keys[0]) == n):
         return header if len(set(header)) == len(header) == n and len(found.counts) == n > 1 else None
-    names, codes = body.scanner.names(found.keys)
     labels = [names[k] for k in codes.tolist()]
     if len(names) < n:
         k = int(np.argmax(codes != np.arange(n)))
-        raise InputError(f"line {body.line_at(found.offsets[k])}: the label {labels[k]!r} is there twice")
+        raise InputError(f"line {found.line_of(k)}: the label {labels[k]!r} is there twice")
     for ids in header, header[1:]:
         if len(ids) > n and ids[:n] == labels:
             raise InputError(f"line {above[-1].line} has {len(ids)} IDs, but {n} rows follow: {_CUT}")

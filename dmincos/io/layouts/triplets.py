@@ -21,6 +21,7 @@ logger = logging.getLogger("dmincos")
 _IF_IDS = "If the numbers are IDs and not positions, put a letter before each"
 _WHOLE = re.compile(r"0|[1-9][0-9]{0,14}")
 _FLOAT = re.compile(r"[+-]?[0-9]+(?:[.,][0-9]*)?(?:[eE][+-][0-9]+)?")
+_FREEDOMS = re.compile(r"\s*(?:-?[0-9]+[,\s]\s*[0-9]{1,2}[,\s]\s*){2}[^\s,]+\s*")
 _SPARE_UNKNOWNS = 1000  # that no line names, beyond as many as there are lines
 
 
@@ -82,34 +83,37 @@ def _require_no_column_numbers(body: Body, shape: Shape) -> None:
         )
 
 
-def scanned(body: Body, shape: Shape) -> tuple[Scan, list[str] | None]:
+def line_with(found: Scan, is_meant: np.ndarray) -> int:
+    """The first line on which one of the keys is marked."""
+    return found.line_of(is_meant.any(axis=0).argmax())
+
+
+def scanned(body: Body, shape: Shape) -> Scan:
     """The keys are whole numbers as the file has them, or else places among the names."""
     _require_no_column_numbers(body, shape)
     keys = [cell for row in tables.split(body.tail, shape.delimiter) for cell in row.cells[shape.skipped :][:2]]
-    found = body.scan(shape, all(map(_WHOLE.fullmatch, keys)))
-    if found.keys.ndim == 1:
-        return found, None
-    names, codes = body.scanner.names(found.keys)
+    found = body.scan(shape, hopes_for_wholes=all(map(_WHOLE.fullmatch, keys)))
+    if (names := found.names) is None:
+        return found
 
     def refusal(name: str, fault: str) -> InputError:
-        line = body.line_at(found.offsets[np.argmax(codes == names.index(name)) // 2])
-        return InputError(f"line {line}: {fault}")
+        return InputError(f"line {line_with(found, found.keys == names.index(name))}: {fault}")
 
     if "" in names:
         raise refusal("", "the row or the column is missing")
     is_id = re.compile("0[0-9]+").fullmatch
     if not all(map(_FLOAT.fullmatch, names)) or any(map(is_id, names)):
-        return found._replace(keys=codes), names
+        return found
     if all(map(str.isdigit, names)) and not {"0", "1"} & set(names):  # IDs that are too long for float64
-        return found._replace(keys=codes), names
+        return found
     numbers = np.array([float(name.replace(",", ".")) for name in names])  # as numpy.savetxt writes indices
     if (is_wrong := (numbers < 0) | (numbers > 1e15) | (numbers != np.floor(numbers))).any():
         fault = "is too large an index" if numbers[k := int(is_wrong.argmax())] > 1e15 else "is not an index"
         raise refusal(names[k], f"{shown(names[k])} {fault}, which is a whole number from 0 or 1")
-    return found._replace(keys=numbers.astype(np.int64)[codes]), None
+    return found._replace(keys=numbers.astype(np.int64)[found.keys], names=None)
 
 
-def _after_sizes(body: Body, shape: Shape) -> tuple[Scan, list[str] | None] | None:
+def _after_sizes(body: Body, shape: Shape) -> Scan | None:
     """As `scanned`, if the first line gives the order twice and then the count of entries, as Matrix Market's does."""
     first, *later = (row for row in tables.split(body.head, shape.delimiter) if row.line >= shape.first_line)
     cells, keys = first.cells[shape.skipped :], [key for row in later for key in row.cells[shape.skipped :][:2]]
@@ -118,12 +122,12 @@ def _after_sizes(body: Body, shape: Shape) -> tuple[Scan, list[str] | None] | No
     n, same, promised = map(int, cells)
     if not 0 < n == same <= promised or len(set(keys)) > n:
         return None
-    found, names = scanned(body, shape._replace(first_line=later[0].line))
+    names = (found := scanned(body, shape._replace(first_line=later[0].line))).names
     has_ids = bool(names) or found.keys.min() > 1
     if (len(np.unique(found.keys)) if has_ids else found.keys.max()) > n:
         return None
     key = [*names, cells[0]].index(cells[0]) if names else n
-    is_last, count = (found.keys == key).reshape(-1, 2), len(found.values)
+    is_last, count = (found.keys == key).T, len(found.values)
     if has_ids and is_last.any() and not is_last.all(axis=1).any():
         return None
     is_whole = (found.values == found.values.round()).all()
@@ -138,39 +142,73 @@ def _after_sizes(body: Body, shape: Shape) -> tuple[Scan, list[str] | None] | No
         )
     if could_be_entry and is_whole:
         raise InputError(f"line {first.line} could be the sizes or an entry; {choice}")
-    return found, names
+    return found
 
 
-def _in_order_of_diagonal(codes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _in_order_of_diagonal(codes: np.ndarray, count: int, *, then_as_met: bool) -> tuple[np.ndarray, np.ndarray]:
     """The order of the unknowns, and the keys as places in it. Those with no diagonal entry come last."""
-    on_diagonal, when = codes[::2][codes[::2] == codes[1::2]], np.full(count, len(codes))
+    on_diagonal, when = codes[0][codes[0] == codes[1]], np.full(count, 2 * codes.size)
+    if np.array_equal(on_diagonal, np.arange(count)):
+        return on_diagonal, codes
+    if then_as_met and len(on_diagonal) < count:
+        np.minimum.at(when, codes.T.ravel(), codes.size + np.arange(codes.size))
     np.minimum.at(when, on_diagonal, np.arange(len(on_diagonal)))
-    order, places = np.argsort(when, kind="stable"), np.empty(count, np.int64)
+    order, places = np.argsort(when, kind="stable"), np.empty(count, codes.dtype)
     places[order] = np.arange(count)
     return order, places[codes]
 
 
+def has_freedoms(body: Body) -> bool:
+    """Whether its last lines are Abaqus's: a node and a degree of freedom, for the row and the column, and a value."""
+    return bool(body.tail) and all(_FREEDOMS.fullmatch(line) for _, line in body.tail)
+
+
+def read_freedoms(body: Body) -> Contents:
+    """The unknowns are labelled node:freedom, and are in that order."""
+    first, line = next(
+        (number, line) for number, line in body.head + body.tail if not is_word(line.split(",")[0].split()[0])
+    )
+    found = body.scan(Shape("," if "," in line else " ", first))
+    if (is_wrong := found.counts != 5).any():
+        cut = ": is the file truncated?" * bool(is_wrong.argmax() == len(is_wrong) - 1)
+        raise InputError(
+            f"line {found.line_of(is_wrong.argmax())} does not hold two nodes with their freedoms and a value{cut}"
+        )
+    pairs = (table := found.values.reshape(-1, 5))[:, :4].reshape(-1, 2)
+    if (is_wrong := (pairs != pairs.round()).any(axis=1)).any():
+        raise InputError(f"line {found.line_of(is_wrong.argmax() // 2)}: a node or a freedom is not a whole number")
+    unknowns, places = np.unique(pairs[:, 0] + 1j * pairs[:, 1], return_inverse=True)
+    labels = [f"{each.real:.0f}:{each.imag:.0f}" for each in unknowns.tolist()]
+    entries = Entries.of(found._replace(values=table[:, 4].copy()), places.reshape(-1, 2).T, labels)
+    entries.require_diagonal(even_for_edges=True)
+    contents = Contents.of(entries.symmetric(), "entries by node and degree of freedom")
+    contents.row_labels = contents.column_names = labels
+    return contents
+
+
 def read(body: Body, needs_diagonal: bool = False) -> Contents:
     """With `needs_diagonal`, a list of edges alone is refused too."""
+    if has_freedoms(body) and not shape_of(body):
+        return read_freedoms(body)
     sized = _after_sizes(body, shape := required_shape(body))
-    found, names = sized or scanned(body, shape)
+    names = (found := sized or scanned(body, shape)).names
     keys, base = found.keys, int(found.keys.min())
     if names is None and base > 1:
         ids, keys = np.unique(keys, return_inverse=True)
         names = list(map(str, ids.tolist()))
     if names is not None:
-        order, keys = _in_order_of_diagonal(keys, n := len(names))
-        labels = [names[k] for k in order.tolist()]
-        entries, how = Entries.of(body, found, keys, labels), "with names"
+        order, keys = _in_order_of_diagonal(keys, n := len(names), then_as_met=found.names is not None)
+        labels = list(map(names.__getitem__, order.tolist()))
+        entries, how = Entries.of(found, keys, labels), "with names"
     else:
         n, count = int(keys.max()) + 1 - base, len(found.values)
         if n > 2 * count + _SPARE_UNKNOWNS:
             raise InputError(
-                f"line {body.line_at(found.offsets[keys.argmax() // 2])}: the index {keys.max()} is too large for a "
+                f"line {line_with(found, keys == keys.max())}: the index {keys.max()} is too large for a "
                 f"file of {count} entries. {_IF_IDS}"
             )
         keys -= base
-        entries, how = Entries.of(body, found, keys, range(base, base + n)), f"numbered from {base}"
+        entries, how = Entries.of(found, keys, range(base, base + n)), f"numbered from {base}"
     matrix = entries.symmetric()
     entries.require_diagonal(needs_diagonal)
     if needs_diagonal and len(unnamed := np.flatnonzero(np.diff(matrix.indptr) == 0)):

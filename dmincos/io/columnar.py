@@ -1,0 +1,71 @@
+"""Parquet and Feather."""
+
+from __future__ import annotations
+
+import io
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dmincos.errors import InputError
+from dmincos.io.contents import Contents, Request
+from dmincos.io.text import Ids, is_id_name
+
+MAGIC = b"PAR1", b"ARROW1", b"FEA1"
+
+
+def table_of(data: bytes, request: Request) -> Any:
+    """The file's table, with any index that pandas stored as its first column, unnamed if it was."""
+    import pyarrow.feather
+    import pyarrow.parquet
+
+    if data.startswith(b"PAR1"):
+        file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
+        request.allow(8 * file.metadata.num_rows * file.metadata.num_columns, "the table")
+        table = file.read()
+    else:
+        table = pyarrow.feather.read_table(pa.BufferReader(data))
+        request.allow(8 * table.num_rows * table.num_columns, "the table")
+    index = [each for each in (table.schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(each, str)]
+    table = table.select([*index, *(k for k, name in enumerate(table.column_names) if name not in index)])
+    return table.rename_columns(["" if name in index[:1] and not index[1:] else name for name in table.column_names])
+
+
+def as_text(table: Any) -> bytes:
+    """A CSV file with the same numbers, for the readers of layouts and of records."""
+    import pyarrow.csv
+
+    columns = (each.cast(pa.float64()) if pa.types.is_floating(each.type) else each for each in table.columns)
+    pyarrow.csv.write_csv(pa.table(list(columns), table.column_names), file := io.BytesIO())
+    return file.getvalue()
+
+
+def _is_numeric(column: Any) -> bool:
+    return any(test(column.type) for test in (pa.types.is_floating, pa.types.is_integer, pa.types.is_boolean))
+
+
+def read(table: Any, request: Request) -> Contents | None:
+    """A table of numbers, perhaps after a column of labels; or None if it must hold its matrix in another layout."""
+    if not (table.num_rows and table.num_columns):
+        raise InputError("the table is empty")
+    names, first = table.column_names, table.column(0)
+    is_own_header = set(map(str, first.slice(0, len(names)).to_pylist())) == set(names[1:])
+    skipped = int(len(names) > 1 and (not _is_numeric(first) or not names[0] or is_id_name(names[0]) or is_own_header))
+    columns, is_square = table.columns[skipped:], table.num_rows == len(names) - skipped
+    if request.layout not in (None, "table") or (request.wants_square and not is_square):
+        return None
+    if is_square and any(column.null_count for column in columns):  # perhaps a triangle
+        return None
+    for name, column in zip(names[skipped:], columns):
+        if not _is_numeric(column):
+            raise InputError(f"the column {name!r} holds {column.type}, and not numbers")
+        if column.null_count:
+            raise InputError(
+                f"the column {name!r} has a gap, in row {column.is_null().index(pa.scalar(value=True)).as_py() + 1}"
+            )
+    kind = np.float32 if all(column.type == pa.float32() for column in columns) else np.float64
+    contents = Contents.of(np.array([column.to_numpy() for column in columns], kind).T)
+    contents.row_labels = list(map(str, first.to_pylist())) if skipped else None
+    contents.column_names = Ids(names[skipped:]) if skipped and is_own_header else names[skipped:]
+    return contents
