@@ -10,17 +10,17 @@ import pyarrow as pa
 
 from dmincos.errors import InputError
 from dmincos.io.contents import Contents, Request
-from dmincos.io.text import Ids, is_id_name
+from dmincos.io.text import Bytes, Ids, is_id_name
 
 MAGIC = b"PAR1", b"ARROW1", b"FEA1"
 
 
-def table_of(data: bytes, request: Request) -> Any:
+def table_of(data: Bytes, request: Request) -> Any:
     """The file's table, with any index that pandas stored as its first column, unnamed if it was."""
     import pyarrow.feather
     import pyarrow.parquet
 
-    if data.startswith(b"PAR1"):
+    if data[:4] == b"PAR1":
         file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
         request.allow(8 * file.metadata.num_rows * file.metadata.num_columns, "the table")
         table = file.read()
@@ -61,9 +61,7 @@ def read(table: Any, request: Request) -> Contents | None:
         if not _is_numeric(column):
             raise InputError(f"the column {name!r} holds {column.type}, and not numbers")
         if column.null_count:
-            raise InputError(
-                f"the column {name!r} has a gap, in row {column.is_null().index(pa.scalar(value=True)).as_py() + 1}"
-            )
+            raise InputError(f"the column {name!r} has a gap, in row {column.is_null().to_numpy().argmax() + 1}")
     kind = np.float32 if all(column.type == pa.float32() for column in columns) else np.float64
     contents = Contents.of(np.array([column.to_numpy() for column in columns], kind).T)
     contents.row_labels = list(map(str, first.to_pylist())) if skipped else None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import itertools
 import logging
 import re
@@ -11,7 +10,7 @@ from dmincos.errors import InputError
 from dmincos.io import tables
 from dmincos.io.contents import Contents, Request
 from dmincos.io.tables import GAPS, Row, is_word, width_of
-from dmincos.io.text import Ids, as_written, is_default_header, is_id_name, is_numbering, shown
+from dmincos.io.text import Bytes, Ids, as_written, is_default_header, is_id_name, is_numbering, lines_of, shown
 
 logger = logging.getLogger("dmincos")
 
@@ -55,9 +54,9 @@ def _from_upper_triangle(rows: list[Row]) -> list[Row] | None:
     ]
 
 
-def name_by_comment(contents: Contents, data: bytes) -> None:
+def name_by_comment(contents: Contents, data: Bytes) -> None:
     """Take the columns' names from the last comment before the numbers, as `numpy.savetxt` writes a header."""
-    lines = (line.decode().strip() for line in io.BytesIO(data) if line.strip())
+    lines = (line.decode().strip() for line in lines_of(data) if line.strip())
     comments, shape = list(itertools.takewhile(lambda line: line.startswith("#"), lines)), contents.arrays["A"]().shape
     names = [name.strip('"') for name in re.split(r"[\s,;|]+", comments[-1].strip("# ,;")) if name] if comments else []
     labels = list(map(str, contents.row_labels or ()))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import itertools
 import logging
 import re
@@ -15,7 +14,7 @@ import scipy.sparse as sp
 from dmincos.errors import InputError
 from dmincos.io import parsing
 from dmincos.io.contents import Contents, Request, mirrored
-from dmincos.io.text import NUMBER, decoded, shown, tidied, to_float
+from dmincos.io.text import NUMBER, Bytes, decoded, line_at, lines_of, shown, to_float
 
 logger = logging.getLogger("dmincos")
 
@@ -52,7 +51,7 @@ def _banner(line: str, number: int) -> tuple[bool, str, int]:
     return words[1] == "coordinate", words[2], _MIRROR_SIGNS[words[3]]
 
 
-def _header(data: bytes, request: Request) -> _Header:
+def _header(data: Bytes, request: Request) -> _Header:
     banner = None
     for number, match in enumerate(re.finditer(rb"[^\r\n]*(?:\r*\n|\r|\Z)", data), 1):
         if banner and match[0].lstrip().startswith(b"%"):
@@ -88,27 +87,26 @@ def _fault_in(line: str, header: _Header) -> str:
         if k < indices and (len(word) > 30 or not 1 <= int(word) <= header.shape[k]):
             return f"{('row', 'column')[k]} index {shown(word)} is out of range 1 to {header.shape[k]}"
         if k >= indices and not re.fullmatch(NUMBER, word):
-            return f"{shown(word)} is not a finite number" + "; write a decimal point, and no thousands separator" * (
-                "," in word
-            )
+            advice = "; write a decimal point, and no thousands separator" if "," in word else ""
+            return f"{shown(word)} is not a finite number{advice}"
         if k >= indices and not np.isfinite(to_float(word)):
             return "the value is too large for float64"
+    if len(words) == indices + has_value:
+        return ""
     cut = " (is the file truncated?)" * (len(words) <= indices)
-    return f"expected {indices + has_value} number(s), but found {shown(line.strip())}{cut}" * (
-        len(words) != indices + has_value
-    )
+    return f"expected {indices + has_value} number(s), but found {shown(line.strip())}{cut}"
 
 
 class _Entries:
     """The lines of a file's body."""
 
-    def __init__(self, data: bytes, header: _Header) -> None:
+    def __init__(self, data: Bytes, header: _Header) -> None:
         self.data, self.header = data, header
 
     def _numbered(self, start: int) -> Iterator[tuple[int, str]]:
         """Those with content, from that offset on."""
-        (lines := io.BytesIO(self.data)).seek(start)
-        numbered = enumerate((line.partition(b"%")[0] for line in lines), self.data.count(b"\n", 0, start) + 1)
+        lines = (line.partition(b"%")[0] for line in lines_of(self.data, start))
+        numbered = enumerate(lines, line_at(self.data, start))
         return ((number, line.decode()) for number, line in numbered if line.strip())
 
     def line_of(self, entry: int) -> int:
@@ -156,8 +154,8 @@ class _Entries:
         return sp.coo_array((columns[2] if columns[2:] else np.ones(count), columns[:2]), header.shape)
 
 
-def read(data: bytes, request: Request) -> Contents:
-    header = _header(data := tidied(data), request)
+def read(data: Bytes, request: Request) -> Contents:
+    header = _header(data, request)
     entries = _Entries(data, header)
     parsed = entries.parse()
     values = parsed.data if header.is_sparse else parsed

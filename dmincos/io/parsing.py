@@ -16,11 +16,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from dmincos.io.text import NUMBER
+from dmincos.io.text import NUMBER, Bytes, lines_of
 
 T = TypeVar("T")
 
-PIECE = 2**22  # bytes, whose cells stay in cache
+PIECE = 2**21  # bytes, whose cells stay in cache
 _BLANKS = " \t\r\f"
 _EXACT_DIGITS, _INT32_DIGITS = 15, 9
 _THREADS = min(os.cpu_count() or 1, 8)
@@ -35,12 +35,12 @@ def on_threads(function: Callable[..., T], *arguments: Any) -> list[T]:
         pool.shutdown(cancel_futures=True)
 
 
-def in_pieces(parse: Callable[[bytes, int], T], data: bytes, start: int) -> list[T]:
+def in_pieces(parse: Callable[[bytes, int], T], data: Bytes, start: int) -> list[T]:
     """What `parse` makes of each piece of whole lines and its offset, from `start` on. There is at least one."""
     cuts = [start]
     while len(cuts) == 1 or cuts[-1] < len(data):
-        cuts.append(data.find(b"\n", cuts[-1] + PIECE) + 1 or len(data))
-    return on_threads(lambda low, high: parse(data[low:high], low), cuts, cuts[1:])
+        cuts.append(min(cuts[-1] + PIECE + len(next(lines_of(data, cuts[-1] + PIECE), b"")), len(data)))
+    return on_threads(lambda low, high: parse(bytes(data[low:high]).replace(b"\x1a", b""), low), cuts, cuts[1:])
 
 
 def as_numpy(array: Any) -> np.ndarray:
@@ -135,19 +135,18 @@ def wholes_of(cells: Any) -> np.ndarray | None:
 
 def numbered(columns: list[list[Any]]) -> tuple[list[str], np.ndarray]:
     """The distinct cells of some columns, each in pieces; and every cell's place among them, a row for each column."""
-    first, *others = (pa.chunked_array(pieces, pa.string()) for pieces in columns)
     # Neighbouring lines mostly share their first name, and that column has nearly all. So the others only look theirs
     # up, which threads can share.
-    encoded = first.dictionary_encode()
-    names, codes = encoded.chunks[-1].dictionary, np.empty((len(columns), len(first)), np.int32)
-    np.concatenate([as_numpy(piece.indices) for piece in encoded.chunks], out=codes[0])
-    for column, places in zip(others, codes[1:]):
+    local = on_threads(pc.dictionary_encode, columns[0])
+    merged = pa.chunked_array(piece.dictionary for piece in local).dictionary_encode().combine_chunks()
+    names, codes = merged.dictionary, np.empty((len(columns), sum(map(len, local))), np.int32)
+    tables = np.split(as_numpy(merged.indices), np.cumsum([len(piece.dictionary) for piece in local]))
+    np.concatenate([table[as_numpy(piece.indices)] for table, piece in zip(tables, local)], out=codes[0])
+    for column, places in zip(map(pa.chunked_array, columns[1:]), codes[1:]):
         share = -(-len(column) // _THREADS)
         parts = (column.slice(start, share) for start in range(0, len(column), share))
-        found = pa.chunked_array(
-            piece for part in on_threads(partial(pc.index_in, value_set=names), parts) for piece in part.chunks
-        )
-        if found.null_count:
+        shares = on_threads(partial(pc.index_in, value_set=names), parts)
+        if (found := pa.chunked_array(piece for each in shares for piece in each.chunks)).null_count:
             names = pa.concat_arrays([names, column.filter(found.is_null()).unique()])
             found = pc.index_in(column, value_set=names)
         np.concatenate([as_numpy(piece) for piece in found.chunks], out=places)

@@ -26,6 +26,7 @@ from dmincos.io.layouts import finding, relationships, triplets
 from dmincos.io.layouts.body import Body
 from dmincos.io.records import Records
 from dmincos.io.stores.result import partial_folder
+from dmincos.io.text import Bytes
 from dmincos.operators.validation import require_real
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
@@ -50,12 +51,11 @@ def explained(path: Path) -> Iterator[None]:
 
 
 def read_records(path: Path, anchor: str, max_bytes: int | None, **hints: Any) -> Records:
-    data = path.read_bytes()
+    data: Bytes = path.read_bytes()
     data = _uncompressed(data, request := Request(max_bytes or max(_LEAST_LIMIT, _EXPANSION * len(data)), **hints))
-    if data.startswith(columnar.MAGIC):
-        return Records(
-            columnar.as_text(columnar.table_of(data, request)).decode(), anchor, replace(request, decimal=".")
-        )
+    if bytes(data[:8]).startswith(columnar.MAGIC):
+        content = columnar.as_text(columnar.table_of(data, request)).decode()
+        return Records(content, anchor, replace(request, decimal="."))
     return Records(text.decoded(text.as_utf8(data, request.encoding)), anchor, request)
 
 
@@ -90,7 +90,8 @@ class MatrixFile:
             named = None
         if named and named.is_binary:
             return relationships.read_binary(named, request, bool(max_bytes), partial(_uncompressed, request=request))
-        data = self.path.read_bytes()
+        # NumPy asks for huge pages, which fill several times sooner.
+        data = np.fromfile(self.path, np.uint8).data if self.path.is_file() else self.path.read_bytes()
         request = Request(max_bytes or max(_LEAST_LIMIT, _EXPANSION * len(data)), **hints)
         self._limit = request.max_bytes
         return _parse(data, self.path.name, request, named)
@@ -126,7 +127,7 @@ class MatrixFile:
         raise InputError(f"the file has no {wanted}; it holds {names}")
 
 
-def _inflated(data: bytes, opener: Any, request: Request) -> bytes:
+def _inflated(data: Bytes, opener: Any, request: Request) -> bytes:
     pieces, size = [], 0
     with opener(io.BytesIO(data)) as stream:
         while piece := stream.read(2**24):
@@ -136,35 +137,37 @@ def _inflated(data: bytes, opener: Any, request: Request) -> bytes:
     return b"".join(pieces)
 
 
-def _uncompressed(data: bytes, request: Request) -> bytes:
-    opener = next((opener for magic, opener in _COMPRESSIONS.items() if data.startswith(magic)), None)
+def _uncompressed(data: Bytes, request: Request) -> Bytes:
+    opener = next((opener for magic, opener in _COMPRESSIONS.items() if data[: len(magic)] == magic), None)
     return _inflated(data, opener, request) if opener else data
 
 
 def _parse(
-    data: bytes, name: str, request: Request, named: relationships.Named | None = None, in_archive: bool = False
+    data: Bytes, name: str, request: Request, named: relationships.Named | None = None, in_archive: bool = False
 ) -> Contents:
-    if data.startswith(_ZSTANDARD):
+    if data[:4] == _ZSTANDARD:
         raise InputError("the file is compressed with Zstandard; unpack it first, with `zstd -d`")
     data = _uncompressed(data, request)
-    if data[257:262] == b"ustar" and not in_archive:
+    head = bytes(data[:1024])
+    if head[257:262] == b"ustar" and not in_archive:
         return _tar(data, request)
-    if data.startswith(numpy_files.NPY_MAGIC):
+    if head.startswith(numpy_files.NPY_MAGIC):
         return Contents.of(numpy_files.load_npy(io.BytesIO(data), len(data)))
-    if data.startswith(b"PK\x03\x04"):
-        return numpy_files.read_npz(data, request)
+    if head.startswith(b"PK\x03\x04"):
+        return numpy_files.read_npz(bytes(data), request)
     for reader in hdf5, matlab:
-        if reader.looks_like(data):
-            return reader.read(data, request)
-    if data.startswith(columnar.MAGIC):
-        table = columnar.table_of(data, request)
-        return columnar.read(table, request) or finding.read(
-            columnar.as_text(table), replace(request, decimal=None), None
-        )
-    data = text.as_utf8(data, request.encoding)
+        if reader.looks_like(head):
+            return reader.read(bytes(data), request)
+    if head.startswith(columnar.MAGIC):
+        contents = columnar.read(table := columnar.table_of(data, request), request)
+        return contents or finding.read(columnar.as_text(table), replace(request, decimal=None), None)
+    return _parse_text(text.as_utf8(data, request.encoding), name, request, named)
+
+
+def _parse_text(data: Bytes, name: str, request: Request, named: relationships.Named | None) -> Contents:
     if matrix_market.BANNER.match(data):
         return matrix_market.read(data, request)
-    content = text.decoded(data if len(data) < _START or not data[:_START].strip() else data[:_START])
+    content = text.decoded(data[:_START] if re.search(rb"\S", data[:_START]) else data)
     if harwell_boeing.looks_like(content):
         return harwell_boeing.read(text.decoded(data), request)
     # Without this, entries that have lost their header would pass for a table of three columns.
@@ -185,7 +188,7 @@ def _parse(
     return finding.read(data, request, named)
 
 
-def _tar(data: bytes, request: Request) -> Contents:
+def _tar(data: Bytes, request: Request) -> Contents:
     """Members are read in memory. SuiteSparse's hold NAME/NAME.mtx and perhaps NAME/NAME_b.mtx."""
     archive = tarfile.open(fileobj=io.BytesIO(data), mode="r:")  # noqa: SIM115  # the loaders keep it
 

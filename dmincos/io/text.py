@@ -5,13 +5,18 @@ from __future__ import annotations
 import codecs
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
+
+import numpy as np
 
 from dmincos.errors import InputError
 
 logger = logging.getLogger("dmincos")
 
+Bytes = bytes | memoryview
+
+_LINE = re.compile(rb".*\n|.+")
 NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?"
 
 # What a text may be in, unless the caller says. Other code pages cannot be told from the last of these.
@@ -24,33 +29,41 @@ class Ids(list[str]):
     """A header that is known to name its columns, even if it reads 1, 2, 3 …"""
 
 
-def as_utf8(data: bytes, encoding: str | None) -> bytes:
-    """The text without a byte-order mark. Plain ASCII passes through uncopied."""
-    if not encoding and data.isascii() and b"\0" not in data:
-        return data
-    if not (known := encoding):
+def as_utf8(raw: Bytes, encoding: str | None) -> Bytes:
+    """Tidy text in UTF-8, which ends in a newline. Plain ASCII is not copied, and keeps any CR LF."""
+    is_ascii = np.frombuffer(raw, np.int8).min(initial=1) > 0
+    if not encoding and is_ascii and raw[-1:] == b"\n" and not re.search(rb"\r[^\n]|\x1a", raw[: 2**16]):
+        return raw
+    data = bytes(raw)
+    if not (known := encoding or "ascii" * bool(is_ascii)):
         import chardet  # which takes a moment
 
         known = chardet.detect(data, max_bytes=len(data), include_encodings=_LIKELY_ENCODINGS)["encoding"] or "utf-8"
         if codecs.lookup(known).name == "cp1252":
             logger.warning("the text is read as Windows-1252. If its names come out wrong, pass --encoding (encoding=)")
     try:  # where the encoding is only a guess, bytes that it lacks are spelt out, so that no two names become one
-        return data.decode(known, "strict" if encoding else "backslashreplace").removeprefix("\ufeff").encode()
+        content = data.decode(known, "strict" if encoding else "backslashreplace")
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(known, "ignore").count("\n") + 1
         raise InputError(f"line {line} is not valid {encoding}; pass the file's own encoding, or none") from None
+    return (_tidied(content).removesuffix("\n") + "\n").encode()
 
 
-def tidied(data: bytes) -> bytes:
-    """The bytes of `decoded`, ending in a newline. A large clean file passes through uncopied, with any CR LF."""
-    if not data.isascii() or b"\0" in data or b"\x1a" in data or re.search(rb"\r[^\n]", data[: 2**16]):
-        data = decoded(data).encode()
-    return data if data.endswith(b"\n") else data + b"\n"
+def lines_of(data: Bytes, start: int = 0) -> Iterator[bytes]:
+    return (match[0] for match in _LINE.finditer(data, start))
 
 
-def decoded(data: bytes) -> str:
-    """UTF-8, which may have been cut anywhere, as text with LF line ends and plain spaces and minus signs."""
-    text = data.decode(errors="ignore")
+def line_at(data: Bytes, offset: int) -> int:
+    return bytes(data[:offset]).count(b"\n") + 1
+
+
+def decoded(data: Bytes) -> str:
+    """UTF-8, which may have been cut anywhere, as tidy text."""
+    return _tidied(str(data, "utf-8", "ignore"))
+
+
+def _tidied(text: str) -> str:
+    """The text with LF line ends and plain spaces and minus signs, and without a byte-order mark."""
     if "\r" in text:
         text = re.sub(r"\r+\n|\r", "\n", text)
     if (nul := text.find("\0")) >= 0:

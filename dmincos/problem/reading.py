@@ -77,6 +77,8 @@ def read_matrix(
     if not with_labels:
         return values
     table = Labelled(values, file.contents.row_labels, file.contents.column_names)
+    if table.rows is table.columns:  # a million IDs need not be compared with themselves
+        return Pair.of(table, list(table.rows))
     if values.ndim == 2 and values.shape[0] == values.shape[1]:
         with explained(file.path):
             labels, order = Labels.of(table, gram=False)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator
@@ -17,6 +16,7 @@ from dmincos.errors import InputError
 from dmincos.io import parsing, tables, text
 from dmincos.io.contents import Request
 from dmincos.io.tables import Row
+from dmincos.io.text import Bytes
 
 _HEAD_BYTES, _FEWEST_LINES, _MOST_LINES = 2**16, 6, 120
 _MOST_ODD = 10**4  # cells that the decimal mark is judged by
@@ -62,11 +62,12 @@ def _first_lines(lines: Iterable[tuple[int, bytes]]) -> list[tuple[int, str]]:
     return seen
 
 
-def _backwards(data: bytes) -> Iterator[tuple[int, bytes]]:
-    stop = len(data)
+def _backwards(data: Bytes) -> Iterator[tuple[int, bytes]]:
+    stop, size = len(data), _HEAD_BYTES
     while stop:
-        yield 0, data[(start := data.rfind(b"\n", 0, stop - 1) + 1) : stop]
-        stop = start
+        lines = list(text.lines_of(data[:stop], start := max(stop - size, 0)))[start > 0 :]  # the first may be cut
+        yield from ((0, line) for line in reversed(lines))
+        stop, size = stop - sum(map(len, lines)), 2 * size
 
 
 def _rows_of(piece: bytes, delimiter: str, first_line: int = 1) -> list[Row]:
@@ -76,9 +77,9 @@ def _rows_of(piece: bytes, delimiter: str, first_line: int = 1) -> list[Row]:
 
 
 class Body:
-    def __init__(self, data: bytes, request: Request) -> None:
-        self.data, self.request = text.tidied(data), request
-        self.head = _first_lines(enumerate(io.BytesIO(self.data), 1))
+    def __init__(self, data: Bytes, request: Request) -> None:
+        self.data, self.request = data, request
+        self.head = _first_lines(enumerate(text.lines_of(self.data), 1))
         declared = tables.DECLARED.fullmatch(self.head[0][1].strip(" ")) if self.head else None
         self.declared, self.head = declared[1] if declared else None, self.head[bool(declared) :]
         if not self.head:
@@ -88,13 +89,13 @@ class Body:
         self.tail = tail[len(tail) // 2 :]  # which no title reaches
 
     def _line_of(self, shape: Shape, k: Any) -> int:
-        blanks, lines = f' \t\r\n\f"{shape.delimiter}'.encode(), enumerate(io.BytesIO(self.data), 1)
+        blanks, lines = f' \t\r\n\f"{shape.delimiter}'.encode(), enumerate(text.lines_of(self.data), 1)
         filled = (number for number, line in lines if line.strip(blanks) and not _COMMENTS.match(line))
         return next(itertools.islice((number for number in filled if number >= shape.first_line), int(k), None))
 
     def scan(self, shape: Shape, *, hopes_for_wholes: bool = False) -> Scan:
         """Keys come as whole numbers only if that is hoped for, and all of them are."""
-        start = sum(map(len, itertools.islice(io.BytesIO(self.data), shape.first_line - 1)))
+        start = sum(map(len, itertools.islice(text.lines_of(self.data), shape.first_line - 1)))
         decimal = self.request.decimal or self._decimal_of_head(shape)  # empty while no comma has been seen
         try:
             pieces = parsing.in_pieces(partial(self._piece, shape, decimal or ".", hopes_for_wholes), self.data, start)
@@ -102,14 +103,10 @@ class Body:
                 pieces = parsing.in_pieces(partial(self._piece, shape, decimal, hopes_for_wholes), self.data, start)
         except _NotWhole:
             return self.scan(shape)
-        counts, values = (np.concatenate([getattr(each, name) for each in pieces]) for name in ("counts", "values"))
-        columns = list(map(list, zip(*(each.keys for each in pieces))))
-        names, line_of = None, partial(self._line_of, shape)
-        if hopes_for_wholes or not columns:
-            keys = np.concatenate([piece for column in columns for piece in column] or [[]]).reshape(-1, len(counts))
-        else:
-            names, keys = parsing.numbered(columns)
-        odd = [cell for each in pieces for cell in each.odd]
+        line_of, odd = partial(self._line_of, shape), [cell for each in pieces for cell in each.odd]
+        counts, keys, names, values = _joined(pieces, has_names=bool(shape.keys) and not hopes_for_wholes)
+        del pieces
+        pa.default_memory_pool().release_unused()
         for place, cell in zip(np.flatnonzero(np.isnan(values)) if odd else (), odd):
             try:
                 values[place] = tables.cell_number(cell, decimal, 0, 0)
@@ -157,7 +154,7 @@ class Body:
             cells, counts = parsing.cells_of(piece, shape.delimiter)
         firsts, before = np.cumsum(counts) - counts, shape.skipped + shape.keys
         if (is_wrong := counts != shape.width if shape.width else counts <= before).any():
-            row = _rows_of(piece, shape.delimiter, self.data.count(b"\n", 0, offset) + 1)[is_wrong.argmax()]
+            row = _rows_of(piece, shape.delimiter, text.line_at(self.data, offset))[is_wrong.argmax()]
             raise self._wrong_count(shape, row)
         keys = [parsing.taken(cells, firsts + k) for k in range(shape.skipped, before)]
         if before := shape.width - 1 if shape.width else before:
@@ -168,10 +165,22 @@ class Body:
         return _Piece(counts - before, keys, values, parsing.taken(cells, np.flatnonzero(np.isnan(values))).to_pylist())
 
     def _wrong_count(self, shape: Shape, row: Row) -> InputError:
-        line = next(later := itertools.islice(io.BytesIO(self.data), row.line - 1, None)).decode().strip()
+        line = next(later := itertools.islice(text.lines_of(self.data), row.line - 1, None)).decode().strip()
         needed, count = f"{shape.width} cells" if shape.width else "a number after the label", len(row.cells)
         hint = ": is the file truncated?" * (count < (shape.width or np.inf) and not any(map(bytes.strip, later)))
         return InputError(f"line {row.line}: expected {needed}, but found {count} in {text.shown(line)}{hint}")
+
+
+def _joined(pieces: list[_Piece], *, has_names: bool) -> tuple[np.ndarray, np.ndarray, list[str] | None, np.ndarray]:
+    """The counts, keys, names and values of a `Scan`."""
+    counts, keys, values, _ = zip(*pieces)
+    columns = list(map(list, zip(*keys)))
+    if has_names:
+        names, codes = parsing.numbered(columns)
+        return np.concatenate(counts), codes, names, np.concatenate(values)
+    wholes = [piece for column in columns for piece in column] or [[]]
+    all_values, all_wholes, all_counts = parsing.on_threads(np.concatenate, (values, wholes, counts))
+    return all_counts, all_wholes.reshape(-1, len(all_counts)), None, all_values
 
 
 def _regular(shape: Shape, decimal: str, piece: bytes) -> _Piece | None:

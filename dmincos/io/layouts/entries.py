@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import scipy.sparse as sp
 
 from dmincos.errors import InputError
 from dmincos.io.layouts.body import Scan
+from dmincos.io.parsing import on_threads
 from dmincos.operators.validation import symmetry_tolerance
 
 logger = logging.getLogger("dmincos")
@@ -35,27 +37,26 @@ class Entries(NamedTuple):
     def _at(self, row: Any, column: Any) -> int:
         return int(np.argmax((self.rows == row) & (self.columns == column)))
 
-    def _with_mirror_images(self, given: sp.csr_array) -> sp.csr_array:
-        if given.data.all():  # a sum would drop stored zeros
-            turned = given.T.tocsr()
-            turned.data[turned.indices == np.arange(len(self.names), dtype=np.int32).repeat(np.diff(turned.indptr))] = 0
-            return given + turned
-        is_added, n = self.rows != self.columns, len(self.names)
-        places = np.append(self.rows, self.columns[is_added]), np.append(self.columns, self.rows[is_added])
-        return sp.coo_array((np.append(self.values, self.values[is_added]), places), (n, n)).tocsr()
+    def _summed(self, values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> sp.csr_array:
+        return sp.coo_array((values, (rows, columns)), (len(self.names),) * 2).tocsr()
+
+    def _with_mirror_images(self) -> sp.csr_array:
+        is_added = self.rows != self.columns
+        given, added = (self.values, self.rows, self.columns), (self.values, self.columns, self.rows)
+        return self._summed(*on_threads(lambda first, second: np.append(first, second[is_added]), given, added))
 
     def symmetric(self) -> sp.csr_array:
         """Each pair may be listed once, in either order; or else every pair twice."""
         rows, columns, values = self.rows, self.columns, self.values
-        if (given := sp.coo_array((values, (rows, columns)), (len(self.names),) * 2).tocsr()).nnz < len(values):
-            return self._without_repeats().symmetric()
         below, above = np.count_nonzero(rows > columns), np.count_nonzero(rows < columns)
         size = len(values) + below + above  # if no mirror image fills a place twice
-        if (below != above or not below) and (whole := self._with_mirror_images(given)).nnz == size:
+        if (below != above or not below) and (whole := self._with_mirror_images()).nnz == size:
             return whole
-        turned = given.T.tocsr()
+        given, turned = on_threads(partial(self._summed, values), (rows, columns), (columns, rows))
+        if given.nnz < len(values):
+            return self._without_repeats().symmetric()
         if not (np.array_equal(given.indptr, turned.indptr) and np.array_equal(given.indices, turned.indices)):
-            if below == above and (whole := self._with_mirror_images(given)).nnz == size:
+            if below == above and (whole := self._with_mirror_images()).nnz == size:
                 return whole
             self._require_pairs()
         elif np.array_equal(given.data, turned.data):
@@ -112,7 +113,7 @@ class Entries(NamedTuple):
     def require_diagonal(self, even_for_edges: bool) -> None:
         """No semidefinite matrix links an unknown without one. A file with few or none is a graph's list of edges."""
         has_own = np.zeros(len(self.names), bool)
-        has_own[self.rows[self.rows == self.columns]] = True
+        has_own[self.rows[np.flatnonzero(self.rows == self.columns)]] = True
         if has_own.all() or not ((is_usual := 2 * has_own.sum() >= len(has_own)) or even_for_edges):
             return
         if (is_loose := ~(has_own[self.rows] & has_own[self.columns])).any():

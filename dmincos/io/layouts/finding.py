@@ -16,13 +16,14 @@ from dmincos.io.contents import Contents, Request
 from dmincos.io.layouts import relationships, sequences, triplets
 from dmincos.io.layouts.body import Body
 from dmincos.io.tables import is_symmetric
+from dmincos.io.text import Bytes
 
 logger = logging.getLogger("dmincos")
 
 _OR_DESIGN = ". If the file is a tall B, for BᵀB, pass --gram"
 
 
-def read(data: bytes, request: Request, named: relationships.Named | None) -> Contents:
+def read(data: Bytes, request: Request, named: relationships.Named | None) -> Contents:
     """Unless a layout, a square or labels are asked for, whatever can be read as a table is one."""
     contents = _unnamed(data, request, named)
     if request.header is not False and not contents.column_names and contents.first_number is None:
@@ -30,7 +31,7 @@ def read(data: bytes, request: Request, named: relationships.Named | None) -> Co
     return contents
 
 
-def _unnamed(data: bytes, request: Request, named: relationships.Named | None) -> Contents:
+def _unnamed(data: Bytes, request: Request, named: relationships.Named | None) -> Contents:
     table = partial(_table, data, request)
     if named and named.kind == "grm" and not named.ids.exists() and triplets.shape_of(Body(data, request)):
         named, request = None, replace(request, wants_square=request.wants_square or request.wants_labels)  # ASReml's
@@ -48,11 +49,11 @@ def _unnamed(data: bytes, request: Request, named: relationships.Named | None) -
     return _square(Body(data, request), table) if request.wants_square else _table_or_other(data, request, named)
 
 
-def _table(data: bytes, request: Request) -> Contents:
+def _table(data: Bytes, request: Request) -> Contents:
     return id_tables.read(text.decoded(data), request)
 
 
-def _sequence(data: bytes, request: Request, layout: str) -> Contents:
+def _sequence(data: Bytes, request: Request, layout: str) -> Contents:
     try:
         return sequences.read(Body(data, request), [layout])
     except InputError:
@@ -81,7 +82,7 @@ def _other_layout(body: Body) -> tuple[str, Callable[[], Contents]] | None:
     return ("triplets", partial(triplets.read, body, needs_diagonal=True)) if lists_entries else None
 
 
-def _table_or_other(data: bytes, request: Request, named: relationships.Named | None) -> Contents:
+def _table_or_other(data: Bytes, request: Request, named: relationships.Named | None) -> Contents:
     try:
         contents = _table(data, request)
     except InputError:

@@ -95,7 +95,7 @@ def _labels(content: str) -> list[str]:
     return labels
 
 
-def read_binary(named: Named, request: Request, is_limit_given: bool, inflate: Callable[[bytes], bytes]) -> Contents:
+def read_binary(named: Named, request: Request, is_limit_given: bool, inflate: Callable[[bytes], Any]) -> Contents:
     labels = named.labels(request.encoding)
     data, n = inflate(named.path.read_bytes()) if named.is_compressed else None, len(labels)
     size = named.path.stat().st_size if data is None else len(data)

@@ -198,7 +198,7 @@ def read(body: Body, needs_diagonal: bool = False) -> Contents:
         names = list(map(str, ids.tolist()))
     if names is not None:
         order, keys = _in_order_of_diagonal(keys, n := len(names), then_as_met=found.names is not None)
-        labels = list(map(names.__getitem__, order.tolist()))
+        labels = names if keys is found.keys else list(map(names.__getitem__, order.tolist()))
         entries, how = Entries.of(found, keys, labels), "with names"
     else:
         n, count = int(keys.max()) + 1 - base, len(found.values)
