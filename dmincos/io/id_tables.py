@@ -55,17 +55,18 @@ def _from_upper_triangle(rows: list[Row]) -> list[Row] | None:
 
 
 def name_by_comment(contents: Contents, data: Bytes) -> None:
-    """Take the columns' names from the last comment before the numbers, as `numpy.savetxt` writes a header."""
+    """Take the columns' names from a comment before the numbers, as `numpy.savetxt` writes a header."""
     lines = (line.decode().strip() for line in lines_of(data) if line.strip())
-    comments, shape = list(itertools.takewhile(lambda line: line.startswith("#"), lines)), contents.arrays["A"]().shape
-    names = [name.strip('"') for name in re.split(r"[\s,;|]+", comments[-1].strip("# ,;")) if name] if comments else []
-    labels = list(map(str, contents.row_labels or ()))
-    names = names[1:] if labels and len(names) == shape[1] + 1 else names
-    if not 1 < len(set(names)) == len(names) == shape[1] or not all(map(_is_id, names)):
-        return
-    if set(names) == set(labels) or not ((labels and shape[0] == shape[1]) or _PROSE.search(" ".join(names))):
-        contents.column_names = names if is_numbering(names) else Ids(names)
-        contents.reading = f"{contents.reading or 'a table'}, with the names in its comment (--no-header ignores them)"
+    (rows, columns), labels = contents.arrays["A"]().shape, set(map(str, contents.row_labels or ()))
+    for comment in reversed(list(itertools.takewhile(lambda line: line.startswith("#"), lines))):
+        names = [name.strip('"') for name in re.split(r"[\s,;|]+", comment.strip("# ,;")) if name]
+        names = names[1:] if labels and len(names) == columns + 1 else names
+        if not 1 < len(set(names)) == len(names) == columns or not all(map(_is_id, names)):
+            continue
+        if set(names) == labels or not ((labels and rows == columns) or _PROSE.search(" ".join(names))):
+            contents.column_names = names if is_numbering(names) else Ids(names)
+            contents.reading = f"{contents.reading or 'a table'}, with the names in a comment (--no-header drops them)"
+            return
 
 
 def _read(rows: list[Row], delimiter: str, request: Request) -> Contents:
@@ -128,9 +129,11 @@ class _Table:
 
     def with_bare_ids(self) -> Contents | None:
         """n rows of an ID and n numbers, with no header: after a line that holds n, or else if they are symmetric."""
-        first, n, request = self.rows[0], max(map(width_of, self.rows[-2:])) - 1, self.request
+        n, request = max(map(width_of, self.rows[-2:])) - 1, self.request
+        rows = list(itertools.dropwhile(lambda row: width_of(row) == 1 and is_word(row.cells[0]), self.rows[:-1]))
+        first, *data = *rows, self.rows[-1]
         has_order = first.cells[: width_of(first)] == [str(n)] and n > 1
-        data = self.rows[has_order:]
+        data = data if has_order else [first, *data]
         labels = [row.cells[0] for row in data]
         is_wanted = request.wants_square or (request.wants_labels and not request.is_beside)
         if request.header or n < 2 or not data or len(set(labels)) < len(labels) or not all(map(_is_id, labels)):

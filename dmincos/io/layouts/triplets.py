@@ -21,7 +21,7 @@ logger = logging.getLogger("dmincos")
 _IF_IDS = "If the numbers are IDs and not positions, put a letter before each"
 _WHOLE = re.compile(r"0|[1-9][0-9]{0,14}")
 _FLOAT = re.compile(r"[+-]?[0-9]+(?:[.,][0-9]*)?(?:[eE][+-][0-9]+)?")
-_FREEDOMS = re.compile(r"\s*(?:-?[0-9]+[,\s]\s*[0-9]{1,2}[,\s]\s*){2}[^\s,]+\s*")
+_FREEDOMS = re.compile(r"(?:-?[0-9]+ [0-9]{1,2} ){2}\S+")
 _SPARE_UNKNOWNS = 1000  # that no line names, beyond as many as there are lines
 
 
@@ -160,20 +160,16 @@ def _in_order_of_diagonal(codes: np.ndarray, count: int, *, then_as_met: bool) -
 
 def has_freedoms(body: Body) -> bool:
     """Whether its last lines are Abaqus's: a node and a degree of freedom, for the row and the column, and a value."""
-    return bool(body.tail) and all(_FREEDOMS.fullmatch(line) for _, line in body.tail)
+    rows = tables.split(body.tail, shape.delimiter) if (shape := shape_of(body, 5)) else []
+    return 2 * sum(bool(_FREEDOMS.fullmatch(" ".join(row.cells).strip())) for row in rows) > len(rows)
 
 
 def read_freedoms(body: Body) -> Contents:
     """The unknowns are labelled node:freedom, and are in that order."""
-    first, line = next(
-        (number, line) for number, line in body.head + body.tail if not is_word(line.split(",")[0].split()[0])
-    )
-    found = body.scan(Shape("," if "," in line else " ", first))
+    found = body.scan(required_shape(body, 5)._replace(keys=0, width=None))
     if (is_wrong := found.counts != 5).any():
-        cut = ": is the file truncated?" * bool(is_wrong.argmax() == len(is_wrong) - 1)
-        raise InputError(
-            f"line {found.line_of(is_wrong.argmax())} does not hold two nodes with their freedoms and a value{cut}"
-        )
+        line, cut = found.line_of(k := is_wrong.argmax()), ": is the file truncated?" * bool(k == len(is_wrong) - 1)
+        raise InputError(f"line {line} does not hold two nodes with their freedoms and a value{cut}")
     pairs = (table := found.values.reshape(-1, 5))[:, :4].reshape(-1, 2)
     if (is_wrong := (pairs != pairs.round()).any(axis=1)).any():
         raise InputError(f"line {found.line_of(is_wrong.argmax() // 2)}: a node or a freedom is not a whole number")
