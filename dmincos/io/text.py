@@ -30,9 +30,9 @@ class Ids(list[str]):
 
 
 def as_utf8(raw: Bytes, encoding: str | None) -> Bytes:
-    """Tidy text in UTF-8, which ends in a newline. Plain ASCII is not copied, and keeps any CR LF."""
+    """Tidy text in UTF-8. Plain ASCII is not copied, and keeps any CR LF."""
     is_ascii = np.frombuffer(raw, np.int8).min(initial=1) > 0
-    if not encoding and is_ascii and raw[-1:] == b"\n" and not re.search(rb"\r[^\n]|\x1a", raw[: 2**16]):
+    if not encoding and is_ascii and not re.search(rb"\r[^\n]|\x1a", raw[: 2**16]):
         return raw
     data = bytes(raw)
     if not (known := encoding or "ascii" * bool(is_ascii)):
@@ -46,7 +46,7 @@ def as_utf8(raw: Bytes, encoding: str | None) -> Bytes:
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(known, "ignore").count("\n") + 1
         raise InputError(f"line {line} is not valid {encoding}; pass the file's own encoding, or none") from None
-    return (_tidied(content).removesuffix("\n") + "\n").encode()
+    return _tidied(content).encode()
 
 
 def lines_of(data: Bytes, start: int = 0) -> Iterator[bytes]:

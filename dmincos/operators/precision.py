@@ -19,6 +19,7 @@ _MUCH_EVIDENCE = 16
 _ALL_DIGITS = 15  # from here on, a value is as precise as float64
 _SHORT_BITS = 20  # a binary fraction of up to so many bits, such as a pedigree's 3/16, is exact
 _HALF_BITS = 11
+_SPARE = 100  # how far a whole number's last digit or bit must be above 1, to show that it was rounded
 
 
 class Precision(NamedTuple):
@@ -49,11 +50,27 @@ def _binary_precision(values: np.ndarray) -> Precision | None:
     return None
 
 
+def _precision_of_wholes(values: np.ndarray) -> tuple[Precision, ...]:
+    """Whole numbers were rounded if they are much larger than their last digit or bit, as stiffnesses often are."""
+    if values.max(initial=0) < 10**_FEWEST_DIGITS * _SPARE:
+        return ()
+    if (
+        _need_over(values[values >= 2.0**24 * _SPARE], _SHORT_BITS).sum() >= _EVIDENCE
+        and not _need_over(values, 24).any()
+    ):
+        return (_of_the_data("is float32", relative=2.0**-23),)
+    digits = np.array([len(Decimal(repr(value)).normalize().as_tuple().digits) for value in values.tolist()])
+    need_all = digits[values >= 10.0 ** ((most := int(digits.max())) - 1) * _SPARE] == most
+    if _FEWEST_DIGITS <= most < _ALL_DIGITS and need_all.sum() >= max(_EVIDENCE, len(need_all) / 2):
+        return (_of_the_data(f"has {most} digits", relative=10.0 ** (1 - most)),)
+    return ()
+
+
 def precisions_of(sample: np.ndarray, *, is_dense: bool) -> tuple[Precision, ...]:
     """The ways in which these values may have been rounded: none, if they look exact."""
     values = np.unique(abs(sample[sample != np.rint(sample)]))
     if len(values) < _EVIDENCE:
-        return ()
+        return _precision_of_wholes(np.unique(abs(sample)))
     if binary := _binary_precision(values):
         return (binary,)
     digits, decimals, longest = list[int](), list[int](), 0

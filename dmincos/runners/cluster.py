@@ -314,14 +314,16 @@ class ClusterRunner(Runner):
         while True:
             self.wait(futures)
             try:
-                return self.client.sync(self._gather, futures, callback_timeout=patience)
+                if len(values := self.client.sync(self._gather, futures, callback_timeout=patience)) == len(futures):
+                    return values
             except TimeoutError:
                 patience *= 1 if self._pinned else 2
                 for future in futures:
                     self.client._send_to_scheduler({"op": "report-key", "key": future.key})
 
     async def _gather(self, futures: list[Any]) -> list[Any]:
-        return await self.client.gather(futures, asynchronous=True)
+        # `wait` names the cause of a failure. dask would print a traceback for all but the first.
+        return await self.client.gather(futures, errors="skip", asynchronous=True)
 
     def persist(self, *collections: Any) -> tuple[Any, ...]:
         with _quiet_about_size():

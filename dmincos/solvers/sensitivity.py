@@ -21,9 +21,8 @@ from dmincos.operators.preconditioned import FactorSystem
 from dmincos.operators.validation import is_dask, is_linear_operator
 from dmincos.problem.posed import DataSensitivity, Problem
 from dmincos.solvers.answers import Answer
-from dmincos.solvers.columns import CONTRACTION
 from dmincos.solvers.diagnosis import Subject, named_singular
-from dmincos.solvers.states import HasFactor, Solves, State
+from dmincos.solvers.states import HasFactor, State
 from dmincos.solvers.work import Need
 from dmincos.steps import ROUNDOFF
 
@@ -80,11 +79,8 @@ def _weakest(apply: Callable[[np.ndarray], np.ndarray], matrix: Operator) -> tup
 def _warning(state: State, subject: Subject, blur: Blur, v: np.ndarray, context: Context) -> str:
     matrix, sizes = state.measured_matrix(), abs(v)
     if state.problem.constraints is not None:
-        return f"even with its constraints, the matrix is singular to {blur.words}, on {subject.listing(sizes)}. " + (
-            "Add a constraint there, or use damp= in least squares"
-            if subject.gram
-            else "Add a constraint there, or a ridge"
-        )
+        seen = f"even with its constraints, the matrix is singular to {blur.words}, on {subject.listing(sizes)}"
+        return f"{seen}. Add a constraint there, or {'use damp= in least squares' if subject.gram else 'a ridge'}"
     is_clear = not isinstance(state, HasFactor) or state.on_factor(has_clear_null_space, blur.shift, context=context)
     if subject.gram:
         return subject.dependence(sizes, blur.words, is_clear=is_clear).cause
@@ -104,8 +100,8 @@ def data_sensitivity(state: State, answer: Answer[Any], need: Need, context: Con
     if not norm * blur.shift > 1:
         return found
     quiet, v = context.with_own_options(context.options), np.full(problem.n, problem.n**-0.5)
-    if isinstance(state, Solves) and (solver := state.column_solver(CONTRACTION, quiet)).is_certified:
-        norm, v = _weakest(solver.applied, matrix)
+    if inverse := state.rough_inverse(quiet):
+        norm, v = _weakest(inverse, matrix)
         blur = blur_of(problem, matrix, context, v)
     if (change := norm * blur.shift / 2) < 1:
         return found._replace(change=change) if is_coarse else found

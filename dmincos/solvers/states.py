@@ -24,7 +24,7 @@ from dmincos.pickles import Plain
 from dmincos.problem.posed import Problem
 from dmincos.runners.base import Held
 from dmincos.solvers.answers import Answer, Dropped, Fitted, Inverse
-from dmincos.solvers.columns import ColumnSolver
+from dmincos.solvers.columns import CONTRACTION, ColumnSolver
 from dmincos.solvers.diagnosis import limit_of_float64
 from dmincos.solvers.inversion import Rehearsal
 from dmincos.solvers.plans import Obstacle
@@ -75,6 +75,10 @@ class State(ABC):
         """About an upper bound on ‖(S·A·S)⁻¹‖₂ that takes next to no work, once the state has given that answer."""
         return answer.inverse_norm
 
+    def rough_inverse(self, context: Context) -> Callable[[np.ndarray], np.ndarray] | None:
+        """A product with the inverse, for a few columns and with no bound; or None if there is none to be trusted."""
+        return None
+
     def explain_stall(self, reached: float) -> str:
         """Why the error stays at that figure, if this is known. With a factor, only float64 can be to blame."""
         return limit_of_float64(reached, self.problem.matrix.at_hand.skew) if self.factored else ""
@@ -121,6 +125,9 @@ class Solves(State):
     @abstractmethod
     def column_solver(self, target: float, context: Context) -> ColumnSolver:
         """A means to solve for any columns. An iterative one aims at a residual ‖I − A·X‖ of `target`."""
+
+    def rough_inverse(self, context: Context) -> Callable[[np.ndarray], np.ndarray] | None:
+        return solver.applied if (solver := self.column_solver(CONTRACTION, context)).is_certified else None
 
     def announce_columns(self, count: int, context: Context) -> None:
         """Warn if solving for so many columns is slow, where the state was chosen to select instead."""

@@ -7,7 +7,7 @@ only the rounding of that subtraction is an error.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -37,16 +37,18 @@ class Projection(NamedTuple):
         return projected
 
 
-def why_not_projected(matrix: Operator, context: Context) -> str:
-    """Why the matrix cannot be made dense, or nothing if it can."""
+def why_not_projected(matrix: Operator, source: Any, context: Context) -> str:
+    """Why the matrix, which the caller gave as `source`, cannot be made dense; or nothing if it can."""
     if not matrix.has_entries:
         return "a LinearOperator has no entries to project"
     if matrix.is_dense:
         return ""
-    size, widest = _COPIES * 8 * matrix.n**2, context.limits.widest_projection
-    if matrix.n <= widest and size < context.runner.driver_memory():
-        return ""
-    return f"projecting it would fill it in, which takes {format_bytes(size)}; pass it as a dense array if that fits"
+    size, free = _COPIES * 8 * matrix.n**2, context.runner.driver_memory()
+    reason = f"projecting it would fill it in, which takes {format_bytes(size)}"
+    if size >= free:
+        return f"{reason}, and {format_bytes(free)} of memory is available"
+    is_meant_sparse = sp.issparse(source) and matrix.n > context.limits.widest_projection
+    return f"{reason}; to allow that, pass it as a dense array" if is_meant_sparse else ""
 
 
 def units_for(matrix: Operator) -> np.ndarray:

@@ -103,7 +103,7 @@ class Search:
 
     def _projected(self, rows: sp.csr_array, fault: Obstacle | None) -> State:
         """The state for a matrix that is not semidefinite. Without a `fault`, the factor at hand will show it."""
-        if why := why_not_projected(self.matrix, self.context):
+        if why := why_not_projected(self.matrix, self.problem.matrix.source, self.context):
             if fault is None:
                 assert isinstance(self.inner, Solves)
                 fault = self.inner.column_solver(CONTRACTION, self.context).obstacle()

@@ -129,6 +129,10 @@ class DenseQR(Inverts, Selects, SolvesDirectly, Determines, Fits, Roots):
     def inverse_norm_behind(self, answer: Answer[Any], context: Context) -> float:
         return self.inverse_norm()
 
+    def rough_inverse(self, context: Context) -> Callable[[np.ndarray], np.ndarray]:
+        root = self.inverse_r.triangle()
+        return lambda block: root @ (root.T @ block)
+
     def root(self, rtol: float, context: Context) -> Answer[Root | None]:
         root = None if self.obstacle.name else Root(self._sweep(context), InverseRSystem.solve_upper)
         return Answer.within(root, 2 * self.inverse_r.bound, rtol, iterations=1)  # as much again for applying T

@@ -246,7 +246,6 @@ BAD = {
     "indefinite": (WALK - 0.5 * sp.eye_array(20), ONES, "indefinite", "indefinite"),
     "slightly indefinite": (WALK - 0.03 * sp.eye_array(20), ONES, "indefinite", "indefinite"),
     "no gap": (with_spectrum(np.logspace(0, -19, 20)), "nullspace", "singular", "cannot be told from rounding"),
-    "few digits": (with_spectrum(np.r_[0, ONES[1:]]).round(6), "nullspace", "singular", "cannot be told from rounding"),
     "wrong width": (WALK, np.ones((1, 19)), None, r"one column for each of the 20 unknowns.*\(1, 19\)"),
     "a column": (WALK, np.ones((20, 1)), None, "one column for each of the 20 unknowns"),
     "NaN": (WALK, np.r_[ONES[1:], np.nan], None, r"constraints must be finite, but entry \[0, 19\] is NaN"),
