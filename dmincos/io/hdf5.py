@@ -69,11 +69,8 @@ def _variables(group: Any, prefix: str, request: Request, *, is_matlab: bool) ->
             yield name, shape, partial(_sparse, node, "data ir jc", shape, name, request, is_by_columns=True)
         elif kind[:3] in ("csr", "csc"):  # as AnnData and h5sparse write them
             shape = tuple(map(int, node.attrs["shape" if "shape" in node.attrs else "h5sparse_shape"]))
-            yield (
-                name,
-                shape,
-                partial(_sparse, node, "data indices indptr", shape, name, request, is_by_columns="csc" in kind),
-            )
+            is_csc = "csc" in kind
+            yield name, shape, partial(_sparse, node, "data indices indptr", shape, name, request, is_by_columns=is_csc)
         elif isinstance(node, h5py.Group):
             if (kind == "struct" or not is_matlab) and name.count("." if is_matlab else "/") < DEEPEST:
                 yield from _variables(node, name + ("." if is_matlab else "/"), request, is_matlab=is_matlab)

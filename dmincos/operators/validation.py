@@ -153,11 +153,10 @@ def require_symmetric(matrix: Any, tolerance: float) -> float:
     except InputError:
         for side, other in (("lower", sp.triu(matrix, 1)), ("upper", sp.tril(matrix, -1))):
             if not other.count_nonzero():
+                for_table = "; for a table, pass --layout lower" if side == "lower" else ""
                 raise InputError(
                     f"A is not symmetric: it holds only its {side} triangle. Mirror it; if it comes from a "
-                    "Matrix Market file, change 'general' to 'symmetric' in the first line"
-                    + "; for a table, pass --layout lower"
-                    * (side == "lower")
+                    f"Matrix Market file, change 'general' to 'symmetric' in the first line{for_table}"
                 ) from None
         raise
 

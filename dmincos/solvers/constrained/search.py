@@ -38,9 +38,8 @@ from dmincos.solvers.states import Failed, HasFactor, Solves, State
 
 _NOISE = 1e-25  # of a null vector's grounded entry, below which an entry is only rounding
 _NULL_VECTOR_ERROR = 1e-26  # so that it is below the noise
-_FLOAT64_MARGIN = (
-    10  # someone who asks for a null space expects one, so it may lie further from zero than a warning needs
-)
+# Someone who asks for a null space expects one, so it may lie further from zero than a warning needs.
+_FLOAT64_MARGIN = 10
 _MOST_OPERATIONS = 1e11  # to make a basis of weak directions orthonormal
 _NOISE_MARGIN, _MOST_NOISE = 30, 1e-3  # for the entries of a rounded null vector that should be zero
 _DEPENDENT = 1e-12  # the most that ‖B·v‖ may be for a null vector, with B's columns at unit length
@@ -96,9 +95,8 @@ class Search:
             return None
         fault = self.inner.obstacle
         if not fault.name and isinstance(self.inner, Solves):
-            fault = self.inner.column_solver(
-                CONTRACTION, self.context.with_own_options(self.context.options)
-            ).obstacle()
+            quiet = self.context.with_own_options(self.context.options)
+            fault = self.inner.column_solver(CONTRACTION, quiet).obstacle()
         return fault if fault.name == INDEFINITE else None
 
     def _projected(self, rows: sp.csr_array, fault: Obstacle | None) -> State:
