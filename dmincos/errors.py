@@ -23,6 +23,7 @@ MEANINGS = {
     SINGULAR: "the matrix is singular to working precision (in least squares: rank-deficient)",
     INDEFINITE: "the matrix is not positive definite",
 }
+OUT_OF_RANGE = "the answer lies beyond the range of float64. Rescale the matrix or the right-hand side"
 
 _PACKAGE = str(Path(__file__).parent)
 

@@ -114,6 +114,10 @@ def require_spare_addresses(size: float = 0) -> None:
         raise MemoryError("too little is left of the process's limit, ulimit -v or -d")
 
 
+def is_short_of_addresses() -> bool:
+    return room_in_resource_limits() < _LARGEST_LIBRARY
+
+
 def within_memory(call: Callable[P, R]) -> Callable[P, R]:
     """The call, with an `InputError` in place of a bare `MemoryError`."""
 
@@ -125,7 +129,7 @@ def within_memory(call: Callable[P, R]) -> Callable[P, R]:
         except InputError:
             raise
         except (MemoryError, ImportError, OSError) as error:
-            if not (isinstance(error, MemoryError) or room_in_resource_limits() < _LARGEST_LIBRARY):
+            if not (isinstance(error, MemoryError) or is_short_of_addresses()):
                 raise
             failure = f" ({error})" if str(error) else ""  # its traceback would keep the call's arrays alive
         raise OutOfMemory(f"out of memory{failure}. Ask for less at a time, or use more memory, or a cluster")

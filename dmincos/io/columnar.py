@@ -7,29 +7,43 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from dmincos.errors import InputError
 from dmincos.io.contents import Contents, Request
 from dmincos.io.text import Bytes, Ids, is_id_name
+from dmincos.memory_limits import require_spare_addresses
 
 MAGIC = b"PAR1", b"ARROW1", b"FEA1"
+_COPIES, _LIBRARIES = 4, 1.5e8  # of a table while it is read; and the bytes that Arrow's readers map
 
 
 def table_of(data: Bytes, request: Request) -> Any:
-    """The file's table, with any index that pandas stored as its first column, unnamed if it was."""
+    """The file's table. An index of pandas's becomes an unnamed first column, with any levels joined by colons."""
+    require_spare_addresses(_LIBRARIES)  # Arrow ends the process if some allocations fail
     import pyarrow.feather
     import pyarrow.parquet
 
     if data[:4] == b"PAR1":
         file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
-        request.allow(8 * file.metadata.num_rows * file.metadata.num_columns, "the table")
-        table = file.read()
+        request.allow(size := 8 * file.metadata.num_rows * file.metadata.num_columns, "the table")
+        require_spare_addresses(_COPIES * size)
+        table = file.read(use_threads=False)
     else:
-        table = pyarrow.feather.read_table(pa.BufferReader(data))
+        require_spare_addresses(_COPIES * len(data))
+        table = pyarrow.feather.read_table(pa.BufferReader(data), use_threads=False)
         request.allow(8 * table.num_rows * table.num_columns, "the table")
-    index = [each for each in (table.schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(each, str)]
-    table = table.select([*index, *(k for k, name in enumerate(table.column_names) if name not in index)])
-    return table.rename_columns(["" if name in index[:1] and not index[1:] else name for name in table.column_names])
+    levels = (table.schema.pandas_metadata or {}).get("index_columns", ())
+    if ranges := [range(each["start"], each["stop"], each["step"]) for each in levels if isinstance(each, dict)]:
+        is_own = ranges[0] != range(table.num_rows) and len(ranges[0]) == table.num_rows
+        return table.add_column(0, "", pa.array(ranges[0])) if is_own else table
+    if not (index := [table[name] for name in levels if name in table.column_names]):
+        return table
+    rest = table.drop_columns(levels)
+    if len(index) == 2 and rest.num_columns == 1 and (request.wants_square or request.layout):  # stacked triplets
+        return rest.add_column(0, "column", index[1]).add_column(0, "row", index[0])
+    joined = pc.binary_join_element_wise(*(each.cast(pa.string()) for each in index), ":") if index[1:] else index[0]
+    return rest.add_column(0, "", joined)
 
 
 def as_text(table: Any) -> bytes:

@@ -16,7 +16,9 @@ logger = logging.getLogger("dmincos")
 
 _MOST_TITLES = 100
 # What tells a sentence from a list of names.
-_PROSE = re.compile(r"(?i)[.:!?]( |$)|(^| )(and|by|data|for|from|is|matrix|of|on|table|the|to|with|\w{4,}ed)( |$)")
+_PROSE = re.compile(
+    r"(?i)[.:!?]( |$)|(^| )(and|by|data|for|from|is|matrix|of|on|table|the|to|units?|with|\w{4,}ed)( |$)"
+)
 
 
 def read(content: str, request: Request) -> Contents:

@@ -27,12 +27,14 @@ from dmincos.io.layouts.body import Body
 from dmincos.io.records import Records
 from dmincos.io.stores.result import partial_folder
 from dmincos.io.text import Bytes
+from dmincos.memory_limits import is_short_of_addresses
 from dmincos.operators.validation import require_real
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
 _LEAST_LIMIT, _EXPANSION = 256_000_000, 100
 _START = 2**16  # bytes, by which a text's format is judged
+_PICK_BESIDE = "save one by itself, or pick a right-hand side with --rhs-variable"
 _MATRIX_SUFFIX = re.compile(r"\.(mtx|mm|rb|hb|[rip][suzr]a|mat|npy|npz|csv|tsv)(\.(gz|bz2|xz))?$", re.IGNORECASE)
 
 
@@ -47,6 +49,8 @@ def explained(path: Path) -> Iterator[None]:
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except Exception as error:  # decompressors, NumPy and HDF5 signal damage with exceptions of every kind
+        if is_short_of_addresses():  # and so do threads that cannot start, and libraries that cannot load
+            raise OutOfMemory(f"{path} cannot be read within the process's limit on memory ({error})") from None
         raise InputError(f"{path} is damaged or truncated ({type(error).__name__}: {error})") from error
 
 
@@ -68,6 +72,7 @@ class MatrixFile:
         Request(1, **hints)  # checks them, before the file is blamed for anything
         self.path = expanded(path)
         self._limit = max_bytes
+        self._is_beside = hints.get("is_beside", False)
         with explained(self.path):
             self.contents = self._open(max_bytes, hints)
             if hints.get("layout") not in (None, "table") and not self.contents.reading:
@@ -113,7 +118,8 @@ class MatrixFile:
             raise InputError("the file holds no numeric matrix")
         if variable is None:
             if not contents.main and len(contents.arrays) > 1:
-                raise InputError(f"the file holds several variables ({names}); pick one with --variable (variable=)")
+                advice = _PICK_BESIDE if self._is_beside else "pick one with --variable (variable=)"
+                raise InputError(f"the file holds several variables ({names}); {advice}")
             return contents.main or next(iter(contents.arrays))
         for name in (
             variable,

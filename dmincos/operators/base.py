@@ -15,13 +15,14 @@ from dmincos.factors.base import Analysis
 from dmincos.factors.dense import DenseAnalysis
 from dmincos.factors.pattern import Pattern
 from dmincos.kernels.precise.splitting import Double, product_error
-from dmincos.operators.precision import FLOAT64, Blur, Precision, precisions_of, sample_of
+from dmincos.operators.precision import FLOAT64, Blur, Precision, is_varied, precisions_of, sample_of
 from dmincos.steps import ROUNDOFF
 
 WORKING_PRECISION = 100  # times a change in the last digits: what the arithmetic that made a matrix may have done to it
 
 _SAFE_RANGE = 1e270
 _SUMMING = 32  # roundings for each entry of a row, which a centring that sums the row may leave in one direction
+_TEN_DEVIATIONS = 4  # of vᵀE·v, for a unit vector and a symmetric E of errors that are uniform over one unit
 _MOST_BLUR = 0.05  # beyond this, the entries are more likely to be exact than the matrix to be meaningless
 
 
@@ -140,7 +141,11 @@ class Operator(ABC):
             else:
                 weights = np.where(self.diagonal > 0, 1 / self._sizes(), 0)
                 weight = weights.max() if direction is None else weights @ np.square(direction)
-                shift = 2 * precision.absolute * math.sqrt(self._sample()[1]) * weight
+                sample, terms = self._sample()
+                shift = 2 * precision.absolute * math.sqrt(terms) * weight
+                if direction is not None and is_varied(sample) and is_varied(sample_of(self.diagonal)):
+                    spread = min(weight, math.sqrt(terms) * np.linalg.norm(weights * np.square(direction)))
+                    shift = min(shift, 2 * _TEN_DEVIATIONS * precision.absolute * spread)
             found.append(Blur(float(shift), precision.words, is_float64=precision == FLOAT64))
         return max(each for each in found if each.shift < _MOST_BLUR)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 import sys
 from typing import Any, NamedTuple
 
@@ -11,6 +12,8 @@ import numpy as np
 from dmincos.errors import InputError, warn_caller
 from dmincos.io.text import Ids, as_written, is_default_header, is_numbering
 from dmincos.problem.tables import Labelled, Pair, is_pair, is_pandas
+
+_WHOLE = re.compile(r"[0-9]{1,15}(\.0)?")
 
 
 class Axis(NamedTuple):
@@ -48,11 +51,11 @@ class Axis(NamedTuple):
         return self if (shown := self.shown()) is None else self._replace(labels=shown[order])
 
     def _numbers(self) -> np.ndarray | None:
-        """The labels, if they are whole numbers or a file's text for them."""
+        """The labels, if they are whole numbers in any form."""
         if self.labels is None or self.labels.dtype.kind in "iu":
             return self.labels
-        is_digits = self.is_from_file and all(name.isdecimal() and len(name) < 18 for name in self.labels.tolist())
-        return self.labels.astype(np.int64) if is_digits else None
+        is_digits = self.labels.dtype.kind in "OUf" and all(map(_WHOLE.fullmatch, map(str, self.labels.tolist())))
+        return self.labels.astype(float).astype(np.int64) if is_digits else None
 
     def is_numbering_of(self, other: Axis) -> bool:
         """Whether this is a file's numbering, and the other's IDs, which are text, are those numbers."""

@@ -11,6 +11,7 @@ import numpy as np
 from dmincos.bounds.columns import underflow
 from dmincos.bounds.fits import LEAST_FIT_TOLERANCE, distortion_errors, estimate_errors, sizes_of_estimates
 from dmincos.context import Context
+from dmincos.errors import DIVERGED, OUT_OF_RANGE
 from dmincos.kernels.precise import fitting
 from dmincos.operators.base import Operator
 from dmincos.problem.labels import Axis
@@ -131,6 +132,8 @@ class Estimates(Query[Fitted]):
         x, norms = self.in_callers_units(answer.value)
         lost = float(underflow(abs(x).max(axis=0), answer.value.x.any(axis=0), len(x)).max())
         answer.bound, answer.numbers = answer.bound + 2 * ROUNDOFF + lost, (x, norms, lost)
+        if lost > self.rtol:
+            answer.obstacle = Obstacle(DIVERGED, OUT_OF_RANGE)
         return answer
 
     def in_callers_units(self, fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:

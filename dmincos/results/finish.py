@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmincos.accuracy import Accuracy
-from dmincos.errors import DIVERGED, INDEFINITE, SINGULAR, STALLED, ConvergenceError, warn_caller
+from dmincos.errors import DIVERGED, INDEFINITE, OUT_OF_RANGE, SINGULAR, STALLED, ConvergenceError, warn_caller
 from dmincos.problem.posed import DataSensitivity, Problem
 from dmincos.queries.base import Query
 from dmincos.results.labelling import Labelling
@@ -25,7 +25,6 @@ from dmincos.solvers.states import State
 logger = logging.getLogger("dmincos")
 
 CONVERGED = "converged"
-_OVERFLOW = "the answer lies beyond the range of float64. Rescale the matrix or the right-hand side"
 
 
 class Ending(NamedTuple):
@@ -131,16 +130,16 @@ def _verdict(state: State, answer: Answer[Any], rtol: float) -> tuple[str, str]:
     """The status and its cause."""
     obstacle = state.obstacle if state.obstacle.name else answer.obstacle
     if not state.obstacle.name and answer.meets(rtol):
-        return (CONVERGED, "") if answer.is_finite else (DIVERGED, _OVERFLOW)
+        return (CONVERGED, "") if answer.is_finite else (DIVERGED, OUT_OF_RANGE)
     if obstacle.name:
         return failure_name(obstacle, gram=state.problem.gram), obstacle.cause
     return STALLED, obstacle.cause or state.explain_stall(answer.reached if answer.reached > rtol else math.inf)
 
 
-def require_finite(values: np.ndarray) -> np.ndarray:
-    """The values, unless they have overflowed. A bare array that is made from a result has no status to say so."""
-    if not np.isfinite(values).all():
-        raise ConvergenceError(DIVERGED, None, _OVERFLOW)
+def require_in_range(values: np.ndarray, *, is_nonzero: Any = False) -> np.ndarray:
+    """The values, unless they have left float64's range. A bare array has no status to say so."""
+    if not np.isfinite(values).all() or (is_nonzero & (abs(values) < np.finfo(float).tiny)).any():
+        raise ConvergenceError(DIVERGED, None, OUT_OF_RANGE)
     return values
 
 

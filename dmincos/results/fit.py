@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from dmincos.caching import cached_property
 from dmincos.context import Context
-from dmincos.errors import ConvergenceError, InputError, printable
+from dmincos.errors import ClusterError, ConvergenceError, InputError, printable
 from dmincos.memory_limits import within_memory
 from dmincos.options import NAMES, Options
 from dmincos.pickles import Plain
@@ -23,11 +23,12 @@ from dmincos.queries.determinant import LogDeterminant
 from dmincos.queries.diagonal import Diagonal
 from dmincos.queries.estimates import Estimates
 from dmincos.queries.whole import Whole
-from dmincos.results.finish import Ending, Judged, Result, finish, require_finite
+from dmincos.results.finish import Ending, Judged, Result, finish, require_in_range
 from dmincos.results.inverse import InverseResult
 from dmincos.results.labelling import pandas
 from dmincos.results.parts import DiagonalResult
 from dmincos.results.prepared import Prepared
+from dmincos.runners.lifetime import require_open
 from dmincos.solvers.answers import Answer, Fitted
 from dmincos.solvers.choosing import choose
 from dmincos.solvers.mincos.methods import METHODS
@@ -142,7 +143,8 @@ class LeastSquaresResult(Judged, Prepared):
             choose(self._problem, query.need, query.context, self._state), query, DiagonalResult
         ).diagonal
         with np.errstate(over="ignore"):
-            return require_finite(np.multiply.outer(np.sqrt(variances), sigma))
+            errors = np.multiply.outer(np.sqrt(variances), sigma)
+        return require_in_range(errors, is_nonzero=np.multiply.outer(variances > 0, np.not_equal(sigma, 0)))
 
     @cached_property
     @within_memory
@@ -152,6 +154,7 @@ class LeastSquaresResult(Judged, Prepared):
         if null_vectors is None or not null_vectors.shape[0] or problem.matrix.ridge:
             return np.ones(problem.n, bool)
         if not isinstance(problem.constraints, str):  # given rows need not be null vectors
+            require_open(problem.matrix.source)
             query = LogDeterminant(Problem(problem.matrix, NULL_SPACE), self._context(factor="auto"))
             null_vectors = finish(choose(query.problem, query.need, query.context), query, _NullVectors).rows
         sizes = abs(null_vectors.multiply(1 / problem.matrix.operator.s)).tocsr()
@@ -162,7 +165,7 @@ class LeastSquaresResult(Judged, Prepared):
         """`is_identified` for a table; or None if all are, or if that cannot be told or would take a search."""
         needs_search = sp.issparse(self._problem.constraints) and "is_identified" not in vars(self)
         if self.converged and (may_search or not needs_search):
-            with suppress(ConvergenceError, InputError):
+            with suppress(ConvergenceError, InputError, ClusterError):
                 return None if self.is_identified.all() else self.is_identified
         return None
 
@@ -171,6 +174,9 @@ class LeastSquaresResult(Judged, Prepared):
         """σ²·(BᵀWB + damp²·I)⁻¹, on the subspace of any constraints: n × n, or k × n × n."""
         sigma = np.asarray(self.sigma)[..., None, None]
         problem, context, s = self._problem, self._context(), np.ones(len(self.x))
+        with np.errstate(over="ignore"):  # but for constraints, no variance is under a quarter of this
+            least = np.square(sigma * problem.matrix.operator.s.min())
+        require_in_range(least, is_nonzero=sigma != 0)
         if not self._state and self.constraints is None:
             # The iterative solver certifies in the Frobenius norm, which large variances would dominate.
             matrix, context = problem.matrix, self._context(factor=False)

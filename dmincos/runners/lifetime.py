@@ -7,7 +7,7 @@ from typing import Any
 
 import dask.array as da
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from distributed import Future
+from distributed import Future, futures_of
 
 from dmincos.errors import ClusterError
 
@@ -37,6 +37,13 @@ class _WhileOpen(Mapping[Any, Any]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, (self._open(),)
+
+
+def require_open(source: Any) -> None:
+    """Raise if the source is a dask array whose blocks were on workers that are gone."""
+    futures = futures_of(source) if isinstance(source, da.Array) else []
+    if any(each.client.status in ("closing", "closed") for each in futures):
+        raise ClusterError("the matrix was on the workers, and their client has closed. Ask while the client is open")
 
 
 def while_open(array: da.Array, client: Any) -> da.Array:

@@ -34,13 +34,20 @@ class Subject(NamedTuple):
     takes_constraints: bool
     has_entries: bool
     may_factor: bool  # as far as the options go
+    has_searched: bool  # for a null space
 
     @classmethod
     def of(cls, problem: Problem, context: Context, need: Need | None = None) -> Subject:
         options, has_entries = context.options, not is_linear_operator(problem.matrix.source)
         takes_constraints = options.x0 is None and (need is None or need.takes_constraints)
         names, may_factor = problem.labels.names(), options.factor is not False
-        return cls(problem.gram, names, context.rtol, takes_constraints, has_entries, may_factor)
+        has_searched = isinstance(problem.constraints, str)
+        return cls(problem.gram, names, context.rtol, takes_constraints, has_entries, may_factor, has_searched)
+
+    @property
+    def may_search(self) -> bool:
+        """Whether asking for the null space would be new, and could find any that is clear."""
+        return self.has_entries and self.may_factor and not self.has_searched
 
     def or_constrain(self, remedy: str, *, is_clear: bool = True, is_obvious: bool = False) -> str:
         """Advice for a singular matrix: constraints, where the call takes them, or else the `remedy`.
@@ -49,7 +56,7 @@ class Subject(NamedTuple):
         """
         if not self.takes_constraints:
             return remedy[0].upper() + remedy[1:]
-        can_be_found = is_obvious or (is_clear and self.has_entries and self.may_factor)
+        can_be_found = is_obvious or (is_clear and self.may_search)
         which = "constraints='nullspace' or constraints of your own" if can_be_found else "constraints that rule it out"
         return f"If that is meant, pass {which}. Otherwise {remedy}"
 
@@ -114,16 +121,18 @@ def from_diagonal(matrix: Operator, subject: Subject) -> Obstacle:
     return Obstacle(SINGULAR, f"the matrix is singular: its diagonal is zero at {where}. {advice}")
 
 
-def _rows_sum_to_zero(matrix: Operator) -> bool:
-    sums = matrix.s * matrix.multiply(np.ones((matrix.n, 1)))[:, 0]
-    return bool(np.linalg.norm(sums) <= 4 * matrix.rounding.last_digits * np.linalg.norm(1 / matrix.s))
+def _is_laplacian(matrix: Operator) -> bool:
+    """Whether its rows sum to zero, and its middle one has no positive link. Its null vectors are then constants."""
+    sums, row = matrix.multiply(np.column_stack([np.ones(matrix.n), np.arange(matrix.n) == matrix.n // 2])).T
+    is_level = np.linalg.norm(matrix.s * sums) <= 4 * matrix.rounding.last_digits * np.linalg.norm(1 / matrix.s)
+    return bool(is_level and np.count_nonzero(row > 0) <= 1)
 
 
 def unexplained(status: str, problem: Problem, subject: Subject, *, factored: bool) -> str:
     """The cause and the advice for a failure of which only the status is known."""
     if status == SINGULAR:
         remedy = "remove the dependent unknowns, or add a small multiple of the identity (damp= in least squares)"
-        is_obvious = subject.takes_constraints and _rows_sum_to_zero(problem.matrix.at_hand)
+        is_obvious = subject.takes_constraints and _is_laplacian(problem.matrix.at_hand)
         return f"{MEANINGS[status]}. {subject.or_constrain(remedy, is_obvious=is_obvious)}"
     or_factor = "" if factored else subject.or_factor()
     advice = {
@@ -161,7 +170,7 @@ def named_singular(
     matrix: Operator, subject: Subject, sizes: np.ndarray, blur: Blur, nullity: float, *, is_clear: bool = True
 ) -> Obstacle:
     """The fault of a matrix that is singular to within that `blur`, and whose null vectors have these `sizes`."""
-    null_space = {"is_clear": is_clear, "is_obvious": not subject.may_factor and _rows_sum_to_zero(matrix)}
+    null_space = {"is_clear": is_clear, "is_obvious": not subject.may_factor and _is_laplacian(matrix)}
     if subject.gram:
         found = subject.dependence(sizes, **null_space)  # type: ignore[arg-type]
         return found._replace(cause=f"{found.cause}. This was seen in BᵀB, which has half of B's digits")

@@ -11,12 +11,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from dmincos.context import Context
 from dmincos.kernels.arrays import squares
 from dmincos.operators.base import Operator
-from dmincos.operators.precision import FLOAT64, Blur, precisions_of, sample_of
+from dmincos.operators.column_precision import blur_of_gram
+from dmincos.operators.precision import SAMPLED, Blur
 from dmincos.operators.preconditioned import FactorSystem
 from dmincos.operators.validation import is_dask, is_linear_operator
 from dmincos.problem.posed import DataSensitivity, Problem
@@ -24,34 +24,23 @@ from dmincos.solvers.answers import Answer
 from dmincos.solvers.diagnosis import Subject, named_singular
 from dmincos.solvers.states import HasFactor, State
 from dmincos.solvers.work import Need
-from dmincos.steps import ROUNDOFF
 
 _ITERATIONS = 3  # of inverse iteration, which find an eigenvalue that stands apart to many digits
 _PROBES = 8
 _SUSPECT_GRAM = 1e5  # the norm of (BᵀB)⁻¹ below which not even four digits of B could leave it singular
+_MOST_FETCHED = 100_000  # entries of a dask B
 _NEAR, _FAR = 3, 300  # times the blur: a null space is clear if no eigenvalue lies between them
 
 
-def _entries_of(tall: Any, context: Context) -> np.ndarray:
-    block = context.runner.compute(tall.blocks[0, 0])[0] if is_dask(tall) else tall
-    if sp.issparse(block):
-        return sample_of(block.data if block.format in ("csr", "csc", "coo") else block.tocoo().data)
-    return np.asarray(block)[:: max(1, len(block) // 16)][:, :: max(1, block.shape[1] // 16)].ravel()
-
-
-def blur_of(problem: Problem, matrix: Operator, context: Context, direction: np.ndarray | None = None) -> Blur:
-    """As `Operator.blur`, for this form of the problem's matrix. That of BᵀB is the square of B's own."""
+def blur_of(problem: Problem, matrix: Operator, context: Context) -> Blur:
+    """As `Operator.blur`, for this form of the problem's matrix."""
     if not problem.gram:
-        return matrix.blur(direction)
-    if is_linear_operator(problem.matrix.source):
+        return matrix.blur()
+    if is_linear_operator(tall := problem.matrix.source):
         return Blur()
-    sample, width = _entries_of(problem.matrix.source, context).astype(float), matrix.rounding.last_digits / ROUNDOFF
-    found = [Blur()]
-    for precision in precisions_of(sample, is_dense=False):
-        if precision != FLOAT64:
-            usual = np.median(abs(sample[sample != np.rint(sample)]))
-            found.append(Blur(float(width * (precision.relative + precision.absolute / usual) ** 2), precision.words))
-    return max(found)
+    if is_dask(tall):
+        (tall,) = context.runner.compute(tall[: min(tall.chunks[0][0], _MOST_FETCHED // problem.n + SAMPLED)])
+    return blur_of_gram(tall)
 
 
 def has_clear_null_space(system: FactorSystem, shift: float) -> bool:
@@ -64,16 +53,16 @@ def has_clear_null_space(system: FactorSystem, shift: float) -> bool:
         for _ in range(2):
             block = scale * root * shifted.precondition(root * block)
         counts.append(squares(block).mean())
-    return bool(counts[1] - counts[0] < 0.5 + 0.1 * counts[1])
+    return bool(counts[1] - counts[0] < 0.4 + 0.1 * math.sqrt(counts[1]))
 
 
-def _weakest(apply: Callable[[np.ndarray], np.ndarray], matrix: Operator) -> tuple[float, np.ndarray]:
-    """The largest eigenvalue of the inverse for a unit diagonal, from below, and its unit vector."""
-    root, v = np.sqrt(matrix.diagonal)[:, None], np.random.default_rng(0).standard_normal((matrix.n, 1))
+def _weakest(inverse: Callable[[np.ndarray], np.ndarray], matrix: Operator, shares: Any) -> tuple[float, np.ndarray]:
+    """The largest eigenvalue of A⁻¹·diag(shares), from below, and its unit vector; with A scaled to a unit diagonal."""
+    root, v = np.sqrt(matrix.diagonal), np.random.default_rng(0).standard_normal(matrix.n)
     with np.errstate(all="ignore"):
         for _ in range(_ITERATIONS):
-            v = root * apply(root * (v / np.linalg.norm(v)))
-        return float(np.nan_to_num(norm := np.linalg.norm(v))), v[:, 0] / norm
+            v = root * inverse((root * shares * v / np.sqrt(v @ (shares * v)))[:, None])[:, 0]
+        return float(np.nan_to_num(np.sqrt(v @ (shares * v)))), v / np.linalg.norm(v)
 
 
 def _warning(state: State, subject: Subject, blur: Blur, v: np.ndarray, context: Context) -> str:
@@ -101,8 +90,8 @@ def data_sensitivity(state: State, answer: Answer[Any], need: Need, context: Con
         return found
     quiet, v = context.with_own_options(context.options), np.full(problem.n, problem.n**-0.5)
     if inverse := state.rough_inverse(quiet):
-        norm, v = _weakest(inverse, matrix)
-        blur = blur_of(problem, matrix, context, v)
+        norm, v = _weakest(inverse, matrix, blur.shares)
+        blur = blur if problem.gram else matrix.blur(v)
     if (change := norm * blur.shift / 2) < 1:
         return found._replace(change=change) if is_coarse else found
     cause = _warning(state, Subject.of(problem, context, need), blur, v, quiet)

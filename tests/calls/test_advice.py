@@ -34,6 +34,8 @@ MATRICES = {
     "rounded correlations": SAVED["6 digits"](correlations(30, 12)),
     "no gap": with_spectrum(np.logspace(0, -19, 30)),
     "no gap, rounded": with_spectrum(np.logspace(0, -9, 30)).round(7),
+    "Hilbert": scipy.linalg.hilbert(30),
+    "a Gaussian kernel": np.exp(-np.square(np.subtract.outer(*[np.linspace(0, 3, 30)] * 2))),
     "ill-conditioned": with_spectrum(np.logspace(0, -13, 30)),
     "a variogram": variogram(30)[0],
     "missing genotypes": relationships(30, missing=0.05) - 1e-3,
@@ -100,7 +102,7 @@ def test_the_advice_of_every_call(name):
             after = refusal(call, *again)
             where = f"{kind}, {form.__name__}, {options}: {error} Then, after {advice}: {after}"
             assert not isinstance(after, InputError) and (not after or reason(after) != reason(error)), where
-            assert not (advice == "nullspace" and "null space cannot be told" in str(after)), where
+            assert not (advice == "nullspace" and re.search("cannot be told|cannot find", str(after))), where
             followed.add(advice)
     assert "nullspace" in followed if name not in ("preconditioner", "sparse_inverse") else followed <= {"ridge"}
 

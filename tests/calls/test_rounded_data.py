@@ -45,6 +45,10 @@ def test_every_call_says_that_rounded_singular_data_is_singular(saved):
     assert endings == {True, False}, "both signs must occur"
 
 
+def springs(k):
+    return sp.diags_array([-k[1:-1], k[1:] + k[:-1], -k[1:-1]], offsets=[-1, 0, 1], dtype=float)
+
+
 def just_definite():
     saved = (relationships(seed=seed).astype(np.float32) for seed in range(20))
     return next(A for A in saved if np.linalg.eigvalsh(A.astype(float))[0] > 0)
@@ -82,11 +86,49 @@ def test_large_numbers_that_rounding_made_whole(saved):
         assert "singular to the precision of the data" in told(dmincos.inverse_diagonal, A)[0]
 
 
-def test_a_design_with_a_rounded_sum_among_its_columns():
-    x = np.random.default_rng(0).random((200, 2))
-    for saved in SAVED["float32"], SAVED["5 decimals"]:
-        B = saved(np.column_stack([x, x.sum(axis=1), np.ones(200)]))
-        assert "a combination of columns 0, 1, 2 is zero" in told(dmincos.lstsq, B, x[:, 0] ** 2)[0]
+def few_values():
+    """Singular matrices with only two or three different entries."""
+    roots = np.sqrt((Q := grid(8).toarray()).diagonal())
+    x = np.random.default_rng(3).standard_normal((50, 2))
+    return Q / np.outer(roots, roots), np.eye(37) - 1 / 37, np.corrcoef([*x.T, x.sum(axis=1)])
+
+
+@pytest.mark.parametrize("saved", ["float32", "6 digits"])
+def test_one_long_value_shows_the_precision(saved):
+    for A in few_values():
+        assert "singular" in told(dmincos.inverse_diagonal, stored := SAVED[saved]((A + A.T) / 2))[0]
+        found = dmincos.inverse_diagonal(stored, constraints="nullspace").diagonal
+        np.testing.assert_allclose(found, np.linalg.pinv(A, 1e-10).diagonal(), rtol=1e-4)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array, lambda B: da.from_array(B, (70, 3))])
+@pytest.mark.parametrize("saved", SAVED)
+@pytest.mark.parametrize("size", [1, 5e8])
+def test_a_design_with_a_rounded_sum_beside_precise_columns(form, saved, size):
+    x, y = (rng := np.random.default_rng(0)).random((200, 2)) * size, rng.random(200)
+    others = np.column_stack([np.ones(200), np.log(rng.integers(20, 60, 200)), rng.lognormal(8, 1, 200).round(2)])
+    B = form(np.hstack([SAVED[saved](np.column_stack([x, x.sum(axis=1)])), others]))
+    assert "a combination of columns 0, 1, 2 is zero" in told(dmincos.lstsq, B, y)[0]
+    fit = dmincos.lstsq(B, y, constraints="nullspace")
+    assert fit.is_identified.tolist() == [False] * 3 + [True] * 3
+    np.testing.assert_allclose(fit.x[3:], np.linalg.lstsq(np.hstack([x / size, others]), y)[0][2:], rtol=1e-3)
+
+
+@pytest.mark.parametrize("form", [np.asarray, lambda B: da.from_array(B, (100, 20))])
+def test_exact_columns_that_are_nearly_dependent_are_no_null_space(form):
+    year, coarse = (rng := np.random.default_rng(1)).integers(2000, 2020, 400), rng.random(400).round(3)
+    effects = np.hstack([np.eye(30)[np.arange(400) % 30], np.eye(8)[rng.integers(0, 8, 400)]])
+    for powers in 2, 3:
+        B, y = np.column_stack([coarse, *(year**k for k in range(1, powers + 1)), effects]), (year - 2010.0) ** powers
+        if powers == 2:
+            fit = dmincos.lstsq(form(B), y, constraints="nullspace")
+            assert fit.x[2] == pytest.approx(1) and fit.is_identified[:3].all()
+        else:
+            assert "cannot be told from rounding" in told(dmincos.lstsq, form(B), y, constraints="nullspace")[0]
+
+
+def test_a_ridge_well_above_the_rounding_raises_no_alarm():
+    assert told(dmincos.inverse_diagonal, (relationships(500) + 0.01 * np.eye(500)).round(3)) == ("", True)
 
 
 @pytest.mark.parametrize(
@@ -99,6 +141,7 @@ def test_a_design_with_a_rounded_sum_among_its_columns():
         np.array([[1, 0.9999], [0.9999, 1]]),
         np.minimum.outer(*[np.arange(1, 400) / 16] * 2).astype(np.float32),
         scipy.linalg.invhilbert(8),
+        1000 * springs(np.random.default_rng(0).integers(1, 9999, 1001)),
         scipy.linalg.pascal(14) * 1000,
         1 / np.add.outer(np.arange(1, 8), np.arange(7)),
     ],

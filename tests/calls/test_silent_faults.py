@@ -23,7 +23,17 @@ def test_a_solution_that_underflows_has_not_converged(options, size):
 def test_a_form_or_a_fit_that_underflows_has_not_converged():
     A = 1e200 * gallery.poisson2d(6)
     assert not dmincos.inverse_diagonal(A, 1e-70 * np.ones((1, 36)), check=False).converged
-    assert not dmincos.lstsq(A * 1e-100, np.full(36, 1e-240), check=False).converged
+    assert dmincos.lstsq(A * 1e-100, np.full(36, 1e-240), check=False).status == "diverged"
+    fit = dmincos.lstsq(A * 1e-100, np.ones(36), sigma=1e-220)
+    for underflowing in lambda: fit.stderr, fit.covariance:
+        with pytest.raises(dmincos.ConvergenceError, match="range of float64"):
+            underflowing()
+
+
+@pytest.mark.parametrize("index", [[2.0, 1.0, 0.0], ["2", "1", "0"], pd.Index([2, 1, 0], dtype=object)])
+def test_a_reordered_numbering_of_any_type_is_warned_of(index):
+    with pytest.warns(UserWarning, match="paired by position"):
+        dmincos.solve(pd.DataFrame(np.eye(3)), pd.Series([1.0, 2, 3], index))
 
 
 @pytest.mark.parametrize("kind", [np.int8, np.uint8, np.float32])

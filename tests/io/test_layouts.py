@@ -29,6 +29,7 @@ HABITS = {
     "UTF-16": lambda rows: lines(rows, "\t").encode("utf-16"),
     "a code page": lambda rows: lines(rows, ";").encode("cp1252"),
     "comments": lambda rows: "# kinship, 2 herds\n\n" + lines(rows) + "\n\n# end",
+    "page breaks": lambda rows: lines(rows[:-2]) + "\f" + lines(rows[-2:]),
     "no last newline": lambda rows: lines(rows).rstrip(),
     "gzip": lambda rows: gzip.compress(lines(rows).encode()),
 }

@@ -32,6 +32,7 @@ def abaqus(form):
 
 TEXTS = {
     "chain.covmat": ("# " + lines([NAMES, *A]), NAMES),
+    "units.covmat": ("# " + lines([NAMES]) + "# units a b c d e f\n" + lines(A), NAMES),
     "commas.covmat": ("# from a chain\n# " + ", ".join(NAMES) + "\n" + lines(A), NAMES),
     "tassel.txt": (f"{N}\t\t\t\n" + lines(beside(NAMES), "\t"), NAMES),
     "tassel_ids.txt": (f"##Matrix_Type=Centered_IBS\n{N}\n" + lines(beside(IDS), "\t"), IDS),
@@ -135,6 +136,39 @@ def test_a_columnar_file_keeps_its_precision_and_names_a_gap():
     table.to_parquet("b.parquet")
     with pytest.raises(InputError, match="'y' has a gap, in row 5"):
         read_matrix("b.parquet")
+
+
+@pytest.mark.parametrize(
+    "index, labels",
+    [
+        (pd.RangeIndex(103, 100, -1), ["103", "102", "101"]),
+        (pd.MultiIndex.from_arrays([[1, 1, 2], list("aba")]), ["1:a", "1:b", "2:a"]),
+    ],
+)
+def test_the_index_of_a_columnar_file_holds_labels(index, labels):
+    pd.DataFrame(A[:3, :2], index, ["x", "y"]).to_parquet("b.parquet")
+    values, found = read_matrix("b.parquet", with_labels=True)
+    assert found == labels and (values == A[:3, :2]).all()
+
+
+def test_a_stacked_frame_in_parquet_is_triplets(cli):
+    pd.DataFrame(A, NAMES, NAMES).stack().to_frame("value").to_parquet("k.parquet")
+    require_variances(cli, "k.parquet", NAMES)
+
+
+def test_the_frames_and_series_of_pandas_in_hdf5(cli):
+    """As `to_hdf` lays them out: a frame has a block of columns for each type."""
+    with h5py.File("p.h5", "w") as file:
+        frame, series = file.create_group("B"), file.create_group("y")
+        frame.attrs.update(pandas_type="frame", ndim=2, nblocks=2, encoding="UTF-8")
+        names = np.array(["x", "one", "z"], "S")
+        frame.update(axis0=names, axis1=[7, 5, 6, 8], block0_items=names[::2], block1_items=names[1:2])
+        frame.update(block0_values=A[:4, :2], block1_values=np.ones((4, 1), int))
+        series.attrs.update(pandas_type="series", encoding="UTF-8")
+        series.update({"index": [8, 7, 6, 5], "values": [1.0, 2, 4, 8]})
+    B = np.column_stack([A[:4, 0], np.ones(4), A[:4, 1]])
+    _, labels, found = printed_table(cli("lstsq", "p.h5", "p.h5", "--rhs-variable", "y")[1])
+    assert labels == ["x", "one", "z"] and np.allclose(found[:, 0], np.linalg.lstsq(B, [2, 8, 4, 1])[0])
 
 
 def test_a_fit_from_parquet(cli):

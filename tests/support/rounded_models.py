@@ -33,6 +33,8 @@ def printed(A, form):
 SAVED = {
     "float32": lambda A: A.astype(np.float32),
     "float32, widened": lambda A: A.astype(np.float32).astype(float),
+    "float32, as pandas prints it": lambda A: A.astype(np.float32).astype(str).astype(float),
+    "float32, in 15 digits": lambda A: printed(A.astype(np.float32), "%.15g"),
     "6 digits": lambda A: printed(A, "%.6g"),
     "10 digits": lambda A: printed(A, "%.10g"),
     "5 decimals": lambda A: A.round(5),

@@ -188,12 +188,15 @@ def _regular(shape: Shape, decimal: str, piece: bytes) -> _Piece | None:
     if not (shape.width or shape.skipped + shape.keys == 0):
         return None
     types, is_quoted = ["string"] * ((shape.width or 1) - 1) + ["float64"], b'"' in piece
+    blanks = [blank.encode() for blank in " \t\f" if blank != shape.delimiter and blank.encode() in piece]
+    if is_quoted and any(blank + b'"' in piece for blank in blanks):  # Arrow would keep such a quote
+        return None
     if not (columns := parsing.columns_of(piece, shape.delimiter, types, decimal, quoted=is_quoted)):
         return None
     keys, values = columns[shape.skipped :][: shape.keys], parsing.as_numpy(columns[-1])
     if is_quoted and len(values) != piece.count(b"\n"):  # a quote may have swallowed lines
         return None
-    if is_quoted or any(blank != shape.delimiter and blank.encode() in piece for blank in " \t"):
+    if is_quoted or blanks:
         keys = list(map(parsing.trimmed, keys))
     is_sound = np.isfinite(values).all() and not any(parsing.has_empty(each) for each in keys)
     return _Piece(np.ones(len(values), np.int8), keys, values, []) if is_sound else None

@@ -32,6 +32,7 @@ class Gap(NamedTuple):
 class RoundedNullSpace(NamedTuple):
     rows: sp.csr_array  # orthonormal in unit scale
     components: np.ndarray  # of each row
+    eigenvalues: np.ndarray  # of each row
     gap: Gap
 
 
@@ -78,4 +79,5 @@ def rounded_null_space(
     pointers = np.cumsum([0, *(len(own) for own, _ in parts)])
     entries = np.concatenate([block[own, k] for own, k in parts]), np.concatenate([own for own, _ in parts])
     rows = sp.csr_array((*entries, pointers), (len(parts), matrix.n))
-    return RoundedNullSpace(rows, np.array([components[own[0]] for own, _ in parts]), gap)
+    taken = np.concatenate([each[each <= ordered[cuts[-1]]] for each in values])
+    return RoundedNullSpace(rows, np.array([components[own[0]] for own, _ in parts]), taken, gap)

@@ -12,13 +12,13 @@ import scipy.sparse as sp
 from dmincos.bounds.probing import FEW
 from dmincos.bounds.refinement import Refinement
 from dmincos.errors import INDEFINITE, InputError
-from dmincos.kernels.arrays import power_of_two, squares, unit_columns
-from dmincos.kernels.precise.fitting import weighted
+from dmincos.kernels.arrays import power_of_two, unit_columns
 from dmincos.operators.precision import FLOAT64, Blur
 from dmincos.problem.posed import Problem
 from dmincos.solvers.base import Request
 from dmincos.solvers.columns import CONTRACTION, ColumnSolver
 from dmincos.solvers.constrained import grounding
+from dmincos.solvers.constrained.dependences import measured, refined_on_rows, without_noise
 from dmincos.solvers.constrained.diagnosis import (
     despite_constraints,
     near_dependence,
@@ -26,7 +26,7 @@ from dmincos.solvers.constrained.diagnosis import (
     unclear_null_space,
 )
 from dmincos.solvers.constrained.low_rank import refined_to
-from dmincos.solvers.constrained.packing import Packing, row_norms
+from dmincos.solvers.constrained.packing import Packing
 from dmincos.solvers.constrained.projection import Projection, projection_for, units_for, why_not_projected
 from dmincos.solvers.constrained.rounded import Gap, rounded_null_space
 from dmincos.solvers.constrained.state import Grounding, definite_state, grounded_problem, wrapped
@@ -35,18 +35,13 @@ from dmincos.solvers.diagnosis import indefinite_diagonal
 from dmincos.solvers.plans import Obstacle
 from dmincos.solvers.sensitivity import blur_of
 from dmincos.solvers.states import Failed, HasFactor, Solves, State
+from dmincos.steps import ROUNDOFF
 
 _NOISE = 1e-25  # of a null vector's grounded entry, below which an entry is only rounding
 _NULL_VECTOR_ERROR = 1e-26  # so that it is below the noise
 # Someone who asks for a null space expects one, so it may lie further from zero than a warning needs.
 _FLOAT64_MARGIN = 10
 _MOST_OPERATIONS = 1e11  # to make a basis of weak directions orthonormal
-_NOISE_MARGIN, _MOST_NOISE = 30, 1e-3  # for the entries of a rounded null vector that should be zero
-_DEPENDENT = 1e-12  # the most that ‖B·v‖ may be for a null vector, with B's columns at unit length
-
-
-def _image_squares(tall: Any, y: np.ndarray, roots: np.ndarray | None, block: np.ndarray) -> tuple[np.ndarray]:
-    return (squares(weighted(tall @ block, roots)),)
 
 
 class Search:
@@ -139,7 +134,7 @@ class Search:
             ceiling = blur.shift * (_FLOAT64_MARGIN if blur.is_float64 else 1)
             if ceiling and (fault or found.is_indefinite or found.least < ceiling):
                 exact = len(unknowns) + len(found.unknowns) if not (fault or found.is_indefinite) else 0
-                if (rows := self._rounded_null_space(is_level, ceiling, exact)) is not None:
+                if (rows := self._rounded_null_space(is_level, blur, ceiling, exact)) is not None:
                     del self.inner
                     self.diagonal_shift[:] = 0
                     return self._on_rows(rows)
@@ -152,7 +147,7 @@ class Search:
             return self._refused(rows)
         return self._steadied(rows, found) if rows.shape[0] else None
 
-    def _rounded_null_space(self, is_level: np.ndarray, ceiling: float, exact: int) -> sp.csr_array | None:
+    def _rounded_null_space(self, is_level: np.ndarray, blur: Blur, ceiling: float, exact: int) -> sp.csr_array | None:
         """Rows for the eigenvalues up to the ceiling, if a wide gap ends them and the `exact` ones are fewer."""
         matrix, is_empty = self.matrix, self.matrix.diagonal == 0
         # The signs of many rounded zeros are never all positive, so a definite matrix needs no wide search.
@@ -160,6 +155,9 @@ class Search:
         found = self._on_factor(rounded_null_space, self.diagonal_shift * ~is_empty, self.components, ceiling, most)
         if not found:
             return None
+        excused = found.rows.power(2) @ np.broadcast_to(ceiling * blur.shares, matrix.n)
+        if self.problem.gram and (found.eigenvalues > 2 * excused + grounding.rounding_level(matrix)).any():
+            return None  # it lies on columns of B that are more precise than that
         count = found.gap.nullity + int(is_empty.sum())
         if count >= exact and found.gap.zero > grounding.rounding_level(matrix):
             self.gap = found.gap._replace(nullity=count)
@@ -168,10 +166,8 @@ class Search:
         # A constant stands in for a level component's only null vector.
         is_constant = is_level & (np.bincount(found.components, minlength=len(is_level)) <= 1)
         rows = found.rows[~is_constant[found.components]]
-        if self.problem.gram:  # so that the estimates that B determines can be told
-            noise = _NOISE_MARGIN * math.sqrt(found.gap.zero / found.gap.following)
-            rows = rows.multiply(row_norms(sp.csr_array(rows.T)) > min(noise, _MOST_NOISE)).tocsr()
-            rows.eliminate_zeros()
+        if self.problem.gram:
+            rows = without_noise(rows, np.ones(matrix.n), math.sqrt(found.gap.zero / found.gap.following))
         scale = self.inner.measured_matrix().s
         return sp.vstack([self._constants(is_constant), sp.csr_array(rows.multiply(scale))], format="csr")
 
@@ -227,7 +223,7 @@ class Search:
 
     def _null_space(self, is_level: np.ndarray, found: np.ndarray, blur: Blur) -> sp.csr_array | Obstacle:
         """The null vectors: the constant on each level component, and one for each unknown that the search grounded."""
-        inner, rows, doubt = self.inner, self._constants(is_level), math.sqrt(blur.shift)
+        inner, rows = self.inner, self._constants(is_level)
         is_unchecked = len(found) or not is_level.any()  # else the constrained state will check it
         if is_unchecked and isinstance(inner, Solves):
             solver = inner.column_solver(CONTRACTION, self.context)
@@ -235,8 +231,13 @@ class Search:
                 return despite_constraints(solver.obstacle(), self.problem, factored=inner.factored, is_projected=False)
         if len(found):
             rows = sp.vstack([rows, self._null_vectors(solver, found)], format="csr")
-            doubt += solver.matrix.noise(2) * math.sqrt(solver.sensitivity.norm)
-        return (self.problem.gram and rows.shape[0] and self._near_dependence(rows, doubt)) or rows
+        if not (self.problem.gram and rows.shape[0]):
+            return rows
+        s = self._units()
+        image, sizes = measured(self.problem.design, self.context.runner, rows, s, self.components, blur)
+        if sizes is not None:
+            return near_dependence(self.subject, sizes)
+        return without_noise(rows, s, max(image, ROUNDOFF) * math.sqrt(solver.sensitivity.norm)) if len(found) else rows
 
     def _null_vectors(self, solver: ColumnSolver, found: np.ndarray) -> sp.csr_array:
         """Null vectors that are each 1 at one of those grounded unknowns, and 0 at the others."""
@@ -245,21 +246,12 @@ class Search:
         packing = Packing(units, self.components)
         refinement = Refinement(solver.matrix, solver.applied, v := packing.packed(units), solver.applied(v), 0)
         vectors = refined_to(refinement, solver.sensitivity.norm, _NULL_VECTOR_ERROR).x.rounded()
+        if self.problem.gram and solver.matrix.noise(2) >= solver.matrix.entry_error > 0:  # it has no rows of B
+            vectors = refined_on_rows(self.problem.design, self.context.runner, solver, self.diagonal_shift, v, vectors)
         vectors[abs(vectors / s[:, None]) < _NOISE] = 0
         rows = sp.csr_array(packing.unpacked(vectors, packing.of_unknown).T)
         rows.eliminate_zeros()
         return sp.diags_array(1 / s[found], format="csr") @ rows
-
-    def _near_dependence(self, rows: sp.csr_array, doubt: float) -> Obstacle | None:
-        """The fault, if B itself does not confirm each null vector. BᵀB has only half of B's digits."""
-        design, s = self.problem.design, self._units()
-        rows = sp.csr_array(rows / row_norms(sp.csr_array(rows / s))[:, None])
-        block = Packing(rows, self.components).packed(rows)
-        (images,) = design.reduce(self.context.runner, _image_squares, block)
-        images = np.sqrt(images + design.ridge * squares(block))
-        if images.max() <= _DEPENDENT + doubt + 2 * design.distortion.columns:
-            return None
-        return near_dependence(self.subject, abs(block[:, np.argmax(images)] / s))
 
     def _finished(self, rows: sp.csr_array) -> State:
         grounded = self.inner.problem
