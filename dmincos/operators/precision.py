@@ -102,7 +102,7 @@ def _precisions_of_wholes(values: np.ndarray) -> tuple[Precision, ...]:
     numbers = [Decimal(repr(value)).normalize().as_tuple() for value in values.tolist()]
     most = max(len(each.digits) for each in numbers)
     zeros = [int(each.exponent) for each in numbers if len(each.digits) == most]
-    is_cut = 2 * len(zeros) >= max(len(numbers), 2 * _EVIDENCE) and 0 < min(zeros) < max(zeros)
+    is_cut = 2 * len(zeros) >= len(numbers) and np.count_nonzero(zeros) >= _EVIDENCE and min(zeros) < max(zeros)
     if is_cut and _FEWEST_DIGITS <= most < _ALL_DIGITS:
         return (_of_the_data(f"has {most} digits", relative=10.0 ** (1 - most)),)
     return ()

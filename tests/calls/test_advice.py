@@ -51,6 +51,7 @@ CALLS = {
     "sparse_inverse": dmincos.sparse_inverse,
 }
 OPTIONS = [{}, {"factor": False, "maxiter": 200}, {"maxiter": 2}, {"rtol": 1e-15}, {"constraints": "nullspace"}]
+OPTIONS += [{"constraints": np.ones(30)}]
 ASKING_TO_ITERATE = "factor", "maxiter", "method", "traces", "scaling"
 
 

@@ -17,8 +17,11 @@ from dmincos.solvers.plans import Obstacle
 _UNSURE = 1e-3  # what rounding may do to a variance, relatively, from which a wrong sign proves nothing
 
 
-def on_subspace(low_rank: LowRank, matrix: Operator, subject: Subject) -> Obstacle | None:
-    """What is wrong on the constraints' subspace, if anything. `matrix` is the grounded one."""
+def on_subspace(low_rank: LowRank, matrix: Operator, subject: Subject, *, is_clear: bool) -> Obstacle | None:
+    """What is wrong on the constraints' subspace, if anything. `matrix` is the grounded one.
+
+    A search would find A's null space if that `is_clear` of the other eigenvalues.
+    """
     added = np.nan_to_num(low_rank.added, nan=math.inf).clip(max=1e300)
     doubt = (matrix.rounding.last_digits + matrix.entry_error) * low_rank.packing.summed(added).max()
     if low_rank.is_known and doubt < 0.5:
@@ -28,7 +31,7 @@ def on_subspace(low_rank: LowRank, matrix: Operator, subject: Subject) -> Obstac
     if not (doubt >= _UNSURE or low_rank.root.is_turned):
         cause = "the matrix is too ill-conditioned, with these constraints, for float64 to show that it is definite"
         return Obstacle(STALLED, f"{cause}. If their rows hold coordinates or times, centre those")
-    or_search = ", or pass constraints='nullspace'" if subject.may_search else ""
+    or_search = ", or pass constraints='nullspace'" if subject.may_search and is_clear else ""
     cause = (
         f"the constraints leave {'BᵀB' if subject.gram else 'the matrix'} singular: they allow a null vector on "
         f"{subject.listing(np.sqrt(added))}. Add a constraint there{or_search}"

@@ -57,6 +57,7 @@ class Search:
         self.diagonal_shift, self.components = np.zeros(self.problem.n), grounding.components_of(self.matrix)
         self.projection: Projection | None = None
         self.gap: Gap | None = None
+        self.is_clear = True  # the null space, of the other eigenvalues
 
     def state(self) -> State | None:
         """The constrained state, or a failed one; or None if the matrix turns out to have no null space."""
@@ -77,8 +78,9 @@ class Search:
         self._ground(np.union1d(unknowns, grounding.suggested_by(rows, units, self.components, unknowns)))
         if not isinstance(self.inner, HasFactor):
             return self._projected(rows, fault) if (fault := self._indefinite_by_iterating()) else self._finished(rows)
-        level = grounding.WEAK * grounding.rounding_level(self.inner.factored_matrix)
-        found = self._on_factor(grounding.weakness, self.components, level, rows.shape[0])
+        level = grounding.rounding_level(self.inner.factored_matrix)
+        found = self._on_factor(grounding.weakness, self.components, grounding.WEAK * level, rows.shape[0])
+        self.is_clear = found.zero <= level and found.is_clear(level)
         if found.is_indefinite and not self.problem.gram:
             return self._projected(rows, None)
         self._ground_more(found.unknowns)
@@ -258,5 +260,6 @@ class Search:
         rows = without_redundant(rows, s := grounded.matrix.operator.s, self.components)
         subspace = known_subspace(rows, s, self.components)
         gap = self.gap.words() if self.gap else ""
-        found = Grounding(grounded, self.diagonal_shift, self.components, rows, subspace, self.projection, gap)
+        shift = self.diagonal_shift
+        found = Grounding(grounded, shift, self.components, rows, subspace, self.projection, gap, self.is_clear)
         return wrapped(self.request, found, self.inner)

@@ -75,6 +75,7 @@ class Grounding(NamedTuple):
     subspace: Subspace
     projection: Projection | None = None  # what was done to A first, if it is not semidefinite
     gap: str = ""  # in words, if eigenvalues beyond float64's rounding were taken for zero
+    has_clear_null_space: bool = True  # as far as the search saw. Only advice depends on it
     low_rank: LowRank | None = None  # once a call has kept it
 
 
@@ -209,7 +210,8 @@ class Constrained(Grounded, Inverts, Solves, Sweeps):
             found = LowRank(
                 self.measured_matrix(), *applier, grounding.subspace, grounding.diagonal_shift, grounding.components
             )
-            return on_subspace(found, self.measured_matrix(), Subject.of(self.problem, context)) or found
+            subject, is_clear = Subject.of(self.problem, context), grounding.has_clear_null_space
+            return on_subspace(found, self.measured_matrix(), subject, is_clear=is_clear) or found
 
     def low_rank(self, context: Context) -> LowRank | Obstacle:
         return self._low_rank(lambda: self._applier(self._grounded_solver(CONTRACTION, context)), context)
