@@ -43,7 +43,7 @@ def time_reading(contender: str, path: str) -> None:
         from dmincos import read_matrix
 
         read = partial(read_matrix, layout="triplets", with_labels=True) if path.endswith(".csv") else read_matrix
-    harness.warm_pages(5 * Path(path).stat().st_size)
+    harness.warm_pages(8 * Path(path).stat().st_size)
     idle, started = harness.peak_bytes(), time.perf_counter()
     read(path)
     harness.report(seconds=time.perf_counter() - started, idle=idle)

@@ -139,7 +139,7 @@ class SolveResult(_PartResult):
         made = cls._made(answer.value.residual, answer, ending, answer.value.x, answer.bound)
         if ending.converged and query.leaves_bound_loose(ending.state, answer):
             del vars(made)["error_bound"]
-            vars(made)["_sharpen"] = partial(_sharper_bound, query.again(), np.array(made.x), answer.bound)
+            vars(made)["_sharpen"] = partial(_sharper_bound, query.again(), made.x, answer.bound)
         return made
 
     def __getattr__(self, name: str) -> float:

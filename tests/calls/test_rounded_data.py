@@ -72,7 +72,7 @@ def test_a_kept_factor_warns_in_every_call_even_after_a_pickle():
 
 
 def test_the_sensitivity_of_definite_data_is_what_rounding_really_does():
-    for ridge in 1e-3, 1e-4:
+    for ridge in 1e-4, 3e-5:
         A = relationships() + ridge * np.eye(60)
         result = dmincos.inverse_diagonal(A.round(6))
         stated = float(re.search(r"6 decimals, could move this by about (\S+)", str(result))[1])
