@@ -60,7 +60,7 @@ class _LabelledFiles:
 
 
 def compiled(function: Callable[..., Any], is_for_c: bool = False) -> Any:
-    require_spare_addresses()
+    require_spare_addresses(_COMPILING)  # Numba takes as much to start, before it looks in the cache
     settings = {"nogil": True, "no_cfunc_wrapper": not is_for_c, "no_cpython_wrapper": is_for_c, "error_model": "numpy"}
     try:
         kernel = numba.njit(cache=True, **settings)(function)
