@@ -45,7 +45,7 @@ def in_pieces(parse: Callable[[bytes, int], T], data: Bytes, start: int) -> list
 
 def as_numpy(array: Any) -> np.ndarray:
     """A read-only view of numbers without nulls. Arrow's own `to_numpy` would import pandas."""
-    return np.from_dlpack(array) if len(array) else np.empty(0, array.type.to_pandas_dtype())
+    return np.from_dlpack(array) if len(array) else np.empty(0, str(array.type))
 
 
 def taken(cells: Any, places: np.ndarray) -> Any:
