@@ -5,7 +5,6 @@ A piece of regular lines takes one call to its CSV reader. Any other is first cu
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -15,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
+from dask.system import CPU_COUNT
 
 from dmincos.io.text import NUMBER, Bytes, lines_of
 
@@ -23,7 +23,7 @@ T = TypeVar("T")
 PIECE = 2**21  # bytes, whose cells stay in cache
 _BLANKS = " \t\r\f"
 _EXACT_DIGITS, _INT32_DIGITS = 15, 9
-_THREADS = min(os.cpu_count() or 1, 8)
+_THREADS = min(CPU_COUNT, 8)
 _SPELLINGS = {".": bytes.maketrans(b"dD", b"ee"), ",": bytes.maketrans(b"dD.,", b"ee?.")}
 
 

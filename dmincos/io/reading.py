@@ -83,11 +83,12 @@ class MatrixFile:
             return zarr_input.read(self.path.resolve(), max_bytes, _LEAST_LIMIT)
         if not self.path.exists() and partial_folder(self.path).exists():
             raise InputError("the run that writes it is unfinished; repeat its command to resume")
-        size = self.path.stat().st_size
+        head, size = b"", self.path.stat().st_size
         request = Request(max_bytes or max(_LEAST_LIMIT, _EXPANSION * size), **hints)
         if self.path.is_file():  # a pipe can be read only once
             with self.path.open("rb") as file:
-                if file.peek(64).startswith(numpy_files.NPY_MAGIC):  # it can be large, and is best not held twice
+                head = file.peek(64)
+                if head.startswith(numpy_files.NPY_MAGIC):  # it can be large, and is best not held twice
                     return Contents.of(numpy_files.load_npy(file, size))
         if (named := relationships.Named.of(self.path)) and not named.is_matrix:
             if request.wants_square or named.kind == "grm.n.bin":
@@ -95,8 +96,8 @@ class MatrixFile:
             named = None
         if named and named.is_binary:
             return relationships.read_binary(named, request, bool(max_bytes), partial(_uncompressed, request=request))
-        # NumPy asks for huge pages, which fill several times sooner.
-        data = np.fromfile(self.path, np.uint8).data if self.path.is_file() else self.path.read_bytes()
+        # NumPy asks for huge pages, which fill several times sooner. But the readers of binary files would copy them.
+        data = np.fromfile(self.path, np.uint8).data if head and b"\0" not in head else self.path.read_bytes()
         request = Request(max_bytes or max(_LEAST_LIMIT, _EXPANSION * len(data)), **hints)
         self._limit = request.max_bytes
         return _parse(data, self.path.name, request, named)

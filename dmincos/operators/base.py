@@ -15,7 +15,7 @@ from dmincos.factors.base import Analysis
 from dmincos.factors.dense import DenseAnalysis
 from dmincos.factors.pattern import Pattern
 from dmincos.kernels.precise.splitting import Double, product_error
-from dmincos.operators.precision import FLOAT64, Blur, Precision, is_varied, precisions_of, sample_of
+from dmincos.operators.precision import FLOAT64, Perturbation, Precision, is_varied, precisions_of, sample_of
 from dmincos.steps import ROUNDOFF
 
 WORKING_PRECISION = 100  # times a change in the last digits: what the arithmetic that made a matrix may have done to it
@@ -23,7 +23,7 @@ WORKING_PRECISION = 100  # times a change in the last digits: what the arithmeti
 _SAFE_RANGE = 1e270
 _SUMMING = 32  # roundings for each entry of a row, which a centring that sums the row may leave in one direction
 _TEN_DEVIATIONS = 4  # of vᵀE·v, for a unit vector and a symmetric E of errors that are uniform over one unit
-_MOST_BLUR = 0.05  # beyond this, the entries are more likely to be exact than the matrix to be meaningless
+_MOST_PERTURBATION = 0.05  # beyond this, the entries are more likely to be exact than the matrix to be meaningless
 
 
 class Rounding(NamedTuple):
@@ -128,11 +128,11 @@ class Operator(ABC):
         sample, terms = self._sample()
         return precisions_of(np.append(sample, sample_of(self.diagonal)), is_dense=2 * terms > self.n)
 
-    def blur(self, direction: np.ndarray | None = None) -> Blur:
+    def perturbation(self, direction: np.ndarray | None = None) -> Perturbation:
         """What that rounding may have done to any eigenvalue, or to the one of this unit vector in unit scale."""
-        rounding, found = self.rounding, [Blur()]
+        rounding, found = self.rounding, [Perturbation()]
         if self.skew:
-            found.append(Blur(self.skew, "the precision of the data, which is symmetric only roughly"))
+            found.append(Perturbation(self.skew, "the precision of the data, which is symmetric only roughly"))
         for precision in self.precisions:
             if precision == FLOAT64:
                 shift = max(WORKING_PRECISION * rounding.last_digits, _SUMMING * rounding.terms * ROUNDOFF)
@@ -146,8 +146,8 @@ class Operator(ABC):
                 if direction is not None and is_varied(sample) and is_varied(sample_of(self.diagonal)):
                     spread = min(weight, math.sqrt(terms) * np.linalg.norm(weights * np.square(direction)))
                     shift = min(shift, 2 * _TEN_DEVIATIONS * precision.absolute * spread)
-            found.append(Blur(float(shift), precision.words, is_float64=precision == FLOAT64))
-        return max(each for each in found if each.shift < _MOST_BLUR)
+            found.append(Perturbation(float(shift), precision.words, is_float64=precision == FLOAT64))
+        return max(each for each in found if each.shift < _MOST_PERTURBATION)
 
     @cached_property
     def has_positive_diagonal(self) -> bool:

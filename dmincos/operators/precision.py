@@ -138,7 +138,7 @@ def sample_of(values: np.ndarray) -> np.ndarray:
     return values.flat[:: values.size // SAMPLED | 1]
 
 
-class Blur(NamedTuple):
+class Perturbation(NamedTuple):
     """How far the rounding of its data may have moved the eigenvalues of a matrix with a unit diagonal."""
 
     shift: float = 0.0  # twice the most that it should have, so that adding this to the diagonal undoes it

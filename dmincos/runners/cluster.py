@@ -7,9 +7,8 @@ import math
 import time
 import uuid
 import warnings
-from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -24,25 +23,14 @@ from dmincos.caching import cached_property
 from dmincos.errors import ClusterError, InputError, WorkersChanged, format_bytes
 from dmincos.files import writing
 from dmincos.graphs import Graph, identity, unique_name
-from dmincos.kernels.blas_threads import serial_blas
 from dmincos.memory_limits import available_memory
-from dmincos.runners import survey
+from dmincos.runners import survey, worker_blas
 from dmincos.runners.base import Capacity, Finish, Held, Homes, Rebuild, Runner, Shared, T, Tick
-from dmincos.runners.lifetime import while_open
+from dmincos.runners.lifetime import is_closed, while_open
 from dmincos.runners.processes import require_picklable
 
 _POLL_SECONDS = 0.25
 _MOST_TO_COME = 1000  # workers that a cluster is counted on to add, even if it has no maximum
-
-
-def _limit_blas() -> None:
-    import scipy.linalg  # noqa: F401  # its library must be loaded before its threads can be limited
-
-    serial_blas().__enter__()
-
-
-def _release_blas() -> None:
-    serial_blas().__exit__()
 
 
 @contextmanager
@@ -146,26 +134,10 @@ class ClusterRunner(Runner):
 
     @cached_property
     def _with_parallel_blas(self) -> list[str]:
-        """The workers whose BLAS threads would compete. A nanny starts its worker with one."""
-        workers = self._described()
-        threads = Counter[str]()
-        for each in workers.values():
-            threads[each["host"]] += each["nthreads"]
-        return [name for name, each in workers.items() if not each.get("nanny") and threads[each["host"]] > 1]
+        return worker_blas.competing(self._described())
 
-    @contextmanager
-    def one_level_of_threads(self, *, parallel_blas: bool = True) -> Iterator[None]:
-        limited = self._on_those(self._with_parallel_blas if parallel_blas else [], _limit_blas)
-        try:
-            yield
-        finally:
-            with suppress(OSError):  # the error that ended the work says more than a lost scheduler's
-                self._on_those(limited, _release_blas)
-
-    def _on_those(self, workers: list[str], function: Callable[[], None]) -> list[str]:
-        """Run the function on those of the workers that are still there, and return them."""
-        present = list(self.client.nthreads().keys() & workers) if workers and self.client.status == "running" else []
-        return list(self.client.run(function, workers=present, on_error="ignore")) if present else []
+    def one_level_of_threads(self, *, parallel_blas: bool = True) -> AbstractContextManager[None]:
+        return worker_blas.serial_on(self.client, self._with_parallel_blas if parallel_blas else [])
 
     def thread_memory(self) -> float:
         return self.worker_memory() / max(1, self._most_threads / 2)
@@ -189,7 +161,7 @@ class ClusterRunner(Runner):
         return isinstance(other, ClusterRunner) and other.client is self.client
 
     def still_holds(self, held: Held) -> bool:
-        return self.client.status not in ("closing", "closed") and not any(each.cancelled() for each in held.values())
+        return not is_closed(self.client) and not any(each.cancelled() for each in held.values())
 
     def require_working_memory(self, what: str, size: float, advice: str) -> None:
         """Refuse what fits neither the workers' memory nor the disks that they spill to."""

@@ -12,6 +12,10 @@ from distributed import Future, futures_of
 from dmincos.errors import ClusterError
 
 
+def is_closed(client: Any) -> bool:
+    return client.status in ("closing", "closed")
+
+
 class _WhileOpen(Mapping[Any, Any]):
     """The tasks of a result whose blocks are on the workers, which explain themselves once the client has closed."""
 
@@ -19,7 +23,7 @@ class _WhileOpen(Mapping[Any, Any]):
         self._tasks, self._client = dict(tasks), client
 
     def _open(self) -> dict[Any, Any]:
-        if self._client.status in ("closing", "closed"):
+        if is_closed(self._client):
             raise ClusterError(
                 "this array's blocks were on the workers, and their client has closed. Compute it while the client "
                 "is open, or pass out= to keep it on disk"
@@ -42,7 +46,7 @@ class _WhileOpen(Mapping[Any, Any]):
 def require_open(source: Any) -> None:
     """Raise if the source is a dask array whose blocks were on workers that are gone."""
     futures = futures_of(source) if isinstance(source, da.Array) else []
-    if any(each.client.status in ("closing", "closed") for each in futures):
+    if any(is_closed(each.client) for each in futures):
         raise ClusterError("the matrix was on the workers, and their client has closed. Ask while the client is open")
 
 

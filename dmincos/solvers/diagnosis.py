@@ -11,7 +11,7 @@ import numpy as np
 from dmincos.context import Context
 from dmincos.errors import DIVERGED, INDEFINITE, MAXITER, MEANINGS, SINGULAR, STALLED
 from dmincos.operators.base import Operator
-from dmincos.operators.precision import FLOAT64, Blur
+from dmincos.operators.precision import FLOAT64, Perturbation
 from dmincos.operators.validation import is_linear_operator
 from dmincos.problem.posed import Problem
 from dmincos.solvers.plans import Obstacle
@@ -167,17 +167,25 @@ def limit_of_float64(attainable: float, skew: float) -> str:
 
 
 def named_singular(
-    matrix: Operator, subject: Subject, sizes: np.ndarray, blur: Blur, nullity: float, *, is_clear: bool = True
+    matrix: Operator,
+    subject: Subject,
+    sizes: np.ndarray,
+    perturbation: Perturbation,
+    nullity: float,
+    *,
+    is_clear: bool = True,
 ) -> Obstacle:
-    """The fault of a matrix that is singular to within that `blur`, and whose null vectors have these `sizes`."""
+    """The fault of a matrix that is singular to within that `perturbation`. Its null vectors have these `sizes`."""
     null_space = {"is_clear": is_clear, "is_obvious": not subject.may_factor and _is_laplacian(matrix)}
     if subject.gram:
         found = subject.dependence(sizes, **null_space)  # type: ignore[arg-type]
         return found._replace(cause=f"{found.cause}. This was seen in BᵀB, which has half of B's digits")
-    needed = max(2 * blur.shift, 20 * matrix.rounding.last_digits * math.sqrt(nullity) / min(subject.rtol, 1e-2))
+    needed = max(
+        2 * perturbation.shift, 20 * matrix.rounding.last_digits * math.sqrt(nullity) / min(subject.rtol, 1e-2)
+    )
     ridge = 10.0 ** math.ceil(math.log10(needed * matrix.diagonal.max()))
     remedy = f"remove a dependent unknown, or add a ridge of {ridge:.0e} times the identity"
-    cause = f"the matrix is singular to {blur.words}: its null space involves {subject.listing(sizes)}. "
+    cause = f"the matrix is singular to {perturbation.words}: its null space involves {subject.listing(sizes)}. "
     cause += subject.or_constrain(remedy, **null_space)
     return Obstacle(SINGULAR, cause)
 
@@ -186,7 +194,7 @@ def from_witness(matrix: Operator, subject: Subject, v: np.ndarray, quotient: fl
     """The fault that a vector shows whose Rayleigh quotient, with a unit diagonal, is negative or zero to rounding."""
     sizes = abs(np.sqrt(matrix.diagonal) * v)
     if abs(quotient) < NULL_QUOTIENT:
-        return named_singular(matrix, subject, sizes, Blur(NULL_QUOTIENT, FLOAT64.words), matrix.n)
+        return named_singular(matrix, subject, sizes, Perturbation(NULL_QUOTIENT, FLOAT64.words), matrix.n)
     cause = (
         f"the matrix is indefinite: vᵀAv = {quotient:.2g}·vᵀdiag(A)v for a vector v on {subject.listing(sizes)}. "
         f"Check its signs, or add a multiple of the identity{subject.if_conditionally_definite()}"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dmincos.operators.base import WORKING_PRECISION
-from dmincos.operators.precision import FLOAT64, Blur
+from dmincos.operators.precision import FLOAT64, Perturbation
 from dmincos.operators.preconditioned import FactorSystem
 from dmincos.solvers.diagnosis import NULL_QUOTIENT, Subject, from_witness, named_singular
 from dmincos.solvers.plans import Obstacle
@@ -19,28 +19,30 @@ def diagnosed(system: FactorSystem, subject: Subject) -> Obstacle:
     """The matrix's fault. It is singular to some precision if shifting its diagonal by that lets it be factored."""
     matrix = system.matrix
     working = max(NULL_QUOTIENT, WORKING_PRECISION * matrix.rounding.last_digits)
-    blurs = [Blur(working, FLOAT64.words)]
+    perturbations = [Perturbation(working, FLOAT64.words)]
     if subject.gram:  # nothing but rounding can make it indefinite
-        blurs += [Blur(working * 100**k, FLOAT64.words) for k in (1, 2, 3)]
-    elif (coarse := matrix.blur()).shift > working:
-        blurs.append(coarse)
-    for blur in blurs:
-        system = system.with_diagonal_shift(blur.shift * matrix.diagonal)
+        perturbations += [Perturbation(working * 100**k, FLOAT64.words) for k in (1, 2, 3)]
+    elif (coarse := matrix.perturbation()).shift > working:
+        perturbations.append(coarse)
+    for perturbation in perturbations:
+        system = system.with_diagonal_shift(perturbation.shift * matrix.diagonal)
         if not system.failure:
-            return _singular(system, subject, blur)
-    return _indefinite(system, subject, blur.shift)
+            return _singular(system, subject, perturbation)
+    return _indefinite(system, subject, perturbation.shift)
 
 
-def _singular(shifted: FactorSystem, subject: Subject, blur: Blur) -> Obstacle:
+def _singular(shifted: FactorSystem, subject: Subject, perturbation: Perturbation) -> Obstacle:
     """The fault with its null space, and that space's dimension, from inverse iteration."""
     matrix = shifted.matrix
     root = np.sqrt(matrix.diagonal)[:, None]
     block = np.random.default_rng(0).standard_normal((matrix.n, _PROBES))
-    images = [block := blur.shift * root * shifted.precondition(root * block) for _ in range(3)]
+    images = [block := perturbation.shift * root * shifted.precondition(root * block) for _ in range(3)]
     sizes = abs(images[-1]).max(axis=1)
     nullity = min(max(1.0, float(np.square(images[0]).sum()) / _PROBES), matrix.n)
-    is_clear = not (subject.takes_constraints and subject.may_factor) or has_clear_null_space(shifted, blur.shift)
-    return named_singular(matrix, subject, sizes, blur, nullity, is_clear=is_clear)
+    is_clear = not (subject.takes_constraints and subject.may_factor) or has_clear_null_space(
+        shifted, perturbation.shift
+    )
+    return named_singular(matrix, subject, sizes, perturbation, nullity, is_clear=is_clear)
 
 
 def _indefinite(system: FactorSystem, subject: Subject, shift: float) -> Obstacle:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from dmincos.kernels.arrays import squares
 from dmincos.kernels.precise.fitting import weighted
 from dmincos.operators.design import Design
-from dmincos.operators.precision import Blur
+from dmincos.operators.precision import Perturbation
 from dmincos.runners.base import Runner
 from dmincos.solvers.columns import ColumnSolver
 from dmincos.solvers.constrained.packing import Packing, row_norms
@@ -55,13 +55,18 @@ def without_noise(rows: sp.csr_array, s: np.ndarray, noise: float) -> sp.csr_arr
     return rows
 
 
-def measured(
-    design: Design, runner: Runner, rows: sp.csr_array, s: np.ndarray, components: np.ndarray, blur: Blur
+def largest_image(
+    design: Design,
+    runner: Runner,
+    rows: sp.csr_array,
+    s: np.ndarray,
+    components: np.ndarray,
+    perturbation: Perturbation,
 ) -> tuple[float, np.ndarray | None]:
     """The largest ‖B·v‖ for these rows at unit length; and the sizes of the entries of one that is not null, if any."""
     block = Packing(rows, components).packed(_at_unit_length(rows, s))
     (images,) = design.reduce(runner, _image_squares, block)
     images, sizes = np.sqrt(images + design.ridge * squares(block)), abs(block / s[:, None])
-    rounding = np.sqrt(np.broadcast_to(2 * blur.shift * blur.shares, len(s)) @ np.square(sizes))
+    rounding = np.sqrt(np.broadcast_to(2 * perturbation.shift * perturbation.shares, len(s)) @ np.square(sizes))
     excess = images - (_DEPENDENT + rounding + 2 * design.distortion.columns)
     return float(images.max()), sizes[:, excess.argmax()] if excess.max() > 0 else None

@@ -57,17 +57,17 @@ def components_of(matrix: Operator) -> np.ndarray:
     return connected_components(matrix.matrix, connection="weak" if matrix.skew else "strong")[1]
 
 
-def level_components(matrix: Operator, components: np.ndarray, blur: float) -> tuple[np.ndarray, float]:
-    """Marks for those whose rows sum to zero, as a Laplacian's do: to rounding, or to within the `blur` of the data.
+def level_components(matrix: Operator, components: np.ndarray, perturbation: float) -> tuple[np.ndarray, float]:
+    """Marks for those whose rows sum to zero, as a Laplacian's do: to rounding, or to within the `perturbation`.
 
-    Also the largest residual of a constant that only the blur excuses.
+    Also the largest residual of a constant that only the perturbation excuses.
     """
     sums, s = matrix.precise_product(np.ones((matrix.n, 1)), 2).rounded()[:, 0], matrix.s
     lengths = np.bincount(components, 1 / s / s)
     residuals = np.sqrt(np.bincount(components, np.square(s * sums)) / lengths)
     is_exact = residuals <= rounding_level(matrix)
-    is_centred = abs(np.bincount(components, sums)) / lengths <= blur / np.sqrt(np.bincount(components))
-    is_excused = ~is_exact & (residuals <= blur) & is_centred  # which a ridge is not
+    is_centred = abs(np.bincount(components, sums)) / lengths <= perturbation / np.sqrt(np.bincount(components))
+    is_excused = ~is_exact & (residuals <= perturbation) & is_centred  # which a ridge is not
     return is_exact | is_excused, float(residuals.max(initial=0, where=is_excused))
 
 

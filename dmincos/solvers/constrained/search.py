@@ -13,12 +13,12 @@ from dmincos.bounds.probing import FEW
 from dmincos.bounds.refinement import Refinement
 from dmincos.errors import INDEFINITE, InputError
 from dmincos.kernels.arrays import power_of_two, unit_columns
-from dmincos.operators.precision import FLOAT64, Blur
+from dmincos.operators.precision import FLOAT64, Perturbation
 from dmincos.problem.posed import Problem
 from dmincos.solvers.base import Request
 from dmincos.solvers.columns import CONTRACTION, ColumnSolver
 from dmincos.solvers.constrained import grounding
-from dmincos.solvers.constrained.dependences import measured, refined_on_rows, without_noise
+from dmincos.solvers.constrained.dependences import largest_image, refined_on_rows, without_noise
 from dmincos.solvers.constrained.diagnosis import (
     despite_constraints,
     near_dependence,
@@ -33,7 +33,7 @@ from dmincos.solvers.constrained.state import Grounding, definite_state, grounde
 from dmincos.solvers.constrained.subspace import known_subspace, without_redundant
 from dmincos.solvers.diagnosis import indefinite_diagonal
 from dmincos.solvers.plans import Obstacle
-from dmincos.solvers.sensitivity import blur_of
+from dmincos.solvers.sensitivity import perturbation_of
 from dmincos.solvers.states import Failed, HasFactor, Solves, State
 from dmincos.steps import ROUNDOFF
 
@@ -116,8 +116,10 @@ class Search:
 
     def _on_null_space(self) -> State | None:
         """The state for the null vectors that are exact; or, if the data's rounding may hide more, for all of them."""
-        matrix, blur = self.matrix, blur_of(self.problem, self.matrix, self.context)
-        is_level, excused = grounding.level_components(matrix, self.components, blur.shift * (not self.problem.gram))
+        matrix, perturbation = self.matrix, perturbation_of(self.problem, self.matrix, self.context)
+        is_level, excused = grounding.level_components(
+            matrix, self.components, perturbation.shift * (not self.problem.gram)
+        )
         unknowns = grounding.heaviest(matrix, self.components, is_level)
         if not (len(unknowns) or self._can_factor()):
             raise InputError(
@@ -125,7 +127,7 @@ class Search:
                 "constraints" + self.subject.or_factor()
             )
         self._ground(unknowns)
-        if blur.shift and not (len(unknowns) or isinstance(self.inner, HasFactor)):
+        if perturbation.shift and not (len(unknowns) or isinstance(self.inner, HasFactor)):
             self._ground(unknowns, by_factor=True)
         found, fault = grounding.Weakness(unknowns[:0]), None
         if isinstance(self.inner, HasFactor):
@@ -133,10 +135,10 @@ class Search:
             found = self._on_factor(grounding.weakness, self.components, level, math.inf)
             if not found.is_clear(level):
                 fault = unclear_null_space(self.subject, found.least, FLOAT64.words, found.sizes)
-            ceiling = blur.shift * (_FLOAT64_MARGIN if blur.is_float64 else 1)
+            ceiling = perturbation.shift * (_FLOAT64_MARGIN if perturbation.is_float64 else 1)
             if ceiling and (fault or found.is_indefinite or found.least < ceiling):
                 exact = len(unknowns) + len(found.unknowns) if not (fault or found.is_indefinite) else 0
-                if (rows := self._rounded_null_space(is_level, blur, ceiling, exact)) is not None:
+                if (rows := self._rounded_null_space(is_level, perturbation, ceiling, exact)) is not None:
                     del self.inner
                     self.diagonal_shift[:] = 0
                     return self._on_rows(rows)
@@ -145,11 +147,13 @@ class Search:
             self._ground_more(found.unknowns)
         if excused and not self.gap:
             self.gap = Gap(len(unknowns), excused, max(excused, found.least if math.isfinite(found.least) else 0))
-        if isinstance(rows := self._null_space(is_level, found.unknowns, blur), Obstacle):
+        if isinstance(rows := self._null_space(is_level, found.unknowns, perturbation), Obstacle):
             return self._refused(rows)
         return self._steadied(rows, found) if rows.shape[0] else None
 
-    def _rounded_null_space(self, is_level: np.ndarray, blur: Blur, ceiling: float, exact: int) -> sp.csr_array | None:
+    def _rounded_null_space(
+        self, is_level: np.ndarray, perturbation: Perturbation, ceiling: float, exact: int
+    ) -> sp.csr_array | None:
         """Rows for the eigenvalues up to the ceiling, if a wide gap ends them and the `exact` ones are fewer."""
         matrix, is_empty = self.matrix, self.matrix.diagonal == 0
         # The signs of many rounded zeros are never all positive, so a definite matrix needs no wide search.
@@ -157,7 +161,7 @@ class Search:
         found = self._on_factor(rounded_null_space, self.diagonal_shift * ~is_empty, self.components, ceiling, most)
         if not found:
             return None
-        excused = found.rows.power(2) @ np.broadcast_to(ceiling * blur.shares, matrix.n)
+        excused = found.rows.power(2) @ np.broadcast_to(ceiling * perturbation.shares, matrix.n)
         if self.problem.gram and (found.eigenvalues > 2 * excused + grounding.rounding_level(matrix)).any():
             return None  # it lies on columns of B that are more precise than that
         count = found.gap.nullity + int(is_empty.sum())
@@ -223,7 +227,9 @@ class Search:
         numbers = (np.cumsum(is_level) - 1)[self.components[members]]
         return sp.csr_array((np.ones(len(members)), (numbers, members)), (int(is_level.sum()), self.problem.n))
 
-    def _null_space(self, is_level: np.ndarray, found: np.ndarray, blur: Blur) -> sp.csr_array | Obstacle:
+    def _null_space(
+        self, is_level: np.ndarray, found: np.ndarray, perturbation: Perturbation
+    ) -> sp.csr_array | Obstacle:
         """The null vectors: the constant on each level component, and one for each unknown that the search grounded."""
         inner, rows = self.inner, self._constants(is_level)
         is_unchecked = len(found) or not is_level.any()  # else the constrained state will check it
@@ -236,7 +242,7 @@ class Search:
         if not (self.problem.gram and rows.shape[0]):
             return rows
         s = self._units()
-        image, sizes = measured(self.problem.design, self.context.runner, rows, s, self.components, blur)
+        image, sizes = largest_image(self.problem.design, self.context.runner, rows, s, self.components, perturbation)
         if sizes is not None:
             return near_dependence(self.subject, sizes)
         return without_noise(rows, s, max(image, ROUNDOFF) * math.sqrt(solver.sensitivity.norm)) if len(found) else rows
