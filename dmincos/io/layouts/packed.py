@@ -1,4 +1,7 @@
-"""A symmetric matrix as raw little-endian floats, by rows. A large one is read lazily, in tiles."""
+"""A symmetric matrix as raw little-endian floats, by rows. A large one is read lazily, in tiles.
+
+Workers import this module, so it must not import the text parsers: Arrow would take 40 MB of their memory.
+"""
 
 from __future__ import annotations
 
@@ -10,10 +13,34 @@ import dask.array as da
 import numpy as np
 
 from dmincos.errors import InputError
-from dmincos.io.layouts.sequences import count_of, from_lower, is_lower, mirror_lower
+from dmincos.steps import column_spans
 
 LAZY_ABOVE = 2048  # unknowns
 _TILE = 1024
+
+
+def count_of(layout: str, n: int) -> int:
+    return n * (n + 1) // 2 if layout == "lower" else n * n
+
+
+def mirror_lower(matrix: np.ndarray) -> np.ndarray:
+    """In place, and a band at a time."""
+    for band in column_spans(len(matrix), 256):
+        corner = matrix[band, band]
+        corner[:] = np.where(np.tri(len(corner), dtype=bool), corner, corner.T)
+        matrix[: band.start, band] = matrix[band, : band.start].T
+    return matrix
+
+
+def from_lower(values: np.ndarray, n: int) -> np.ndarray:
+    matrix = np.zeros((n, n), values.dtype.newbyteorder("="))
+    for i in range(n):
+        matrix[i, : i + 1] = values[count_of("lower", i) : count_of("lower", i + 1)]
+    return mirror_lower(matrix)
+
+
+def is_lower(matrix: np.ndarray) -> bool:
+    return not any(row[i + 1 :].any() for i, row in enumerate(matrix))
 
 
 def from_bytes(data: bytes, n: int, dtype: np.dtype, layout: str) -> np.ndarray:

@@ -100,7 +100,7 @@ def read_binary(named: Named, request: Request, is_limit_given: bool, inflate: C
     data, n = inflate(named.path.read_bytes()) if named.is_compressed else None, len(labels)
     size = named.path.stat().st_size if data is None else len(data)
     forms = [("lower", 4)] if named.kind == "grm.bin" else [("lower", 4), ("lower", 8), ("flat", 4), ("flat", 8)]
-    sizes = {sequences.count_of(layout, n) * width: (layout, np.dtype(f"<f{width}")) for layout, width in forms}
+    sizes = {packed.count_of(layout, n) * width: (layout, np.dtype(f"<f{width}")) for layout, width in forms}
     if size not in sizes:
         raise named.mismatch(f"{size} bytes", n, f", which need {' or '.join(map(str, sorted(sizes)))}")
     (layout, dtype), is_lazy = sizes[size], data is None and n > packed.LAZY_ABOVE
@@ -123,7 +123,7 @@ def _rows(named: Named, body: Body, n: int) -> np.ndarray:
     matrix = sequences.read(body, ["lower" if counts[0] == 1 else "flat"]).arrays["A"]()
     if len(matrix) != n:
         raise named.mismatch(f"{len(matrix)} rows", n)
-    return sequences.mirror_lower(matrix) if sequences.is_lower(matrix) else matrix
+    return packed.mirror_lower(matrix) if sequences.is_lower(matrix) else matrix
 
 
 def _pairs(named: Named, body: Body, n: int) -> Any:
@@ -145,5 +145,5 @@ def _pairs(named: Named, body: Body, n: int) -> Any:
     if count < n:
         raise named.mismatch(f"{count} diagonal entries", n)
     if not is_sparse and matrix.nnz < n * n:
-        raise named.mismatch(f"{(matrix.nnz + n) // 2} pairs", n, f", which need {sequences.count_of('lower', n)}")
+        raise named.mismatch(f"{(matrix.nnz + n) // 2} pairs", n, f", which need {packed.count_of('lower', n)}")
     return matrix if is_sparse else matrix.toarray()

@@ -13,9 +13,9 @@ from dmincos.errors import InputError
 from dmincos.io import tables
 from dmincos.io.contents import Contents
 from dmincos.io.layouts.body import Body, Scan, Shape
+from dmincos.io.layouts.packed import count_of, from_lower, is_lower, mirror_lower
 from dmincos.io.tables import Row, is_word
 from dmincos.io.text import is_numbering
-from dmincos.steps import column_spans
 
 _ONE_NUMBER = re.compile(r'\s*"?[-+]?[0-9][0-9.]*(?:,[0-9]+)?(?:[eEdD][-+]?[0-9]+)?"?\s*')
 _CUT = "is the file truncated?"
@@ -31,33 +31,9 @@ class Reading(NamedTuple):
         return f"{_WORDS[self.layout]}{', after a count' * self.has_count}"
 
 
-def count_of(layout: str, n: int) -> int:
-    return n * (n + 1) // 2 if layout == "lower" else n * n
-
-
 def _order_of(layout: str, count: int) -> int:
     """The largest that needs no more numbers."""
     return (math.isqrt(8 * count + 1) - 1) // 2 if layout == "lower" else math.isqrt(count)
-
-
-def mirror_lower(matrix: np.ndarray) -> np.ndarray:
-    """In place, and a band at a time."""
-    for band in column_spans(len(matrix), 256):
-        corner = matrix[band, band]
-        corner[:] = np.where(np.tri(len(corner), dtype=bool), corner, corner.T)
-        matrix[: band.start, band] = matrix[band, : band.start].T
-    return matrix
-
-
-def from_lower(values: np.ndarray, n: int) -> np.ndarray:
-    matrix = np.zeros((n, n), values.dtype.newbyteorder("="))
-    for i in range(n):
-        matrix[i, : i + 1] = values[count_of("lower", i) : count_of("lower", i + 1)]
-    return mirror_lower(matrix)
-
-
-def is_lower(matrix: np.ndarray) -> bool:
-    return not any(row[i + 1 :].any() for i, row in enumerate(matrix))
 
 
 def _delimiter(body: Body) -> str:
