@@ -118,6 +118,15 @@ def test_the_advice_for_a_dependent_design():
         assert dmincos.lstsq(form(B[:, 1:]), y).converged and dmincos.lstsq(form(B), y, damp=0.1).converged
 
 
+@pytest.mark.parametrize("noise", [0, 1e-11, 1e-9])
+def test_the_advice_for_constraints_that_leave_a_design_nearly_dependent(noise):
+    x = np.random.default_rng(0).random((50, 4))
+    B, y = np.column_stack([x[:, :3], x[:, :2] @ [1, 2] + noise * x[:, 3]]), x[:, 0] ** 2
+    message = str(refusal(lambda B, **options: dmincos.lstsq(B, y, **options), B, {"constraints": [0, 0, 1, 0]}))
+    assert "Add a constraint there" in message and "nullspace" not in message
+    assert dmincos.lstsq(B, y, constraints=[[0, 0, 1, 0], [0, 0, 0, 1]]).converged
+
+
 def test_a_factor_that_does_not_fit_advises_iterating_only_where_that_can_answer(force):
     force(runner=LocalRunner(dask.threaded.get, memory=3e6))
     A = gallery.poisson3d(22)

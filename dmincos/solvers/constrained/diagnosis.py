@@ -31,7 +31,8 @@ def on_subspace(low_rank: LowRank, matrix: Operator, subject: Subject, *, is_cle
     if not (doubt >= _UNSURE or low_rank.root.is_turned):
         cause = "the matrix is too ill-conditioned, with these constraints, for float64 to show that it is definite"
         return Obstacle(STALLED, f"{cause}. If their rows hold coordinates or times, centre those")
-    or_search = ", or pass constraints='nullspace'" if subject.may_search and is_clear else ""
+    # BᵀB cannot show whether B's columns are dependent or only nearly so, and a search refuses the second kind.
+    or_search = ", or pass constraints='nullspace'" if subject.may_search and is_clear and not subject.gram else ""
     cause = (
         f"the constraints leave {'BᵀB' if subject.gram else 'the matrix'} singular: they allow a null vector on "
         f"{subject.listing(np.sqrt(added))}. Add a constraint there{or_search}"
