@@ -31,6 +31,10 @@ class System(ABC):
         """The same system, for one task that may use so many threads; or, with None, as it is kept between tasks."""
         return self
 
+    def with_narrow_panels(self) -> Self:
+        """The same system, whose sweeps need less scratch space and more time, if it has that choice."""
+        return self
+
     def multiply(self, block: np.ndarray) -> np.ndarray:
         return self.matrix.multiply(block)
 

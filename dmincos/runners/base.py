@@ -234,6 +234,11 @@ class Runner(ABC):
         """
         return self
 
+    @property
+    def running(self) -> int:
+        """The most tasks that run at once."""
+        return self.threads
+
     def for_quick_tasks(self) -> Runner:
         """This runner, for tasks so short that Ctrl-C can wait for one."""
         return self

@@ -129,12 +129,12 @@ class LocalRunner(Runner):
         return {key: DataNode(key, value) for key, value in zip(keys, values)}
 
     @property
-    def _running(self) -> int:
+    def running(self) -> int:
         return int(min(self.threads, self._most_running))
 
     def _scheduled(self) -> Callable[..., Any]:
         is_ours = self._get is dask.threaded.get and not dask.config.get("pool", None)
-        return partial(_on_a_crew, self._running + self._spare_threads) if is_ours else self._get
+        return partial(_on_a_crew, self.running + self._spare_threads) if is_ours else self._get
 
     def gather(self, held: Held) -> list[Any]:
         return [node.value for node in held.values()]
@@ -174,7 +174,7 @@ class LocalRunner(Runner):
 
     @contextmanager
     def waiting_for_disk(self) -> Iterator[None]:
-        self._spare_threads = self._running // 2
+        self._spare_threads = self.running // 2
         try:
             yield
         finally:

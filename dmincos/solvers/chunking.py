@@ -6,6 +6,7 @@ import functools
 import math
 
 SCRATCH_PER_ROW = 1280  # bytes that a thread of a sweep needs for each unknown: five float64 panels
+NARROW_SCRATCH_PER_ROW = 350  # the same with panels of 8 columns, which take up to twice as long
 
 _PANEL = 32  # columns that a kernel takes at once
 _BLOCK_BYTES = 96e6  # a little below dask's own default chunk

@@ -89,7 +89,8 @@ def _write_block(system: System, program: Program, columns: slice, write: Writer
     return write(columns, lambda: _keep_block(system, program, columns))
 
 
-def _measure_block(system: System, program: Program, columns: slice) -> np.ndarray:
+def _measure_block(system: System, program: Program, columns: slice, is_narrow: bool) -> np.ndarray:
+    system = system.with_narrow_panels() if is_narrow else system
     return np.array(system.invert_columns(program, columns, keep=False)[1])
 
 
@@ -172,9 +173,16 @@ class ReplicatedSweep(Sweep):
     """The sweep for a system that every worker holds. One independent task per block runs the whole program."""
 
     def __init__(
-        self, runner: Runner, system: Shared[Any], matrix: Operator, width: int | None, *, uses_blas: bool
+        self,
+        runner: Runner,
+        system: Shared[Any],
+        matrix: Operator,
+        width: int | None,
+        *,
+        uses_blas: bool,
+        has_narrow_panels: bool = False,
     ) -> None:
-        self.is_width_given = bool(width)
+        self.is_width_given, self.has_narrow_panels = bool(width), has_narrow_panels
         width = width or chunking.sweep_width(matrix.n, runner.threads, runner.worker_memory(), uses_blas=uses_blas)
         super().__init__(runner, matrix, width)
         self.system, self.uses_blas = system, uses_blas
@@ -192,10 +200,22 @@ class ReplicatedSweep(Sweep):
         refs, inputs = [each.ref for each in shared], {key: node for each in shared for key, node in each.held.items()}
         return inputs, {(name, j): Task((name, j), task, *refs[:2], part, *refs[2:]) for j, part in enumerate(parts)}
 
+    def _allowed_scratch(self, on_two_threads: float) -> float:
+        """The bytes that all running tasks may take.
+
+        The call then takes under twice what it does on two threads, unless the caller has chosen the blocks.
+        """
+        held = bytes_in([getattr(node, "value", None) for node in self.system.held.values()])
+        return math.inf if self.is_width_given else 1.5 * on_two_threads + _IDLE_PROCESS + held
+
+    @property
+    def _sweep_scratch(self) -> float:
+        return self.n * (chunking.SCRATCH_PER_ROW + 8 * self.width * self.uses_blas)
+
     @cached_property
     def _sweeping(self) -> Runner:
-        """The runner for the identity's blocks."""
-        return self.runner.with_scratch(self.n * (chunking.SCRATCH_PER_ROW + 8 * self.width * self.uses_blas))
+        """The runner for the blocks of a whole inverse."""
+        return self.runner.with_scratch(self._sweep_scratch)
 
     def _run(self, run: Callable[..., T], task: Callable[..., Any], parts: list[Any], tick: Tick, *values: Any) -> T:
         """Run a task on each part, by the runner's `submit` or `collect`."""
@@ -215,7 +235,13 @@ class ReplicatedSweep(Sweep):
         return self.runner.reduce(held, add_totals)
 
     def _sums(self, program: Program, tick: Tick) -> list[np.ndarray]:
-        return self._run(self._sweeping.collect, _measure_block, self.spans, tick, program)
+        allowed = self._allowed_scratch(self._sweep_scratch)  # rounds in float32 leave half of each thread's untouched
+        runner, is_narrow = self.runner.with_scratch(self._sweep_scratch, allowed), False
+        if self.has_narrow_panels:
+            narrow = self.runner.with_scratch(self.n * chunking.NARROW_SCRATCH_PER_ROW, allowed)
+            if is_narrow := narrow.running > 2 * runner.running:
+                runner = narrow
+        return self._run(runner.collect, _measure_block, self.spans, tick, program, is_narrow)
 
     def on_demand(self, program: Program) -> da.Array:
         inputs, tasks = self._graph(_keep_block, self.spans, program)
@@ -227,16 +253,10 @@ class ReplicatedSweep(Sweep):
         return column_spans(columns, width or min(share, max(self.width, 256 if self.n < 10_000 else 32)))
 
     def _scratch_for(self, parts: ColumnTasks) -> tuple[float, float]:
-        """The bytes that a task needs while it runs, and what all may take.
-
-        That is under twice what the call takes on two threads, unless the caller has chosen the blocks.
-        """
+        """The bytes that a task needs while it runs, and what all may take."""
         sizes = [8 * self.n * _width_of(block) for block, _ in parts.blocks]
-        each, held = (
-            _COPIES * max(sizes),
-            _IDLE_PROCESS + bytes_in([getattr(node, "value", None) for node in self.system.held.values()]),
-        )
-        return each, math.inf if self.is_width_given else 3 * each + held + sum(sizes) * parts.keeps_columns
+        each = _COPIES * max(sizes)
+        return each, self._allowed_scratch(2 * each) + sum(sizes) * parts.keeps_columns
 
     def on_columns(self, program: Program, parts: ColumnTasks, tick: Tick) -> tuple[Held, np.ndarray]:
         if len(parts.blocks) == 1 and not parts.inputs and self.runner.skips_graphs():

@@ -38,12 +38,29 @@ def output_of(program):
         "dmincos.solve(dmincos.factorize(band(100_000)), np.ones((100_000, 12)))",
         "dmincos.inverse_diagonal(gallery.poisson3d(30))",
         "dmincos.sample(gallery.poisson3d(30), 64)",
+        "dmincos.inverse_diagonal(band(40_000) + sp.eye_array(40_000), factor=False)",
     ],
 )
 def test_sixty_four_threads_take_at_most_twice_the_memory_of_two(call):
-    program = f"with dask.config.set(num_workers={{}}): {call}\nprint(peak())"
+    cores = "from dmincos.runners import local; local.CPU_COUNT = 64"
+    program = f"{cores}\nwith dask.config.set(num_workers={{}}): {call}\nprint(peak())"
     _, many, few = (int(output_of(program.format(threads))) for threads in (64, 64, 2))  # the first may compile
     assert many < 2 * few
+
+
+def test_narrow_panels_give_the_same_variances():
+    program = """
+        from dmincos.runners import local; local.CPU_COUNT = 64
+        A = band(30_000) + sp.diags_array(np.random.default_rng(0).random(30_000))
+        with dask.config.set(num_workers=64):
+            found = dmincos.inverse_diagonal(A, factor=False)
+        print(abs(found.diagonal / dmincos.inverse_diagonal(A).diagonal - 1).max() <= found.error_bound <= 1e-6)
+    """
+    assert output_of(program) == "True\n"
+
+
+def test_a_worker_reads_a_binary_matrix_without_the_text_parsers():
+    assert output_of("import sys, dmincos.io.layouts.packed; print('pyarrow' in sys.modules)") == "False\n"
 
 
 def test_many_forms_are_made_in_batches():

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Self
+
 import numpy as np
 import scipy.sparse as sp
 
+from dmincos.caching import shallow_copy
 from dmincos.kernels.measuring import Gauge, measure
 from dmincos.kernels.memory import aligned, fresh_zeros
 from dmincos.kernels.panels import copy_to_columns, lanes_of, multiply_panel, padded_matrix, positions_of
@@ -48,6 +51,7 @@ class BandedSystem(DiagonalSystem):
 
     uses_blas = False
     core: BandedSystem | None = None
+    sweep_width = SWEEP_WIDTH
     _elimination: Elimination
 
     def __init__(self, operator: SparseOperator, m: np.ndarray, *, is_ordered: bool = False) -> None:
@@ -61,6 +65,10 @@ class BandedSystem(DiagonalSystem):
         self.suits_single = is_large and self.m.max() < _SINGLE_RANGE * self.m.min()
         self._may_have_core = is_large and operator.has_positive_diagonal
         self.probe_width = NARROW_WIDTH if self.n > _FEW_PROBES_ABOVE else SWEEP_WIDTH
+
+    def with_narrow_panels(self) -> Self:
+        (other := shallow_copy(self)).sweep_width = NARROW_WIDTH
+        return other
 
     def find_core(self) -> None:
         if self.core or not self._may_have_core:
@@ -135,14 +143,14 @@ class BandedSystem(DiagonalSystem):
         return solution
 
     def invert_columns(self, program: Program, columns: slice, *, keep: bool) -> tuple[np.ndarray | None, ColumnSums]:
-        positions = self.position[columns]
-        sweeper = self._sweeper(program, SWEEP_WIDTH)
-        gauge = Gauge.of(self.banded.rows, self.matrix.s[self.order], SWEEP_WIDTH, may_be_rough=False)
+        positions, width = self.position[columns], self.sweep_width
+        sweeper = self._sweeper(program, width)
+        gauge = Gauge.of(self.banded.rows, self.matrix.s[self.order], width, may_be_rough=False)
         transposed = fresh_zeros((len(positions), self.n if keep else 0))
         sums = np.empty((len(ColumnSums._fields), len(positions)))
         neighbours = np.argsort(positions)  # columns that start close together reach the same rows
-        for first in range(0, len(positions), SWEEP_WIDTH):
-            chosen = neighbours[first : first + SWEEP_WIDTH]
+        for first in range(0, len(positions), width):
+            chosen = neighbours[first : first + width]
             v_span = _write_identity(sweeper.v, positions[chosen].tolist())
             span = sweeper.run(v_span)
             measure(sweeper.lanes, gauge, sweeper.total, positions[chosen], span, sweeper.total[:0])

@@ -57,7 +57,8 @@ class SampledTraces(ProgramState):
 
     def sweep(self, context: Context, width: int | None = None) -> Sweep:
         system, width = self.system, width or context.options.width(self.system.n)
-        return ReplicatedSweep(context.runner, self.shared, system.matrix, width, uses_blas=system.uses_blas)
+        kind = {"uses_blas": system.uses_blas, "has_narrow_panels": not system.uses_blas}
+        return ReplicatedSweep(context.runner, self.shared, system.matrix, width, **kind)
 
     def _unit_free(self) -> DiagonalSystem:
         return scaled_system(self.problem.matrix.local.equilibrated(), "jacobi")
