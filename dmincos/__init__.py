@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from dmincos.calls.inverse_block import inverse_block
     from dmincos.calls.inverse_diagonal import inverse_diagonal
     from dmincos.calls.inverse_entries import inverse_entries
+    from dmincos.calls.logdet import logdet
     from dmincos.calls.lstsq import lstsq
     from dmincos.calls.preconditioner import preconditioner
     from dmincos.calls.sample import sample
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from dmincos.calls.sparse_inverse import sparse_inverse
     from dmincos.problem.reading import read_matrix
     from dmincos.progress import Iteration
+    from dmincos.results.determinant import LogdetResult
     from dmincos.results.factorization import Factorization
     from dmincos.results.fit import LeastSquaresResult
     from dmincos.results.inverse import InverseResult
@@ -44,6 +46,7 @@ __all__ = [
     "InverseResult",
     "Iteration",
     "LeastSquaresResult",
+    "LogdetResult",
     "MinCos",
     "Preconditioner",
     "Random",
@@ -59,6 +62,7 @@ __all__ = [
     "inverse_block",
     "inverse_diagonal",
     "inverse_entries",
+    "logdet",
     "lstsq",
     "preconditioner",
     "read_matrix",
@@ -76,6 +80,7 @@ _HOMES = {
     "InverseResult": "results.inverse",
     "Iteration": "progress",
     "LeastSquaresResult": "results.fit",
+    "LogdetResult": "results.determinant",
     "read_matrix": "problem.reading",
 }
 

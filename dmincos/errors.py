@@ -25,6 +25,7 @@ MEANINGS = {
 }
 OUT_OF_RANGE = "the answer lies beyond the range of float64. Rescale the matrix or the right-hand side"
 
+_TIME_UNITS = (86400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds")
 _PACKAGE = str(Path(__file__).parent)
 
 
@@ -103,6 +104,11 @@ def require_choice(name: str, value: object, choices: Any) -> None:
 def printable(text: str) -> str:
     """The text, with escapes for what a terminal would obey, or not show."""
     return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def format_seconds(seconds: float) -> str:
+    size, unit = next((size, unit) for size, unit in _TIME_UNITS if seconds >= 2 * size or size == 1)
+    return f"{max(seconds / size, 2):.0f} {unit}"
 
 
 def format_bytes(size: float) -> str:

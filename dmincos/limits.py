@@ -6,8 +6,6 @@ from dataclasses import dataclass
 
 from dmincos.errors import warn_caller
 
-_UNITS = (86400, "days"), (3600, "hours"), (60, "minutes")
-
 
 @dataclass(frozen=True)
 class Limits:
@@ -33,11 +31,11 @@ class Limits:
     widest_dense_qr: int = 8000
     # The order up to which a sparse matrix that is definite only under its constraints is made dense.
     widest_projection: int = 8000
+    # The probability that the bound of a Monte Carlo estimate fails.
+    risk: float = 1e-7
     # Seconds from which the caller is warned before a run starts.
     long_run: float = 600
 
     def warn_if_long(self, seconds: float, what: str, advice: str, how_near: str = "about") -> None:
         if seconds > self.long_run:
-            size, unit = next((size, unit) for size, unit in _UNITS if seconds >= 2 * size or unit == "minutes")
-            message = f"{what} should take {how_near} {seconds / size:.0f} {unit}. {advice}"
-            warn_caller(message, RuntimeWarning)
+            warn_caller(f"{what} should take {how_near} {format_seconds(seconds)}. {advice}", RuntimeWarning)

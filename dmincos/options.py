@@ -25,6 +25,7 @@ from dmincos.solvers.mincos.methods import METHODS, Conjugate, Method
 class Options:
     method: Method = Conjugate()
     rtol: float | None = None
+    atol: float | None = None  # of a log-determinant
     merit_tol: float | None = None
     traces: str = "auto"
     scaling: str = "auto"
@@ -182,7 +183,7 @@ _CONVERTERS: dict[str, Callable[[Any, str], Any]] = {
     "seed": _seed,
     "factor": _factor,
     "chunks": _chunks,
-    **dict.fromkeys(("rtol", "merit_tol"), _tolerance),
+    **dict.fromkeys(("rtol", "atol", "merit_tol"), _tolerance),
     **dict.fromkeys(("maxiter", "checkpoint_every"), _count),
     **dict.fromkeys(("out", "checkpoint"), local_path),
     **dict.fromkeys(("progress", "overwrite", "symmetrize", "symmetric", "check"), _flag),

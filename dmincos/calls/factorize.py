@@ -64,6 +64,6 @@ def factorize(
     options = Options.parse(seed=seed, progress=progress)
     context = Context.current(options, A)
     problem, kept = pose(A, context, gram=gram, constraints=constraints, like=like, copies=True)
-    query = LogDeterminant(problem, context)
+    query = LogDeterminant(problem, context, is_kept=True)
     choice = choose(problem, query.need, context, kept)
     return finish(choice, query, Factorization)

@@ -20,8 +20,8 @@ from dmincos.queries.base import MARGIN, Query
 from dmincos.queries.forms import solved_forms
 from dmincos.solvers.answers import Answer, refined
 from dmincos.solvers.columns import CONTRACTION, can_refine_columns, is_quickly_refined
-from dmincos.solvers.states import Selects, Solves, State, Sweeps
-from dmincos.solvers.work import Need, Work
+from dmincos.solvers.states import Estimates, Selects, Solves, State, Sweeps
+from dmincos.solvers.work import Estimable, Need, Products, Work
 from dmincos.steps import ColumnSums
 
 
@@ -29,10 +29,14 @@ class Diagonal(Query[np.ndarray]):
     @property
     def need(self) -> Need:
         gain = MARGIN / math.sqrt(self.rtol)  # the diagonal's error is of second order in the residual
-        return Need(Work(self.problem.n, gain, self.context.runner.threads, selects=True), (Selects, Sweeps))
+        work = Work(self.problem.n, gain, self.context.runner.threads, selects=True)
+        return Need(work, (Selects, Sweeps, Estimates), estimable=Estimable(Products))
 
     def answer(self, state: State) -> Answer[np.ndarray]:
         n = self.problem.n
+        if isinstance(state, Estimates):
+            answer = self._filled(state, state.estimated(Products(), self.context))
+            return replace(answer, numbers=(answer.value,))
         if not isinstance(state, Selects):
             return self._swept(state) if isinstance(state, Sweeps) else Answer(np.zeros(n))
         answer = self._filled(state, state.selected(Places.on_diagonal(np.arange(n)), self.context))

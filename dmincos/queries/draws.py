@@ -15,7 +15,7 @@ from dmincos.problem.requests import columns_for
 from dmincos.queries.base import SURELY_FITS, Query
 from dmincos.solvers.answers import Answer
 from dmincos.solvers.states import Roots, State
-from dmincos.solvers.work import Need, Work
+from dmincos.solvers.work import Estimable, Need, Work
 
 
 class Draws(Query[Any]):
@@ -23,10 +23,6 @@ class Draws(Query[Any]):
 
     def __init__(self, problem: Problem, context: Context, size: int | None, mean: Any, *, is_seeded: bool) -> None:
         super().__init__(problem, context)
-        if self.options.factor is False:
-            raise InputError(
-                "the iterative solver cannot make draws, which need a Cholesky factor; leave out factor=False"
-            )
         if size is not None:
             require_integer("size", size, 1)
         self.is_vector, self.count, n = size is None, int(size or 1), problem.n
@@ -49,7 +45,8 @@ class Draws(Query[Any]):
 
     @property
     def need(self) -> Need:
-        return Need(Work.for_keeping(self.problem.n, self.context.runner.threads), (Roots,), factor=True)
+        work = Work.for_keeping(self.problem.n, self.context.runner.threads)
+        return Need(work, (Roots,), factor=self.options.factor is not False, estimable=Estimable(draws=self.count))
 
     def answer(self, state: State) -> Answer[Any]:
         return state.root(self.rtol, self.context) if isinstance(state, Roots) else Answer(None)

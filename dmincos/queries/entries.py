@@ -12,6 +12,7 @@ import numpy as np
 
 from dmincos.bounds.columns import Sensitivity, Solved, entry_factors
 from dmincos.bounds.probing import FEW
+from dmincos.caching import cached_property
 from dmincos.context import Context
 from dmincos.factors.base import Places
 from dmincos.kernels.arrays import unit_columns
@@ -19,10 +20,10 @@ from dmincos.problem.labels import Axis
 from dmincos.problem.posed import Problem
 from dmincos.problem.requests import index_for, pattern_for
 from dmincos.queries.base import MARGIN, Query
-from dmincos.solvers.answers import Answer
+from dmincos.solvers.answers import Answer, refined
 from dmincos.solvers.columns import ColumnSolver, can_refine_columns
-from dmincos.solvers.states import Selects, Solves, State
-from dmincos.solvers.work import Need, Work
+from dmincos.solvers.states import Estimates, Selects, Solves, State
+from dmincos.solvers.work import Estimable, Need, Products, Work
 from dmincos.steps import ROUNDOFF
 
 _AIMS = 0.25, 1e-6  # of `rtol`. Each block knows only its own columns' factors, so the first may fall short
@@ -48,15 +49,38 @@ class _Entries(Query[Any]):
             rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
         is_needed = np.zeros(problem.n, bool)
         is_needed[rows] = is_needed[columns] = True
-        self.rows, self.columns, self.count = rows, columns, int(is_needed.sum())
+        self.rows, self.columns, self.count, self._is_needed = rows, columns, int(is_needed.sum()), is_needed
         self.selects = may_select and self.count > min(_FEWEST_SELECTED, problem.n / 2)
 
     @property
     def need(self) -> Need:
         work = Work(self.count, MARGIN / self.rtol, self.context.runner.threads, selects=self.selects)
-        return Need(work, (Selects, Solves))
+        if not self.selects:
+            return Need(work, (Selects, Solves))
+        return Need(work, (Selects, Solves, Estimates), estimable=Estimable(lambda: self._products[0]))
+
+    @cached_property
+    def _products(self) -> tuple[Products, np.ndarray]:
+        """The variances and the distinct covariances that are needed, and each entry's place among them."""
+        n, numbers = self.problem.n, np.cumsum(self._is_needed) - 1
+        places, is_pair = numbers[self.rows], self.rows != self.columns
+        keys, found = np.unique(places[is_pair] * n + numbers[self.columns[is_pair]], return_inverse=True)
+        places[is_pair] = self.count + found
+        rows = None if self.count == n else unit_columns(n, np.flatnonzero(self._is_needed)).T
+        return Products(rows, np.array(np.divmod(keys, n))), places
+
+    def _estimated(self, state: Estimates) -> Answer[np.ndarray]:
+        products, places = self._products
+        answer = state.estimated(products, self.context)
+        standard_error = None if answer.standard_error is None else answer.standard_error[places]
+        answer = replace(answer, value=answer.value[places])
+        if np.isnan(answer.value).any() and isinstance(state, Solves):
+            answer = refined(self._from_columns(state, answer))
+        return replace(answer, numbers=(answer.value,), standard_error=standard_error)
 
     def answer(self, state: State) -> Answer[np.ndarray]:
+        if isinstance(state, Estimates):
+            return self._estimated(state)
         if isinstance(state, Solves) and not (self.selects and isinstance(state, Selects)):
             return self._from_columns(state, Answer(np.zeros(len(self.rows))))
         if not isinstance(state, Selects):
@@ -117,6 +141,8 @@ class OnPattern(_Entries):
 
     def completed(self, answer: Answer[Any]) -> Answer[Any]:
         answer.value = self.pattern.filled(answer.value).copy()  # the pattern may be a factorisation's own
+        if answer.standard_error is not None:
+            answer.standard_error = self.pattern.filled(answer.standard_error).copy()
         return answer
 
 

@@ -14,10 +14,12 @@ import scipy.sparse as sp
 
 from dmincos.bounds.columns import Sensitivity, Solved, bounded_forms, underflow
 from dmincos.bounds.factors import form_errors
+from dmincos.caching import once
 from dmincos.context import Context
 from dmincos.factors.base import Places
 from dmincos.factors.pattern import Pattern
 from dmincos.operators.preconditioned import CertifiedSystem
+from dmincos.operators.validation import is_dask
 from dmincos.problem.labels import Axis, axes_of
 from dmincos.problem.posed import Problem
 from dmincos.problem.requests import columns_for
@@ -25,9 +27,9 @@ from dmincos.queries.base import MARGIN, Query
 from dmincos.runners.base import Held, Runner
 from dmincos.solvers.answers import Answer
 from dmincos.solvers.columns import ColumnSolver
-from dmincos.solvers.states import Selects, Solves, SolvesDirectly, State
+from dmincos.solvers.states import Estimates, Selects, Solves, SolvesDirectly, State
 from dmincos.solvers.sweep import blocks_of
-from dmincos.solvers.work import Need, Work
+from dmincos.solvers.work import Estimable, Need, Products, Work
 
 logger = logging.getLogger("dmincos")
 
@@ -140,9 +142,25 @@ class Forms(Query[np.ndarray]):
     @property
     def need(self) -> Need:
         work = Work(self.count, self.gain, self.context.runner.threads, selects=self.selects, has_given_columns=True)
-        return Need(work, (SolvesDirectly, Solves))
+        if self.count <= _FEWEST_ROWS or is_dask(self.columns):
+            return Need(work, (SolvesDirectly, Solves))
+        return Need(work, (SolvesDirectly, Solves, Estimates), estimable=Estimable(self._products))
+
+    @once
+    def _products(self) -> Products:
+        return Products(sp.csr_array(self.columns.T))
+
+    def _estimated(self, state: Estimates) -> Answer[np.ndarray]:
+        answer = state.estimated(products := self._products(), self.context)
+        if len(rest := np.flatnonzero(np.isnan(answer.value))) and isinstance(state, Solves):
+            solved = self._solved(state, products.rows[rest].T)  # type: ignore[index]
+            answer.value[rest], bound = solved.value, max(answer.bound, solved.bound)
+            answer = replace(answer, bound=bound, reached=bound, is_enough=bound <= self.rtol)
+        return replace(answer, numbers=(answer.value,))
 
     def answer(self, state: State) -> Answer[np.ndarray]:
+        if isinstance(state, Estimates):
+            return self._estimated(state)
         if isinstance(state, SolvesDirectly):
             return _gathered(
                 self.context.runner, state.map_columns(_directly, self.columns, self.context)[0], self.rtol

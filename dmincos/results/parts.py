@@ -54,7 +54,20 @@ class _Bounded(_PartResult):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DiagonalResult(_Bounded):
+class Estimated(_Bounded):
+    """Its value may rest on random draws."""
+
+    standard_error: Any = field(default=None, kw_only=True)
+
+    @classmethod
+    def _of(cls, query: Any, answer: Answer[Any], ending: Ending) -> Self:
+        made = super()._of(query, answer, ending)
+        vars(made)["standard_error"] = answer.standard_error
+        return made
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DiagonalResult(Estimated):
     """What `inverse_diagonal` returns.
 
     Attributes
@@ -63,6 +76,8 @@ class DiagonalResult(_Bounded):
         Of A⁻¹; or of C·A⁻¹·Cᵀ, and `labels` are then those of C's rows.
     error_bound, residual : float
         Both bound the relative error of every entry.
+    standard_error : ndarray or None
+        Each entry's typical error, absolute, if it was estimated from random draws.
     converged, status, cause, iterations, seconds, factored, constraints
         As in `InverseResult`.
     """
@@ -74,14 +89,19 @@ class DiagonalResult(_Bounded):
         return self._dense_table(self.diagonal, "diagonal")
 
     def _summary(self) -> dict[str, str]:
+        typical = {}
+        if self.standard_error is not None and (is_positive := self.diagonal > 0).any():
+            share = np.median(self.standard_error[is_positive] / self.diagonal[is_positive])
+            typical["typical_error"] = f"{share:.2e} relative"
         return self._rows(
             diagonal=f"{len(self.diagonal)} entries, from {self.diagonal.min():.6g} to {self.diagonal.max():.6g}",
             error_bound=f"{self.residual:.2e} relative, for every entry",
+            **typical,
         )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class EntriesResult(_Bounded):
+class EntriesResult(Estimated):
     """What `inverse_entries` and `inverse_block` return.
 
     Attributes
@@ -90,6 +110,8 @@ class EntriesResult(_Bounded):
         An ndarray for a block, whose `labels` are those of the unknowns that were chosen.
     error_bound, residual : float
         With Z = A⁻¹, entry (i, j) is within this times √(ZᵢᵢZⱼⱼ).
+    standard_error : SciPy sparse array, or None
+        Each entry's typical error, absolute, if it was estimated from random draws.
     converged, status, cause, iterations, seconds, factored, constraints
         As in `InverseResult`.
     """

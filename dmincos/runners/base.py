@@ -13,6 +13,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import dask
 import dask.array as da
 import numpy as np
+from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dmincos.errors import InputError, format_bytes
@@ -78,6 +79,11 @@ class Runner(ABC):
 
     def driver_memory(self) -> float:
         return self.worker_memory() if self.shares_memory else available_memory()
+
+    @property
+    def driver_threads(self) -> int:
+        """The threads that work on the driver may use."""
+        return self.threads if self.shares_memory else CPU_COUNT
 
     def copy_memory(self) -> float:
         """The memory for a value that the driver makes, and that every worker gets a copy of."""

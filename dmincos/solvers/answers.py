@@ -42,6 +42,8 @@ class Answer(Generic[V]):
         What the next refinement should reduce; or infinity, if that is another method altogether.
     numbers
         Arrays or figures that are all finite only if the value is.
+    standard_error
+        If the value rests on random draws: its typical error, absolute and shaped like it.
     sensitivity
         If the value was refined beyond float64: about how far A's last digits could move it.
     inverse_norm
@@ -68,6 +70,7 @@ class Answer(Generic[V]):
     numbers: tuple[Any, ...] = ()
     iterations: int = 0
     obstacle: Obstacle = Obstacle()
+    standard_error: Any = None
     sensitivity: float = 0.0
     inverse_norm: float = 0.0
     of_factor: float = 0.0

@@ -31,6 +31,9 @@ class Solver(NamedTuple):
     takes_constraints: bool = False  # it serves the problems that have constraints, and no others
     is_last_resort: bool = False  # it is tried only once another solver has missed the tolerance
     stands_in_for: str = ""  # a more general solver, which is ranked only if this one drops out or misses
+    suggest: Callable[[Request, float], str] | None = (
+        None  # a looser call that it would serve well within those seconds
+    )
 
 
 class Estimate(NamedTuple):

@@ -8,8 +8,14 @@ import math
 SCRATCH_PER_ROW = 1280  # bytes that a thread of a sweep needs for each unknown: five float64 panels
 NARROW_SCRATCH_PER_ROW = 350  # the same with panels of 8 columns, which take up to twice as long
 
+_IDLE_PROCESS = 2e8  # bytes, of the interpreter with its libraries
 _PANEL = 32  # columns that a kernel takes at once
 _BLOCK_BYTES = 96e6  # a little below dask's own default chunk
+
+
+def allowed_scratch(on_two_threads: float, held: float) -> float:
+    """The bytes that all running tasks may take, if the call is to take under twice what it does on two threads."""
+    return 1.5 * on_two_threads + _IDLE_PROCESS + held
 
 
 def block_width(n: int, threads: int, worker_memory: float, blocks_per_thread: int) -> int:

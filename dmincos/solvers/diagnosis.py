@@ -121,11 +121,15 @@ def from_diagonal(matrix: Operator, subject: Subject) -> Obstacle:
     return Obstacle(SINGULAR, f"the matrix is singular: its diagonal is zero at {where}. {advice}")
 
 
+def has_constant_null_vector(matrix: Operator) -> bool:
+    sums = matrix.multiply(np.ones((matrix.n, 1)))[:, 0]
+    return bool(np.linalg.norm(matrix.s * sums) <= 4 * matrix.rounding.last_digits * np.linalg.norm(1 / matrix.s))
+
+
 def _is_laplacian(matrix: Operator) -> bool:
     """Whether its rows sum to zero, and its middle one has no positive link. Its null vectors are then constants."""
-    sums, row = matrix.multiply(np.column_stack([np.ones(matrix.n), np.arange(matrix.n) == matrix.n // 2])).T
-    is_level = np.linalg.norm(matrix.s * sums) <= 4 * matrix.rounding.last_digits * np.linalg.norm(1 / matrix.s)
-    return bool(is_level and np.count_nonzero(row > 0) <= 1)
+    row = matrix.multiply(np.eye(matrix.n, 1, -(matrix.n // 2)))
+    return has_constant_null_vector(matrix) and bool(np.count_nonzero(row > 0) <= 1)
 
 
 def unexplained(status: str, problem: Problem, subject: Subject, *, factored: bool) -> str:
@@ -154,6 +158,11 @@ def limit_of_whitening(attainable: float) -> str:
         "the covariance and B together are too ill-conditioned for float64 to certify this rtol. "
         f"{_loosen_or_add(attainable)} a nugget to the covariance's diagonal, or centre B's columns"
     )
+
+
+def limit_of_determinant(attainable: float) -> str:
+    enough = 10.0 ** math.ceil(math.log10(3 * attainable))
+    return f"the matrix is too large or too ill-conditioned to certify this atol. Pass atol={enough:g} or more"
 
 
 def limit_of_float64(attainable: float, skew: float) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 
 from dmincos.accuracy import Accuracy
 from dmincos.errors import FAULTS, MAXITER, STALLED
-from dmincos.steps import Program, Round
+from dmincos.steps import Program, Round, Step
 
 PROBES = 32  # one panel
 PROVES_AN_INVERSE = 0.99  # a residual ‖I − A·X‖ below 1, with a margin for the probes
@@ -50,6 +50,11 @@ class Plan:
     @classmethod
     def unstarted(cls, n: int) -> Plan:
         return cls((), [Accuracy(math.sqrt(n), 1.0)])
+
+    @classmethod
+    def of_one_step(cls, n: int) -> Plan:
+        """The plan for a system that solves by its own means, once A is known to have an inverse."""
+        return cls((Round((Step(),)),), cls.unstarted(n).history * 2, attainable=0.5)
 
     @property
     def iterations(self) -> int:

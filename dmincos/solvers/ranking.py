@@ -8,7 +8,6 @@ from collections.abc import Iterable
 from functools import lru_cache
 
 from dmincos.errors import InputError
-from dmincos.limits import Limits
 from dmincos.solvers.base import Estimate, Request, Solver
 from dmincos.solvers.states import State
 
@@ -68,7 +67,13 @@ def rank(request: Request) -> list[Estimate]:
         else each.objection
         for each in estimates.values()
     )
-    raise InputError(". ".join(reasons) or "no solver can serve this call")
+    raise InputError((". ".join(reasons) or "no solver can serve this call") + suggestions(request, math.inf))
+
+
+def suggestions(request: Request, seconds: float) -> str:
+    """Further sentences for a message: the looser calls that would take far less than that time."""
+    found = (solver.suggest(request, seconds) for solver in request.solvers if solver.suggest)
+    return "".join(f". {each}" for each in found if each)
 
 
 def prepared(request: Request) -> State:
@@ -79,18 +84,19 @@ def prepared(request: Request) -> State:
         return state
     chosen, *others = rank(request)
     logger.info("n = %d: %s, estimated at %.3g s", request.problem.n, chosen.method, chosen.seconds)
-    announce(chosen, others, request.context.limits)
+    announce(request, chosen, others)
     assert chosen.prepare
     return chosen.prepare()
 
 
-def announce(chosen: Estimate, others: Iterable[Estimate], limits: Limits) -> None:
-    """Warn of a long run, and name any quicker solver that memory has ruled out."""
-    if chosen.seconds > limits.long_run:
+def announce(request: Request, chosen: Estimate, others: Iterable[Estimate] = ()) -> None:
+    """Warn of a long run. Name any quicker solver that memory has ruled out, and any tolerance that would be quick."""
+    if chosen.seconds > (limits := request.context.limits).long_run:
         advice = chosen.advice + "".join(
             f". With {other.method} it should take {math.ceil(other.seconds / 60)} min, but that does not fit: "
             + other.shortage
             for other in others
             if other.shortage
         )
+        advice += suggestions(request, chosen.seconds)
         limits.warn_if_long(chosen.seconds, f"this run, with {chosen.method},", advice, chosen.how_near)

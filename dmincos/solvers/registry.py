@@ -11,6 +11,7 @@ from dmincos.solvers.cholesky.solver import CHOLESKY
 from dmincos.solvers.constrained.solver import CONSTRAINED
 from dmincos.solvers.distributed_cholesky.solver import DISTRIBUTED_CHOLESKY
 from dmincos.solvers.mincos.solver import MINCOS
+from dmincos.solvers.monte_carlo.solver import MONTE_CARLO
 from dmincos.solvers.qr.solver import DENSE_QR, SPARSE_QR
 from dmincos.solvers.states import State
 
@@ -20,6 +21,7 @@ SOLVERS: tuple[Solver, ...] = (
     DISTRIBUTED_CHOLESKY,
     CG,
     MINCOS,
+    MONTE_CARLO,
     SPARSE_QR,
     DENSE_QR,
 )

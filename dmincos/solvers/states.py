@@ -9,7 +9,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -29,6 +29,7 @@ from dmincos.solvers.diagnosis import limit_of_float64
 from dmincos.solvers.inversion import Rehearsal
 from dmincos.solvers.plans import Obstacle
 from dmincos.solvers.roots import Root
+from dmincos.solvers.work import Products
 from dmincos.steps import ColumnSums
 
 T = TypeVar("T")
@@ -168,14 +169,31 @@ class Selects(State):
         return True
 
 
+class Offsets(NamedTuple):
+    """Terms to add to `Products`, before their relative errors are judged."""
+
+    values: np.ndarray
+    doubts: np.ndarray  # for each row. A pair's term is off by at most the geometric mean of its rows'
+    is_zero: np.ndarray  # for each row: whether its products are known to vanish
+
+
+class Estimates(State):
+    @abstractmethod
+    def estimated(self, products: Products, context: Context, offsets: Offsets | None = None) -> Answer[np.ndarray]:
+        """Those products, with standard errors. The bound is relative to the geometric mean of the rows' own.
+
+        Where `offsets` cancel too much, products are left NaN, as in `Selects`.
+        """
+
+
 class Determines(State):
     @abstractmethod
     def logdet(self, context: Context) -> Answer[float]:
         """The logarithm of the determinant, with a bound on its absolute error."""
 
-    @abstractmethod
     def factor_summary(self, context: Context) -> tuple[int, str]:
         """The count of numbers in the factor, and its ordering in words."""
+        return 0, "none"
 
 
 class Fits(State):

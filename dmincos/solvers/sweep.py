@@ -34,7 +34,6 @@ _BRIEF = 256  # unknowns, up to which waking the threads of BLAS takes longer th
 
 
 _COPIES = 12  # of its block, that a task holds while it solves, measures and refines
-_IDLE_PROCESS = 2e8  # bytes, of the interpreter with its libraries
 
 
 class LazyBlock(NamedTuple):
@@ -201,12 +200,9 @@ class ReplicatedSweep(Sweep):
         return inputs, {(name, j): Task((name, j), task, *refs[:2], part, *refs[2:]) for j, part in enumerate(parts)}
 
     def _allowed_scratch(self, on_two_threads: float) -> float:
-        """The bytes that all running tasks may take.
-
-        The call then takes under twice what it does on two threads, unless the caller has chosen the blocks.
-        """
+        """The bytes that all running tasks may take. There is no limit if the caller has chosen the blocks."""
         held = bytes_in([getattr(node, "value", None) for node in self.system.held.values()])
-        return math.inf if self.is_width_given else 1.5 * on_two_threads + _IDLE_PROCESS + held
+        return math.inf if self.is_width_given else chunking.allowed_scratch(on_two_threads, held)
 
     @property
     def _sweep_scratch(self) -> float:

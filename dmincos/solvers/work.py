@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
 
 EXPECTED_COLUMNS = 1000  # how much use a factorisation is taken to get, when its ordering is chosen
 _PANEL = 32  # columns that one thread works on at once
@@ -32,8 +36,23 @@ class Work(NamedTuple):
         return f"More cores would shorten it (--workers or --cluster, or a dask Client){fewer}"
 
 
+class Products(NamedTuple):
+    """Numbers cᵢᵀ·A⁻¹·cⱼ for the rows c of a matrix: first each row with itself, and then the `pairs` of rows."""
+
+    rows: sp.csr_array | None = None  # None stands for the identity
+    pairs: np.ndarray = np.empty((2, 0), np.int64)
+
+
+class Estimable(NamedTuple):
+    """What a solver without a factor could give instead, to within the tolerance. With neither field, the logdet."""
+
+    products: Callable[[], Products] | None = None
+    draws: int = 0
+
+
 class Need(NamedTuple):
     work: Work
     abilities: tuple[type, ...]  # of which a state must have at least one
     factor: bool | None = None  # overrides the option, where the query itself settles that
     takes_constraints: bool = True  # so that a message may advise them
+    estimable: Estimable | None = None  # if so, that solver may serve even where `factor` is true

@@ -22,7 +22,7 @@ from dmincos.solvers.columns import Block, ColumnSolver, Job, Outcome
 from dmincos.solvers.plans import Plan
 from dmincos.solvers.states import Solves
 from dmincos.solvers.sweep import ReplicatedSweep, Stages
-from dmincos.steps import Program, Round, Step
+from dmincos.steps import Program
 
 _BATCH = 4  # steps between looks at the residual
 _NEAR = 1.8  # a target leaves a factor of 2 for the scatter of probes, which the columns' own sums do not have
@@ -99,7 +99,7 @@ class ConjugateGradients(Solves):
         return _CGColumnSolver(
             sweep=ReplicatedSweep(runner, runner.share(self.system), matrix, matrix.n, uses_blas=False),
             context=context,
-            plan=Plan((Round((Step(),)),), Plan.unstarted(matrix.n).history * 2, attainable=0.5),  # a step counts once
+            plan=Plan.of_one_step(matrix.n),
             sensitivity=Sensitivity.of(matrix, matrix.s, self.norm),
             contraction=min(max(_NEAR * target / math.sqrt(matrix.n), _MOST_GAIN), _LEAST_GAIN),
             longest=_SLACK * self.trial_steps,

@@ -22,10 +22,13 @@ from dmincos.solvers.constrained.bordered import Border
 from dmincos.solvers.constrained.packing import Packing, precise_error, precise_times, row_norms
 from dmincos.solvers.constrained.signed_root import SignedRoot, least_deviation, signed_root
 from dmincos.solvers.constrained.subspace import Subspace
-from dmincos.steps import ROUNDOFF
+from dmincos.solvers.states import Offsets
+from dmincos.solvers.work import Products
+from dmincos.steps import ROUNDOFF, column_spans
 
 _MOST_CORRECTIONS = 16  # enough for 28 digits, where each gains two
 _ERRORS = 1e-14, 1e-28  # of Y: the second, only if the first leaves the root of S rough
+_PAIRS_AT_ONCE = 2**17
 _SKEW_MARGIN = 1.1  # for the energy norm of a G that is not quite symmetric
 
 
@@ -138,6 +141,21 @@ class LowRank:
         for place in range(self.packing.width):
             values += (self.f[:, place] * self.signs[groups, place])[rows] * self.f[columns, place]
         return values if is_diagonal else values * (groups[rows] == groups[columns])
+
+    def offsets(self, products: Products) -> Offsets:
+        """What takes those products of G⁻¹ to Z's, in the caller's units."""
+        rows = sp.eye_array(len(self.s), format="csr") if products.rows is None else products.rows
+        scaled, lengths = rows @ sp.diags_array(self.s, format="csr"), np.diff(rows.indptr)
+        images = scaled @ self._unpacked[0]
+        signed = images @ sp.diags_array(np.where(np.arange(images.shape[1]) < self.p, -1.0, 1.0))
+        (left, right), own = products.pairs, (signed * images).sum(axis=1)
+        pairs = [
+            (signed[left[span]] * images[right[span]]).sum(axis=1) for span in column_spans(len(left), _PAIRS_AT_ONCE)
+        ]
+        doubts = np.square(abs(scaled) @ np.sqrt(self.doubts())) * (1 + lengths)  # which covers the sums' rounding
+        is_free = np.ones(len(self.s))
+        is_free[self.subspace.fixed] = 0
+        return Offsets(np.concatenate([own, *pairs]), doubts, abs(rows) @ is_free == 0)
 
     @cached_property
     def _unpacked(self) -> tuple[Any, Any]:

@@ -7,7 +7,7 @@ from dmincos.pickles import Plain
 from dmincos.problem.posed import Problem
 from dmincos.solvers.base import Estimate, Request, Restore, Solver
 from dmincos.solvers.ranking import prepared
-from dmincos.solvers.states import Approximates, HasFactor, Inverts, State
+from dmincos.solvers.states import Approximates, Estimates, HasFactor, Inverts, State
 
 METHOD = "constraints"
 
@@ -48,4 +48,6 @@ def _restore(plain: Plain, problem: Problem, restore_inner: Restore) -> State:
 
 
 # It has whichever abilities the solver that it wraps has.
-CONSTRAINED = Solver("constrained", (Inverts, HasFactor, Approximates), _estimate, _restore, takes_constraints=True)
+CONSTRAINED = Solver(
+    "constrained", (Inverts, HasFactor, Estimates, Approximates), _estimate, _restore, takes_constraints=True
+)

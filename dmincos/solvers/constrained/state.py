@@ -44,21 +44,24 @@ from dmincos.solvers.roots import Correlate, Root
 from dmincos.solvers.states import (
     Approximates,
     Determines,
+    Estimates,
     Failed,
     HasFactor,
     Inverts,
     JudgeOfSweep,
+    Offsets,
     Roots,
     Selects,
     Solves,
     State,
     Sweeps,
 )
-from dmincos.solvers.work import Need, Work
+from dmincos.solvers.work import Need, Products, Work
 from dmincos.steps import ROUNDOFF
 
 _MOST_SOLVED = 256  # unknowns whose variances cancel, and are left to be solved for
 _SELECTING, _SWEEPING = 30, 10  # how much more accurate G's inverse should be, since the subtraction loses some
+_INNER_SHARE = 0.99  # of `atol`, that G's log-determinant may take
 _MOST_MAGNIFICATION = 1e6  # of G⁻¹'s error that is allowed for. Beyond this, float64 could not deliver anyway
 
 # A means to apply G⁻¹ roughly, with a bound on its norm; or why there is none.
@@ -91,7 +94,8 @@ def definite_state(request: Request, grounded: Problem, kept: State | None = Non
     """The cheapest state for the grounded problem, for the request's own work."""
     need = request.need._replace(work=request.need.work._replace(has_given_columns=False))  # it solves for its own too
     if by_factor or need.factor:
-        need = need._replace(factor=True, abilities=need.abilities if Inverts in need.abilities else (HasFactor,))
+        abilities = need.abilities if Inverts in need.abilities else (HasFactor, Estimates)
+        need = need._replace(factor=True, abilities=abilities, estimable=None if by_factor else need.estimable)
     return prepared(Request(grounded, need, request.context, request.solvers, kept))
 
 
@@ -108,7 +112,7 @@ def wrapped(request: Request, grounding: Grounding, inner: State) -> State:
             solving.obstacle, request.problem, factored=factored, is_projected=bool(grounding.projection)
         )
         return Failed(problem=request.problem, obstacle=obstacle, tried_factor=factored)
-    kind = ConstrainedFactor if isinstance(inner, HasFactor) else Constrained
+    kind = next(kind for ability, kind in _WRAPPERS if isinstance(inner, ability))
     state = kind(problem=request.problem, grounding=grounding, inner=inner, solving=solving, solving_options=options)
     if Inverts in request.need.abilities and isinstance(found := state.low_rank(request.context), Obstacle):
         # The fault is found now, before anything is written.
@@ -131,7 +135,9 @@ class Grounded(State):
 
     @property
     def remarks(self) -> dict[str, str]:
-        return {"null space": self.grounding.gap} if self.grounding.gap else {}
+        return (self.inner.remarks if self.inner else {}) | (
+            {"null space": self.grounding.gap} if self.grounding.gap else {}
+        )
 
     def resumed(self, request: Request) -> State | None:
         if Approximates in request.need.abilities or request.context.options.x0 is not None:
@@ -323,7 +329,35 @@ def _conditioned(low_rank: LowRank, correlate: Correlate, system: System, normal
     return s * low_rank.conditioned(correlate(system, normals[:n]) / s, normals[n:])
 
 
-class ConstrainedFactor(Constrained, Selects, Determines, Roots):
+class _ConstrainedRoots(Constrained, Determines, Roots):
+    """What a factor and an estimate have in common under constraints."""
+
+    inner: Any
+
+    def logdet(self, context: Context) -> Answer[float]:
+        if isinstance(low_rank := self.low_rank(context), Obstacle):
+            return Answer(math.nan, obstacle=low_rank)
+        within = context.with_options(atol=_INNER_SHARE * atol) if (atol := context.options.atol) else context
+        found, (change, error) = self.inner.logdet(within), low_rank.logdet(self._unscaled_subspace())
+        error, tighter_bound = error + ROUNDOFF * abs(found.value), found.tighter_bound
+        tighter = tighter_bound and (lambda: tighter_bound() + error)
+        return replace(found, value=found.value + change, bound=found.bound + error, tighter_bound=tighter)
+
+    def factor_summary(self, context: Context) -> tuple[int, str]:
+        return self.inner.factor_summary(context)
+
+    def root(self, rtol: float, context: Context) -> Answer[Root | None]:
+        if isinstance(low_rank := self.low_rank(context), Obstacle):
+            return Answer(None, obstacle=low_rank)
+        found = refined(self.inner.root(rtol / 2, context))
+        if not found.value:
+            return found
+        root = Root(found.value.sweep, partial(_conditioned, low_rank, found.value.correlate), extra=low_rank.extra)
+        bound = found.bound + low_rank.covariance_error(self.measured_matrix().size)
+        return Answer.within(root, bound, rtol, iterations=found.iterations)
+
+
+class ConstrainedFactor(_ConstrainedRoots, Selects):
     inner: HasFactor
 
     def beats_solving(self, columns: int, context: Context) -> bool:
@@ -351,24 +385,15 @@ class ConstrainedFactor(Constrained, Selects, Determines, Roots):
         values[is_missed] = np.nan
         return Answer.within(values, bound, rtol, iterations=1, sensitivity=found.sensitivity)
 
-    def logdet(self, context: Context) -> Answer[float]:
-        if isinstance(low_rank := self.low_rank(context), Obstacle):
-            return Answer(math.nan, obstacle=low_rank)
-        found, (change, error) = self.inner.logdet(context), low_rank.logdet(self._unscaled_subspace())
-        error, tighter_bound = error + ROUNDOFF * abs(found.value), found.tighter_bound
-        return Answer(
-            found.value + change, found.bound + error, tighter_bound=tighter_bound and (lambda: tighter_bound() + error)
-        )
 
-    def factor_summary(self, context: Context) -> tuple[int, str]:
-        return self.inner.factor_summary(context)
+class ConstrainedEstimates(_ConstrainedRoots, Estimates):
+    inner: Estimates
 
-    def root(self, rtol: float, context: Context) -> Answer[Root | None]:
+    def estimated(self, products: Products, context: Context, offsets: Offsets | None = None) -> Answer[np.ndarray]:
         if isinstance(low_rank := self.low_rank(context), Obstacle):
-            return Answer(None, obstacle=low_rank)
-        found = refined(self.inner.root(rtol / 2, context))
-        if not found.value:
-            return found
-        root = Root(found.value.sweep, partial(_conditioned, low_rank, found.value.correlate), extra=low_rank.extra)
-        bound = found.bound + low_rank.covariance_error(self.measured_matrix().size)
-        return Answer.within(root, bound, rtol, iterations=found.iterations)
+            count = self.problem.n if products.rows is None else products.rows.shape[0]
+            return Answer(np.zeros(count + products.pairs.shape[1]), obstacle=low_rank)
+        return self.inner.estimated(products, context, low_rank.offsets(products))
+
+
+_WRAPPERS = (HasFactor, ConstrainedFactor), (Estimates, ConstrainedEstimates), (State, Constrained)

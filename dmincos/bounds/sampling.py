@@ -1,0 +1,59 @@
+"""How far a mean over Gaussian draws can lie from its expectation. `risk` is the probability that a bound fails."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import gammainccinv, gammaincinv
+
+_GROWTH = 1.25  # of the count of draws, from one look at them to the next
+
+
+class Look(NamedTuple):
+    """One of the counts of draws at which a bound may be taken.
+
+    The counts are fixed before anything is drawn, and share the risk. So the draws may decide at which one to stop.
+    """
+
+    draws: int
+    risk: float
+
+
+def look(first: int, number: int, unit: int, risk: float) -> Look:
+    """That look, counted from 0, of a sequence that starts with about `first` draws. Counts are multiples of `unit`."""
+    units = max(math.ceil(first / unit * _GROWTH**number), math.ceil(first / unit) + number)
+    return Look(unit * units, risk / (number + 1) / (number + 2))
+
+
+def chi_squared_range(draws: Any, risk: float) -> tuple[Any, Any]:
+    """The range of a mean square of standard normal numbers."""
+    half = draws / 2
+    return gammaincinv(half, risk / 2) / half, gammainccinv(half, risk / 2) / half
+
+
+def variance_spread(draws: Any, risk: float, deviation: float, *, has_pairs: bool) -> Any:
+    """The most by which a variance differs from the mean square of draws, as a multiple of that mean square.
+
+    The draws' own covariance has a relative error of `deviation`. With `has_pairs`, the geometric mean of two
+    variances' errors also bounds that of their covariance, which is the difference of two variances.
+    """
+    least, most = chi_squared_range(draws, risk)
+    least, most = least * (1 - deviation), most * (1 + deviation)
+    return np.maximum(most - 1 if has_pairs else 0, 1 - least) / least
+
+
+def trace_error(frobenius: float, spectral: float, probes: int, risk: float) -> float:
+    """The most by which the mean of zᵀF·z differs from the trace of a symmetric F, given its norms.
+
+    This is Laurent and Massart's inequality, in the form of Cortinovis and Kressner.
+    """
+    share = math.log(2 / risk) / probes
+    return 2 * frobenius * math.sqrt(share) + 2 * spectral * share
+
+
+def frobenius_bound(mean_square: float, spectral: float, probes: int, risk: float) -> float:
+    """An upper bound on F's Frobenius norm, from the mean of ‖F·z‖², by the same inequality for F²."""
+    margin = spectral * math.sqrt(math.log(1 / risk) / probes)
+    return margin + math.sqrt(margin**2 + mean_square)

@@ -1,0 +1,106 @@
+"""Polynomials in the scaled A, as Chebyshev series on an interval that holds its spectrum, with their errors."""
+
+from __future__ import annotations
+
+import bisect
+import math
+
+import numpy as np
+from numpy.polynomial import Chebyshev
+from scipy.fft import dct, next_fast_len
+
+from dmincos.steps import ROUNDOFF
+
+Interval = tuple[float, float]
+
+_OVERSAMPLING = 8  # points for each degree, at which a polynomial's largest value is sought
+
+
+def _points(interval: Interval, count: int) -> np.ndarray:
+    """Chebyshev's points, from the top down. This form keeps the digits of those near a small lower end."""
+    lower, upper = interval
+    return lower + (upper - lower) * np.cos((np.arange(count) + 0.5) * math.pi / 2 / count) ** 2
+
+
+def _values(coefficients: np.ndarray, count: int) -> np.ndarray:
+    """The series at those points."""
+    return (dct(coefficients, type=3, n=count) + coefficients[0]) / 2
+
+
+def _largest(values: np.ndarray, degree: int) -> float:
+    """A bound on a polynomial of that degree, from its values at the points (Ehlich and Zeller)."""
+    return float(abs(values).max()) / math.cos(degree * math.pi / 2 / len(values))
+
+
+def largest_value(series: Chebyshev) -> float:
+    """A bound on the series's size over its interval."""
+    return _largest(_values(series.coef, next_fast_len(_OVERSAMPLING * len(series))), series.degree())
+
+
+def size_of(series: Chebyshev) -> float:
+    """The sum of its coefficients' sizes, which its rounding is relative to."""
+    return float(np.abs(series.coef).sum())
+
+
+def decay(interval: Interval) -> float:
+    """The rate at which the coefficients of 1/t, 1/√t and log t fall: by the factor exp(−rate) for each degree."""
+    return 2 * math.atanh(math.sqrt(interval[0] / interval[1]))
+
+
+def likely_degree(interval: Interval, error: float) -> float:
+    """About the degree of `inverse_root` for that error."""
+    return max(math.log(2 / error), 1) / decay(interval)
+
+
+def inverse_root(interval: Interval, error: float, power: int = 2) -> tuple[Chebyshev, float]:
+    """A short series s for which t·s(t)^power is within `error` of 1, and a bound on how near it is.
+
+    The bound exceeds `error` where rounding allows no better.
+    """
+    most = math.ceil(likely_degree(interval, max(error, ROUNDOFF) / 8)) + 1
+    whole = dct(_points(interval, count := next_fast_len(3 * most)) ** (-1 / power), type=2) / count
+    whole[0] /= 2
+
+    def deviation(degree: int) -> float:
+        total = power * degree + 1
+        points = _points(interval, next_fast_len(_OVERSAMPLING * total))
+        values = _values(whole[: degree + 1], len(points))
+        rounding = 8 * ROUNDOFF * math.log2(len(points)) * abs(whole).sum() * interval[1] ** (1 / power)
+        return _largest(points * values**power - 1, total) + power * rounding
+
+    degree = bisect.bisect_left(range(most), -error, key=lambda degree: -deviation(degree))
+    return Chebyshev(whole[: degree + 1], interval), deviation(degree)
+
+
+def logarithm(interval: Interval, error: float) -> tuple[Chebyshev, float]:
+    """A series within `error` of log t, and a bound on how near it is. Its coefficients have a closed form."""
+    ratio = math.exp(-(rate := decay(interval)))
+    orders = np.arange(1, max(math.log(2 / error / (1 - ratio)) / rate, 0) + 2)
+    tails = 2 * ratio**orders / orders / (1 - ratio)  # of the terms from each order on
+    degree = int(np.argmax(tails <= error))
+    constant = 2 * math.log((math.sqrt(interval[0]) + math.sqrt(interval[1])) / 2)
+    coefficients = np.append(constant, -2 * (-ratio) ** orders[:degree] / orders[:degree])
+    rounding = 8 * ROUNDOFF * (abs(constant) + 1 / (1 - ratio))
+    return Chebyshev(coefficients, interval), float(tails[degree]) + rounding
+
+
+def clenshaw_steps(series: Chebyshev) -> np.ndarray:
+    """Rows (a, b, c) for the steps x⁺ = a·A·x + b·x − x⁻ + c·v, which lead from x = x⁻ = 0 to series(A)·v."""
+    lower, upper = series.domain
+    steps = np.empty((len(series), 3))
+    steps[:, :2], steps[:, 2] = np.array([4, -2 * (upper + lower)]) / (upper - lower), series.coef[::-1]
+    steps[-1, :2] /= 2
+    return steps
+
+
+def clenshaw_error(series: Chebyshev, noise: float) -> float:
+    """A bound on the rounding of those steps, as a multiple of ‖v‖. `noise` is that of a product with A.
+
+    An error in a step acts as one in its coefficient does, so none is magnified. The iterate of order k is a series
+    of Chebyshev's polynomials of the second kind, and so at most Σ (j − k + 1)·|cⱼ| times ‖v‖.
+    """
+    (lower, upper), orders = series.domain, np.arange(len(series))
+    each = (4 * noise + 48 * ROUNDOFF * upper) / (upper - lower)
+    relative = each * len(series) ** 2  # by which the computed iterates may exceed the exact ones
+    total = float(np.abs(series.coef) @ (each * orders * (orders + 1) / 2 + 2 * ROUNDOFF))
+    return total / (1 - relative) if relative < 0.5 else math.inf

@@ -1,0 +1,98 @@
+"""What one request would take at any tolerance, as far as its pilot has shown."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from dmincos.bounds.series import likely_degree
+from dmincos.bounds.spectrum import Spectrum
+from dmincos.caching import cached_property
+from dmincos.solvers.base import Request
+from dmincos.solvers.monte_carlo.determinant import DeterminantCosts
+from dmincos.solvers.monte_carlo.pilot import Pilot, likely_steps
+from dmincos.solvers.monte_carlo.scaled import WIDTH
+from dmincos.solvers.monte_carlo.state import MonteCarlo, sampling_risk
+from dmincos.solvers.monte_carlo.tasks import PANEL_BYTES, scratch_for_tasks
+from dmincos.solvers.monte_carlo.variance_plans import VarianceCosts
+from dmincos.solvers.monte_carlo.vectors import Arrangement
+from dmincos.solvers.plans import Obstacle
+from dmincos.solvers.states import State
+
+_OF_VARIANCES, _OF_DRAWS = (0.01, 0.02, 0.05, 0.1), (1e-3,)  # the tolerances that may be suggested
+
+
+class Forecast:
+    def __init__(self, request: Request) -> None:
+        assert request.need.estimable
+        self.request, self.context, self.pilot = request, request.context, Pilot(request)
+        self.products, self.draws = request.need.estimable
+        self._so_far: tuple[Spectrum, int] | None = None  # after so many steps
+
+    @property
+    def obstacle(self) -> Obstacle:
+        return self.pilot.obstacle
+
+    @cached_property
+    def _costs(self) -> VarianceCosts | DeterminantCosts:
+        scaled = self.pilot.scaled
+        if not self.products:
+            return DeterminantCosts(scaled)
+        with np.errstate(all="ignore"):
+            return VarianceCosts(scaled, Arrangement.of(self.products(), scaled).vectors)
+
+    def _seconds_with(self, spectrum: Spectrum, tolerance: float) -> float:
+        scaled, runner = self.pilot.scaled, self.context.runner
+        if self.draws:
+            work = (
+                math.ceil(self.draws / WIDTH) * (likely_degree(spectrum.interval, tolerance) + 6) * scaled.step_seconds
+            )
+        else:
+            work = self._costs.plan(spectrum, tolerance, sampling_risk(self.context)).seconds
+        return work / runner.threads + likely_steps(spectrum, scaled.n) * self._pilot_step
+
+    @property
+    def _pilot_step(self) -> float:
+        return 0.7 * self.pilot.scaled.step_seconds / min(self.context.runner.driver_threads, 2)
+
+    def seconds(self, tolerance: float, limit: float, longest_pilot: float = math.inf) -> float:
+        """The time for the request. It is only a lower estimate if the pilot was cut short, by either limit."""
+
+        def is_in_vain(spectrum: Spectrum, steps: int) -> bool:
+            self._so_far = spectrum, steps
+            return steps * self._pilot_step > longest_pilot or self._seconds_with(spectrum, tolerance) > limit
+
+        if not (self._so_far and is_in_vain(*self._so_far)):
+            self.pilot.run(is_in_vain)
+        spectrum = self.pilot.spectrum or (self._so_far and self._so_far[0])
+        return self._seconds_with(spectrum, tolerance) if spectrum else 0.0
+
+    def objection(self, tolerance: float) -> str:
+        """Why the tolerance is out of reach, if it is."""
+        spectrum, most = self.pilot.spectrum, self.context.options.maxiter
+        if not (spectrum and isinstance(costs := not self.draws and self._costs, DeterminantCosts)):
+            return ""
+        probes = costs.plan(spectrum, tolerance, sampling_risk(self.context)).probes
+        return f"atol={tolerance:g} is out of reach without a factor: it needs {probes:.0e} probes" * (probes > most)
+
+    def looser_tolerances(self) -> Iterator[tuple[str, float]]:
+        """Those worth suggesting, tightest first, each with the words that ask for it."""
+        if self.products or self.draws:
+            candidates = _OF_VARIANCES if self.products else _OF_DRAWS
+            yield from ((f"rtol={each:g}", each) for each in candidates if each > self.context.rtol)
+        else:
+            candidates = tuple(10.0 ** np.arange(math.ceil(math.log10(self.pilot.scaled.n) / 2) + 1))
+            atol = self.context.options.atol or 0
+            yield from ((f"logdet with atol={each:g}", each) for each in candidates if each > atol)
+
+    @property
+    def nbytes(self) -> float:
+        scaled = self.pilot.scaled
+        return scaled.__sizeof__() + scratch_for_tasks(PANEL_BYTES * scaled.n, scaled)
+
+    def state(self) -> State:
+        assert self.pilot.spectrum
+        problem, pilot = self.request.problem, self.pilot
+        return MonteCarlo(problem=problem, matrix=pilot.matrix, scaled=pilot.scaled, spectrum=self.pilot.spectrum)

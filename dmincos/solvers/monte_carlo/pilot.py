@@ -1,0 +1,89 @@
+"""The run of Lanczos's method that every estimate starts with. It shows that A is definite, and what work will cost."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from dmincos import interrupts
+from dmincos.bounds.spectrum import PROBES, Lanczos, Spectrum
+from dmincos.errors import DIVERGED, INDEFINITE, SINGULAR, STALLED
+from dmincos.kernels.memory import aligned
+from dmincos.solvers.base import Request
+from dmincos.solvers.diagnosis import NULL_QUOTIENT, has_constant_null_vector
+from dmincos.solvers.monte_carlo.scaled import scaled_matrix
+from dmincos.solvers.monte_carlo.tasks import normal_panel
+from dmincos.solvers.plans import STEP_LIMIT, Obstacle
+
+RISK_OF_AN_END = 0.1  # the share of the whole risk that each end of the spectrum takes
+
+# The interval must reach no further than these multiples of the extreme Ritz values, and reaches at least the second.
+_BELOW, _ABOVE = (0.6, 0.9), (1.1, 1.005)
+_FIRST_JUDGED = 8  # steps
+
+
+class Pilot:
+    """A run that can be taken up again. It ends with a `spectrum` or an `obstacle`."""
+
+    def __init__(self, request: Request) -> None:
+        self.context = context = request.context
+        self.matrix = request.explicit or request.problem.matrix.local
+        is_long = (self.matrix.nonzeros or 0) > context.limits.slow_ordering
+        self.scaled = interrupts.aside(scaled_matrix, self.matrix, is_long=is_long)
+        self.spectrum: Spectrum | None = None
+        self.obstacle = Obstacle(SINGULAR) if has_constant_null_vector(self.matrix) else Obstacle()
+        probes = normal_panel(self.scaled, aligned((self.matrix.n, PROBES), allocate=np.empty), context.options.seed)
+        step = self.scaled.with_threads(context.runner.driver_threads).lanczos_step
+        self._lanczos, self._next_judged = Lanczos(step, probes, self.scaled.noise), _FIRST_JUDGED
+
+    @property
+    def has_ended(self) -> bool:
+        return bool(self.spectrum or self.obstacle.name)
+
+    def run(self, is_in_vain: Callable[[Spectrum, int], bool]) -> None:
+        """Take steps until the run ends, or is in vain with the spectrum as it looks after so many."""
+        with self.context.stage("spectrum") as tick, np.errstate(all="ignore"):
+            while not self.has_ended:
+                lanczos = self._lanczos
+                for _ in range(min(1 + lanczos.steps // 30, self.context.options.maxiter - lanczos.steps)):
+                    if not lanczos.has_ended:
+                        interrupts.check()
+                        lanczos.advance()
+                        tick()
+                if (so_far := self._look(lanczos)) and lanczos.steps >= self._next_judged:
+                    self._next_judged = 2 * lanczos.steps
+                    if is_in_vain(so_far, lanczos.steps):
+                        return
+        vars(self).pop("_lanczos", None)  # which holds two panels
+
+    def _look(self, lanczos: Lanczos) -> Spectrum | None:
+        """End the run if it can be ended. Else return the spectrum as it looks so far."""
+        if not lanczos.is_finite:
+            self.obstacle = Obstacle(DIVERGED)
+            return None
+        (least, most), risk = lanczos.ritz_range(), RISK_OF_AN_END * self.context.limits.risk
+        if least < (zero := NULL_QUOTIENT * most + 8 * self.scaled.perturbation):
+            self.obstacle = Obstacle(INDEFINITE if least < -zero - self.scaled.noise else SINGULAR)
+            return None
+        lower, upper = _BELOW[0] * least, _ABOVE[0] * most
+        shares = np.array([lanczos.shares(lower, risk), lanczos.shares(upper, risk)])
+        if (shares.sum(axis=1) < 1).all():
+            ends = lanczos.tightest(lower, _BELOW[1] * least, risk), lanczos.tightest(upper, _ABOVE[1] * most, risk)
+            self.spectrum = lanczos.spectrum(ends)
+        elif shares[:, 1].max() >= 1 or lanczos.has_ended:
+            cause = (
+                "the matrix is singular, or too ill-conditioned for the precision of its products: its condition "
+                f"number is over {most / least:.0e}, with its diagonal scaled to 1"
+            )
+            self.obstacle = Obstacle(STALLED, cause)
+        elif lanczos.steps >= self.context.options.maxiter:
+            self.obstacle = STEP_LIMIT
+        return None if self.has_ended else lanczos.spectrum((lower, upper))
+
+
+def likely_steps(spectrum: Spectrum, n: int) -> float:
+    """About how many steps the pilot takes."""
+    lower, upper = spectrum.interval
+    return (3 + math.log(n) / 2) * math.sqrt(upper / lower) / 2

@@ -1,0 +1,89 @@
+"""Â for a sparse A, on the compiled kernels, reordered into compact groups."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.polynomial import Chebyshev
+
+from dmincos import interrupts
+from dmincos.bounds.series import clenshaw_steps
+from dmincos.kernels.csr_checks import Compressed
+from dmincos.kernels.panels import lanes_of, padded_matrix, positions_of
+from dmincos.kernels.polynomials import neighbourhoods, recurrences
+from dmincos.kernels.polynomials.groups import grouped_order, scale_and_reorder
+from dmincos.kernels.simd import OFFSET_UNIT
+from dmincos.kernels.teams import run_as_team
+from dmincos.operators.local import SparseOperator
+from dmincos.solvers.monte_carlo.scaled import GROUP, WIDTH, GroupSeconds, ScaledMatrix
+from dmincos.steps import ROUNDOFF, column_spans
+
+_PART = 30_000  # rows that a thread takes at a time. The parts do not depend on the threads, so neither do the sums
+_LONG_ROW = 1000  # nonzeros, from which the operator's own bound on rounding is too coarse
+_GROUPS_AT_ONCE = 64  # between looks for Ctrl-C
+# Seconds for each row and each nonzero of a neighbourhood: in a step, and in finding it.
+_STEPPING, _FINDING = np.array([3e-9, 0.8e-9]), np.array([1.5e-8, 2.5e-9])
+
+
+def _compressed(matrix: sp.csr_array) -> Compressed:
+    """Its arrays, in the one set of types that the kernels are compiled for."""
+    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
+
+
+class SparseScaledMatrix(ScaledMatrix):
+    uses_blas = False
+    width = WIDTH
+
+    def __init__(self, matrix: SparseOperator) -> None:
+        super().__init__(matrix)
+        entries = vars(self).pop("_symmetric").entries()  # which the workers then need not be sent
+        order = grouped_order(entries.indptr, entries.indices, GROUP, self.n)
+        self.position = positions_of(order)
+        pointers = np.append(0, np.cumsum(np.diff(entries.indptr)[order] // 2 * 2)).astype(np.uint64)
+        kind = np.uint32 if self.n * OFFSET_UNIT < 2**32 else np.uint64
+        self.rows = pointers, np.empty(pointers[-1], kind), np.empty(pointers[-1])
+        scale_and_reorder((entries.indptr, entries.indices, entries.data), self.scale, self.position, self.rows)
+        self._parts = 1 + self.n // _PART
+        if (terms := matrix.rounding.terms) > _LONG_ROW:
+            size = 1 + SparseOperator(padded_matrix(self.rows, self.n)).norm_bound(np.ones(self.n))  # of |Â|
+            self.noise = min(self.noise, (terms + 8) * ROUNDOFF * size)
+
+    def lanczos_step(self, x: np.ndarray, previous: np.ndarray, a: float, b: float) -> tuple[float, float]:
+        sums = np.zeros((2, self._parts))
+        step = partial(recurrences.lanczos_step, lanes_of(x.shape[1]), self.rows, a, b, x, previous, sums)
+        run_as_team(min(self.threads, self._parts), step)
+        return a * float(sums[0].sum()), math.sqrt(sums[1].sum())
+
+    def _clenshaw_step(self, step: np.ndarray, v: np.ndarray, x: np.ndarray, previous: np.ndarray) -> None:
+        work = partial(recurrences.clenshaw_step, lanes_of(WIDTH), self.rows, step, v, x, previous, self._parts)
+        run_as_team(min(self.threads, self._parts), work)
+
+    def panels(self, columns: int = WIDTH) -> np.ndarray:
+        (panels := super().panels(WIDTH))[0, :, columns:] = 0
+        return panels
+
+    def _ball(self, radius: int) -> neighbourhoods.Ball:
+        return np.empty(self.n + 1, np.int32), np.zeros(self.n, np.int32), np.ones(radius + 1, np.int64)
+
+    def products(
+        self, series: Chebyshev, vectors: sp.csr_array, partners: sp.csr_array, first_partner: np.ndarray
+    ) -> np.ndarray:
+        steps, ball, out = clenshaw_steps(series), self._ball(series.degree() // 2), np.empty(partners.shape[0])
+        (pointers, *entries), theirs = _compressed(vectors), _compressed(partners)
+        for span in column_spans(vectors.shape[0], _GROUPS_AT_ONCE * GROUP):
+            interrupts.check()
+            own = slice(span.start, span.stop + 1)
+            neighbourhoods.local_products(
+                lanes_of(GROUP), self.rows, steps, (pointers[own], *entries), theirs, first_partner[own], ball, out
+            )
+        return out
+
+    def group_seconds(self, centres: list[sp.csr_array], most: float) -> GroupSeconds:
+        ball, sizes = self._ball(GroupSeconds.radii), np.empty((len(centres), GroupSeconds.radii + 1, 2))
+        sizes[:] = self.n, len(self.rows[1])  # for the radii that are not reached
+        for centre, own in zip(centres, sizes):
+            neighbourhoods.measure_ball(self.rows, _compressed(centre), ball, most / _FINDING[1], own[:-1])
+        return GroupSeconds(sizes.mean(axis=0) @ _STEPPING, sizes.mean(axis=0) @ _FINDING)

@@ -1,0 +1,148 @@
+"""The state: Â, with an interval that holds its spectrum. Any function of Â is then a polynomial, to a known error."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.polynomial import Chebyshev
+
+from dmincos.bounds.columns import Sensitivity
+from dmincos.bounds.series import clenshaw_error, inverse_root
+from dmincos.bounds.spectrum import Spectrum
+from dmincos.caching import shallow_copy
+from dmincos.context import Context
+from dmincos.operators.base import Operator
+from dmincos.operators.preconditioned import System
+from dmincos.runners.base import Shared
+from dmincos.solvers.answers import Answer
+from dmincos.solvers.columns import ColumnSolver
+from dmincos.solvers.diagnosis import limit_of_float64
+from dmincos.solvers.monte_carlo.determinant import estimated_logdet
+from dmincos.solvers.monte_carlo.pilot import RISK_OF_AN_END
+from dmincos.solvers.monte_carlo.scaled import ScaledMatrix
+from dmincos.solvers.monte_carlo.tasks import Tasks
+from dmincos.solvers.monte_carlo.variances import Estimation
+from dmincos.solvers.monte_carlo.vectors import Arrangement
+from dmincos.solvers.plans import Plan
+from dmincos.solvers.roots import Root
+from dmincos.solvers.states import Determines, Estimates, Offsets, Roots, Solves
+from dmincos.solvers.sweep import ReplicatedSweep, Sweep
+from dmincos.solvers.work import Products
+from dmincos.steps import ROUNDOFF, Program, column_spans
+
+_SOLVING_ERROR = 1e-5  # of one use of the series for 1/t. Iterative refinement takes it further
+_ROOT_SHARES = 0.8, 0.1  # of `rtol`, for the error of the series for 1/√t: the second, if rounding takes the rest
+
+
+def sampling_risk(context: Context) -> float:
+    """The risk that is left, once the pilot has had its share."""
+    return (1 - 2 * RISK_OF_AN_END) * context.limits.risk
+
+
+class PolynomialSystem(System):
+    """A, with a series in Â as M."""
+
+    def __init__(self, matrix: Operator, scaled: ScaledMatrix, series: Chebyshev) -> None:
+        super().__init__(matrix)
+        self.scaled, self.series, self.uses_blas = scaled, series, scaled.uses_blas
+
+    def with_threads(self, threads: int | None) -> Self:
+        (other := shallow_copy(self)).scaled = self.scaled.with_threads(threads or 1)
+        return other
+
+    def scaled_image(self, block: np.ndarray) -> np.ndarray:
+        """D·series(Â)·block, in place."""
+        scaled = self.scaled
+        for span in column_spans(block.shape[1], scaled.width):
+            panels = scaled.panels(count := span.stop - span.start)
+            panels[0, scaled.position, :count] = block[:, span]
+            image = scaled.applied(self.series, panels)
+            np.take(image, scaled.position, axis=0, out=panels[0], mode="clip")
+            np.multiply(panels[0, :, :count], scaled.scale[:, None], out=block[:, span])
+        return block
+
+    def precondition(self, block: np.ndarray) -> np.ndarray:
+        return self.scaled_image(self.scaled.scale[:, None] * block)
+
+    def solve(self, program: Program, block: np.ndarray) -> np.ndarray:
+        return self.precondition(block)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MonteCarlo(Estimates, Determines, Roots, Solves):
+    matrix: Operator
+    scaled: ScaledMatrix
+    spectrum: Spectrum
+
+    solver = "monte_carlo"
+
+    @property
+    def remarks(self) -> dict[str, str]:
+        return {"method": "polynomials in the matrix, with random draws"}
+
+    @property
+    def _norm(self) -> float:
+        """An upper bound on ‖(S·A·S)⁻¹‖₂."""
+        return float((self.scaled.scale / self.matrix.s).max()) ** 2 / (
+            self.spectrum.interval[0] - self.scaled.perturbation
+        )
+
+    def measured_matrix(self) -> Operator:
+        return self.matrix
+
+    def inverse_norm_behind(self, answer: Answer[Any], context: Context) -> float:
+        return self._norm
+
+    def explain_stall(self, reached: float) -> str:
+        return limit_of_float64(reached, self.matrix.skew)
+
+    def _tasks(self, context: Context) -> Tasks:
+        shared: Shared[ScaledMatrix] = context.runner.share(self.scaled)
+        return Tasks(context, self.scaled, shared)
+
+    def _sweep(self, series: Chebyshev, context: Context) -> Sweep:
+        system, runner = PolynomialSystem(self.matrix, self.scaled, series), context.runner
+        width = context.options.width(system.n)
+        return ReplicatedSweep(runner, runner.share(system), self.matrix, width, uses_blas=system.uses_blas)
+
+    def estimated(self, products: Products, context: Context, offsets: Offsets | None = None) -> Answer[np.ndarray]:
+        tasks = self._tasks(context)
+        with np.errstate(all="ignore"):
+            arrangement = Arrangement.of(products, self.scaled)
+            estimation = Estimation(tasks, self.spectrum, arrangement, offsets, sampling_risk(context))
+            return estimation.answer(may_leave_out=offsets is not None)
+
+    def logdet(self, context: Context) -> Answer[float]:
+        assert context.options.atol
+        return estimated_logdet(self._tasks(context), self.spectrum, context.options.atol, sampling_risk(context))
+
+    def _root_series(self, error: float) -> tuple[Chebyshev, float]:
+        """A series for 1/√t, and a bound on the relative error of any variance of the draws that it makes."""
+        (series, deviation), (lower, upper) = inverse_root(self.spectrum.interval, error), self.spectrum.interval
+        # Rounding moves a draw by a share of its norm, which may all fall in the direction of the least variance.
+        rounding = (clenshaw_error(series, self.scaled.noise) + ROUNDOFF / lower**0.5) * math.sqrt(
+            self.scaled.n * upper
+        )
+        perturbed = (self.scaled.perturbation + 16 * ROUNDOFF * upper) / lower
+        return series, (math.sqrt(1 + deviation) + rounding) ** 2 / (1 - perturbed) - 1
+
+    def root(self, rtol: float, context: Context) -> Answer[Root | None]:
+        for share in _ROOT_SHARES:
+            series, bound = self._root_series(share * min(rtol, 0.5))
+            if bound <= rtol:
+                break
+        root = Root(self._sweep(series, context), PolynomialSystem.scaled_image)
+        return Answer.within(root, bound, rtol, iterations=series.degree())
+
+    def column_solver(self, target: float, context: Context) -> ColumnSolver:
+        series, error = inverse_root(self.spectrum.interval, _SOLVING_ERROR, 1)
+        return ColumnSolver(
+            sweep=self._sweep(series, context),
+            context=context,
+            plan=Plan.of_one_step(self.matrix.n),
+            sensitivity=Sensitivity.of(self.matrix, self.matrix.s, self._norm),
+            contraction=error,
+        )
