@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from dmincos.errors import warn_caller
+from dmincos.errors import format_seconds, warn_caller
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,8 @@ class Limits:
     largest_bundle: float = 12e6
     # Nonzeros from which ordering takes so long that the iterative solvers are tried first.
     slow_ordering: float = 1e6
+    # The order from which such a matrix's factor is first projected from parts of it, which may spare the ordering.
+    projected_order: int = 200_000
     # How many times a call's work counts, when nested dissection is weighed against the time that it takes.
     ordering_uses: float = 1
     # Rows × n² of a B whose QR factorisation takes under a second, and so is worth even a few digits.
@@ -35,6 +37,8 @@ class Limits:
     risk: float = 1e-7
     # Seconds from which the caller is warned before a run starts.
     long_run: float = 600
+    # Seconds of ordering, from which that warning cannot wait for its end.
+    long_wait: float = 20
 
     def warn_if_long(self, seconds: float, what: str, advice: str, how_near: str = "about") -> None:
         if seconds > self.long_run:

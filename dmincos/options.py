@@ -30,6 +30,8 @@ class Options:
     traces: str = "auto"
     scaling: str = "auto"
     factor: bool | str = "auto"
+    M: Any = None  # the caller's preconditioner, unchecked
+    asks_for_diagonal: bool = False  # `scaling` was "jacobi" as it was given
     maxiter: int = 100_000
     seed: int = 0
     x0: Any = None
@@ -81,6 +83,7 @@ class Options:
         asked = {
             f"method={self.method.name!r}": not self.method.defaults["factor"],
             f"scaling={self.scaling!r}": self.scaling != "auto",
+            "M": self.M is not None,
             "traces='exact'": self.traces == "exact",
             "x0": self.x0 is not None,
             "symmetrize": self.symmetrize,
@@ -111,13 +114,16 @@ def _parsed(**values: Any) -> Options:
     if options.traces == "sampled" and options.needs_exact():
         raise InputError(f"traces='sampled' cannot work here: {options.needs_exact()}. Use traces='exact'")
 
+    if options.M is not None and (options.scaling != "auto" or options.traces == "exact" or options.needs_exact()):
+        raise InputError("M cannot be combined with scaling, traces='exact', x0, symmetrize or checkpoint")
     if options.factor is True and (other := options.needs_iteration()):
         raise InputError(f"factor=True cannot be combined with {other}, which asks for the iterative solver")
 
     defaults = options.method.defaults | ({"traces": "exact"} if options.needs_exact() else {})
     defaults |= {"factor": False} if options.needs_iteration() else {}
+    defaults |= {} if options.M is None else {"traces": "sampled", "scaling": "jacobi"}
     settled: dict[str, Any] = {name: value for name, value in defaults.items() if getattr(options, name) == "auto"}
-    return dataclasses.replace(options, **settled)
+    return dataclasses.replace(options, **settled, asks_for_diagonal=options.scaling == "jacobi")
 
 
 _remembered = functools.lru_cache(maxsize=32, typed=True)(_parsed)  # for a loop of quick calls

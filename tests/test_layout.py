@@ -58,4 +58,4 @@ def test_each_call_reads_pose_choose_finish():
         calls = (node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Call))
         names = [ast.unparse(node.func).removesuffix("_fit") for node in sorted(calls, key=lambda node: node.lineno)]
         assert [name for name in names if name in ("pose", "choose", "finish")] == ["pose", "choose", "finish"]
-    assert len(paths) == 11
+    assert len(paths) == 12

@@ -33,15 +33,15 @@ def chi_squared_range(draws: Any, risk: float) -> tuple[Any, Any]:
     return gammaincinv(half, risk / 2) / half, gammainccinv(half, risk / 2) / half
 
 
-def variance_spread(draws: Any, risk: float, deviation: float, *, has_pairs: bool) -> Any:
-    """The most by which a variance differs from the mean square of draws, as a multiple of that mean square.
+def variance_spread(draws: Any, risk: float, deviation: float, *, has_pairs: bool) -> tuple[Any, Any]:
+    """How far a variance can lie below the mean square of draws, and how far above, as multiples of that.
 
-    The draws' own covariance has a relative error of `deviation`. With `has_pairs`, the geometric mean of two
-    variances' errors also bounds that of their covariance, which is the difference of two variances.
+    The draws' own covariance has a relative error of `deviation`. With `has_pairs`, the second figure is wider. The
+    geometric mean of two variances' errors then bounds that of their covariance, a difference of two variances.
     """
     least, most = chi_squared_range(draws, risk)
     least, most = least * (1 - deviation), most * (1 + deviation)
-    return np.maximum(most - 1 if has_pairs else 0, 1 - least) / least
+    return 1 - 1 / most, np.maximum(most - 1 if has_pairs else 0, 1 - least) / least
 
 
 def trace_error(frobenius: float, spectral: float, probes: int, risk: float) -> float:

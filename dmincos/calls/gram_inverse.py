@@ -34,6 +34,7 @@ def gram_inverse(
     merit_tol: float | None = None,
     traces: Traces = "auto",
     factor: Factor = "auto",
+    M: Array | None = None,
     scaling: Scaling = "auto",
     maxiter: int = 100_000,
     seed: Seed = 0,
@@ -60,7 +61,7 @@ def gram_inverse(
         Tall, and of full column rank.
     rtol : float, optional
         The largest relative error, in the Frobenius norm. The default is 1e-6, unless `merit_tol` is given.
-    constraints, method, merit_tol, traces, factor, scaling, maxiter, seed, x0, chunks, callback, progress, check
+    constraints, method, merit_tol, traces, factor, M, scaling, maxiter, seed, x0, chunks, callback, progress, check
         As in `inverse`.
     out, overwrite, checkpoint, checkpoint_every, symmetrize, symmetric
         As in `inverse`.
@@ -85,13 +86,13 @@ def gram_inverse(
     """
     x0 = x0.X if isinstance(x0, InverseResult) else x0
     options = Options.parse(
-        method=method, rtol=rtol, merit_tol=merit_tol, traces=traces, factor=factor, scaling=scaling, maxiter=maxiter,
-        seed=seed, x0=x0, chunks=chunks, callback=callback, progress=progress, out=out, overwrite=overwrite,
-        checkpoint=checkpoint, checkpoint_every=checkpoint_every, symmetrize=symmetrize, symmetric=symmetric,
-        check=check,
+        method=method, rtol=rtol, merit_tol=merit_tol, traces=traces, factor=factor, M=M, scaling=scaling,
+        maxiter=maxiter, seed=seed, x0=x0, chunks=chunks, callback=callback, progress=progress, out=out,
+        overwrite=overwrite, checkpoint=checkpoint, checkpoint_every=checkpoint_every, symmetrize=symmetrize,
+        symmetric=symmetric, check=check,
     )  # fmt: skip
     context = Context.current(options, B, x0)
-    problem, kept = pose(B, context, gram=True, constraints=constraints)
+    problem, kept = pose(B, context, gram=True, constraints=constraints, diagonal="exact")
     with Whole(problem, context) as query:
         choice = choose(problem, query.need, query.context, kept)
         return finish(choice, query, InverseResult)

@@ -34,6 +34,7 @@ def inverse(
     merit_tol: float | None = None,
     traces: Traces = "auto",
     factor: Factor = "auto",
+    M: Array | None = None,
     scaling: Scaling = "auto",
     maxiter: int = 100_000,
     seed: Seed = 0,
@@ -70,8 +71,10 @@ def inverse(
     traces : {"auto", "exact", "sampled"}
         Whether steps are chosen from the whole iterate or, much faster, from random probes.
     factor : {"auto", True, False}
-        Whether M is a Cholesky factor, so that one step is usually enough, or a diagonal. "auto" takes the cheaper,
-        unless a method of the paper, `scaling`, exact traces, `x0`, `symmetrize` or `checkpoint` asks to iterate.
+        Whether to precondition by a Cholesky factor, so that one step is usually enough. "auto" takes the cheaper way,
+        unless a method of the paper, `M`, `scaling`, exact traces, `x0`, `symmetrize` or `checkpoint` asks to iterate.
+    M : array or LinearOperator, optional
+        A preconditioner of your own, as in SciPy: symmetric positive definite, and near A⁻¹. No bound relies on it.
     scaling : {"auto", "none", "jacobi"}
         The iterative solver's diagonal M. "auto" is "jacobi" for "conjugate", and "none" for the paper's methods.
     maxiter : int, default 100000
@@ -127,13 +130,13 @@ def inverse(
     """
     x0 = x0.X if isinstance(x0, InverseResult) else x0
     options = Options.parse(
-        method=method, rtol=rtol, merit_tol=merit_tol, traces=traces, factor=factor, scaling=scaling, maxiter=maxiter,
-        seed=seed, x0=x0, chunks=chunks, callback=callback, progress=progress, out=out, overwrite=overwrite,
-        checkpoint=checkpoint, checkpoint_every=checkpoint_every, symmetrize=symmetrize, symmetric=symmetric,
-        check=check,
+        method=method, rtol=rtol, merit_tol=merit_tol, traces=traces, factor=factor, M=M, scaling=scaling,
+        maxiter=maxiter, seed=seed, x0=x0, chunks=chunks, callback=callback, progress=progress, out=out,
+        overwrite=overwrite, checkpoint=checkpoint, checkpoint_every=checkpoint_every, symmetrize=symmetrize,
+        symmetric=symmetric, check=check,
     )  # fmt: skip
     context = Context.current(options, A, x0)
-    problem, kept = pose(A, context, gram=False, constraints=constraints)
+    problem, kept = pose(A, context, gram=False, constraints=constraints, diagonal="exact")
     with Whole(problem, context) as query:
         choice = choose(problem, query.need, query.context, kept)
         return finish(choice, query, InverseResult)

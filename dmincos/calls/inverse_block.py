@@ -22,6 +22,7 @@ def inverse_block(
     method: Method = "conjugate",
     rtol: float | None = 1e-6,
     factor: Factor = "auto",
+    M: Array | None = None,
     scaling: Scaling = "auto",
     maxiter: int = 100_000,
     seed: Seed = 0,
@@ -42,7 +43,7 @@ def inverse_block(
         Work on AᵀA.
     rtol : float, default 1e-6
         Entry (i, j) is within this times √(ZᵢᵢZⱼⱼ).
-    constraints, method, factor, scaling, maxiter, seed, chunks, callback, progress, check
+    constraints, method, factor, M, scaling, maxiter, seed, chunks, callback, progress, check
         As in `inverse`.
 
     Returns
@@ -68,6 +69,7 @@ def inverse_block(
         method=method,
         rtol=rtol,
         factor=factor,
+        M=M,
         scaling=scaling,
         maxiter=maxiter,
         seed=seed,

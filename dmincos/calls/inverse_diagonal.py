@@ -15,6 +15,8 @@ from dmincos.results.finish import finish
 from dmincos.results.parts import DiagonalResult
 from dmincos.solvers.choosing import choose
 
+_MAY_BE_ESTIMATED = 0.005  # the `rtol` below which a LinearOperator's variances need more draws than it has columns
+
 
 @public
 def inverse_diagonal(
@@ -26,6 +28,7 @@ def inverse_diagonal(
     method: Method = "conjugate",
     rtol: float | None = 1e-6,
     factor: Factor = "auto",
+    M: Array | None = None,
     scaling: Scaling = "auto",
     maxiter: int = 100_000,
     seed: Seed = 0,
@@ -38,6 +41,7 @@ def inverse_diagonal(
     """The diagonal of A⁻¹, or of C·A⁻¹·Cᵀ, without the whole inverse.
 
     With a factor, the diagonal of A⁻¹ comes from selected inversion, which costs about as much as factoring.
+    With an `rtol` of a percent or so, it is estimated from random draws instead where that is quicker.
 
     Parameters
     ----------
@@ -49,7 +53,7 @@ def inverse_diagonal(
         Work on AᵀA.
     rtol : float, default 1e-6
         The largest relative error of any entry.
-    constraints, method, factor, scaling, maxiter, seed, chunks, callback, progress, check
+    constraints, method, factor, M, scaling, maxiter, seed, chunks, callback, progress, check
         As in `inverse`.
     traces : {"auto", "sampled"}
         Both mean sampled: exact traces would hold the whole inverse.
@@ -57,7 +61,7 @@ def inverse_diagonal(
     Returns
     -------
     DiagonalResult
-        Its `diagonal` is an ndarray.
+        Its `diagonal` is an ndarray. If that was estimated, `standard_error` has each entry's typical error.
 
     Raises
     ------
@@ -81,6 +85,7 @@ def inverse_diagonal(
         method=method,
         rtol=rtol,
         factor=factor,
+        M=M,
         scaling=scaling,
         maxiter=maxiter,
         seed=seed,
@@ -91,7 +96,10 @@ def inverse_diagonal(
         traces=traces,
     )
     context = Context.current(options, A, C)
-    problem, kept = pose(A, context, gram=gram, constraints=constraints)
+    takes_all_columns = C is None and context.rtol < _MAY_BE_ESTIMATED
+    problem, kept = pose(
+        A, context, gram=gram, constraints=constraints, diagonal="exact" if takes_all_columns else "estimated"
+    )
     query = Diagonal(problem, context) if C is None else Forms(problem, context, C)
     choice = choose(problem, query.need, context, kept)
     return finish(choice, query, DiagonalResult)

@@ -20,6 +20,7 @@ def logdet(
     gram: bool = False,
     constraints: Constraints = None,
     factor: Factor = "auto",
+    M: Array | None = None,
     maxiter: int = 100_000,
     seed: Seed = 0,
     progress: bool = False,
@@ -42,6 +43,8 @@ def logdet(
         As in `inverse`. The determinant is then that of NᵀA·N, for an orthonormal basis N of their subspace.
     maxiter : int, default 100000
         The most steps that an estimate may take to bound the spectrum, and the most probes.
+    M : array or LinearOperator, optional
+        As in `inverse`. It rules out a factor, but cannot shorten an estimate, which would need its determinant.
     factor, seed, progress, check
         As in `inverse`.
 
@@ -62,7 +65,7 @@ def logdet(
     >>> round(dmincos.logdet([[2.0, 1.0], [1.0, 2.0]]).logdet, 6)
     1.098612
     """
-    options = Options.parse(atol=atol, factor=factor, maxiter=maxiter, seed=seed, progress=progress, check=check)
+    options = Options.parse(atol=atol, factor=factor, M=M, maxiter=maxiter, seed=seed, progress=progress, check=check)
     context = Context.current(options, A)
     problem, kept = pose(A, context, gram=gram, constraints=constraints)
     query = LogDeterminant(problem, context, is_kept=False)

@@ -32,6 +32,7 @@ def lstsq(
     method: Method = "conjugate",
     rtol: float | None = 1e-6,
     factor: Factor = "auto",
+    M: Array | None = None,
     scaling: Scaling = "auto",
     maxiter: int = 100_000,
     seed: Seed = 0,
@@ -61,7 +62,7 @@ def lstsq(
         The known noise level of a row of weight, or variance, 1, in place of the one estimated from the residuals.
     rtol : float, default 1e-6
         The accuracy of the standard errors and the covariance.
-    constraints, method, factor, scaling, maxiter, seed, chunks, progress, check
+    constraints, method, factor, M, scaling, maxiter, seed, chunks, progress, check
         As in `inverse`.
 
     Returns
@@ -92,6 +93,7 @@ def lstsq(
         method=method,
         rtol=rtol,
         factor=factor,
+        M=M,
         scaling=scaling,
         maxiter=maxiter,
         seed=seed,

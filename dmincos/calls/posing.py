@@ -12,6 +12,7 @@ from dmincos.problem.chunked import matrix_of
 from dmincos.problem.constraints import are_same_constraints, checked_constraints
 from dmincos.problem.inputs import as_matrix, taken
 from dmincos.problem.labels import Labels
+from dmincos.problem.matrix import OperatorDiagonal
 from dmincos.problem.posed import Problem
 from dmincos.results.factorization import Factorization
 from dmincos.solvers.states import State
@@ -26,10 +27,12 @@ def pose(
     like: Any = None,
     may_be_wide: bool = False,
     copies: bool = False,
+    diagonal: OperatorDiagonal = "estimated",
 ) -> tuple[Problem, State | None]:
     """The problem; and, if a factorisation was given, the state that it has kept. No entry is read, unless for `like`.
 
-    With `copies`, the problem will not be affected by later changes to the caller's array.
+    With `copies`, the problem will not be affected by later changes to the caller's array. `diagonal` says how
+    that of a LinearOperator is found, unless the options ask for the exact one.
     """
     if like is not None and not isinstance(like, Factorization):
         raise InputError(f"like must be what factorize returns, not a {type(like).__name__}")
@@ -41,7 +44,9 @@ def pose(
             context.runner.require_sendable(source)
         labels, order = Labels.of(given, gram=gram)
         fields = {"labels": labels} if like is None else inherited_from(like, labels, source.shape[1], context)
-        matrix = matrix_of(taken(source, order, axis=1), context, gram=gram, copies_source=copies, **fields)
+        diagonal = "exact" if context.options.asks_for_diagonal else diagonal
+        source = taken(source, order, axis=1)
+        matrix = matrix_of(source, context, gram=gram, copies_source=copies, diagonal=diagonal, **fields)
         problem, kept = Problem(matrix), None
     if constraints is not None:
         problem = _constrained(problem, checked_constraints(problem.labels, problem.n, constraints), given)

@@ -23,6 +23,7 @@ def sample(
     constraints: Constraints = None,
     rtol: float | None = 1e-6,
     factor: Factor = "auto",
+    M: Array | None = None,
     chunks: Chunks = None,
     progress: bool = False,
     check: bool = True,
@@ -31,8 +32,8 @@ def sample(
 
     Parameters
     ----------
-    Q : array or Factorization
-        The precision: symmetric positive definite, or tall if `gram`; of any kind that `factorize` takes.
+    Q : array, LinearOperator or Factorization
+        The precision: symmetric positive definite, or tall if `gram`; of any kind that `inverse` takes.
     size : int, optional
         The number of draws. Without it there is one, as a vector.
     mean : number, or array of shape (n,) or (n, size), optional
@@ -44,8 +45,10 @@ def sample(
         The precision is QᵀQ.
     rtol : float, default 1e-6
         The largest relative error in the variance of any combination of the unknowns.
-    factor : {"auto", True}
-        Both mean a factor: the iterative solver cannot make draws.
+    factor : {"auto", True, False}
+        "auto" takes a Cholesky factor wherever one fits, and else a polynomial in Q. Seeded draws differ between them.
+    M : array or LinearOperator, optional
+        As in `inverse`. It rules out a factor, but cannot shorten the polynomial, which would need its square root.
     constraints, chunks, progress, check
         As in `inverse`.
 
@@ -57,7 +60,7 @@ def sample(
     Raises
     ------
     InputError
-        Q, the mean or an option cannot be used, or the factor does not fit.
+        Q, the mean or an option cannot be used, or a factor is demanded and does not fit.
     ConvergenceError
         The tolerance was not met, or the matrix is not positive definite.
 
@@ -68,7 +71,7 @@ def sample(
     >>> x.shape, bool(abs(x.sum(axis=0)).max() < 1e-12)
     ((2, 5), True)
     """
-    options = Options.parse(seed=seed, rtol=rtol, factor=factor, chunks=chunks, progress=progress, check=check)
+    options = Options.parse(seed=seed, rtol=rtol, factor=factor, M=M, chunks=chunks, progress=progress, check=check)
     context = Context.current(options, Q)
     problem, kept = pose(Q, context, gram=gram, constraints=constraints)
     query = Draws(problem, context, size, mean, is_seeded=seed is not None)

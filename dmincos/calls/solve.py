@@ -22,6 +22,7 @@ def solve(
     method: Method = "conjugate",
     rtol: float | None = 1e-6,
     factor: Factor = "auto",
+    M: Array | None = None,
     scaling: Scaling = "auto",
     maxiter: int = 100_000,
     seed: Seed = 0,
@@ -42,7 +43,7 @@ def solve(
         Work on AᵀA.
     rtol : float, default 1e-6
         The largest ‖v − A·x‖ / ‖v‖ of any column. Where rounding holds that up, the error bound may stand in for it.
-    constraints, method, factor, scaling, maxiter, seed, chunks, callback, progress, check
+    constraints, method, factor, M, scaling, maxiter, seed, chunks, callback, progress, check
         As in `inverse`.
 
     Returns
@@ -67,6 +68,7 @@ def solve(
         method=method,
         rtol=rtol,
         factor=factor,
+        M=M,
         scaling=scaling,
         maxiter=maxiter,
         seed=seed,
@@ -76,7 +78,7 @@ def solve(
         check=check,
     )
     context = Context.current(options, A, V)
-    problem, kept = pose(A, context, gram=gram, constraints=constraints)
+    problem, kept = pose(A, context, gram=gram, constraints=constraints, diagonal="estimated" if M is None else "rough")
     query = Solutions(problem, context, V, kept)
     choice = choose(problem, query.need, context, kept)
     return finish(choice, query, SolveResult)

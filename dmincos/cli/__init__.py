@@ -22,7 +22,9 @@ _AS_FLAGS = {
     r"\bfactor=True": "--factor",
     r"\bfactor=False": "--no-factor",
     r"\b(method|traces|scaling)='(\w+)'": r"--\1 \2",
-    r"\brtol=": "--rtol ",
+    r"\b([ar]tol)=": r"--\1 ",
+    r" and factor='auto'": ", without --factor,",
+    r"Pass atol, such as": "Pass a tolerance, such as",
     r"\bdamp=": "--damp",
     r'\bwith layout="': 'with --layout "',
 }

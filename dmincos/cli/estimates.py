@@ -16,12 +16,14 @@ from dmincos.results.finish import failure_name
 from dmincos.solvers import chunking
 from dmincos.solvers.base import Estimate, Request
 from dmincos.solvers.plans import Obstacle
-from dmincos.solvers.ranking import rank
+from dmincos.solvers.ranking import rank, suggestions
 from dmincos.solvers.registry import SOLVERS
 from dmincos.solvers.states import Inverts
 
 _LONGEST_PILOT = 2000  # steps, for the iterative solver where a factor has won
 _LONGEST_TRIAL, _MOST_TRIED = 20, 300_000  # estimated seconds of factoring, and unknowns. Beyond, nothing is tried
+
+_WORTH_A_SUGGESTION = 60  # estimated seconds for the diagonal, from which a looser tolerance is named
 
 Figures = dict[str, Any]
 
@@ -72,7 +74,7 @@ def _tried(request: Request, estimate: Estimate) -> Figures:
 def _named(estimate: Estimate) -> str:
     """The choice, in the words that scripts know from `--json`."""
     if not estimate.is_factor:
-        return "the steps"
+        return "the steps" if "steps" in estimate.figures or estimate.is_ready else estimate.method
     return "a Cholesky factor in pieces" if estimate.is_distributed else "a Cholesky factor"
 
 
@@ -113,14 +115,19 @@ def _whole(request: Request, chosen: Estimate, others: list[Estimate]) -> Figure
 def _diagonal(whole: Request, ordering_seconds: float) -> Figures:
     problem, context = whole.problem, whole.context
     need = Diagonal(problem, context).need
-    chosen, *others = rank(Request(problem, need, context, whole.solvers, findings=whole.findings))
+    chosen, *others = rank(request := Request(problem, need, context, whole.solvers, findings=whole.findings))
     if chosen.is_ready:  # a fault of the matrix
         return {}
-    scratch = 0 if chosen.is_factor else need.work.threads * problem.n * chunking.SCRATCH_PER_ROW
+    scratch = (
+        0
+        if chosen.is_factor or "steps" not in chosen.figures
+        else need.work.threads * problem.n * chunking.SCRATCH_PER_ROW
+    )
     return {
         "diagonal_choice": _named(chosen),
         "diagonal_seconds": chosen.seconds + ordering_seconds,
         "diagonal_memory_bytes": int(chosen.nbytes + scratch),
+        "quicker_diagonal": (chosen.seconds > _WORTH_A_SUGGESTION and suggestions(request, chosen.seconds)[2:]) or None,
         "factor_does_not_fit": next((each.shortage for each in others if each.shortage), None),
     }
 

@@ -49,6 +49,9 @@ Constraints = Annotated[
 Overwrite = Annotated[
     bool, option("Output", "Replace an existing result, once the new one is complete.", "--overwrite")
 ]
+Factor = Annotated[
+    bool | None, option("Method", "Use a Cholesky factor, or iterate. Default: the cheaper.", "--factor/--no-factor")
+]
 Plot = Annotated[Path | None, option("Output", "Draw the convergence history: .png, .svg or .pdf.")]
 
 
@@ -70,10 +73,7 @@ class Reading:
 class Solving:
     rtol: Annotated[float | None, option("Method", "The relative error to certify. Default: 1e-6.")] = None
     scaling: Annotated[str | None, option("Method", "auto, none or jacobi.")] = None
-    factor: Annotated[
-        bool | None,
-        option("Method", "Use a Cholesky factor, or iterate. Default: the cheaper.", "--factor/--no-factor"),
-    ] = None
+    factor: Factor = None
     maxiter: Annotated[int | None, option("Method", "The most steps. Default: 100000.")] = None
     seed: Annotated[int | None, option("Method", "For the probes and the random method. Default: 0.")] = None
     chunks: Annotated[int | None, option("Method", "Columns per block.")] = None

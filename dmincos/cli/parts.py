@@ -32,6 +32,11 @@ def _computed(call: Any, computing: Computing, reporting: Reporting) -> Any:
         return reports.reporting_failure(call, report_failure)
 
 
+def _standard_errors(result: Any) -> dict[str, Any]:
+    """A further column, if the values were estimated."""
+    return {} if (errors := getattr(result, "standard_error", None)) is None else {"standard_error": errors}
+
+
 def _deliver(result: Any, name: str, values: Any, path: Path | None, reporting: Reporting, rows: Any = None) -> None:
     """A vector or columns, as .npy, as CSV, or within the JSON. A CSV has the `rows`, if they are given."""
     from dmincos.io.writing import table_rows, write_npy
@@ -42,10 +47,11 @@ def _deliver(result: Any, name: str, values: Any, path: Path | None, reporting: 
             reports.print_summary(result._summary() | {"saved to": path})
     else:
         columns = {name: values} if values.ndim == 1 else {f"{name}_{k}": each for k, each in enumerate(values.T, 1)}
-        rows = rows or table_rows(reports.names_of(result), columns)
+        rows = rows or table_rows(reports.names_of(result), columns | _standard_errors(result))
         reports.deliver_table(path, rows, None if reporting.json else result._summary())
     if reporting.json:
-        reports.print_json(_figures(result) | ({} if path else {name: values} | reports.labels_field(result)))
+        listed = {name: values} | _standard_errors(result) | reports.labels_field(result)
+        reports.print_json(_figures(result) | ({} if path else listed))
 
 
 _Columns = Annotated[Path | None, flags.output("A .csv or .npy file. Default: CSV on standard output.")]
@@ -190,6 +196,9 @@ def logdet(
     *,
     gram: flags.Gram = False,
     constraints: flags.Constraints = None,
+    atol: Annotated[float | None, option("Method", "The absolute error to allow. It then needs no factor.")] = None,
+    factor: flags.Factor = None,
+    seed: Annotated[int | None, option("Method", "For the probes. Default: 0.")] = None,
     reading: Reading,
     computing: Computing,
     reporting: Reporting,
@@ -197,15 +206,13 @@ def logdet(
     """Print the natural logarithm of the determinant."""
     clusters.check_flags(computing)
     source = inputs.Source(matrix, reading, gram)
-    rows = source.constraints(constraints)
-    found = _computed(
-        lambda: dmincos.factorize(source.table, gram=gram, constraints=rows, progress=bool(reporting.progress)),
-        computing,
-        reporting,
-    )
+    options: dict[str, Any] = {"atol": atol, "factor": factor, "seed": seed, "progress": reporting.progress}
+    options |= {"gram": gram, "constraints": source.constraints(constraints)}
+    found = _computed(lambda: dmincos.logdet(source.table, **options), computing, reporting)
     if reporting.json:
         names = "converged", "status", "logdet", "error_bound"
-        reports.print_json({name: getattr(found, name) for name in names} | reports.constraint_count(found))
+        figures = {name: getattr(found, name) for name in names} | _standard_errors(found)
+        reports.print_json(figures | reports.constraint_count(found))
     else:
         print(repr(found.logdet))
         reports.print_summary(found._summary(), sys.stderr)
@@ -224,6 +231,7 @@ def sample(
     mean: Annotated[str | None, option("Input", "A file with the mean. Default: zero.", metavar="PATH")] = None,
     seed: Annotated[int | None, option("Method", "To repeat the draws. Default: fresh ones.")] = None,
     rtol: Annotated[float | None, option("Method", "The covariance's relative error. Default: 1e-6.")] = None,
+    factor: flags.Factor = None,
     chunks: Annotated[int | None, option("Method", "Draws per block.")] = None,
     reading: Reading,
     computing: Computing,
@@ -239,6 +247,7 @@ def sample(
         "gram": gram,
         "seed": seed,
         "rtol": rtol,
+        "factor": factor,
         "chunks": chunks,
         "progress": reporting.progress,
     }

@@ -10,20 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order
 
 from dmincos.factors.base import SECONDS_PER_FLOP
 from dmincos.factors.ordering import SparseAnalysis
 from dmincos.factors.pattern import Pattern
-from dmincos.kernels.polynomials.groups import grouped_order
 
 _LARGER_PART, _SMALLER_PART = 1 / 16, 1 / 4  # of the whole, and of the larger one
 _MOST_UNKNOWNS = 120_000  # in a part
-# The powers of n by which a 3-D mesh's factor grows, under nested dissection. No faster growth is projected.
-_OF_NONZEROS, _OF_FLOPS = 4 / 3, 2
+# Under nested dissection, a 3-D mesh's factor grows for each unknown by these powers of the size of its cross-section.
+_OF_NONZEROS, _OF_FLOPS = 0.5, 1.5
 
 
 class Projection(NamedTuple):
-    """Estimates from below, in most cases."""
+    """About what the best ordering would give on a mesh. Where neighbourhoods grow faster, it is too low."""
 
     nonzeros: float
     flops: float
@@ -38,16 +38,22 @@ def _analysis_of_part(matrix: sp.csr_array, unknowns: np.ndarray) -> SparseAnaly
 
 
 def projected(matrix: sp.csr_array) -> Projection:
-    """The parts are connected, as far as the graph is."""
-    n = matrix.shape[0]
-    count = math.ceil(min(_LARGER_PART * n, _MOST_UNKNOWNS))
-    unknowns = grouped_order(matrix.indptr, matrix.indices, count, count)
+    """The projection for the connected set around the middle unknown, which is the whole matrix in most cases."""
+    order, parents = breadth_first_order(matrix, matrix.shape[0] // 2)
+    count = math.ceil(min(_LARGER_PART * len(order), _MOST_UNKNOWNS))
     small, large = (
-        _analysis_of_part(matrix, np.sort(unknowns[:size])) for size in (math.ceil(_SMALLER_PART * count), count)
+        _analysis_of_part(matrix, np.sort(order[:size])) for size in (math.ceil(_SMALLER_PART * count), count)
     )
+    # The search's queue is a cross-section. That of a long thin body stops growing, and so does its factor's density.
+    position = np.empty(len(parents), np.int64)
+    position[order] = np.arange(len(order))
+    queues = np.append(1, position[order[1:]] - position[parents[order[1:]]])
+    growth = len(order) / count
+    widening = min(queues.max() / queues[:count].max(), growth ** (2 / 3))
 
-    def extrapolated(first: float, second: float, most: float) -> float:
-        return second * (n / count) ** min(max(math.log(first / second) / math.log(_SMALLER_PART), 1), most)
+    def extrapolated(first: float, second: float, power: float) -> float:
+        seen = growth ** max(math.log(first / second) / math.log(_SMALLER_PART), 1)
+        return second * min(seen, growth * widening**power)
 
     return Projection(
         extrapolated(small.nonzeros, large.nonzeros, _OF_NONZEROS), extrapolated(small.flops, large.flops, _OF_FLOPS)

@@ -64,18 +64,25 @@ def squares(block: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->j", block, block)
 
 
+def _times(m: Any, block: Any, factor: float | None = None) -> Any:
+    """M·block, or a multiple of it."""
+    if callable(m):
+        return m(block if factor is None else factor * block)
+    return (m if factor is None else factor * m) * block
+
+
 def advance(
     multiply: Multiply, m: Any, v: Any, old: Iterate, step: Step, adjust: Callable[[Any], Any] | None = None
 ) -> tuple[Iterate, tuple[Any, ...]]:
     """Take one step. Returns the new iterate and the arguments of `inner_products` for it.
 
-    `m` is the diagonal of M, as a column. `adjust` may change the new X before it is measured.
+    `m` is M's diagonal as a column, or a function that applies M. `adjust` may change the new X before it is measured.
     """
     x, r, p, q = old.mixed(step), old.residual, None, None
     if step.length:
         if r is None or not step.carry:
             r = v - multiply(x)
-        p = (step.length * m) * r
+        p = _times(m, r, step.length)
         if step.momentum:
             p = p + step.momentum * old.direction
     x = x if step.scale == 1 else step.scale * x
@@ -86,15 +93,16 @@ def advance(
     if step.carry:
         q = multiply(p)
     r = v - u if q is None else r - q
-    return old.followed_by(step, x, p, r), (m, v, x, u, r, multiply(m * r), q)
+    return old.followed_by(step, x, p, r), (m, v, x, u, r, multiply(_times(m, r)), q)
 
 
 def inner_products(m: Any, v: Any, x: Any, u: Any, r: Any, w: Any, q: Any) -> np.ndarray:
     """One block's share of `Sums`."""
-    e, mu, mw, z = v - u, m * u, m * w, m * r
-    pairs = [(e, e), (e, v), (m * v, v), (m * e, e), (mu, u), (mu, v), (x / m, x), (x, e), (x, v)]
+    e = v - u
+    mu, mw, z, mv, me = (_times(m, each) for each in (u, w, r, v, e))
+    pairs = [(e, e), (e, v), (mv, v), (me, e), (mu, u), (mu, v), (x if callable(m) else x / m, x), (x, e), (x, v)]
     pairs += [(z, r), (z, w), (mw, v), (mw, w)]
-    pairs += [(0, 0)] * 2 if q is None else [(mw, q), (m * q, q)]
+    pairs += [(0, 0)] * 2 if q is None else [(mw, q), (_times(m, q), q)]
     return np.array([np.vdot(*pair) for pair in pairs])
 
 

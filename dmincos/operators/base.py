@@ -192,6 +192,10 @@ class Operator(ABC):
         """The same products. A diagonal that would cost n of them gives way to a constant of its size."""
         return self
 
+    def with_estimated_diagonal(self, *, is_rough: bool) -> Self:
+        """The same products. A diagonal that would cost n of them gives way to an estimate from a few."""
+        return self
+
     def analysis(self, extra: Pattern | None = None) -> Analysis:
         """How to factor the symmetric part, whose diagonal must be positive, with `extra` places in its pattern."""
         return DenseAnalysis(self.n)

@@ -20,11 +20,13 @@ from dmincos.kernels.memory import fresh_zeros
 from dmincos.kernels.precise.splitting import Double, product, two_sum
 from dmincos.operators import validation
 from dmincos.operators.base import Operator, Rounding, unit_scale
+from dmincos.operators.equilibration import estimated_diagonal
 from dmincos.operators.precision import sample_of
 from dmincos.operators.rows import Rows
 from dmincos.steps import ROUNDOFF, column_spans
 
 ALWAYS_DENSE = 128  # BLAS finishes these before the compiled kernels have loaded
+_CHEAP_DIAGONAL = 64  # unknowns, up to which an operator's true diagonal costs no more than an estimate
 DENSE_ABOVE = 0.15  # the share of nonzeros at which BLAS overtakes the sparse kernels
 
 
@@ -294,6 +296,13 @@ class ProductOperator(LocalOperator):
             return self
         probe = np.random.default_rng(0).standard_normal((self.n, 1))
         return self._like(self.product, np.full(self.n, abs(self.multiply(probe)).max() / abs(probe).max()))
+
+    def with_estimated_diagonal(self, *, is_rough: bool) -> ProductOperator:
+        if self.known_diagonal is not None or self.n <= _CHEAP_DIAGONAL:
+            return self
+        with np.errstate(all="ignore"):
+            diagonal = estimated_diagonal(self.multiply, self.n, is_rough=is_rough)
+        return self._like(self.product, validation.as_float(diagonal, "the diagonal"))
 
     def equilibrated(self) -> ProductOperator:
         return self._like(partial(_scaled, self.product, self.s), self.diagonal * self.s * self.s)

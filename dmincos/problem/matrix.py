@@ -6,7 +6,7 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -32,6 +32,9 @@ from dmincos.runners.base import Runner
 
 T = TypeVar("T")
 M = TypeVar("M", bound="Matrix")
+
+# How a LinearOperator's diagonal is found. The exact one takes n products, and the others a few dozen or a few.
+OperatorDiagonal = Literal["exact", "estimated", "rough"]
 
 _LIGHT_ROWS = 1e7  # nonzeros of a B that is cheap to send along with BᵀB
 _LONG_PRODUCT = 1e10  # dense operations, from which forming BᵀB would keep Ctrl-C waiting
@@ -73,6 +76,7 @@ class Matrix:
     is_checked: bool = False  # the source is in float64 and finite already
     copies_source: bool = False  # later changes to the caller's array must not reach it
     is_kept: bool = False  # an earlier call made it, and its result holds it
+    diagonal: OperatorDiagonal = "exact"
 
     @property
     def n(self) -> int:
@@ -129,7 +133,15 @@ class Matrix:
             return self._validated[1]
         if self.gram:
             return self._formed_gram()
-        return local_operator(self.checked, gram=False, tolerance=validation.symmetry_tolerance(self.source.dtype))
+        tolerance = validation.symmetry_tolerance(self.source.dtype)
+        return self._with_diagonal(local_operator(self.checked, gram=False, tolerance=tolerance))
+
+    def _with_diagonal(self, operator: LocalOperator) -> LocalOperator:
+        return (
+            operator
+            if self.diagonal == "exact"
+            else operator.with_estimated_diagonal(is_rough=self.diagonal == "rough")
+        )
 
     @property
     def on_driver(self) -> LocalOperator | None:
@@ -165,7 +177,7 @@ class Matrix:
         rows = tall.shape[0]
         operations = _SPARSE_OPERATION * tall.nnz**2 / max(rows, 1) if sp.issparse(tall) else rows * self.n**2
         form = partial(local_operator, tall, gram=True)
-        operator = interrupts.aside(form, is_long=operations > _LONG_PRODUCT).shifted(self.ridge)
+        operator = self._with_diagonal(interrupts.aside(form, is_long=operations > _LONG_PRODUCT)).shifted(self.ridge)
         operator.entry_error += 0 if roots is None else weighting_error(operator)
         return operator
 

@@ -111,7 +111,7 @@ class LeastSquaresResult(Judged, Prepared):
     def _plain(self) -> Plain:
         method = self._options.method
         options = {name: getattr(self._options, name) for name in NAMES}
-        return super()._plain() | {"_options": options | {"method": (method.name, dict(vars(method)))}}
+        return super()._plain() | {"_options": options | {"M": None, "method": (method.name, dict(vars(method)))}}
 
     @classmethod
     def _from_plain(cls, plain: Plain) -> Self:
@@ -155,7 +155,7 @@ class LeastSquaresResult(Judged, Prepared):
             return np.ones(problem.n, bool)
         if not isinstance(problem.constraints, str):  # given rows need not be null vectors
             require_open(problem.matrix.source)
-            query = LogDeterminant(Problem(problem.matrix, NULL_SPACE), self._context(factor="auto"))
+            query = LogDeterminant(Problem(problem.matrix, NULL_SPACE), self._context(factor="auto"), is_kept=True)
             null_vectors = finish(choose(query.problem, query.need, query.context), query, _NullVectors).rows
         sizes = abs(null_vectors.multiply(1 / problem.matrix.operator.s)).tocsr()
         largest = np.repeat(sizes.max(axis=1).toarray() if sizes.nnz else [], np.diff(sizes.indptr))

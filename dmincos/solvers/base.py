@@ -11,8 +11,10 @@ from dmincos.caching import cached_property
 from dmincos.context import Context
 from dmincos.operators.base import Operator
 from dmincos.operators.local import ExplicitOperator
+from dmincos.operators.validation import is_linear_operator
 from dmincos.pickles import Plain
 from dmincos.problem.posed import Problem
+from dmincos.problem.preconditioner import GivenPreconditioner, checked_preconditioner
 from dmincos.solvers.diagnosis import Subject, from_diagonal
 from dmincos.solvers.states import Failed, State
 from dmincos.solvers.work import Need
@@ -56,6 +58,8 @@ class Estimate(NamedTuple):
         It is ranked as if it took this many times as long, to allow for what the time leaves out.
     setup_seconds
         The part of the time that passes before any column is solved for.
+    sharpening_seconds
+        For a rough estimate: the time that it may take to make it final, if that is long.
     nbytes
         The memory that it needs, on all the workers together.
     is_ready
@@ -79,6 +83,7 @@ class Estimate(NamedTuple):
     least: float = 0.0
     handicap: float = 1.0
     setup_seconds: float = 0.0
+    sharpening_seconds: float = 0.0
     nbytes: float = 0.0
     is_ready: bool = False
     is_factor: bool = False
@@ -132,6 +137,15 @@ class Request:
         runner = self.context.runner
         largest = runner.driver_memory() / 4 if self.must_factor else min(runner.copy_memory() / 8, _LARGEST_GRAM)
         return self.problem.matrix.formed(largest)
+
+    @cached_property
+    def preconditioner(self) -> GivenPreconditioner | None:
+        """The caller's M, if there is one."""
+        if (given := self.context.options.M) is None:
+            return None
+        if is_linear_operator(given):
+            self.context.runner.require_sendable(given)
+        return checked_preconditioner(self.problem, given)
 
     def subject(self) -> Subject:
         return Subject.of(self.problem, self.context, self.need)

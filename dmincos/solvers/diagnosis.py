@@ -35,6 +35,7 @@ class Subject(NamedTuple):
     has_entries: bool
     may_factor: bool  # as far as the options go
     has_searched: bool  # for a null space
+    has_preconditioner: bool = False  # of the caller's
 
     @classmethod
     def of(cls, problem: Problem, context: Context, need: Need | None = None) -> Subject:
@@ -42,7 +43,8 @@ class Subject(NamedTuple):
         takes_constraints = options.x0 is None and (need is None or need.takes_constraints)
         names, may_factor = problem.labels.names(), options.factor is not False
         has_searched = isinstance(problem.constraints, str)
-        return cls(problem.gram, names, context.rtol, takes_constraints, has_entries, may_factor, has_searched)
+        facts = takes_constraints, has_entries, may_factor, has_searched, options.M is not None
+        return cls(problem.gram, names, context.rtol, *facts)
 
     @property
     def may_search(self) -> bool:
@@ -134,6 +136,9 @@ def _is_laplacian(matrix: Operator) -> bool:
 
 def unexplained(status: str, problem: Problem, subject: Subject, *, factored: bool) -> str:
     """The cause and the advice for a failure of which only the status is known."""
+    if subject.has_preconditioner and status != INDEFINITE:
+        alone = unexplained(status, problem, subject._replace(has_preconditioner=False), factored=factored)
+        return f"{alone}. Or else M is singular, or far from the inverse: try without it"
     if status == SINGULAR:
         remedy = "remove the dependent unknowns, or add a small multiple of the identity (damp= in least squares)"
         is_obvious = subject.takes_constraints and _is_laplacian(problem.matrix.at_hand)

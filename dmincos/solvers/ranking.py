@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 
 from dmincos.errors import InputError
@@ -40,10 +40,11 @@ def _contenders(estimates: dict[Solver, Estimate], forced: str) -> list[Solver]:
     return [solver for solver in usable if solver.name not in set_aside]
 
 
-def rank(request: Request) -> list[Estimate]:
+def rank(request: Request, before_waiting: Callable[[Estimate], None] | None = None) -> list[Estimate]:
     """The cheapest solver's final estimate, and then the others as far as they were taken.
 
     This is a best-first search: the estimate that could be the lowest is sharpened, until that one is final.
+    `before_waiting` gets one that is slow to sharpen, with the least time that the call can now take.
     """
     estimates, forced = dict[Solver, Estimate](), request.context.forced_solver
     with request.cleanups:
@@ -56,6 +57,8 @@ def rank(request: Request) -> list[Estimate]:
             leader = min(contenders, key=lambda solver: _optimistic_seconds(estimates[solver]))
             if not (sharpen := estimates[leader].sharpen):
                 return [estimates.pop(leader), *estimates.values()]
+            if before_waiting and (slow := estimates[leader]).sharpening_seconds > request.context.limits.long_wait:
+                before_waiting(slow._replace(seconds=slow.least, how_near="at least"))
             others = [estimates[solver] for solver in contenders if solver is not leader]
             if estimate := sharpen(min(others, key=lambda other: other.ranked_seconds, default=None)):
                 estimates[leader] = estimate
@@ -82,21 +85,28 @@ def prepared(request: Request) -> State:
     state = kept.resumed(request) if kept and (kept.constraints is not None or not has_constraints) else None
     if state and (isinstance(state, request.need.abilities) or state.obstacle.name):
         return state
-    chosen, *others = rank(request)
+    _ = request.preconditioner  # a faulty one is refused, whichever solver would have been chosen
+    warned = list[bool]()  # so that it happens once
+
+    def announce_once(estimate: Estimate, others: Iterable[Estimate] = ()) -> None:
+        if estimate.seconds > request.context.limits.long_run and not warned:
+            warned.append(True)
+            _announce(request, estimate, others)
+
+    chosen, *others = rank(request, announce_once)
     logger.info("n = %d: %s, estimated at %.3g s", request.problem.n, chosen.method, chosen.seconds)
-    announce(request, chosen, others)
+    announce_once(chosen, others)
     assert chosen.prepare
     return chosen.prepare()
 
 
-def announce(request: Request, chosen: Estimate, others: Iterable[Estimate] = ()) -> None:
+def _announce(request: Request, chosen: Estimate, others: Iterable[Estimate]) -> None:
     """Warn of a long run. Name any quicker solver that memory has ruled out, and any tolerance that would be quick."""
-    if chosen.seconds > (limits := request.context.limits).long_run:
-        advice = chosen.advice + "".join(
-            f". With {other.method} it should take {math.ceil(other.seconds / 60)} min, but that does not fit: "
-            + other.shortage
-            for other in others
-            if other.shortage
-        )
-        advice += suggestions(request, chosen.seconds)
-        limits.warn_if_long(chosen.seconds, f"this run, with {chosen.method},", advice, chosen.how_near)
+    advice = chosen.advice + "".join(
+        f". With {other.method} it should take {math.ceil(other.seconds / 60)} min, but that does not fit: "
+        + other.shortage
+        for other in others
+        if other.shortage
+    )
+    advice += suggestions(request, chosen.seconds)
+    request.context.limits.warn_if_long(chosen.seconds, f"this run, with {chosen.method},", advice, chosen.how_near)

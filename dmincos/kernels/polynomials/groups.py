@@ -13,23 +13,23 @@ _UNSEEN, _WAITING, _PLACED = range(3)
 
 
 @compiled
-def grouped_order(pointers: np.ndarray, columns: np.ndarray, size: int, count: int) -> np.ndarray:
-    """The first `count` unknowns, in groups of that size.
+def grouped_order(pointers: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
+    """The unknowns, in groups of that size.
 
     Each group grows breadth first, from the unknown that has waited longest beside the earlier ones. So the groups
     advance as a front, and linked unknowns are seldom far apart in the order.
     """
     n = len(pointers) - 1
-    order, waiting, states = np.empty(count, np.int64), np.empty(n, np.int64), np.zeros(n, np.uint8)
+    order, waiting, states = np.empty(n, np.int64), np.empty(n, np.int64), np.zeros(n, np.uint8)
     placed = first_waiting = last_waiting = unseen = 0
-    while placed < count:
+    while placed < n:
         while first_waiting < last_waiting and states[waiting[first_waiting]] == _PLACED:
             first_waiting += 1
         while states[unseen] == _PLACED:
             unseen += 1
         order[placed] = waiting[first_waiting] if first_waiting < last_waiting else unseen
         states[order[placed]] = _PLACED
-        head, end = placed, min((placed // size + 1) * size, count)
+        head, end = placed, min((placed // size + 1) * size, n)
         placed += 1
         while head < placed:
             for entry in range(pointers[order[head]], pointers[order[head] + 1]):

@@ -1,4 +1,4 @@
-"""The iteration of conjugate gradients, on the compiled kernel, for a sparse matrix with Jacobi's M."""
+"""The iteration of conjugate gradients: compiled for a sparse matrix with Jacobi's M, and else on whole arrays."""
 
 from __future__ import annotations
 
@@ -10,26 +10,72 @@ import numpy as np
 
 from dmincos import interrupts
 from dmincos.caching import shallow_copy
+from dmincos.kernels.arrays import squares
 from dmincos.kernels.dense.addresses import LANES
 from dmincos.kernels.panels import lanes_of
 from dmincos.kernels.stepping import gradients
-from dmincos.kernels.stepping.gradients import CURVATURE, RESIDUAL, Panels
+from dmincos.kernels.stepping.gradients import CURVATURE, RESIDUAL, WEIGHTED, Panels
 from dmincos.kernels.teams import run_as_team
 from dmincos.operators.base import Operator
 from dmincos.operators.preconditioned import System
+from dmincos.problem.preconditioner import GivenPreconditioner
 
 _PART = 30_000  # rows that a thread takes at a time. The parts do not depend on the threads, so neither do the sums
 _MOST_PARTS = 64
 
 
-class GradientSystem(System):
+class ArraySystem(System):
+    """Any A, with the caller's M or else Jacobi's."""
+
+    batch = 1  # steps between looks at the residual
+    has_single = False  # whether it can run in float32
+
+    def __init__(self, matrix: Operator, given: GivenPreconditioner | None = None) -> None:
+        super().__init__(matrix)
+        self.given, self.scale = given, matrix.diagonal**-0.5
+        self.unit = float(matrix.diagonal.max())  # that a residual's squares in the caller's units are divided by
+
+    def precondition(self, block: np.ndarray) -> np.ndarray:
+        return self.given(block) if self.given else block / self.matrix.diagonal[:, None]
+
+    def start(self, block: np.ndarray, dtype: Any = np.float64) -> ArrayCG | CGState:
+        return ArrayCG(self, block)
+
+
+class ArrayCG:
+    """Conjugate gradients from zero, with the interface of `CGState`."""
+
+    def __init__(self, system: ArraySystem, block: np.ndarray) -> None:
+        self.system, self.is_sound = system, True
+        self._x, self._r, self._p, self._size = np.zeros(block.shape), block.copy(), np.zeros(block.shape), np.ones(1)
+
+    def advance(self, steps: int) -> np.ndarray:
+        system, r, sums = self.system, self._r, np.zeros((steps, 3, self._r.shape[1]))
+        for found in sums:
+            interrupts.check()
+            before, self._size = self._size, np.einsum("ij,ij->j", r, z := system.precondition(r))
+            self._p = z + np.divide(self._size, before, out=np.zeros(r.shape[1]), where=before > 0) * self._p
+            curvature = np.einsum("ij,ij->j", self._p, image := system.multiply(self._p))
+            self.is_sound &= bool(((curvature > 0) | (self._size < 1e-200)).all())
+            length = np.divide(self._size, curvature, out=np.zeros(r.shape[1]), where=curvature > 0)
+            self._x += length * self._p
+            r -= length * image
+            found[RESIDUAL], found[WEIGHTED] = squares(r * system.scale[:, None]), squares(r / math.sqrt(system.unit))
+        return sums
+
+    def solution(self) -> np.ndarray:
+        return self._x.copy()
+
+
+class GradientSystem(ArraySystem):
+    """A large sparse A with Jacobi's M."""
+
+    batch, has_single = 4, True
     uses_blas = False
     threads = 1  # unless a task has been given more
 
     def __init__(self, matrix: Operator) -> None:
         super().__init__(matrix)
-        self.scale = matrix.diagonal**-0.5
-        self.unit = float(matrix.diagonal.max())  # `weights` take a residual's squares to the caller's units, over this
         self.weights = np.pad(matrix.diagonal / self.unit, (0, -self.n % LANES))
 
     def with_threads(self, threads: int | None) -> Self:
@@ -37,8 +83,8 @@ class GradientSystem(System):
         other.threads = threads or 1
         return other
 
-    def precondition(self, block: np.ndarray) -> np.ndarray:
-        return block / self.matrix.diagonal[:, None]
+    def start(self, block: np.ndarray, dtype: Any = np.float64) -> CGState:
+        return CGState(self, block, dtype)
 
     def scaled(self, dtype: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The CSR arrays of the matrix, scaled to a unit diagonal and without it."""
@@ -47,6 +93,10 @@ class GradientSystem(System):
         made = np.empty(self.n + 1, kind), np.empty(size, kind), np.empty(size, dtype)
         gradients.scale_off_diagonal((given.indptr, given.indices, given.data), self.scale, made)
         return made
+
+
+def system_for(matrix: Operator, given: GivenPreconditioner | None) -> ArraySystem:
+    return GradientSystem(matrix) if matrix.is_compiled and not given else ArraySystem(matrix, given)
 
 
 class CGState:

@@ -6,12 +6,14 @@ import math
 from functools import partial
 from typing import Any
 
+from dmincos.operators.validation import is_linear_operator
 from dmincos.solvers.base import Estimate, Request, Solver
 from dmincos.solvers.states import Solves
 
 METHOD = "conjugate gradients"
 
 _MOST_COLUMNS = 8  # one vector of the kernel
+_MOST_ON_ARRAYS, _LARGEST_BLOCK = 64, 10**7  # columns and numbers, in whole-array arithmetic
 _WORTH_A_TRIAL = 0.05  # seconds. A factor that is quicker would be done before the kernel has loaded
 
 
@@ -19,11 +21,14 @@ def _estimate(request: Request) -> Estimate | None:
     options, work, whole = request.context.options, request.need.work, request.problem.matrix
     # The paper's methods, and the other scalings, run as they were asked for.
     is_default = options.method.takes_shortcuts and options.scaling == "jacobi" and options.maxiter > 0
-    if not (is_default and work.has_given_columns and work.columns <= _MOST_COLUMNS):
+    # Without the compiled kernel, this serves only where no factor competes, and MinCos's planning would dominate.
+    is_on_arrays = options.M is not None or is_linear_operator(whole.source)
+    most = min(_MOST_ON_ARRAYS, max(_LARGEST_BLOCK // whole.n, _MOST_COLUMNS)) if is_on_arrays else _MOST_COLUMNS
+    if not (is_default and work.has_given_columns and work.columns <= most):
         return None
-    if (request.factor is not False and request.must_factor) or not (
-        whole.local.is_compiled and whole.local.has_positive_diagonal
-    ):
+    if request.factor is not False and request.must_factor:
+        return None
+    if not ((is_on_arrays or whole.local.is_compiled) and whole.local.has_positive_diagonal):
         return None
     return Estimate(METHOD, math.inf, sharpen=partial(_against, request, None))
 
@@ -32,11 +37,15 @@ def _against(request: Request, trial: Any, rival: Estimate | None) -> Estimate |
     """Begin the trial, or take it further, for as long as it might beat the rival."""
     seconds, context = rival.ranked_seconds if rival else math.inf, request.context
     if seconds > _WORTH_A_TRIAL:
-        from dmincos.solvers.cg.state import ConjugateGradients  # importing Numba takes a noticeable time
+        from dmincos.solvers.cg.iteration import system_for  # importing Numba takes a noticeable time
+        from dmincos.solvers.cg.state import ConjugateGradients
         from dmincos.solvers.cg.trial import Trial
 
-        options = context.options
-        trial = trial or Trial(request.explicit, context.runner.worker_threads, options.seed, options.maxiter)  # type: ignore[arg-type]
+        if not trial:
+            system = system_for(request.explicit or request.problem.matrix.local, request.preconditioner)
+            trial = Trial(
+                system.with_threads(context.runner.worker_threads), context.options.seed, context.options.maxiter
+            )
         with context.stage("probes") as tick:
             trial.go_on(request.need.work, seconds, tick)
         if math.isfinite(trial.norm):

@@ -14,9 +14,10 @@ from dmincos.bounds.columns import Sensitivity, Solved
 from dmincos.context import Context
 from dmincos.kernels.arrays import column_sizes, squares
 from dmincos.kernels.stepping.gradients import WEIGHTED
+from dmincos.operators.base import Operator
 from dmincos.problem.posed import Problem
 from dmincos.solvers.answers import Answer, V
-from dmincos.solvers.cg.iteration import CGState, GradientSystem
+from dmincos.solvers.cg.iteration import ArraySystem
 from dmincos.solvers.cg.trial import Trial
 from dmincos.solvers.columns import Block, ColumnSolver, Job, Outcome
 from dmincos.solvers.plans import Plan
@@ -24,7 +25,6 @@ from dmincos.solvers.states import Solves
 from dmincos.solvers.sweep import ReplicatedSweep, Stages
 from dmincos.steps import Program
 
-_BATCH = 4  # steps between looks at the residual
 _NEAR = 1.8  # a target leaves a factor of 2 for the scatter of probes, which the columns' own sums do not have
 _MOST_GAIN = 1e-14  # the least share of its residual that one round is asked to leave, and
 _LEAST_GAIN = 0.01  # the largest
@@ -45,10 +45,10 @@ class _CGBlock(Block):
 
     def _iterate(self, system: Any, block: np.ndarray) -> np.ndarray:
         sizes = column_sizes(system.matrix.s, block)
-        cg, last = CGState(system, block / sizes), min(self.job.most_rounds, len(self.history) + self.longest)
+        cg, last = system.start(block / sizes), min(self.job.most_rounds, len(self.history) + self.longest)
         aims = self.gain**2 * (reached := squares(block / sizes / math.sqrt(system.unit)))
         while cg.is_sound and len(self.history) < last and not (reached <= aims).all():
-            found = cg.advance(min(_BATCH, last - len(self.history)))[:, WEIGHTED]
+            found = cg.advance(min(system.batch, last - len(self.history)))[:, WEIGHTED]
             reached = found[-1]
             self.history += tuple((np.sqrt(found / self._starts) * sizes).max(axis=1).tolist())
         return cg.solution() * sizes
@@ -78,7 +78,7 @@ class _CGColumnSolver(ColumnSolver):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ConjugateGradients(Solves):
-    system: GradientSystem
+    system: ArraySystem
     norm: float  # a bound on ‖(S·A·S)⁻¹‖₂
     trial_steps: int
 
@@ -87,17 +87,20 @@ class ConjugateGradients(Solves):
     @classmethod
     def after(cls, trial: Trial, problem: Problem) -> Self:
         return cls(
-            problem=problem, system=GradientSystem(trial.matrix), norm=trial.norm, trial_steps=len(trial.residuals)
+            problem=problem, system=trial.system.with_threads(None), norm=trial.norm, trial_steps=len(trial.residuals)
         )
 
     @property
     def is_provisional(self) -> bool:
         return True  # MinCos's pilots can name the matrix's faults, and a factor can reach further
 
+    def measured_matrix(self) -> Operator:
+        return self.system.matrix
+
     def column_solver(self, target: float, context: Context) -> ColumnSolver:
         matrix, runner = self.system.matrix, context.runner
         return _CGColumnSolver(
-            sweep=ReplicatedSweep(runner, runner.share(self.system), matrix, matrix.n, uses_blas=False),
+            sweep=ReplicatedSweep(runner, runner.share(self.system), matrix, matrix.n, uses_blas=self.system.uses_blas),
             context=context,
             plan=Plan.of_one_step(matrix.n),
             sensitivity=Sensitivity.of(matrix, matrix.s, self.norm),

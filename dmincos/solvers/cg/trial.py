@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from dmincos.bounds.probing import CONFIDENCE, FEW, gaussian_probes, measured_norm
 from dmincos.kernels.stepping.gradients import RESIDUAL
-from dmincos.operators.local import SparseOperator
-from dmincos.solvers.cg.iteration import CGState, GradientSystem
+from dmincos.solvers.cg.iteration import ArrayCG, ArraySystem, CGState
 from dmincos.solvers.cg.signs import has_no_positive_link, norm_by_signs
 from dmincos.solvers.work import Work
 
@@ -28,13 +28,15 @@ class Trial:
     Where the matrix's signs allow, one positive column stands in for the random ones, and is solved only roughly.
     """
 
-    def __init__(self, matrix: SparseOperator, threads: int, seed: int, maxiter: int) -> None:
-        self.matrix, self.system, self.maxiter = matrix, GradientSystem(matrix).with_threads(threads), maxiter
-        self.norm, self.has_failed, self._by_signs, n = math.inf, False, has_no_positive_link(matrix), matrix.n
+    def __init__(self, system: ArraySystem, seed: int, maxiter: int) -> None:
+        matrix: Any = system.matrix
+        self.matrix, self.system, self.maxiter, n = matrix, system, maxiter, matrix.n
+        self.norm, self.has_failed = math.inf, False
+        self._by_signs = matrix.is_compiled and has_no_positive_link(matrix)
         self._probes = np.ones((n, 1)) if self._by_signs else gaussian_probes(n, FEW, seed)
         self._probes /= matrix.s[:, None]
         self._aim = self._next_look = 0.05 * math.sqrt(n) if self._by_signs else 0.2 / CONFIDENCE[FEW]
-        self._cg: CGState | None = CGState(self.system, self._probes, np.float32)
+        self._cg: ArrayCG | CGState | None = system.start(self._probes, np.float32)
         self._x, self._rounds = np.zeros(1), 1
         self.residuals = [math.sqrt(n)]  # the probes' root mean square, without units, after each step
 
@@ -55,7 +57,7 @@ class Trial:
         """How many steps the trial may take, for it and then the work's columns to be done in that time."""
 
         def step(row_bytes: int) -> float:
-            return 4e-10 * self.matrix.matrix.nnz + _STEPPING * row_bytes * self.matrix.n + 2e-5
+            return 4e-10 * (self.matrix.nonzeros or 0) + _STEPPING * row_bytes * self.matrix.n + 2e-5
 
         own_gain, own_bytes = (3e2, 4) if self._by_signs else (3e4, 32)
         more = math.log(work.gain) / math.log(own_gain)  # of the columns' steps for each of the trial's
@@ -65,16 +67,17 @@ class Trial:
         """Run until the norm is known, or the work is unlikely to be done in that estimated time."""
         steps = self._affordable_steps(work, seconds)
         while (cg := self._cg) and not self._is_in_vain(steps):
-            found = cg.advance(min(_BATCH, self.maxiter - (done := len(self.residuals) - 1)))
+            batch = _BATCH if self.system.batch > 1 else 1
+            found = cg.advance(min(batch, self.maxiter - (done := len(self.residuals) - 1)))
             self.residuals += np.sqrt(found[:, RESIDUAL].mean(axis=1)).tolist()
             tick()
-            is_long = self._rounds == 1 and done > _SINGLE_STEPS
+            is_long = self.system.has_single and self._rounds == 1 and done > _SINGLE_STEPS
             if not (cg.is_sound and len(found)) or done > 2 * np.argmin(self.residuals) + _PATIENCE:
                 self._end(math.inf)
             elif self.residuals[-1] < self._next_look or is_long:
                 self._look(cg, is_long=is_long)
 
-    def _look(self, cg: CGState, *, is_long: bool) -> None:
+    def _look(self, cg: ArrayCG | CGState, *, is_long: bool) -> None:
         """Measure the true residual, and then end, restart in float64, or go on."""
         x, self._next_look = cg.solution(), self.residuals[-1] / 2
         x += self._x
@@ -83,7 +86,7 @@ class Trial:
         if math.isfinite(norm) or (is_spent and self._rounds == _MOST_ROUNDS):
             self._end(norm)
         elif is_spent:
-            self._cg, self._x, self._next_look = CGState(self.system, residual), x, self._aim
+            self._cg, self._x, self._next_look = self.system.start(residual), x, self._aim
             self._rounds += 1
 
     def _end(self, norm: float) -> None:

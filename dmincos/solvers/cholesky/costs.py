@@ -12,6 +12,7 @@ WORTH_DISTRIBUTING = 2.0
 _USEFUL_THREADS = 2  # the most that the fronts of one process are counted on to keep busy
 _GATHERING = 30  # bytes for each number of a factor that is sent to the driver: itself, its structure and the message
 SELECTING = 3  # factorings that a factoring and a selected inversion take together
+DISSECTING = 4  # times `least_ordering_seconds`, that ordering takes with nested dissection
 MEASURED_SOLVE = 3  # bare solves that a solve takes with its residual and its bound
 
 

@@ -1,10 +1,10 @@
-"""The stages by which a factor's cost becomes known: no ordering, minimum degree, and then nested dissection."""
+"""The stages by which a factor's cost becomes known: from counts, a projection, minimum degree, nested dissection."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dmincos import interrupts
 from dmincos.factors.base import QUICK_FACTORING, Analysis
@@ -13,7 +13,12 @@ from dmincos.operators.base import Operator
 from dmincos.solvers.base import Estimate, Request
 from dmincos.solvers.cholesky import costs
 
+if TYPE_CHECKING:
+    from dmincos.factors.projection import Projection
+
 METHOD = "a Cholesky factor"
+_TIME_ERROR, _SIZE_ERROR = 3, 1.6  # the most by which a projection is expected to be too high
+_PROJECTED_BYTES = 13  # for each projected nonzero, which allows for the fronts and for the projection's error
 _BEST_REORDERING = 3  # the most that nested dissection is expected to divide the work by
 
 # A solver's final estimate for the matrix with this analysis.
@@ -68,14 +73,43 @@ def is_slow_to_order(matrix: Operator, limits: Limits) -> bool:
     return matrix.is_compiled and (matrix.nonzeros or 0) > limits.slow_ordering
 
 
+def _projection(request: Request) -> Projection:
+    from dmincos.factors.projection import projected  # importing Numba takes a noticeable time
+
+    assert request.explicit
+    with request.context.stage("sizing the factor"):
+        return projected(request.explicit.entries())
+
+
+def _is_plainly_too_large(request: Request, fewest_nonzeros: float) -> bool:
+    """Whether no memory and no disk could hold so many. A factor that is demanded is ordered all the same."""
+    capacity, is_demanded = request.context.runner.capacity(), request.context.options.factor is True
+    return 8 * fewest_nonzeros > capacity.memory + capacity.disk and not (is_demanded or request.need.work.is_kept)
+
+
 def figures_of(analysis: Analysis) -> dict[str, Any]:
     sizes = {"factor_nonzeros": int(analysis.nonzeros), "factor_operations": float(analysis.flops)}
     return {"steps": 1, **sizes, "ordering": analysis.ordering}
 
 
-def staged_estimate(request: Request, matrix: Operator, place: Place, least_handicap: float = 1) -> Estimate | None:
-    """The first estimate of a factor's cost. Sharpening takes the ordering further, and ends with `place`."""
-    ordering, work = request.shared(Ordering), request.need.work
+def staged_estimate(
+    request: Request, matrix: Operator, place: Place, least_handicap: float = 1, *, reports_shortage: bool = False
+) -> Estimate | None:
+    """The first estimate of a factor's cost. Sharpening takes the ordering further, and ends with `place`.
+
+    A solver whose factor plainly does not fit drops out, unless it `reports_shortage`.
+    """
+    ordering, work, limits = request.shared(Ordering), request.need.work, request.context.limits
+    is_huge = is_slow_to_order(matrix, limits) and matrix.n > limits.projected_order and not ordering.is_final
+
+    def projected_seconds() -> float:
+        factoring = request.shared(_projection).factoring_seconds * (costs.SELECTING if work.selects else 1)
+        return costs.least_ordering_seconds(matrix) + factoring / work.threads
+
+    def too_large(fewest_nonzeros: float) -> Estimate | None:
+        nbytes = _PROJECTED_BYTES * max(request.shared(_projection).nonzeros, fewest_nonzeros)
+        shortage = request.context.runner.shortage(nbytes)
+        return Estimate(METHOD, projected_seconds(), is_factor=True, shortage=shortage) if reports_shortage else None
 
     def rough(analysis: Analysis, best_gain: float, sharpen: Callable[..., Estimate | None]) -> Estimate:
         seconds = costs.factor_seconds(work, analysis)
@@ -99,9 +133,28 @@ def staged_estimate(request: Request, matrix: Operator, place: Place, least_hand
 
     def ordered(_: Estimate | None = None) -> Estimate | None:
         analysis = ordering.first(request, matrix)
+        if is_huge and _is_plainly_too_large(request, fewest := analysis.nonzeros / _BEST_REORDERING):
+            return too_large(fewest)
         return rough(analysis, _BEST_REORDERING, reordered) if ordering.may_gain(request) else reordered()
 
-    if ordering.analysis or not is_slow_to_order(matrix, request.context.limits):
+    def projected(_: Estimate | None = None) -> Estimate | None:
+        if _is_plainly_too_large(request, fewest := request.shared(_projection).nonzeros / _SIZE_ERROR):
+            return too_large(fewest)
+        seconds, ordering_seconds = projected_seconds(), costs.least_ordering_seconds(matrix)
+        return Estimate(
+            METHOD,
+            seconds,
+            sharpen=ordered,
+            least=max(seconds / _TIME_ERROR, ordering_seconds),
+            setup_seconds=seconds,
+            sharpening_seconds=costs.DISSECTING * ordering_seconds,
+            is_factor=True,
+            advice=work.how_to_shorten(),
+        )
+
+    if ordering.analysis or not is_slow_to_order(matrix, limits):
         return ordered()
     least = costs.least_ordering_seconds(matrix)
-    return Estimate(METHOD, least, sharpen=ordered, least=least, setup_seconds=least, is_factor=True)
+    return Estimate(
+        METHOD, least, sharpen=projected if is_huge else ordered, least=least, setup_seconds=least, is_factor=True
+    )

@@ -35,7 +35,7 @@ def _estimate(request: Request) -> Estimate | None:
         return Estimate.ready(METHOD, failed)
     if tiles and is_whole:
         return _whole_inverse_of(request, tiles)
-    return staged_estimate(request, operator, _placed, least_handicap=_SAVES_MEMORY)
+    return staged_estimate(request, operator, _placed, least_handicap=_SAVES_MEMORY, reports_shortage=True)
 
 
 def _whole_inverse_of(request: Request, tiles: TiledOperator) -> Estimate:

@@ -19,6 +19,8 @@ from dmincos.solvers.work import Work
 LONGEST_PILOT = 3000  # steps. Beyond these, a factor that fits always wins
 LONGEST_TILED_PILOT = 300  # likewise for a matrix in tiles, where each step of the pilot is a graph
 
+PRECONDITIONED_STEPS = 200  # compiled steps that take as long as a run with a good M of the caller's
+
 _FEWEST_STEPS = 4  # that are worth planning for: a small factor that is cheaper than these needs no pilot
 _SMALL_FACTOR = 0.05  # seconds
 _BRIEF_PILOT = 1e9  # dense entries read, up to which waking BLAS's threads does not pay

@@ -16,7 +16,7 @@ from dmincos.solvers.columns import CONTRACTION, ColumnSolver
 from dmincos.solvers.mincos.pilots import residual_for_diagonal
 from dmincos.solvers.mincos.planning import StepPlanner
 from dmincos.solvers.mincos.scaling import scaled_system
-from dmincos.solvers.mincos.systems import DiagonalSystem
+from dmincos.solvers.mincos.systems import DiagonalSystem, PreconditionedSystem
 from dmincos.solvers.plans import Planner
 from dmincos.solvers.programs import ProgramState
 from dmincos.solvers.states import Inverts, State
@@ -34,7 +34,10 @@ def system_aside(matrix: LocalOperator, context: Context) -> DiagonalSystem:
 def prepare_sampled(request: Request) -> State:
     context, matrix = request.context, request.problem.matrix.local
     is_equilibrated = Inverts not in request.need.abilities  # the other queries' errors have no units
-    system = system_aside(matrix.equilibrated() if is_equilibrated else matrix, context)
+    if given := request.preconditioner:
+        given = given._replace(s=matrix.s[:, None]) if is_equilibrated else given
+    matrix = matrix.equilibrated() if is_equilibrated else matrix
+    system = PreconditionedSystem(matrix, given) if given else system_aside(matrix, context)
     if failed := request.refusal(system.matrix, factored=False):
         return failed
     if context.options.method.takes_shortcuts and context.options.scaling == "jacobi":
@@ -66,7 +69,7 @@ class SampledTraces(ProgramState):
     def planner(self, context: Context, on_step: Tick = None) -> Planner:
         options, (least, most) = context.options, self.system.matrix.s_range
         has_units = not self.is_equilibrated and options.scaling == "jacobi" and most > _MIXED_UNITS * least
-        unit_free = self._unit_free if has_units else None
+        unit_free = self._unit_free if has_units and options.M is None else None
         return StepPlanner(self.system, options.method, options.seed, options.maxiter, on_step, unit_free=unit_free)
 
     def residual_for_diagonal(self, context: Context) -> float:

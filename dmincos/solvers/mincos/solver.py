@@ -40,7 +40,7 @@ def _estimate(request: Request) -> Estimate | None:
 
 def _against(request: Request, tried: int, rival: Estimate | None) -> Estimate:
     """The estimate from a pilot that stops once it has lost to the rival. An earlier one `tried` so many steps."""
-    if not rival:
+    if not rival or request.preconditioner:
         return _unrivalled(request)
     work, whole = request.need.work, request.problem.matrix
     matrix: Operator
@@ -70,7 +70,9 @@ def _unrivalled(request: Request) -> Estimate:
     else:
         matrix, cost = whole.local, costs.sampled_seconds
     longest, steps = min(costs.LONGEST_PILOT, options.maxiter), math.inf
-    if cost(work, matrix, longest) > request.context.limits.long_run:
+    if request.preconditioner:
+        steps = costs.PRECONDITIONED_STEPS
+    elif cost(work, matrix, longest) > request.context.limits.long_run:
         steps = costs.counting_pilot(matrix.without_costly_diagonal(), work.gain, longest).steps
     return _final(request, matrix, steps, cost(work, matrix, min(steps, longest)))
 

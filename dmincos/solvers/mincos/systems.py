@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from dmincos.kernels import arrays
 from dmincos.operators.base import Operator
 from dmincos.operators.preconditioned import System
+from dmincos.problem.preconditioner import GivenPreconditioner
 from dmincos.steps import Iterate, Step
 
 
@@ -23,6 +26,11 @@ class DiagonalSystem(System):
     def __init__(self, matrix: Operator, m: np.ndarray) -> None:
         super().__init__(matrix)
         self.m = m
+
+    @property
+    def _applied_m(self) -> Any:
+        """M, as `arrays.advance` takes it."""
+        return self.m[:, None]
 
     def precondition(self, block: np.ndarray) -> np.ndarray:
         return self.m[:, None] * block
@@ -47,5 +55,26 @@ class DiagonalSystem(System):
         """One step towards A⁻¹V, and its share of `Sums`. `v` is a packed block or a range of identity columns."""
         block = arrays.identity_columns(self.n, v) if isinstance(v, slice) else v
         with np.errstate(all="ignore"):  # the driver names a non-finite result
-            new, measured = arrays.advance(self.multiply, self.m[:, None], block, old, step)
+            new, measured = arrays.advance(self.multiply, self._applied_m, block, old, step)
             return new, arrays.inner_products(*measured)
+
+
+class PreconditionedSystem(DiagonalSystem):
+    """A with the caller's M in place of the diagonal one, scaled so that M·A is of about unit size."""
+
+    probe_width = 8
+
+    def __init__(self, matrix: Operator, given: GivenPreconditioner) -> None:
+        super().__init__(matrix, np.ones(matrix.n))
+        probe = np.random.default_rng(0).standard_normal((matrix.n, 1)) / matrix.s[:, None]
+        image = given(probe)
+        image /= (size := arrays.power_of_two(abs(image / matrix.s[:, None]).max()))
+        quotient = np.vdot(probe, image) / abs(np.vdot(image, matrix.multiply(image)))
+        self.given = given._replace(factor=float(arrays.power_of_two(quotient) / size))
+
+    @property
+    def _applied_m(self) -> Any:
+        return self.given
+
+    def precondition(self, block: np.ndarray) -> np.ndarray:
+        return self.given(block)

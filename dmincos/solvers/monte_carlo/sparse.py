@@ -40,7 +40,7 @@ class SparseScaledMatrix(ScaledMatrix):
     def __init__(self, matrix: SparseOperator) -> None:
         super().__init__(matrix)
         entries = vars(self).pop("_symmetric").entries()  # which the workers then need not be sent
-        order = grouped_order(entries.indptr, entries.indices, GROUP, self.n)
+        order = grouped_order(entries.indptr, entries.indices, GROUP)
         self.position = positions_of(order)
         pointers = np.append(0, np.cumsum(np.diff(entries.indptr)[order] // 2 * 2)).astype(np.uint64)
         kind = np.uint32 if self.n * OFFSET_UNIT < 2**32 else np.uint64
