@@ -110,7 +110,7 @@ def kill_during(client: Any, stage: str, victim: int) -> None:
 
 def run(name: str, workers: int, limit: float, stage: str = "", folder: str = "", parties: int = 0) -> None:
     (matrix, exact), rankings, rank = problem(name), [], ranking.rank
-    ranking.rank = lambda request: rankings.append((rank(request), time.perf_counter())) or rankings[-1][0]
+    ranking.rank = lambda *given: rankings.append((rank(*given), time.perf_counter())) or rankings[-1][0]
     load_kernels()
     with cluster(workers, limit) as client:
         first = client.run(os.getpid) if client else {}

@@ -46,7 +46,10 @@ def with_observations(
             weights = weights.compute()
     if weights is not None or ridge:
         is_lazy = validation.is_dask(matrix.source)
-        source, fields = matrix.source if is_lazy else matrix.checked, {"weights": weights, "ridge": ridge}
+        source, fields = (
+            matrix.source if is_lazy else matrix.checked,
+            {"weights": weights, "ridge": ridge, "diagonal": matrix.diagonal},
+        )
         matrix = matrix_of(source, context, gram=True, labels=problem.labels, is_checked=not is_lazy, **fields)
     design = replace(Design.of(matrix.checked, observed, weights, ridge), is_vector=is_vector, distortion=distortion)
     matrix, design = _first_pass(matrix, design, context.runner)

@@ -131,7 +131,7 @@ def test_a_factor_that_does_not_fit_advises_iterating_only_where_that_can_answer
     force(runner=LocalRunner(dask.threaded.get, memory=3e6))
     A = gallery.poisson3d(22)
     for name in "factorize", "sample", "solve", "inverse_diagonal":
-        error = refusal(CALLS[name], A, {"factor": True} if name in ("solve", "inverse_diagonal") else {})
+        error = refusal(CALLS[name], A, {} if name == "factorize" else {"factor": True})
         assert isinstance(error, InputError)
         assert "factor=False" not in str(error) or refusal(CALLS[name], A, {"factor": False}) is None
 

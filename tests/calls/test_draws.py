@@ -137,8 +137,7 @@ def test_the_mean_is_added_and_matched_by_label():
         ({"mean": [1, 2]}, "one row for each of the 3 unknowns"),
         ({"mean": np.nan}, "mean must be finite"),
         ({"size": 3, "mean": np.ones((3, 2))}, "a column for each draw"),
-        ({"factor": False}, "the iterative solver cannot make draws"),
-        ({"Q": aslinearoperator(np.eye(3))}, "a LinearOperator has none"),
+        ({"Q": aslinearoperator(np.eye(3)), "factor": True}, "a LinearOperator has none"),
     ],
 )
 def test_bad_arguments(arguments, message):

@@ -20,8 +20,8 @@ CALLS = [
 every_call = pytest.mark.parametrize("call", CALLS, ids=lambda call: call.__name__)
 
 
-def test_there_are_eleven():
-    assert len(CALLS) == 11
+def test_there_are_twelve():
+    assert len(CALLS) == 12
 
 
 @every_call

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from dmincos.factors.projection import Projection
 
 METHOD = "a Cholesky factor"
-_TIME_ERROR, _SIZE_ERROR = 3, 1.6  # the most by which a projection is expected to be too high
-_PROJECTED_BYTES = 13  # for each projected nonzero, which allows for the fronts and for the projection's error
+_TIME_ERROR, _SIZE_ERROR = 3, 1.2  # the most by which a projection is expected to be too high
+_PROJECTED_BYTES = 19  # for each projected nonzero, which allows for the fronts and for the projection's error
 _BEST_REORDERING = 3  # the most that nested dissection is expected to divide the work by
 
 # A solver's final estimate for the matrix with this analysis.

@@ -11,9 +11,10 @@ from dmincos import interrupts
 from dmincos.bounds.spectrum import PROBES, Lanczos, Spectrum
 from dmincos.errors import DIVERGED, INDEFINITE, SINGULAR, STALLED
 from dmincos.kernels.memory import aligned
+from dmincos.operators.local import LocalOperator, SparseOperator
 from dmincos.solvers.base import Request
 from dmincos.solvers.diagnosis import NULL_QUOTIENT, has_constant_null_vector
-from dmincos.solvers.monte_carlo.scaled import scaled_matrix
+from dmincos.solvers.monte_carlo.scaled import ScaledMatrix
 from dmincos.solvers.monte_carlo.tasks import normal_panel
 from dmincos.solvers.plans import STEP_LIMIT, Obstacle
 
@@ -22,6 +23,15 @@ RISK_OF_AN_END = 0.1  # the share of the whole risk that each end of the spectru
 # The interval must reach no further than these multiples of the extreme Ritz values, and reaches at least the second.
 _BELOW, _ABOVE = (0.6, 0.9), (1.1, 1.005)
 _FIRST_JUDGED = 8  # steps
+
+
+def scaled_matrix(matrix: LocalOperator) -> ScaledMatrix:
+    """On the compiled kernels if the matrix is large and sparse. Its diagonal must be positive."""
+    if not (matrix.is_compiled and isinstance(matrix, SparseOperator)):
+        return ScaledMatrix(matrix)
+    from dmincos.solvers.monte_carlo.sparse import SparseScaledMatrix  # importing Numba takes a noticeable time
+
+    return SparseScaledMatrix(matrix)
 
 
 class Pilot:

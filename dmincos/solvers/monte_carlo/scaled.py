@@ -14,7 +14,7 @@ from dmincos.caching import shallow_copy
 from dmincos.factors.base import SECONDS_PER_FLOP
 from dmincos.kernels.memory import aligned
 from dmincos.operators.base import Operator, bytes_in
-from dmincos.operators.local import LocalOperator, SparseOperator
+from dmincos.operators.local import LocalOperator
 from dmincos.steps import column_spans
 
 WIDTH = 16  # columns of a panel. Half as many would take 1.4 times as long for each
@@ -138,12 +138,3 @@ def step_seconds(matrix: Operator) -> float:
     if matrix.is_compiled:
         return 2e-5 + 2e-8 * n + 1.5e-9 * nonzeros
     return 5e-5 + 3e-7 * n + nonzeros * (4 * WIDTH * SECONDS_PER_FLOP if matrix.is_dense else 1e-8)
-
-
-def scaled_matrix(matrix: LocalOperator) -> ScaledMatrix:
-    """On the compiled kernels if the matrix is large and sparse. Its diagonal must be positive."""
-    if not (matrix.is_compiled and isinstance(matrix, SparseOperator)):
-        return ScaledMatrix(matrix)
-    from dmincos.solvers.monte_carlo.sparse import SparseScaledMatrix  # importing Numba takes a noticeable time
-
-    return SparseScaledMatrix(matrix)

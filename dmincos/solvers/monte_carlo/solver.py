@@ -37,9 +37,12 @@ def _tolerance(request: Request) -> float | None:
 def _estimate(request: Request) -> Estimate | None:
     if not (_could_serve(request) and (tolerance := _tolerance(request))):
         return None
+    return _rough(request, tolerance, _least_seconds(request))
+
+
+def _least_seconds(request: Request) -> float:
     matrix = request.problem.matrix.at_hand
-    least = _START + (1e-6 * matrix.n + 1e-7 * (matrix.nonzeros or 0)) / request.need.work.threads
-    return _rough(request, tolerance, least)
+    return _START + (1e-6 * matrix.n + 1e-7 * (matrix.nonzeros or 0)) / request.need.work.threads
 
 
 def _handicap(request: Request) -> float:
@@ -79,7 +82,7 @@ def _against(request: Request, tolerance: float, rival: Estimate | None) -> Esti
 
 
 def _suggest(request: Request, seconds: float) -> str:
-    if not _could_serve(request) or request.problem.constraints is not None:
+    if not _could_serve(request) or seconds < _WORTH_SUGGESTING * _least_seconds(request):
         return ""
     from dmincos.solvers.monte_carlo.forecast import Forecast
 

@@ -1,0 +1,112 @@
+"""What a LinearOperator costs in products, and the caller's own preconditioner."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+from every_call import BOUNDED
+from sampled_models import model
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg, spilu
+
+import dmincos
+from dmincos import InputError, gallery
+
+CUBE = gallery.poisson3d(20) + 0.1 * sp.eye_array(8000)
+V = np.random.default_rng(0).standard_normal(8000)
+
+
+class Counted(LinearOperator):
+    def __init__(self, matrix):
+        super().__init__(float, matrix.shape)
+        self.matrix, self.products = matrix, 0
+
+    def _matmat(self, block):
+        self.products += block.shape[1]
+        return self.matrix @ block
+
+    def _rmatmat(self, block):
+        return self.matrix.T @ block
+
+
+@pytest.mark.parametrize("units", [0, 4])
+def test_one_solve_takes_few_more_products_than_scipys(units):
+    scale = sp.diags_array(10 ** np.random.default_rng(1).uniform(-units, units, 8000))
+    A = scale @ CUBE @ scale
+    ours, theirs = Counted(A), Counted(A)
+    found = dmincos.solve(ours, b := scale @ V)
+    cg(theirs, b, rtol=1e-6, M=sp.diags_array(1 / A.diagonal()))
+    assert np.linalg.norm(A @ found.x - b) <= 1e-6 * np.linalg.norm(b) and ours.products <= 12 * theirs.products
+
+
+CALLS = {
+    "sample": lambda A: dmincos.sample(A),
+    "logdet": lambda A: dmincos.logdet(A, atol=100),
+    "block": lambda A: dmincos.inverse_block(A, [0, 1]),
+    "lstsq": lambda A: dmincos.lstsq(A, V, damp=2),
+    "preconditioner": dmincos.preconditioner,
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_the_diagonal_is_not_computed_unasked(name):
+    CALLS[name](operator := Counted(CUBE))
+    assert operator.products < 8000
+
+
+def test_jacobis_scaling_asks_for_it():
+    dmincos.solve(operator := Counted(CUBE), V, scaling="jacobi")
+    assert 8000 < operator.products < 9000
+
+
+@pytest.mark.parametrize("form", [np.asarray, aslinearoperator])
+@pytest.mark.parametrize("name", BOUNDED)
+def test_every_call_gains_from_a_good_m(name, form):
+    exact = model("smooth_field")
+    M = 1e7 * np.linalg.inv(exact.A.toarray() + 0.05 * np.eye(729))
+    result, error = BOUNDED[name](exact.A, gram=False, M=form((M + M.T) / 2))
+    assert not result.factored and result.iterations < 12 and error(exact.Z) <= result.error_bound
+
+
+def test_m_under_constraints_in_a_fit_and_with_a_method_of_the_paper():
+    exact = model("intrinsic")
+    M = dmincos.preconditioner(exact.A + sp.eye_array(700))
+    found = dmincos.solve(exact.A, V[:700], constraints="nullspace", M=M)
+    assert np.linalg.norm(found.x - exact.Z @ V[:700]) <= found.error_bound * np.linalg.norm(found.x)
+    B = sp.vstack([gallery.poisson2d(10), sp.eye_array(100)])
+    Z = np.linalg.inv((B.T @ B).toarray())
+    fit = pickle.loads(pickle.dumps(dmincos.lstsq(B, V[:200], sigma=1, M=LinearOperator(Z.shape, lambda v: Z @ v))))
+    np.testing.assert_allclose(fit.stderr**2, Z.diagonal(), rtol=1e-5)
+    assert dmincos.gram_inverse(B, method="mincos", M=Z).iterations <= 1
+
+
+def test_a_labelled_m_is_matched_to_the_unknowns():
+    A = pd.DataFrame(gallery.lehmer(40), *[[f"u{k}" for k in range(40)]] * 2)
+    M = pd.DataFrame(np.linalg.inv(A), A.index, A.index).iloc[::-1, ::-1]
+    assert dmincos.solve(A, V[:40], M=M).iterations <= 2
+
+
+ONE_NEGATIVE = sp.diags_array(np.where(np.arange(8000) == 77, -1.0, 1))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"M": ONE_NEGATIVE}, "M is not positive definite"),
+        ({"M": aslinearoperator(ONE_NEGATIVE)}, "M is not positive definite"),
+        ({"M": aslinearoperator(0 * CUBE)}, "M is not positive definite"),
+        ({"M": CUBE - 3 * sp.eye_array(8000)}, "M is not positive definite"),
+        ({"M": sp.tril(CUBE)}, "M is not symmetric"),
+        ({"M": LinearOperator(CUBE.shape, spilu(sp.csc_array(CUBE), 0.1, 1).solve)}, "M is not symmetric"),
+        ({"M": np.eye(3)}, r"M must be a matrix or LinearOperator of shape \(8000, 8000\)"),
+        ({"M": CUBE * np.nan}, "M must be finite"),
+        ({"M": CUBE, "factor": True}, "factor=True cannot be combined with M"),
+    ],
+)
+@pytest.mark.parametrize(
+    "call", [lambda **options: dmincos.solve(CUBE, V, **options), lambda **options: dmincos.sample(CUBE, **options)]
+)
+def test_a_faulty_m_is_named(call, options, message):
+    with pytest.raises(InputError, match=message):
+        call(**options)
