@@ -33,6 +33,8 @@ class Limits:
     widest_dense_qr: int = 8000
     # The order up to which a sparse matrix that is definite only under its constraints is made dense.
     widest_projection: int = 8000
+    # How many times as quick as a polynomial local solves must be, to repay the memory of their draws.
+    worth_storing_draws: float = 1.5
     # The probability that the bound of a Monte Carlo estimate fails.
     risk: float = 1e-7
     # Seconds from which the caller is warned before a run starts.

@@ -27,6 +27,11 @@ def look(first: int, number: int, unit: int, risk: float) -> Look:
     return Look(unit * units, risk / (number + 1) / (number + 2))
 
 
+def largest_normal(n: int) -> float:
+    """A bound on the root mean square of the norms of vectors of n normal numbers. It fails with a risk below 1e-21."""
+    return math.sqrt(n) + 10
+
+
 def chi_squared_range(draws: Any, risk: float) -> tuple[Any, Any]:
     """The range of a mean square of standard normal numbers."""
     half = draws / 2

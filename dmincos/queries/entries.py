@@ -16,6 +16,7 @@ from dmincos.caching import cached_property
 from dmincos.context import Context
 from dmincos.factors.base import Places
 from dmincos.kernels.arrays import unit_columns
+from dmincos.operators.validation import is_linear_operator
 from dmincos.problem.labels import Axis
 from dmincos.problem.posed import Problem
 from dmincos.problem.requests import index_for, pattern_for
@@ -56,7 +57,8 @@ class _Entries(Query[Any]):
     def need(self) -> Need:
         work = Work(self.count, MARGIN / self.rtol, self.context.runner.threads, selects=self.selects)
         if not self.selects:
-            return Need(work, (Selects, Solves))
+            has_no_factor = self.options.M is not None or is_linear_operator(self.problem.matrix.source)
+            return Need(work._replace(has_given_columns=has_no_factor), (Selects, Solves))
         return Need(work, (Selects, Solves, Estimates), estimable=Estimable(lambda: self._products[0]))
 
     @cached_property

@@ -108,5 +108,5 @@ def _announce(request: Request, chosen: Estimate, others: Iterable[Estimate]) ->
         for other in others
         if other.shortage
     )
-    advice += suggestions(request, chosen.seconds)
+    advice += suggestions(request, max(chosen.seconds, chosen.setup_seconds))
     request.context.limits.warn_if_long(chosen.seconds, f"this run, with {chosen.method},", advice, chosen.how_near)

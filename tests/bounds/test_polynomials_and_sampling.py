@@ -19,7 +19,8 @@ def points(interval):
 @pytest.mark.parametrize("interval", INTERVALS)
 def test_the_inverse_and_its_root(interval, power):
     found, bound = series.inverse_root(interval, 1e-4, power)
-    assert bound / 3 < abs((t := points(interval)) * found(t) ** power - 1).max() <= bound <= 1e-4
+    t = points(interval)
+    assert bound / 3 < abs(t * found(t) ** power - 1).max() <= bound <= 1e-4
 
 
 @pytest.mark.parametrize("interval", INTERVALS)

@@ -16,7 +16,7 @@ from dmincos.bounds.spectrum import Spectrum
 from dmincos.solvers.answers import Answer
 from dmincos.solvers.monte_carlo.fitting import degrees, fitted, quadrature
 from dmincos.solvers.monte_carlo.scaled import GROUP, WIDTH, ScaledMatrix
-from dmincos.solvers.monte_carlo.tasks import BALL_BYTES, PANEL_BYTES, Tasks, drawn_panels
+from dmincos.solvers.monte_carlo.tasks import Tasks, drawn_panels
 from dmincos.solvers.monte_carlo.vectors import Exactly, Vectors, exact_products
 from dmincos.steps import ROUNDOFF
 
@@ -104,16 +104,15 @@ def _remainder(tasks: Tasks, series: Chebyshev, first: int, allowed: float, risk
 
 
 def estimated_logdet(tasks: Tasks, spectrum: Spectrum, atol: float, risk: float) -> Answer[float]:
-    scaled, n, (lower, upper) = tasks.scaled, tasks.scaled.n, spectrum.interval
+    scaled, n = tasks.scaled, tasks.scaled.n
     plan, (whole, truncation) = DeterminantCosts(scaled).plan(spectrum, atol, risk), _series(spectrum, n, atol)
     control, logs = _control(spectrum, plan.degree) if plan.probes else whole, -2 * np.log(scaled.scale)
     logger.info("a polynomial of degree %d, within one of degree %d", control.degree(), whole.degree())
-    perturbed = (scaled.perturbation + 16 * ROUNDOFF * upper) / lower
-    each = truncation + clenshaw_error(control, scaled.noise) + perturbed / (1 - perturbed)
+    each = truncation + clenshaw_error(control, scaled.noise) + scaled.relative_change(spectrum.interval)
     bound = n * each + 256 * ROUNDOFF * (abs(logs).sum() + n * size_of(control))
     value = n * control.coef[0]
     if control.degree():
-        parts, row_bytes = tasks.split(range(n), GROUP, 4), PANEL_BYTES if scaled.uses_blas else BALL_BYTES
+        parts, row_bytes = tasks.split(range(n), GROUP, 4), tasks.row_bytes(is_local=True)
         value = tasks.summed("neighbourhoods", _exact_trace, Exactly(Vectors(n), control), parts, row_bytes)
     rest = _remainder(tasks, whole - control, plan.probes, atol - bound, risk) if plan.probes else Answer(0.0, 0.0)
     value, bound = float(value + logs.sum() + rest.value), float(bound + rest.bound)

@@ -41,7 +41,7 @@ class Forecast:
         if not self.products:
             return DeterminantCosts(scaled)
         with np.errstate(all="ignore"):
-            return VarianceCosts(scaled, Arrangement.of(self.products(), scaled).vectors)
+            return VarianceCosts(scaled, Arrangement.of(self.products(), scaled).vectors, self.context.limits)
 
     def _seconds_with(self, spectrum: Spectrum, tolerance: float) -> float:
         scaled, runner = self.pilot.scaled, self.context.runner

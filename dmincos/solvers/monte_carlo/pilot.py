@@ -47,6 +47,7 @@ class Pilot:
         probes = normal_panel(self.scaled, aligned((self.matrix.n, PROBES), allocate=np.empty), context.options.seed)
         step = self.scaled.with_threads(context.runner.driver_threads).lanczos_step
         self._lanczos, self._next_judged = Lanczos(step, probes, self.scaled.noise), _FIRST_JUDGED
+        self._hopeful_until = _FIRST_JUDGED  # the last step at which rounding did not rule out an interval
 
     @property
     def has_ended(self) -> bool:
@@ -82,13 +83,15 @@ class Pilot:
         if (shares.sum(axis=1) < 1).all():
             ends = lanczos.tightest(lower, _BELOW[1] * least, risk), lanczos.tightest(upper, _ABOVE[1] * most, risk)
             self.spectrum = lanczos.spectrum(ends)
-        elif shares[:, 1].max() >= 1 or lanczos.has_ended:
+        elif shares[:, 1].max() < 1 and not lanczos.has_ended:
+            self._hopeful_until = lanczos.steps
+        elif lanczos.steps > 2 * self._hopeful_until or lanczos.has_ended:  # by when a zero eigenvalue would show
             cause = (
                 "the matrix is singular, or too ill-conditioned for the precision of its products: its condition "
                 f"number is over {most / least:.0e}, with its diagonal scaled to 1"
             )
             self.obstacle = Obstacle(STALLED, cause)
-        elif lanczos.steps >= self.context.options.maxiter:
+        if lanczos.steps >= self.context.options.maxiter and not self.has_ended:
             self.obstacle = STEP_LIMIT
         return None if self.has_ended else lanczos.spectrum((lower, upper))
 

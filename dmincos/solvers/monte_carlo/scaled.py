@@ -9,13 +9,13 @@ import scipy.sparse as sp
 from numpy.polynomial import Chebyshev
 
 from dmincos import interrupts
-from dmincos.bounds.series import clenshaw_steps
+from dmincos.bounds.series import Interval, clenshaw_steps
 from dmincos.caching import shallow_copy
 from dmincos.factors.base import SECONDS_PER_FLOP
 from dmincos.kernels.memory import aligned
 from dmincos.operators.base import Operator, bytes_in
 from dmincos.operators.local import LocalOperator
-from dmincos.steps import column_spans
+from dmincos.steps import ROUNDOFF, column_spans
 
 WIDTH = 16  # columns of a panel. Half as many would take 1.4 times as long for each
 GROUP = 32  # vectors whose exact products are found together
@@ -42,6 +42,7 @@ class ScaledMatrix:
     """
 
     uses_blas = True
+    has_neighbourhoods = False  # it can work near a few vectors, without whole panels
     width = GROUP  # the most columns that `panels` can hold
     threads = 1  # that share a step, unless a task has been given more
 
@@ -57,6 +58,11 @@ class ScaledMatrix:
     def with_threads(self, threads: int) -> Self:
         (other := shallow_copy(self)).threads = threads
         return other
+
+    def relative_change(self, interval: Interval) -> float:
+        """How far any form of the caller's inverse can lie from Â's, whose spectrum is in the interval."""
+        share = (self.perturbation + 16 * ROUNDOFF * interval[1]) / interval[0]
+        return share / (1 - share)
 
     def _multiply(self, block: np.ndarray) -> np.ndarray:
         scale = self.scale[:, None]
@@ -110,7 +116,7 @@ class ScaledMatrix:
 
     def group_seconds(self, centres: list[sp.csr_array], most: float) -> GroupSeconds:
         """What `products` takes for a group, from a sample of groups. It need not be known beyond `most` seconds."""
-        return GroupSeconds(np.array([self.step_seconds * GROUP / WIDTH]), np.zeros(1))
+        return GroupSeconds(np.array([self.step_seconds * GROUP / WIDTH]), np.zeros(1), np.zeros(1))
 
     def __sizeof__(self) -> int:
         """Lets dask see what a transfer costs."""
@@ -118,12 +124,17 @@ class ScaledMatrix:
 
 
 class GroupSeconds:
-    """The time of a `step` on a group's neighbourhood, and the time to `find` it, by radius. The last ones repeat."""
+    """By radius, the time of a `step` on a group's neighbourhood, that to `find` it, and that to apply a `draw`."""
 
     radii = _MOST_RADIUS
 
-    def __init__(self, step: np.ndarray, find: np.ndarray) -> None:
-        self._step, self._find = step, find
+    def __init__(self, step: np.ndarray, find: np.ndarray, draw: np.ndarray) -> None:
+        self._step, self._find, self._draw = step, find, draw
+
+    def solving(self, radius: int, degree: int, draws: int) -> float:
+        """The time for a solve within that radius, with its residual's products with the draws."""
+        steps = self._step[np.arange(degree + 1).clip(max=radius)].sum() + self._step[radius + 1]
+        return float(steps + self._find[radius + 1] + draws * self._draw[radius + 1])
 
     def __call__(self, degree: int) -> float:
         """The time for a polynomial of that degree."""

@@ -24,8 +24,8 @@ from dmincos.steps import ROUNDOFF, column_spans
 _PART = 30_000  # rows that a thread takes at a time. The parts do not depend on the threads, so neither do the sums
 _LONG_ROW = 1000  # nonzeros, from which the operator's own bound on rounding is too coarse
 _GROUPS_AT_ONCE = 64  # between looks for Ctrl-C
-# Seconds for each row and each nonzero of a neighbourhood: in a step, and in finding it.
-_STEPPING, _FINDING = np.array([3e-9, 0.8e-9]), np.array([1.5e-8, 2.5e-9])
+# Seconds for each row and each nonzero of a neighbourhood: in a step, in finding it, and for each draw.
+_STEPPING, _FINDING, _DRAWING = np.array([[3e-9, 0.8e-9], [1.5e-8, 2.5e-9], [1e-9, 0]])
 
 
 def _compressed(matrix: sp.csr_array) -> Compressed:
@@ -35,6 +35,7 @@ def _compressed(matrix: sp.csr_array) -> Compressed:
 
 class SparseScaledMatrix(ScaledMatrix):
     uses_blas = False
+    has_neighbourhoods = True
     width = WIDTH
 
     def __init__(self, matrix: SparseOperator) -> None:
@@ -73,17 +74,47 @@ class SparseScaledMatrix(ScaledMatrix):
     ) -> np.ndarray:
         steps, ball, out = clenshaw_steps(series), self._ball(series.degree() // 2), np.empty(partners.shape[0])
         (pointers, *entries), theirs = _compressed(vectors), _compressed(partners)
+        # A step needs only the rows that the vectors have reached, and that can still reach their partners.
+        radii = np.minimum(orders := np.arange(len(steps)), orders[::-1])
         for span in column_spans(vectors.shape[0], _GROUPS_AT_ONCE * GROUP):
             interrupts.check()
             own = slice(span.start, span.stop + 1)
             neighbourhoods.local_products(
-                lanes_of(GROUP), self.rows, steps, (pointers[own], *entries), theirs, first_partner[own], ball, out
+                lanes_of(GROUP),
+                self.rows,
+                steps,
+                radii,
+                (pointers[own], *entries),
+                theirs,
+                first_partner[own],
+                ball,
+                out,
             )
         return out
+
+    def reach(self, vectors: sp.csr_array, radius: int) -> np.ndarray:
+        """The unknowns within that many links of the vectors'."""
+        ball, sizes = self._ball(radius), np.empty((radius + 1, 2))
+        neighbourhoods.measure_ball(self.rows, _compressed(vectors), ball, math.inf, sizes)
+        return np.sort(ball[0][1 : int(sizes[-1, 0])])
+
+    def local_solves(
+        self, series: Chebyshev, radius: int, vectors: sp.csr_array, unknowns: np.ndarray, draws: np.ndarray
+    ) -> np.ndarray:
+        """The two rows of `neighbourhoods.local_solves`, where `draws` has a row for each of the `unknowns`."""
+        steps, ball, count = clenshaw_steps(series), self._ball(radius + 1), vectors.shape[0]
+        radii, (pointers, *entries) = np.arange(len(steps)).clip(max=radius), _compressed(vectors)
+        out, row_of = np.empty((math.ceil(count / GROUP), 2, GROUP)), np.empty(self.n, np.int32)
+        row_of[unknowns] = np.arange(len(unknowns))
+        for span in column_spans(count, _GROUPS_AT_ONCE * GROUP):
+            interrupts.check()
+            own, rest = (pointers[span.start : span.stop + 1], *entries), out[span.start // GROUP :]
+            neighbourhoods.local_solves(lanes_of(GROUP), self.rows, steps, radii, own, ball, draws, row_of, rest)
+        return out.transpose(1, 0, 2).reshape(2, -1)[:, :count]
 
     def group_seconds(self, centres: list[sp.csr_array], most: float) -> GroupSeconds:
         ball, sizes = self._ball(GroupSeconds.radii), np.empty((len(centres), GroupSeconds.radii + 1, 2))
         sizes[:] = self.n, len(self.rows[1])  # for the radii that are not reached
         for centre, own in zip(centres, sizes):
             neighbourhoods.measure_ball(self.rows, _compressed(centre), ball, most / _FINDING[1], own[:-1])
-        return GroupSeconds(sizes.mean(axis=0) @ _STEPPING, sizes.mean(axis=0) @ _FINDING)
+        return GroupSeconds(*(sizes.mean(axis=0) @ rates for rates in (_STEPPING, _FINDING, _DRAWING)))

@@ -24,8 +24,7 @@ from dmincos.solvers.monte_carlo.determinant import estimated_logdet
 from dmincos.solvers.monte_carlo.pilot import RISK_OF_AN_END
 from dmincos.solvers.monte_carlo.scaled import ScaledMatrix
 from dmincos.solvers.monte_carlo.tasks import Tasks
-from dmincos.solvers.monte_carlo.variances import Estimation
-from dmincos.solvers.monte_carlo.vectors import Arrangement
+from dmincos.solvers.monte_carlo.variances import estimated_products
 from dmincos.solvers.plans import Plan
 from dmincos.solvers.roots import Root
 from dmincos.solvers.states import Determines, Estimates, Offsets, Roots, Solves
@@ -109,11 +108,8 @@ class MonteCarlo(Estimates, Determines, Roots, Solves):
         return ReplicatedSweep(runner, runner.share(system), self.matrix, width, uses_blas=system.uses_blas)
 
     def estimated(self, products: Products, context: Context, offsets: Offsets | None = None) -> Answer[np.ndarray]:
-        tasks = self._tasks(context)
         with np.errstate(all="ignore"):
-            arrangement = Arrangement.of(products, self.scaled)
-            estimation = Estimation(tasks, self.spectrum, arrangement, offsets, sampling_risk(context))
-            return estimation.answer(may_leave_out=offsets is not None)
+            return estimated_products(self._tasks(context), self.spectrum, products, offsets, sampling_risk(context))
 
     def logdet(self, context: Context) -> Answer[float]:
         assert context.options.atol
@@ -126,8 +122,9 @@ class MonteCarlo(Estimates, Determines, Roots, Solves):
         rounding = (clenshaw_error(series, self.scaled.noise) + ROUNDOFF / lower**0.5) * math.sqrt(
             self.scaled.n * upper
         )
-        perturbed = (self.scaled.perturbation + 16 * ROUNDOFF * upper) / lower
-        return series, (math.sqrt(1 + deviation) + rounding) ** 2 / (1 - perturbed) - 1
+        return series, (math.sqrt(1 + deviation) + rounding) ** 2 * (
+            1 + self.scaled.relative_change((lower, upper))
+        ) - 1
 
     def root(self, rtol: float, context: Context) -> Answer[Root | None]:
         for share in _ROOT_SHARES:

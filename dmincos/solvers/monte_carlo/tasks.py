@@ -12,13 +12,13 @@ from numpy.polynomial import Chebyshev
 
 from dmincos.context import Context
 from dmincos.graphs import Graph, add_blocks, unique_name
-from dmincos.runners.base import Runner, Shared
+from dmincos.runners.base import Held, Runner, Shared
 from dmincos.solvers.chunking import allowed_scratch
 from dmincos.solvers.monte_carlo.scaled import WIDTH, ScaledMatrix
 from dmincos.steps import column_spans
 
 PANEL_BYTES = 3 * 8 * WIDTH  # for each unknown, in a task that applies a series to whole panels
-BALL_BYTES = 16  # the same, in one that applies it to neighbourhoods
+_BALL_BYTES = 16  # the same, in one that applies it to neighbourhoods
 
 _ENOUGH_FOR_ALL = 2e9  # bytes of panels. Beyond this, threads share a task rather than each take one
 _DRAWS = 5  # sets the draws' random numbers apart from the probes'
@@ -63,11 +63,18 @@ class Tasks(NamedTuple):
         width = unit * math.ceil(len(items) / unit / each_thread / self.context.runner.threads)
         return [items[span] for span in column_spans(len(items), max(width, 1))]
 
+    def row_bytes(self, *, is_local: bool) -> int:
+        """What a task takes for each unknown, to apply a series to neighbourhoods where it can, or to whole panels."""
+        return _BALL_BYTES if is_local and self.scaled.has_neighbourhoods else PANEL_BYTES
+
+    def runner_for(self, each: float) -> Runner:
+        """The runner for tasks that each need so many bytes."""
+        return self.context.runner.with_scratch(each, scratch_for_tasks(each, self.scaled))
+
     def _graph(
         self, function: Callable[..., Any], job: Any, parts: Sequence[Any], row_bytes: int
     ) -> tuple[Runner, Graph, list[Any]]:
-        each, name = row_bytes * self.scaled.n, unique_name(function.__name__.strip("_"))
-        runner = self.context.runner.with_scratch(each, scratch_for_tasks(each, self.scaled))
+        runner, name = self.runner_for(row_bytes * self.scaled.n), unique_name(function.__name__.strip("_"))
         # Threads that have no task of their own share the steps of those that run.
         team = min(runner.worker_threads, runner.threads // min(runner.running, len(parts)))
         inputs = self.shared, runner.share(job)
@@ -84,10 +91,13 @@ class Tasks(NamedTuple):
         with self.context.stage(label, len(keys)) as tick, runner.one_level_of_threads():
             return runner.collect(graph, keys, tick)
 
-    def summed(self, label: str, function: Callable[..., Any], job: Any, parts: list[Any], row_bytes: int) -> Any:
+    def held(self, label: str, function: Callable[..., Any], job: Any, parts: list[Any], row_bytes: int) -> Held:
         runner, graph, keys = self._graph(function, job, parts, row_bytes)
         with self.context.stage(label, len(keys)) as tick, runner.one_level_of_threads():
-            return runner.reduce(runner.submit(graph, keys, on_done=tick), add_blocks)
+            return runner.submit(graph, keys, on_done=tick)
+
+    def summed(self, label: str, function: Callable[..., Any], job: Any, parts: list[Any], row_bytes: int) -> Any:
+        return self.context.runner.reduce(self.held(label, function, job, parts, row_bytes), add_blocks)
 
     def over_draws(self, function: Callable[..., Any], job: Any, done: int, wanted: int) -> Any:
         """The sum of a function of ranges of panels, which cover the draws from `done` up to `wanted`."""

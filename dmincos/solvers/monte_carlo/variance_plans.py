@@ -8,16 +8,19 @@ A q of higher degree costs more to compute, and leaves less to the draws.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import Chebyshev
 
 from dmincos.bounds.sampling import variance_spread
-from dmincos.bounds.series import likely_degree, size_of
+from dmincos.bounds.series import inverse_root, likely_degree, size_of
 from dmincos.bounds.spectrum import Spectrum
+from dmincos.limits import Limits
+from dmincos.solvers.monte_carlo import local_solves
 from dmincos.solvers.monte_carlo.fitting import degrees, fitted, quadrature
-from dmincos.solvers.monte_carlo.scaled import GROUP, WIDTH, GroupSeconds, ScaledMatrix
+from dmincos.solvers.monte_carlo.local_solves import LocalJob
+from dmincos.solvers.monte_carlo.scaled import WIDTH, GroupSeconds, ScaledMatrix
 from dmincos.solvers.monte_carlo.vectors import Vectors
 from dmincos.steps import ROUNDOFF
 
@@ -28,6 +31,9 @@ _DRAWS = np.geomspace(FEWEST_DRAWS, 1e9, 100)
 _MOST_STEPS = 32
 _TAIL = 0.68  # the power of the mean share that is left to the draws, which the largest shares come to
 _TILT = 1.4  # the power of 1/t that weights r². Beyond 1, it favours the unknowns that have the largest shares
+_LOOKS = 20  # about what the risk is divided by, at the look that ends the draws
+_ROUGHEST_STORED = 0.2  # the most by which storing the draws may change their covariance
+_NOISE = 1.2  # by which a group's largest mean square tends to exceed its variance
 _BIAS = 0.3  # the draws' covariance may be off by this much of their standard error
 
 
@@ -58,19 +64,25 @@ def deviation_for(draws: float) -> float:
     return _BIAS * math.sqrt(2 / draws)
 
 
+def local_series(spectrum: Spectrum, allowed: float) -> Chebyshev:
+    """A series for local solves, which alone leaves at most half of the `allowed` share to the draws."""
+    return inverse_root(spectrum.interval, math.sqrt(min(allowed, 0.5) / 2), 1)[0]
+
+
 class VariancePlan(NamedTuple):
     seconds: float  # on one core
-    steps: int
     draws: int
+    steps: int = 0  # the degree of the polynomial's residual
+    local: LocalJob | None = None  # the first round of local solves, if those take the polynomial's place
 
 
 class VarianceCosts:
     """Estimated times on one core. They do not depend on the workers, so neither does a plan."""
 
-    def __init__(self, scaled: ScaledMatrix, vectors: Vectors) -> None:
-        self.vectors, self.step = vectors, scaled.step_seconds
+    def __init__(self, scaled: ScaledMatrix, vectors: Vectors, limits: Limits) -> None:
+        self._worth_storing = limits.worth_storing_draws
+        self.scaled, self.vectors, self.step = scaled, vectors, scaled.step_seconds
         self._sums = 3e-8 * scaled.n + 1e-8 * vectors.nonzeros + 3e-8 * len(vectors.left)  # with the normal numbers
-        self._groups = math.ceil(vectors.count / GROUP)
         self._group: GroupSeconds = vectors.group_seconds(scaled)
 
     def draw(self, degree: float) -> float:
@@ -79,18 +91,42 @@ class VarianceCosts:
     def solve(self, degree: float) -> float:
         return (degree + 2) * self.step / WIDTH
 
-    def risk_of_each(self, risk: float) -> float:
-        """The share of the risk for each mean square. A pair has two: of its sum, and of its difference."""
-        return risk / (self.vectors.count + 2 * len(self.vectors.left))
+    def local_solve(self, job: LocalJob) -> float:
+        """The time for one group."""
+        return self._group.solving(job.radius, job.series.degree(), local_solves.DRAWS)
+
+    def spread(self, draws: Any, risk: float, deviation: float) -> tuple[Any, Any]:
+        """The `variance_spread` that holds for all the mean squares at once. A pair has two."""
+        pairs = len(self.vectors.left)
+        return variance_spread(draws, risk / (self.vectors.count + 2 * pairs), deviation, has_pairs=bool(pairs))
 
     def plan(self, spectrum: Spectrum, rtol: float, risk: float) -> VariancePlan:
-        has_pairs, best = bool(len(self.vectors.left)), VariancePlan(math.inf, 0, FEWEST_DRAWS)
-        spreads = np.maximum(*variance_spread(_DRAWS, self.risk_of_each(risk) / 20, 0, has_pairs=has_pairs))
+        best, (_, spreads) = VariancePlan(math.inf, FEWEST_DRAWS), self.spread(_DRAWS, risk / _LOOKS, 0)
         for steps in degrees(_MOST_STEPS):
-            if (exact := self._groups * self._group(2 * steps - 1)) >= best.seconds:
+            if (exact := self.vectors.groups * self._group(2 * steps - 1)) >= best.seconds:
                 break
             share = min(_mean_share(spectrum, split(spectrum, steps).residual), 1) ** _TAIL
             draws = _DRAWS[np.count_nonzero(share * spreads[:-1] > rtol)]
-            degree = steps + likely_degree(spectrum.interval, deviation_for(draws))
-            best = min(best, VariancePlan(float(exact + draws * self.draw(degree)), steps, int(draws)))
-        return best
+            seconds = exact + draws * self.draw(steps + likely_degree(spectrum.interval, deviation_for(draws)))
+            best = VariancePlan(float(seconds), int(draws), steps) if seconds < best.seconds else best
+        return self._local_plan(spectrum, rtol, risk, best.seconds / self._worth_storing) or best
+
+    def _local_plan(self, spectrum: Spectrum, rtol: float, risk: float, limit: float) -> VariancePlan | None:
+        """The plan with local solves, if they apply and should take less than the limit."""
+        vectors, draws = self.vectors, local_solves.DRAWS
+        drawing = draws * self.draw(likely_degree(spectrum.interval, deviation_for(draws)))
+        is_too_rough = local_solves.storing_deviation(self.scaled.n, spectrum) > _ROUGHEST_STORED
+        if len(vectors.left) or not self.scaled.has_neighbourhoods or is_too_rough or 2 * drawing > limit:
+            return None
+        allowed = rtol / _NOISE / self.spread(draws, risk / local_solves.MOST_RADIUS, deviation_for(draws))[1]
+        jobs = [LocalJob(vectors, local_series(spectrum, allowed), 0)]
+        jobs += [jobs[0]._replace(radius=radius) for radius in range(1, local_solves.MOST_RADIUS + 1)]
+        rounds = np.array([vectors.groups * self.local_solve(job) for job in jobs])
+        misses = local_solves.likely_misses(self.scaled, jobs[0], allowed, int(sum(rounds < 2 * limit)) - 1)
+        if misses is None:
+            return None
+        later = np.cumsum((misses[:-1] * rounds[1 : len(misses)])[::-1])[::-1]  # the rounds after each radius
+        radius = int(np.argmin(totals := rounds[: len(misses)] + np.append(later, 0)))
+        return (
+            VariancePlan(seconds, draws, local=jobs[radius]) if (seconds := drawing + totals[radius]) < limit else None
+        )

@@ -37,7 +37,7 @@ class Vectors(NamedTuple):
     def longest(self) -> int:
         return 1 if self.rows is None else int(np.diff(self.rows.indptr).max())
 
-    def _taken(self, numbers: np.ndarray) -> sp.csr_array:
+    def taken(self, numbers: np.ndarray) -> sp.csr_array:
         return unit_columns(self.count, numbers).T if self.rows is None else self.rows[numbers]
 
     def with_partners(self, chosen: Any) -> tuple[sp.csr_array, sp.csr_array, np.ndarray]:
@@ -48,7 +48,7 @@ class Vectors(NamedTuple):
         chosen = np.arange(chosen.start, chosen.stop) if isinstance(chosen, range) else chosen
         starts = self.left.searchsorted(np.append(chosen, chosen[-1] + 1))
         partners = np.insert(self.right[starts[0] : starts[-1]], starts[:-1] - starts[0], chosen)
-        return self._taken(chosen), self._taken(partners), starts - starts[0] + np.arange(len(starts))
+        return self.taken(chosen), self.taken(partners), starts - starts[0] + np.arange(len(starts))
 
     def owned_by(self, is_owner: np.ndarray) -> tuple[Self, np.ndarray]:
         """These vectors with only the pairs that have a marked one, on the left; and the numbers of those pairs."""
@@ -73,10 +73,20 @@ class Vectors(NamedTuple):
         return np.append(values, np.sqrt(values[self.left] * values[self.right]))
 
     def group_seconds(self, scaled: ScaledMatrix) -> GroupSeconds:
-        groups = -(-self.count // GROUP)
-        firsts = GROUP * np.random.default_rng(0).choice(groups, min(groups, _SAMPLED_GROUPS), replace=False)
-        centres = [self.with_partners(range(first, min(first + GROUP, self.count)))[1] for first in firsts]
-        return scaled.group_seconds(centres, min(_MOST_STEPS * scaled.step_seconds / groups, _LONGEST_SAMPLE))
+        centres = [self.with_partners(group)[1] for group in self.sampled_groups()]
+        return scaled.group_seconds(centres, min(_MOST_STEPS * scaled.step_seconds / self.groups, _LONGEST_SAMPLE))
+
+    @property
+    def groups(self) -> int:
+        return -(-self.count // GROUP)
+
+    def members(self, groups: np.ndarray) -> np.ndarray:
+        numbers = (GROUP * groups[:, None] + np.arange(GROUP)).ravel()
+        return numbers[numbers < self.count]
+
+    def sampled_groups(self, most: int = _SAMPLED_GROUPS) -> list[np.ndarray]:
+        chosen = np.random.default_rng(0).choice(self.groups, min(self.groups, most), replace=False)
+        return [self.members(group) for group in np.sort(chosen)[:, None]]
 
 
 class Arrangement(NamedTuple):

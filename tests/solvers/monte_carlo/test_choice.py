@@ -24,12 +24,11 @@ CUBE = gallery.poisson3d(48) + sp.eye_array(48**3)
 SMALL = gallery.poisson3d(24) + sp.eye_array(24**3)
 
 
-def test_a_loose_tolerance_spares_the_factor_and_its_ordering(force, log):
-    force(slow_ordering=1e5, projected_order=50_000)
-    found = dmincos.inverse_diagonal(CUBE, rtol=0.02)
+def test_a_loose_tolerance_spares_the_factor_and_its_ordering(log):
+    found = dmincos.inverse_diagonal(A := gallery.poisson3d(75) + sp.eye_array(75**3), rtol=0.02)
     assert found.standard_error is not None and "ordering" not in log("stage: ")
-    chosen = np.arange(0, 48**3, 20_000)
-    solved = dmincos.inverse_diagonal(CUBE, sp.eye_array(48**3, format="csr")[chosen]).diagonal
+    chosen = np.arange(0, 75**3, 60_000)
+    solved = dmincos.inverse_diagonal(A, sp.eye_array(75**3, format="csr")[chosen]).diagonal
     assert abs(found.diagonal[chosen] / solved - 1).max() <= found.error_bound
 
 
@@ -49,10 +48,10 @@ def test_a_refusal_names_a_call_that_works_and_needs_no_ordering(force, log):
 
 
 def test_a_long_run_is_announced_before_a_slow_ordering_with_a_quick_tolerance(force, log):
-    force(slow_ordering=1e5, projected_order=50_000, long_run=0.1, long_wait=0.1)
+    force(long_run=0.1, long_wait=0.1)
     warnings.filterwarnings("error", "this run, with")
     with pytest.raises(RuntimeWarning, match=r"should take at least.*rtol=0\.\d+ would take about \d+ seconds"):
-        dmincos.inverse_diagonal(gallery.poisson3d(70) + sp.eye_array(70**3))
+        dmincos.inverse_diagonal(gallery.poisson3d(90) + sp.eye_array(90**3))
     assert "ordering" not in log("stage: ")
 
 
@@ -74,7 +73,8 @@ def test_the_commands(cli, force):
     code, out, _ = cli("logdet", "a.mtx", "--atol", 20, "--no-factor", "--json")
     found = json.loads(out)
     assert code == 0 and abs(found["logdet"] - dmincos.logdet(SMALL).logdet) <= found["error_bound"] <= 20
-    assert cli("diagonal", "a.mtx", "--rtol", 0.05, "--no-factor")[1].startswith("diagonal,standard_error\n")
+    force("monte_carlo")
+    assert cli("diagonal", "a.mtx", "--rtol", 0.05)[1].startswith("name,diagonal,standard_error\n")
     assert cli("sample", "a.mtx", 2, "--no-factor", "-o", "x.npy")[0] == 0 and np.load("x.npy").shape == (24**3, 2)
     figures = json.loads(cli("info", "a.mtx", "--rtol", 0.05, "--no-factor", "--json")[1])
     assert figures["diagonal_choice"] == "Monte Carlo"
@@ -86,8 +86,9 @@ def estimates():
     return np.append(found.diagonal, dmincos.logdet(SMALL, atol=1, factor=False).logdet)
 
 
-def test_the_threads_do_not_change_the_answer(force):
-    force("monte_carlo")
+@pytest.mark.parametrize("worth", [np.inf, 1e-3], ids=["polynomial", "local solves"])
+def test_the_threads_do_not_change_the_answer(force, worth):
+    force("monte_carlo", worth_storing_draws=worth)
     with dask.config.set(num_workers=1):
         expected = estimates()
     with dask.config.set(num_workers=5):
@@ -95,15 +96,16 @@ def test_the_threads_do_not_change_the_answer(force):
 
 
 @pytest.mark.slow
-def test_nor_do_workers_or_the_loss_of_one(force):
-    force("monte_carlo")
+@pytest.mark.parametrize(("worth", "tasks"), [(np.inf, "sampled_products"), (1e-3, "local_solves")])
+def test_nor_do_workers_or_the_loss_of_one(force, worth, tasks):
+    force("monte_carlo", worth_storing_draws=worth)
     expected, settings = dmincos.inverse_diagonal(CUBE, rtol=2e-4), {"host": "127.0.0.1", "dashboard_address": None}
     with Client(n_workers=2, threads_per_worker=1, **settings) as client:
         first = client.run(os.getpid)
 
         def kill():
             groups = client.cluster.scheduler.task_groups
-            while not any(each.name.startswith("sampled_products") for each in list(groups.values())):
+            while not any(each.name.startswith(tasks) for each in list(groups.values())):
                 time.sleep(0.005)
             os.kill(min(first.values()), signal.SIGKILL)
 

@@ -21,7 +21,7 @@ def test_the_covariance_is_within_the_bound(name, rtol):
     exact, context = model(name), Context.current(Options.parse(factor=False))
     problem, _ = pose(exact.A, context, gram=False, constraints=exact.constraints)
     answer = choose(problem, Draws(problem, context, 1, None, is_seeded=True).need, context).state.root(rtol, context)
-    K = answer.value.sweep.call(answer.value.correlate, np.eye(problem.n + answer.value.extra))
+    K = answer.value.sweep.call(lambda *given: answer.value.correlate(*given), np.eye(problem.n + answer.value.extra))
     values = scipy.linalg.eigvalsh(K.T @ exact.A @ K)[-(problem.n - (exact.constraints is not None)) :]
     assert answer.bound / 30 < abs(values - 1).max() <= answer.bound <= rtol
 
