@@ -52,24 +52,44 @@ def likely_degree(interval: Interval, error: float) -> float:
     return max(math.log(2 / error), 1) / decay(interval)
 
 
-def inverse_root(interval: Interval, error: float, power: int = 2) -> tuple[Chebyshev, float]:
-    """A short series s for which t·s(t)^power is within `error` of 1, and a bound on how near it is.
+def _interpolated(values: np.ndarray) -> np.ndarray:
+    """The coefficients of the series that has these values at the points."""
+    coefficients = dct(values, type=2) / len(values)
+    coefficients[0] /= 2
+    return coefficients
+
+
+def _deviation(coefficients: np.ndarray, interval: Interval, power: int) -> float:
+    """A bound on |t·s(t)^power − 1|."""
+    degree = power * (len(coefficients) - 1) + 1
+    points = _points(interval, next_fast_len(_OVERSAMPLING * degree))
+    rounding = 8 * ROUNDOFF * math.log2(len(points)) * abs(coefficients).sum() * interval[1] ** (1 / power)
+    return _largest(points * _values(coefficients, len(points)) ** power - 1, degree) + float(power * rounding)
+
+
+def reciprocal(interval: Interval, error: float) -> tuple[Chebyshev, float]:
+    """The shortest series s for which t·s(t) is within `error` of 1, and a bound on how near it is.
+
+    Its residual 1 − t·s(t) is a multiple of one of Chebyshev's polynomials.
+    """
+    degree = math.ceil(math.acosh(1.03 / max(error, ROUNDOFF)) / (rate := decay(interval)))
+    angles = (np.arange(count := next_fast_len(degree + 1)) + 0.5) * math.pi / count
+    residuals = np.cos(degree * angles) * (-1) ** degree / math.cosh(degree * rate)
+    coefficients = _interpolated((1 - residuals) / _points(interval, count))[:degree]
+    return Chebyshev(coefficients, interval), _deviation(coefficients, interval, 1)
+
+
+def inverse_root(interval: Interval, error: float) -> tuple[Chebyshev, float]:
+    """A short series s for which t·s(t)² is within `error` of 1, and a bound on how near it is.
 
     The bound exceeds `error` where rounding allows no better.
     """
-    most = math.ceil(likely_degree(interval, max(error, ROUNDOFF) / 8)) + 1
-    whole = dct(_points(interval, count := next_fast_len(3 * most)) ** (-1 / power), type=2) / count
-    whole[0] /= 2
-
-    def deviation(degree: int) -> float:
-        total = power * degree + 1
-        points = _points(interval, next_fast_len(_OVERSAMPLING * total))
-        values = _values(whole[: degree + 1], len(points))
-        rounding = 8 * ROUNDOFF * math.log2(len(points)) * abs(whole).sum() * interval[1] ** (1 / power)
-        return _largest(points * values**power - 1, total) + power * rounding
-
-    degree = bisect.bisect_left(range(most), -error, key=lambda degree: -deviation(degree))
-    return Chebyshev(whole[: degree + 1], interval), deviation(degree)
+    most = math.ceil(likely_degree(interval, max(error, ROUNDOFF) / 8 * (interval[0] / interval[1]) ** 0.25)) + 1
+    whole = _interpolated(_points(interval, next_fast_len(3 * most)) ** -0.5)
+    length = 1 + bisect.bisect_left(
+        range(most), -error, key=lambda degree: -_deviation(whole[: degree + 1], interval, 2)
+    )
+    return Chebyshev(whole[:length], interval), _deviation(whole[:length], interval, 2)
 
 
 def logarithm(interval: Interval, error: float) -> tuple[Chebyshev, float]:

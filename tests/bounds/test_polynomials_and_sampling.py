@@ -18,7 +18,7 @@ def points(interval):
 @pytest.mark.parametrize("power", [1, 2])
 @pytest.mark.parametrize("interval", INTERVALS)
 def test_the_inverse_and_its_root(interval, power):
-    found, bound = series.inverse_root(interval, 1e-4, power)
+    found, bound = (series.reciprocal if power == 1 else series.inverse_root)(interval, 1e-4)
     t = points(interval)
     assert bound / 3 < abs(t * found(t) ** power - 1).max() <= bound <= 1e-4
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 
 from dmincos.bounds.columns import Sensitivity
-from dmincos.bounds.series import clenshaw_error, inverse_root
+from dmincos.bounds.series import clenshaw_error, inverse_root, reciprocal
 from dmincos.bounds.spectrum import Spectrum
 from dmincos.caching import shallow_copy
 from dmincos.context import Context
@@ -135,7 +135,7 @@ class MonteCarlo(Estimates, Determines, Roots, Solves):
         return Answer.within(root, bound, rtol, iterations=series.degree())
 
     def column_solver(self, target: float, context: Context) -> ColumnSolver:
-        series, error = inverse_root(self.spectrum.interval, _SOLVING_ERROR, 1)
+        series, error = reciprocal(self.spectrum.interval, _SOLVING_ERROR)
         return ColumnSolver(
             sweep=self._sweep(series, context),
             context=context,

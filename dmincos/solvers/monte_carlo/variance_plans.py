@@ -14,7 +14,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 
 from dmincos.bounds.sampling import variance_spread
-from dmincos.bounds.series import inverse_root, likely_degree, size_of
+from dmincos.bounds.series import likely_degree, reciprocal, size_of
 from dmincos.bounds.spectrum import Spectrum
 from dmincos.limits import Limits
 from dmincos.solvers.monte_carlo import local_solves
@@ -66,7 +66,7 @@ def deviation_for(draws: float) -> float:
 
 def local_series(spectrum: Spectrum, allowed: float) -> Chebyshev:
     """A series for local solves, which alone leaves at most half of the `allowed` share to the draws."""
-    return inverse_root(spectrum.interval, math.sqrt(min(allowed, 0.5) / 2), 1)[0]
+    return reciprocal(spectrum.interval, math.sqrt(min(allowed, 0.5) / 2))[0]
 
 
 class VariancePlan(NamedTuple):

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 
 from dmincos.bounds.sampling import Look, largest_normal, look
-from dmincos.bounds.series import clenshaw_error, inverse_root, largest_value, size_of
+from dmincos.bounds.series import clenshaw_error, inverse_root, largest_value, reciprocal, size_of
 from dmincos.bounds.spectrum import Spectrum
 from dmincos.solvers.answers import Answer
 from dmincos.solvers.monte_carlo import local_solves, variance_plans
@@ -72,7 +72,7 @@ class _Estimation(ABC):
         self.tasks, self.spectrum, self.costs, self.plan, self.known = tasks, spectrum, costs, plan, known
         self.rtol, self.vectors, interval = tasks.context.rtol, costs.vectors, spectrum.interval
         self.root, self.deviation = inverse_root(interval, variance_plans.deviation_for(plan.draws))
-        self.inverse, self.solving_error = inverse_root(interval, variance_plans.SOLVED_SHARE * min(self.rtol, 1), 1)
+        self.inverse, self.solving_error = reciprocal(interval, variance_plans.SOLVED_SHARE * min(self.rtol, 1))
         self.noise = tasks.scaled.noise + 4 * (self.vectors.longest + 2) * ROUNDOFF
         self.absolute = clenshaw_error(self.inverse, self.noise)
         self.relative = tasks.scaled.relative_change(interval) + self.solving_error
