@@ -10,10 +10,23 @@ from collections.abc import Callable
 import numpy as np
 
 _PROBES, _FINE_PROBES = 8, 32
+_EASY_STEPS = 16
 _MOST_ROUNDS = 16  # each halves the digits by which the rows' sizes differ
 # The variance of the logarithms of the rows' estimated norms: from the probes alone, it is 0.071.
 _LEVEL, _NEARLY_LEVEL = 0.085, 0.3
 _OUTLYING = 30  # times the usual norm, or a thirtieth of it, which the probes alone do not explain
+
+
+def _is_easy_unscaled(multiply: Callable[[np.ndarray], np.ndarray], v: np.ndarray) -> bool:
+    """Whether a few steps of conjugate gradients solve for v. Scaling would scatter such clustered eigenvalues."""
+    residual, direction, first = v, v, np.vdot(v, v)
+    for _ in range(_EASY_STEPS):
+        before, image = np.vdot(residual, residual), multiply(direction)
+        residual = residual - before / np.vdot(direction, image) * image
+        if (now := np.vdot(residual, residual)) < 1e-12 * first:
+            return True
+        direction = residual + now / before * direction
+    return False
 
 
 def estimated_diagonal(multiply: Callable[[np.ndarray], np.ndarray], n: int, *, is_rough: bool) -> np.ndarray:
@@ -23,18 +36,21 @@ def estimated_diagonal(multiply: Callable[[np.ndarray], np.ndarray], n: int, *, 
     `is_rough`, the mean of z·(A·z) over further probes then corrects that.
     """
     rng, s = np.random.default_rng(0), np.ones((n, 1))
-    for _ in range(_MOST_ROUNDS):
+    for number in range(_MOST_ROUNDS):
         norms = np.hypot.reduce(s * multiply(s * rng.standard_normal((n, _PROBES))), axis=1) / _PROBES**0.5
         if not (is_live := (norms > 0) & (norms < np.inf)).any():
             return norms
         logs = np.log(norms[is_live])
         usual = np.exp(logs.mean())
         is_tame = abs(logs - logs.mean()).max() < np.log(_OUTLYING)
+        is_level = is_tame and logs.var() < _LEVEL
+        if not number and (is_level or (not is_rough and _is_easy_unscaled(multiply, rng.standard_normal((n, 1))))):
+            return np.where(is_live, usual, norms)
         if is_tame and logs.var() < _NEARLY_LEVEL:
             break
         s[is_live, 0] /= np.sqrt(norms[is_live])
     shares = np.ones(n)
-    if not (is_rough or ((s == 1).all() and logs.var() < _LEVEL)):
+    if not is_rough:
         signs = (2.0 * rng.integers(0, 2, (n, _PROBES)) - 1 for _ in range(_FINE_PROBES // _PROBES))
         shares = sum(np.einsum("ij,ij->i", z, s * multiply(s * z)) for z in signs) / _FINE_PROBES / usual
         shares = np.maximum(shares, norms / usual / 4)  # where a long row's noise hides the diagonal

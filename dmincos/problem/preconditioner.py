@@ -15,10 +15,13 @@ from dmincos.problem.requests import square_for
 
 _KRYLOV_STEPS = 16  # in which a negative eigenvalue that matters shows itself
 _CLEARLY = 1e-5  # of a product's size, beyond which rounding, even in float32, explains nothing
+_NULL = 1e-15  # of the largest eigenvalue
 
 
 def _not_definite() -> InputError:
-    return InputError("M is not positive definite. It must be symmetric positive definite, and near A's inverse")
+    return InputError(
+        "M is not positive definite. It must be, and near A's inverse. For a singular A, make it from A plus a small ridge"
+    )
 
 
 class GivenPreconditioner(NamedTuple):
@@ -54,11 +57,15 @@ def _require_definite(matrix: Any) -> None:
     if abs(forms - forms.T).max() > 100 * _CLEARLY * abs(forms).max():
         raise InputError("M is not symmetric: uᵀM·v differs from vᵀM·u. An incomplete LU factorisation is not, for one")
     values = np.linalg.eigvalsh(forms + forms.T)
-    if values[0] <= -_CLEARLY * values[-1]:
+    is_whole = len(basis) == len(images)  # the space is invariant, so these are eigenvalues of M itself
+    if values[0] <= (_NULL if is_whole else -_CLEARLY) * values[-1]:
         raise _not_definite()
 
 
 def checked_preconditioner(problem: Problem, given: Any) -> GivenPreconditioner:
+    if hasattr(given, "logdet") or (callable(given) and not validation.is_linear_operator(given)):
+        example = "lambda v: dmincos.solve(f, v).x" if hasattr(given, "logdet") else "function"
+        raise InputError(f"M must be a matrix or a LinearOperator. Pass LinearOperator(A.shape, {example})")
     matrix, shape = as_array(given, "M"), (problem.n, problem.n)
     if tuple(matrix.shape) != shape:
         raise InputError(f"M must be a matrix or LinearOperator of shape {shape}, but its shape is {matrix.shape}")

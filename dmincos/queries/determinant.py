@@ -48,7 +48,7 @@ class LogDeterminant(Query[float]):
             answer.bound, answer.tighter_bound = answer.tighter_bound(), None
         if not atol:
             answer.is_accepted = math.isfinite(answer.bound)
-        elif atol < answer.bound < math.inf and not answer.obstacle.name:
+        elif atol < answer.bound < math.inf and not any(answer.obstacle):
             answer.obstacle = Obstacle(cause=limit_of_determinant(answer.bound))
         answer.reached = answer.bound if atol else answer.reached
         return answer

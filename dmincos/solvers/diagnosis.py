@@ -22,6 +22,7 @@ SINGULAR_FROM = 0.5  # the relative change of A⁻¹ that A's last digits could 
 
 _MOST_NAMED = 8  # unknowns in a message
 _INVOLVED = 1e-4  # of a vector's largest entry, from which an unknown counts as one that it lives on
+_ROUGH_PRODUCTS = 1e-10  # the rounding of an operator from which it cannot be that of float64
 _VISIBLE_SKEW = 1e-13  # from which asymmetry may be what limits the accuracy
 
 
@@ -137,8 +138,7 @@ def _is_laplacian(matrix: Operator) -> bool:
 def unexplained(status: str, problem: Problem, subject: Subject, *, factored: bool) -> str:
     """The cause and the advice for a failure of which only the status is known."""
     if subject.has_preconditioner and status != INDEFINITE:
-        alone = unexplained(status, problem, subject._replace(has_preconditioner=False), factored=factored)
-        return f"{alone}. Or else M is singular, or far from the inverse: try without it"
+        return f"{MEANINGS[status]}. M may be singular too, or far from the inverse: try without it"
     if status == SINGULAR:
         remedy = "remove the dependent unknowns, or add a small multiple of the identity (damp= in least squares)"
         is_obvious = subject.takes_constraints and _is_laplacian(problem.matrix.at_hand)
@@ -162,6 +162,16 @@ def limit_of_whitening(attainable: float) -> str:
     return (
         "the covariance and B together are too ill-conditioned for float64 to certify this rtol. "
         f"{_loosen_or_add(attainable)} a nugget to the covariance's diagonal, or centre B's columns"
+    )
+
+
+def rough_products(matrix: Operator) -> str:
+    """The cause of a stall, if the matrix is an operator that does not compute in float64."""
+    if matrix.has_entries or matrix.rounding.last_digits < _ROUGH_PRODUCTS:
+        return ""
+    return (
+        f"the operator's products are right only to about {matrix.rounding.last_digits:.0e}, as in float32, which is "
+        "too rough for this bound. Compute them in float64"
     )
 
 

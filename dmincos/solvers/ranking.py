@@ -58,7 +58,7 @@ def rank(request: Request, before_waiting: Callable[[Estimate], None] | None = N
             if not (sharpen := estimates[leader].sharpen):
                 return [estimates.pop(leader), *estimates.values()]
             if before_waiting and (slow := estimates[leader]).sharpening_seconds > request.context.limits.long_wait:
-                before_waiting(slow._replace(seconds=slow.least, how_near="at least"))
+                before_waiting(slow._replace(seconds=slow.least / slow.handicap, how_near="at least"))
             others = [estimates[solver] for solver in contenders if solver is not leader]
             if estimate := sharpen(min(others, key=lambda other: other.ranked_seconds, default=None)):
                 estimates[leader] = estimate

@@ -40,6 +40,24 @@ def test_one_solve_takes_few_more_products_than_scipys(units):
     assert np.linalg.norm(A @ found.x - b) <= 1e-6 * np.linalg.norm(b) and ours.products <= 12 * theirs.products
 
 
+def test_clustered_eigenvalues_are_not_scattered_by_scaling():
+    U = aslinearoperator(np.random.default_rng(1).standard_normal((8000, 3)))
+    dmincos.solve(operator := Counted(aslinearoperator(sp.eye_array(8000)) + U @ U.T), V)
+    assert operator.products < 100
+
+
+def test_products_in_float32_give_variances_and_say_why_they_give_no_draws(force):
+    single = (gallery.poisson2d(100) + 2 * sp.eye_array(10_000)).astype("f4")
+    operator = LinearOperator(single.shape, times := lambda x: single @ x.astype("f4"), matmat=times, dtype="f4")
+    for call in dmincos.sample, lambda A: dmincos.logdet(A, atol=1):
+        with pytest.raises(dmincos.ConvergenceError, match="as in float32.*Compute them in float64"):
+            call(operator)
+    assert dmincos.sample(aslinearoperator(single.astype(float))).converged
+    force("monte_carlo")
+    found = dmincos.inverse_diagonal(operator, rtol=0.05)
+    assert abs(found.diagonal / dmincos.inverse_diagonal(single).diagonal - 1).max() <= found.error_bound
+
+
 CALLS = {
     "sample": lambda A: dmincos.sample(A),
     "logdet": lambda A: dmincos.logdet(A, atol=100),
@@ -97,6 +115,8 @@ ONE_NEGATIVE = sp.diags_array(np.where(np.arange(8000) == 77, -1.0, 1))
         ({"M": aslinearoperator(ONE_NEGATIVE)}, "M is not positive definite"),
         ({"M": aslinearoperator(0 * CUBE)}, "M is not positive definite"),
         ({"M": CUBE - 3 * sp.eye_array(8000)}, "M is not positive definite"),
+        ({"M": aslinearoperator(ONE_NEGATIVE + sp.eye_array(8000))}, "M is not positive definite"),
+        ({"M": np.negative}, r"Pass LinearOperator\(A.shape, function\)"),
         ({"M": sp.tril(CUBE)}, "M is not symmetric"),
         ({"M": LinearOperator(CUBE.shape, spilu(sp.csc_array(CUBE), 0.1, 1).solve)}, "M is not symmetric"),
         ({"M": np.eye(3)}, r"M must be a matrix or LinearOperator of shape \(8000, 8000\)"),

@@ -22,6 +22,7 @@ from dmincos.solvers.plans import Obstacle
 from dmincos.solvers.states import State
 
 _OF_VARIANCES, _OF_DRAWS = (0.01, 0.02, 0.05, 0.1), (1e-3,)  # the tolerances that may be suggested
+_ROUGH_SERIES = 1e-3  # about the error of the series behind a variance or a log-determinant
 
 
 class Forecast:
@@ -69,12 +70,23 @@ class Forecast:
         spectrum = self.pilot.spectrum or (self._so_far and self._so_far[0])
         return self._seconds_with(spectrum, tolerance) if spectrum else 0.0
 
+    def pilot_seconds(self) -> float:
+        """About the time that the whole pilot takes."""
+        return likely_steps(self._so_far[0], self.pilot.scaled.n) * self._pilot_step if self._so_far else 0.0
+
     def objection(self, tolerance: float) -> str:
         """Why the tolerance is out of reach, if it is."""
-        spectrum, most = self.pilot.spectrum, self.context.options.maxiter
-        if not (spectrum and isinstance(costs := not self.draws and self._costs, DeterminantCosts)):
+        if not (spectrum := self.pilot.spectrum):
             return ""
-        probes = costs.plan(spectrum, tolerance, sampling_risk(self.context)).probes
+        (lower, upper), most = spectrum.interval, self.context.options.maxiter
+        if (degree := likely_degree(spectrum.interval, tolerance if self.draws else _ROUGH_SERIES)) > most:
+            return (
+                f"the matrix is too ill-conditioned to do without a factor: with a condition number of about "
+                f"{upper / lower:.0e}, each draw takes {degree:.0e} steps. Raise maxiter, or add a ridge"
+            )
+        if self.draws or self.products:
+            return ""
+        probes = DeterminantCosts(self.pilot.scaled).plan(spectrum, tolerance, sampling_risk(self.context)).probes
         return f"atol={tolerance:g} is out of reach without a factor: it needs {probes:.0e} probes" * (probes > most)
 
     def looser_tolerances(self) -> Iterator[tuple[str, float]]:
@@ -95,4 +107,10 @@ class Forecast:
     def state(self) -> State:
         assert self.pilot.spectrum
         problem, pilot = self.request.problem, self.pilot
-        return MonteCarlo(problem=problem, matrix=pilot.matrix, scaled=pilot.scaled, spectrum=self.pilot.spectrum)
+        return MonteCarlo(
+            problem=problem,
+            matrix=pilot.matrix,
+            scaled=pilot.scaled,
+            spectrum=self.pilot.spectrum,
+            may_give_way=bool(self.products),
+        )

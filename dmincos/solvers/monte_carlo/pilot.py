@@ -13,7 +13,7 @@ from dmincos.errors import DIVERGED, INDEFINITE, SINGULAR, STALLED
 from dmincos.kernels.memory import aligned
 from dmincos.operators.local import LocalOperator, SparseOperator
 from dmincos.solvers.base import Request
-from dmincos.solvers.diagnosis import NULL_QUOTIENT, has_constant_null_vector
+from dmincos.solvers.diagnosis import NULL_QUOTIENT, has_constant_null_vector, rough_products
 from dmincos.solvers.monte_carlo.scaled import ScaledMatrix
 from dmincos.solvers.monte_carlo.tasks import normal_panel
 from dmincos.solvers.plans import STEP_LIMIT, Obstacle
@@ -90,7 +90,7 @@ class Pilot:
                 "the matrix is singular, or too ill-conditioned for the precision of its products: its condition "
                 f"number is over {most / least:.0e}, with its diagonal scaled to 1"
             )
-            self.obstacle = Obstacle(STALLED, cause)
+            self.obstacle = Obstacle(STALLED, rough_products(self.matrix) or cause)
         if lanczos.steps >= self.context.options.maxiter and not self.has_ended:
             self.obstacle = STEP_LIMIT
         return None if self.has_ended else lanczos.spectrum((lower, upper))

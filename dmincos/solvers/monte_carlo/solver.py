@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from functools import partial
 
-from dmincos.errors import format_seconds
+from dmincos.errors import FAULTS, format_seconds
 from dmincos.solvers.base import Estimate, Request, Solver
 from dmincos.solvers.states import Determines, Estimates, Failed, Roots, State
 
 NAME, METHOD = "monte_carlo", "Monte Carlo"
 
+_MORE_CORES = "More cores would shorten it (--workers or --cluster, or a dask Client)"
 _TIGHTEST = 1e-4  # `rtol` for variances. Below this, the number of draws is hopeless
 _START = 0.2  # seconds, to load the kernels and to plan
 _ONLY_IF_NO_FACTOR = 1e12  # the handicap of draws: with a seed, they must be a factor's wherever one fits
@@ -49,26 +50,35 @@ def _handicap(request: Request) -> float:
     return _ONLY_IF_NO_FACTOR if Roots in request.need.abilities else 1
 
 
-def _rough(request: Request, tolerance: float, seconds: float) -> Estimate:
-    sharpen, handicap = partial(_against, request, tolerance), _handicap(request)
-    return Estimate(METHOD, seconds, sharpen=sharpen, least=seconds * handicap, handicap=handicap)
+def _rough(request: Request, tolerance: float, seconds: float, pilot_seconds: float = 0.0) -> Estimate:
+    sharpen, handicap = partial(_against, request, tolerance, seconds), _handicap(request)
+    return Estimate(
+        METHOD,
+        seconds,
+        sharpen=sharpen,
+        least=seconds * handicap,
+        handicap=handicap,
+        sharpening_seconds=pilot_seconds,
+        advice=_MORE_CORES,
+    )
 
 
-def _against(request: Request, tolerance: float, rival: Estimate | None) -> Estimate | None:
-    """Take the pilot further, for as long as this solver might beat the rival."""
+def _against(request: Request, tolerance: float, so_far: float, rival: Estimate | None) -> Estimate | None:
+    """Take the pilot further, for as long as this solver might beat the rival. It pauses once the run looks long."""
     from dmincos.solvers.monte_carlo.forecast import Forecast  # SciPy's special functions take a while to import
 
     if failed := request.refusal(request.explicit or request.problem.matrix.local, factored=False):
         return Estimate.ready(METHOD, failed)
-    forecast, limit = request.shared(Forecast), rival.ranked_seconds if rival else math.inf
+    long_run, limit = request.context.limits.long_run, rival.ranked_seconds if rival else math.inf
+    forecast, limit = request.shared(Forecast), min(limit, long_run) if so_far <= long_run else limit
     seconds = _START + forecast.seconds(tolerance, limit - _START)
     if (obstacle := forecast.obstacle).name:
-        # Another solver makes a better diagnosis, and is left to it unless that is slow.
-        if limit < seconds + request.context.limits.long_run / 10:
+        # Another solver may get further, or makes a better diagnosis. It is left to do so, unless that is slow.
+        if rival and (obstacle.name not in FAULTS or rival.ranked_seconds < seconds + long_run / 10):
             return None
         return Estimate.ready(METHOD, Failed(problem=request.problem, obstacle=obstacle, tried_factor=False))
     if not forecast.pilot.has_ended:
-        return _rough(request, tolerance, max(seconds, math.nextafter(limit, math.inf)))
+        return _rough(request, tolerance, max(seconds, math.nextafter(limit, math.inf)), forecast.pilot_seconds())
     if objection := forecast.objection(tolerance):
         return Estimate(METHOD, seconds, objection=objection)
     return Estimate(
@@ -77,7 +87,7 @@ def _against(request: Request, tolerance: float, rival: Estimate | None) -> Esti
         forecast.state,
         handicap=_handicap(request),
         nbytes=forecast.nbytes,
-        advice="More cores would shorten it (--workers or --cluster, or a dask Client)",
+        advice=_MORE_CORES,
     )
 
 

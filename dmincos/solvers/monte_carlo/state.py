@@ -19,13 +19,13 @@ from dmincos.operators.preconditioned import System
 from dmincos.runners.base import Shared
 from dmincos.solvers.answers import Answer
 from dmincos.solvers.columns import ColumnSolver
-from dmincos.solvers.diagnosis import limit_of_float64
+from dmincos.solvers.diagnosis import limit_of_float64, rough_products
 from dmincos.solvers.monte_carlo.determinant import estimated_logdet
 from dmincos.solvers.monte_carlo.pilot import RISK_OF_AN_END
 from dmincos.solvers.monte_carlo.scaled import ScaledMatrix
 from dmincos.solvers.monte_carlo.tasks import Tasks
 from dmincos.solvers.monte_carlo.variances import estimated_products
-from dmincos.solvers.plans import Plan
+from dmincos.solvers.plans import Obstacle, Plan
 from dmincos.solvers.roots import Root
 from dmincos.solvers.states import Determines, Estimates, Offsets, Roots, Solves
 from dmincos.solvers.sweep import ReplicatedSweep, Sweep
@@ -75,8 +75,13 @@ class MonteCarlo(Estimates, Determines, Roots, Solves):
     matrix: Operator
     scaled: ScaledMatrix
     spectrum: Spectrum
+    may_give_way: bool  # to solvers that bear more rounding, as there are for variances
 
     solver = "monte_carlo"
+
+    @property
+    def is_provisional(self) -> bool:
+        return self.may_give_way
 
     @property
     def remarks(self) -> dict[str, str]:
@@ -96,7 +101,7 @@ class MonteCarlo(Estimates, Determines, Roots, Solves):
         return self._norm
 
     def explain_stall(self, reached: float) -> str:
-        return limit_of_float64(reached, self.matrix.skew)
+        return rough_products(self.matrix) or limit_of_float64(reached, self.matrix.skew)
 
     def _tasks(self, context: Context) -> Tasks:
         shared: Shared[ScaledMatrix] = context.runner.share(self.scaled)
@@ -113,7 +118,9 @@ class MonteCarlo(Estimates, Determines, Roots, Solves):
 
     def logdet(self, context: Context) -> Answer[float]:
         assert context.options.atol
-        return estimated_logdet(self._tasks(context), self.spectrum, context.options.atol, sampling_risk(context))
+        answer = estimated_logdet(self._tasks(context), self.spectrum, context.options.atol, sampling_risk(context))
+        answer.obstacle = Obstacle(cause=rough_products(self.matrix))
+        return answer
 
     def _root_series(self, error: float) -> tuple[Chebyshev, float]:
         """A series for 1/√t, and a bound on the relative error of any variance of the draws that it makes."""

@@ -161,6 +161,11 @@ def test_a_matrix_without_an_inverse(call, shift, status):
     assert failure.value.status == status
 
 
+def test_a_polynomial_longer_than_maxiter_is_refused():
+    with pytest.raises(InputError, match="too ill-conditioned to do without a factor.*Raise maxiter"):
+        dmincos.logdet(model("intrinsic").A + 1e-8 * sp.eye_array(700), atol=2, factor=False, maxiter=10_000)
+
+
 def test_a_logdet_needs_a_tolerance_that_can_be_met():
     A = model("image").A
     with pytest.raises(InputError, match="needs a tolerance. Pass atol, such as atol=10"):
