@@ -21,6 +21,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import dask
 import harness
 import large_models
 import matrices
@@ -33,7 +34,7 @@ import dmincos
 from dmincos.context import Context
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
-PATIENCE = 20  # estimated seconds, beyond which a forced estimate on a weak case is not run
+PATIENCE = 60  # estimated seconds, beyond which a forced estimate on a weak case is not run
 
 
 def precision(name: str, *sizes: int) -> sp.csr_array:
@@ -175,17 +176,26 @@ def kill_while_drawing(client: Any, victim: int) -> None:
     os.kill(victim, signal.SIGKILL)
 
 
+def load_kernels_on_a_worker() -> None:
+    with Context.overriding("monte_carlo"), dask.config.set(scheduler="sync"):
+        dmincos.inverse_diagonal(dmincos.gallery.poisson3d(10), rtol=0.1)
+
+
 def workers() -> None:
     matrix, rows = precision("voxels", 100), []
-    run = partial(timed, dmincos.inverse_diagonal, matrix, rtol=0.02)
+
+    def run() -> tuple[Any, float]:
+        harness.warm_pages(2e9)
+        return timed(dmincos.inverse_diagonal, matrix, rtol=0.02)
+
     expected = run()[0].diagonal
     for count, kills in (1, False), (2, False), (2, True):
         with cluster(count, 2e9) as client:
-            run()  # so that each worker has loaded the kernels
+            client.run(load_kernels_on_a_worker)
             first = client.run(os.getpid)
             if kills:
                 threading.Thread(target=kill_while_drawing, args=(client, min(first.values())), daemon=True).start()
-            found, seconds = min((run() for _ in range(1 if kills else 3)), key=lambda each: each[1])
+            found, seconds = min((run() for _ in range(1 if kills else 2)), key=lambda each: each[1])
             lost = len(first.keys() - client.nthreads().keys())
         efficiency = rows[0][2] / seconds / count if rows else 1.0
         rows.append([count, lost, seconds, efficiency, float(abs(found.diagonal / expected - 1).max())])
@@ -210,7 +220,7 @@ def weak_case(name: str, given: Any) -> list[Any]:
 
 def weak() -> None:
     cases = [(name, matrices.load(name)) for name in matrices.public("field")]
-    cases.append(("100,000 animals", large_models.animals(10, 10_000)))
+    cases.append(("50,000 animals", large_models.animals(10, 5_000)))
     header = "rtol=0.05,the factor's seconds,Monte Carlo's,its bound,its worst error,auto ÷ the quicker"
     harness.print_table(header.split(","), itertools.starmap(weak_case, cases))
 

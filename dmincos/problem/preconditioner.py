@@ -20,7 +20,7 @@ _NULL = 1e-15  # of the largest eigenvalue
 
 def _not_definite() -> InputError:
     return InputError(
-        "M is not positive definite. It must be, and near A's inverse. For a singular A, make it from A plus a small ridge"
+        "M is not positive definite. It must be near A's inverse; for a singular A, make it from A plus a small ridge"
     )
 
 

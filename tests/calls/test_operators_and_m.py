@@ -46,14 +46,14 @@ def test_clustered_eigenvalues_are_not_scattered_by_scaling():
     assert operator.products < 100
 
 
-def test_products_in_float32_give_variances_and_say_why_they_give_no_draws(force):
+@pytest.mark.slow
+def test_products_in_float32_give_variances_and_say_why_they_give_no_draws():
     single = (gallery.poisson2d(100) + 2 * sp.eye_array(10_000)).astype("f4")
     operator = LinearOperator(single.shape, times := lambda x: single @ x.astype("f4"), matmat=times, dtype="f4")
     for call in dmincos.sample, lambda A: dmincos.logdet(A, atol=1):
         with pytest.raises(dmincos.ConvergenceError, match="as in float32.*Compute them in float64"):
             call(operator)
     assert dmincos.sample(aslinearoperator(single.astype(float))).converged
-    force("monte_carlo")
     found = dmincos.inverse_diagonal(operator, rtol=0.05)
     assert abs(found.diagonal / dmincos.inverse_diagonal(single).diagonal - 1).max() <= found.error_bound
 

@@ -37,21 +37,26 @@ class Forecast:
         return self.pilot.obstacle
 
     @cached_property
-    def _costs(self) -> VarianceCosts | DeterminantCosts:
+    def _determinant_costs(self) -> DeterminantCosts:
+        return DeterminantCosts(self.pilot.scaled)
+
+    @cached_property
+    def _variance_costs(self) -> VarianceCosts:
+        assert self.products
         scaled = self.pilot.scaled
-        if not self.products:
-            return DeterminantCosts(scaled)
         with np.errstate(all="ignore"):
             return VarianceCosts(scaled, Arrangement.of(self.products(), scaled).vectors, self.context.limits)
 
-    def _seconds_with(self, spectrum: Spectrum, tolerance: float) -> float:
-        scaled, runner = self.pilot.scaled, self.context.runner
+    def _seconds_with(self, spectrum: Spectrum, tolerance: float, limit: float) -> float:
+        scaled, runner, risk = self.pilot.scaled, self.context.runner, sampling_risk(self.context)
         if self.draws:
             work = (
                 math.ceil(self.draws / WIDTH) * (likely_degree(spectrum.interval, tolerance) + 6) * scaled.step_seconds
             )
+        elif self.products:
+            work = self._variance_costs.plan(spectrum, tolerance, risk, limit * runner.threads).seconds
         else:
-            work = self._costs.plan(spectrum, tolerance, sampling_risk(self.context)).seconds
+            work = self._determinant_costs.plan(spectrum, tolerance, risk).seconds
         return work / runner.threads + likely_steps(spectrum, scaled.n) * self._pilot_step
 
     @property
@@ -63,12 +68,12 @@ class Forecast:
 
         def is_in_vain(spectrum: Spectrum, steps: int) -> bool:
             self._so_far = spectrum, steps
-            return steps * self._pilot_step > longest_pilot or self._seconds_with(spectrum, tolerance) > limit
+            return steps * self._pilot_step > longest_pilot or self._seconds_with(spectrum, tolerance, limit) > limit
 
         if not (self._so_far and is_in_vain(*self._so_far)):
             self.pilot.run(is_in_vain)
         spectrum = self.pilot.spectrum or (self._so_far and self._so_far[0])
-        return self._seconds_with(spectrum, tolerance) if spectrum else 0.0
+        return self._seconds_with(spectrum, tolerance, limit) if spectrum else 0.0
 
     def pilot_seconds(self) -> float:
         """About the time that the whole pilot takes."""
@@ -86,7 +91,7 @@ class Forecast:
             )
         if self.draws or self.products:
             return ""
-        probes = DeterminantCosts(self.pilot.scaled).plan(spectrum, tolerance, sampling_risk(self.context)).probes
+        probes = self._determinant_costs.plan(spectrum, tolerance, sampling_risk(self.context)).probes
         return f"atol={tolerance:g} is out of reach without a factor: it needs {probes:.0e} probes" * (probes > most)
 
     def looser_tolerances(self) -> Iterator[tuple[str, float]]:

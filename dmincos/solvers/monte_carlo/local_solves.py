@@ -25,7 +25,7 @@ DRAWS = 128
 MOST_RADIUS = GroupSeconds.radii - 2
 
 _MOST_GROUPS = 4096  # in a task, whose share of the draws is then a few hundred MB
-_PILOT_GROUPS = 12
+PILOT_GROUPS = 12
 _SLOWEST_FALL = 0.95  # of what each further radius adds to a variance, that is extrapolated
 
 
@@ -51,7 +51,7 @@ def likely_misses(scaled: Any, job: LocalJob, allowed: float, most_radius: int) 
 
     None if the sample has not settled within that radius.
     """
-    sample = job.vectors.taken(np.concatenate(job.vectors.sampled_groups(_PILOT_GROUPS)))
+    sample = job.vectors.taken(np.concatenate(job.vectors.sampled_groups(PILOT_GROUPS)))
     nothing, found = (np.empty(0, np.int64), np.empty((0, 0), np.float32)), list[np.ndarray]()
     for radius in range(most_radius + 1):
         found.append(scaled.local_solves(job.series, radius, sample, *nothing)[0])

@@ -13,7 +13,7 @@ NAME, METHOD = "monte_carlo", "Monte Carlo"
 
 _MORE_CORES = "More cores would shorten it (--workers or --cluster, or a dask Client)"
 _TIGHTEST = 1e-4  # `rtol` for variances. Below this, the number of draws is hopeless
-_START = 0.2  # seconds, to load the kernels and to plan
+_START = 0.3  # seconds, to load the kernels and to plan
 _ONLY_IF_NO_FACTOR = 1e12  # the handicap of draws: with a seed, they must be a factor's wherever one fits
 _QUICK = 300  # seconds. A tolerance is suggested if it takes no longer, or else if it is the loosest
 _WORTH_SUGGESTING = 5  # times as quick as the call that was made
@@ -43,7 +43,8 @@ def _estimate(request: Request) -> Estimate | None:
 
 def _least_seconds(request: Request) -> float:
     matrix = request.problem.matrix.at_hand
-    return _START + (1e-6 * matrix.n + 1e-7 * (matrix.nonzeros or 0)) / request.need.work.threads
+    rate = 3e-7 if Estimates in request.need.abilities else 1e-7  # variances take at least 64 draws
+    return _START + rate * (10 * matrix.n + (matrix.nonzeros or 0)) / request.need.work.threads
 
 
 def _handicap(request: Request) -> float:

@@ -86,15 +86,15 @@ class Tasks(NamedTuple):
         }
         return runner, inputs[0].held | inputs[1].held | tasks, list(tasks)
 
-    def listed(self, label: str, function: Callable[..., Any], job: Any, parts: list[Any], row_bytes: int) -> list[Any]:
-        runner, graph, keys = self._graph(function, job, parts, row_bytes)
-        with self.context.stage(label, len(keys)) as tick, runner.one_level_of_threads():
-            return runner.collect(graph, keys, tick)
-
     def held(self, label: str, function: Callable[..., Any], job: Any, parts: list[Any], row_bytes: int) -> Held:
+        """The tasks' results. A cluster may still be at work on them, so its workers need not idle."""
         runner, graph, keys = self._graph(function, job, parts, row_bytes)
-        with self.context.stage(label, len(keys)) as tick, runner.one_level_of_threads():
-            return runner.submit(graph, keys, on_done=tick)
+        must_wait = self.context.options.progress or self.scaled.uses_blas
+        with (
+            self.context.stage(label, len(keys)) as tick,
+            runner.one_level_of_threads(parallel_blas=self.scaled.uses_blas),
+        ):
+            return runner.submit(graph, keys, on_done=tick if must_wait else None)
 
     def summed(self, label: str, function: Callable[..., Any], job: Any, parts: list[Any], row_bytes: int) -> Any:
         return self.context.runner.reduce(self.held(label, function, job, parts, row_bytes), add_blocks)

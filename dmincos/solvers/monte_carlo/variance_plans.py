@@ -33,6 +33,7 @@ _TAIL = 0.68  # the power of the mean share that is left to the draws, which the
 _TILT = 1.4  # the power of 1/t that weights r². Beyond 1, it favours the unknowns that have the largest shares
 _LOOKS = 20  # about what the risk is divided by, at the look that ends the draws
 _ROUGHEST_STORED = 0.2  # the most by which storing the draws may change their covariance
+_LONGEST_SAMPLING = 0.5  # seconds, beyond a few steps, that the trial of local solves may take
 _NOISE = 1.2  # by which a group's largest mean square tends to exceed its variance
 _BIAS = 0.3  # the draws' covariance may be off by this much of their standard error
 
@@ -100,7 +101,8 @@ class VarianceCosts:
         pairs = len(self.vectors.left)
         return variance_spread(draws, risk / (self.vectors.count + 2 * pairs), deviation, has_pairs=bool(pairs))
 
-    def plan(self, spectrum: Spectrum, rtol: float, risk: float) -> VariancePlan:
+    def plan(self, spectrum: Spectrum, rtol: float, risk: float, limit: float = math.inf) -> VariancePlan:
+        """The quickest plan. Local solves are not tried if their draws alone would take over `limit` seconds."""
         best, (_, spreads) = VariancePlan(math.inf, FEWEST_DRAWS), self.spread(_DRAWS, risk / _LOOKS, 0)
         for steps in degrees(_MOST_STEPS):
             if (exact := self.vectors.groups * self._group(2 * steps - 1)) >= best.seconds:
@@ -109,6 +111,8 @@ class VarianceCosts:
             draws = _DRAWS[np.count_nonzero(share * spreads[:-1] > rtol)]
             seconds = exact + draws * self.draw(steps + likely_degree(spectrum.interval, deviation_for(draws)))
             best = VariancePlan(float(seconds), int(draws), steps) if seconds < best.seconds else best
+        if local_solves.DRAWS * self.draw(likely_degree(spectrum.interval, deviation_for(local_solves.DRAWS))) > limit:
+            return best
         return self._local_plan(spectrum, rtol, risk, best.seconds / self._worth_storing) or best
 
     def _local_plan(self, spectrum: Spectrum, rtol: float, risk: float, limit: float) -> VariancePlan | None:
@@ -122,7 +126,9 @@ class VarianceCosts:
         jobs = [LocalJob(vectors, local_series(spectrum, allowed), 0)]
         jobs += [jobs[0]._replace(radius=radius) for radius in range(1, local_solves.MOST_RADIUS + 1)]
         rounds = np.array([vectors.groups * self.local_solve(job) for job in jobs])
-        misses = local_solves.likely_misses(self.scaled, jobs[0], allowed, int(sum(rounds < 2 * limit)) - 1)
+        sampling = np.cumsum(rounds) * local_solves.PILOT_GROUPS / vectors.groups
+        is_affordable = (rounds < 2 * limit) & (sampling < _LONGEST_SAMPLING + 20 * self.step)
+        misses = local_solves.likely_misses(self.scaled, jobs[0], allowed, int(is_affordable.sum()) - 1)
         if misses is None:
             return None
         later = np.cumsum((misses[:-1] * rounds[1 : len(misses)])[::-1])[::-1]  # the rounds after each radius

@@ -18,6 +18,7 @@ from numpy.polynomial import Chebyshev
 from dmincos.bounds.sampling import Look, largest_normal, look
 from dmincos.bounds.series import clenshaw_error, inverse_root, largest_value, reciprocal, size_of
 from dmincos.bounds.spectrum import Spectrum
+from dmincos.runners.base import Held
 from dmincos.solvers.answers import Answer
 from dmincos.solvers.monte_carlo import local_solves, variance_plans
 from dmincos.solvers.monte_carlo.scaled import GROUP, WIDTH, ScaledMatrix
@@ -102,10 +103,11 @@ class _Estimation(ABC):
         )
         return np.where(self.known.is_zero, 0, np.where(least > 0, errors, math.inf))
 
-    def _computed(self, label: str, job: Exactly, parts: list[range] | list[np.ndarray]) -> np.ndarray:
-        own, pairs = zip(
-            *self.tasks.listed(label, exact_products, job, parts, self.tasks.row_bytes(is_local=job.is_local))
-        )
+    def _started(self, label: str, job: Exactly, parts: list[range] | list[np.ndarray]) -> Held:
+        return self.tasks.held(label, exact_products, job, parts, self.tasks.row_bytes(is_local=job.is_local))
+
+    def _gathered(self, held: Held) -> np.ndarray:
+        own, pairs = zip(*self.tasks.context.runner.gather(held))
         return np.concatenate(own + pairs)
 
     def _solve(self, is_missed: np.ndarray) -> None:
@@ -113,7 +115,7 @@ class _Estimation(ABC):
         logger.info("solving for %d that miss", len(chosen))
         solved = np.append(chosen, vectors.count + pairs)
         job, parts = Exactly(vectors, self.inverse, is_local=False), self.tasks.split(chosen, WIDTH, 2)
-        self.exact[solved], self.remainders[solved] = self._computed("solves", job, parts), 0
+        self.exact[solved], self.remainders[solved] = self._gathered(self._started("solves", job, parts)), 0
 
     def _standard_errors(self) -> np.ndarray:
         """Those of the draws. A product that was solved for has instead about the error of its series."""
@@ -147,11 +149,13 @@ class _ByPolynomial(_Estimation):
         product = 4 * (len(residual) + 2) * ROUNDOFF * size_of(residual) * size_of(self.root)
         self._allow_for_drawing((clenshaw_error(job.series, self.noise) + product) * largest_normal(tasks.scaled.n))
         self.absolute += rounding + clenshaw_error(exact, self.noise)
-        parts = tasks.split(range(self.vectors.count), GROUP, 4)
-        self.exact, self.draws = self._computed("neighbourhoods", Exactly(self.vectors, exact), parts), 0
-        sums, number = np.zeros(len(self.exact)), 0
+        parts = tasks.split(range(self.vectors.count), GROUP, 8)
+        held, self.draws = self._started("neighbourhoods", Exactly(self.vectors, exact), parts), 0
+        sums, number = np.zeros(self.vectors.count + len(self.vectors.left)), 0
         while (at := self._look(number, risk)).draws > self.draws:
             sums += tasks.over_draws(_sampled_products, job, self.draws, at.draws)
+            if not self.draws:
+                self.exact = self._gathered(held)
             self.remainders, self.draws, self.spread = sums / at.draws, at.draws, self.costs.spread(*at, self.deviation)
             number = self._next_look(number, risk, self.costs.draw(job.series.degree()))
         logger.info("a polynomial of degree %d, and %d draws (%d planned)", exact.degree(), self.draws, self.plan.draws)
