@@ -195,7 +195,7 @@ def workers() -> None:
             first = client.run(os.getpid)
             if kills:
                 threading.Thread(target=kill_while_drawing, args=(client, min(first.values())), daemon=True).start()
-            found, seconds = min((run() for _ in range(1 if kills else 2)), key=lambda each: each[1])
+            found, seconds = min((run() for _ in range(1 if kills else 3)), key=lambda each: each[1])
             lost = len(first.keys() - client.nthreads().keys())
         efficiency = rows[0][2] / seconds / count if rows else 1.0
         rows.append([count, lost, seconds, efficiency, float(abs(found.diagonal / expected - 1).max())])
