@@ -68,6 +68,11 @@ class Options:
             return min(n, max(1, parse_bytes(self.chunks) // (8 * n)))
         return self.chunks and min(self.chunks, n)
 
+    @property
+    def allows_other_solvers(self) -> bool:
+        """Whether another iterative solver may replace MinCos. The paper's methods and scalings run as asked for."""
+        return self.method.takes_shortcuts and self.scaling == "jacobi" and self.maxiter > 0
+
     def needs_exact(self) -> str:
         """Why sampled traces cannot serve these options, or nothing if they can."""
         if self.x0 is not None:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dmincos.kernels.arrays import positions_of
 from dmincos.kernels.compiling import compiled
 from dmincos.kernels.dense.addresses import at
-from dmincos.kernels.panels import positions_of
 
 
 class Graph(NamedTuple):

@@ -9,9 +9,9 @@ import scipy.sparse as sp
 
 from dmincos.factors.pattern import Pattern
 from dmincos.factors.supernodes import Supernodes, supernodes_of
+from dmincos.kernels.arrays import positions_of
 from dmincos.kernels.compiling import compiled
 from dmincos.kernels.dense.addresses import at
-from dmincos.kernels.panels import positions_of
 
 
 def reordered(matrix: sp.csr_array, order: np.ndarray, position: np.ndarray) -> sp.csr_array:

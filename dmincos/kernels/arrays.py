@@ -30,6 +30,13 @@ def unit_columns(n: int, unknowns: np.ndarray, values: np.ndarray | None = None)
     return sp.csc_array((np.ones(count) if values is None else values, unknowns, np.arange(count + 1)), (n, count))
 
 
+def positions_of(order: np.ndarray) -> np.ndarray:
+    """The inverse permutation."""
+    position = np.empty_like(order)
+    position[order] = np.arange(len(order))
+    return position
+
+
 def power_of_two(sizes: Any) -> Any:
     """Positive numbers within a factor of two of these, by which dividing rounds nothing.
 

@@ -20,12 +20,6 @@ def lanes_of(width: int) -> Lanes:
     return (0,) * width
 
 
-def positions_of(order: np.ndarray) -> np.ndarray:
-    position = np.empty_like(order)
-    position[order] = np.arange(len(order))
-    return position
-
-
 def padded_rows(matrix: Any) -> Rows:
     """A CSR matrix with a zero after each odd row, which lets `row_product` unroll without a remainder."""
     lengths = np.diff(matrix.indptr)

@@ -20,6 +20,7 @@ from dmincos.steps import ROUNDOFF
 
 WORKING_PRECISION = 100  # times a change in the last digits: what the arithmetic that made a matrix may have done to it
 
+_USUAL_ROW = 10  # nonzeros, for a LinearOperator, whose own are unknown
 _SAFE_RANGE = 1e270
 _SUMMING = 32  # roundings for each entry of a row, which a centring that sums the row may leave in one direction
 _TEN_DEVIATIONS = 4  # of vᵀE·v, for a unit vector and a symmetric E of errors that are uniform over one unit
@@ -76,6 +77,11 @@ class Operator(ABC):
     @abstractmethod
     def multiply(self, block: Any) -> Any:
         """A·block, for n × k float64 numbers."""
+
+    @property
+    def product_size(self) -> int:
+        """The nonzeros that a product is taken to cost."""
+        return self.nonzeros or _USUAL_ROW * self.n
 
     def precise_product(self, block: np.ndarray, depth: int) -> Double:
         """A·block, beyond float64's precision: by 26 bits at `depth` 1, and by 52 at 2."""

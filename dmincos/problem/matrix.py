@@ -137,11 +137,9 @@ class Matrix:
         return self._with_diagonal(local_operator(self.checked, gram=False, tolerance=tolerance))
 
     def _with_diagonal(self, operator: LocalOperator) -> LocalOperator:
-        return (
-            operator
-            if self.diagonal == "exact"
-            else operator.with_estimated_diagonal(is_rough=self.diagonal == "rough")
-        )
+        if self.diagonal == "exact":
+            return operator
+        return operator.with_estimated_diagonal(is_rough=self.diagonal == "rough")
 
     @property
     def on_driver(self) -> LocalOperator | None:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 from dmincos.caching import cached_property
 from dmincos.context import Context
 from dmincos.operators.base import Operator
-from dmincos.operators.local import ExplicitOperator
+from dmincos.operators.local import ExplicitOperator, LocalOperator
 from dmincos.operators.validation import is_linear_operator
 from dmincos.pickles import Plain
 from dmincos.problem.posed import Problem
@@ -33,9 +33,8 @@ class Solver(NamedTuple):
     takes_constraints: bool = False  # it serves the problems that have constraints, and no others
     is_last_resort: bool = False  # it is tried only once another solver has missed the tolerance
     stands_in_for: str = ""  # a more general solver, which is ranked only if this one drops out or misses
-    suggest: Callable[[Request, float], str] | None = (
-        None  # a looser call that it would serve well within those seconds
-    )
+    # Given the seconds that a call would take, a sentence that names a looser call which is far quicker, or nothing.
+    suggest: Callable[[Request, float], str] | None = None
 
 
 class Estimate(NamedTuple):
@@ -137,6 +136,11 @@ class Request:
         runner = self.context.runner
         largest = runner.driver_memory() / 4 if self.must_factor else min(runner.copy_memory() / 8, _LARGEST_GRAM)
         return self.problem.matrix.formed(largest)
+
+    @property
+    def local(self) -> LocalOperator:
+        """The whole matrix, with its entries if they can be had, and else by its products."""
+        return self.explicit or self.problem.matrix.local
 
     @cached_property
     def preconditioner(self) -> GivenPreconditioner | None:

@@ -30,15 +30,20 @@ def _batches(span: slice) -> Iterator[slice]:
         yield slice(first, first + _BATCH)
 
 
-def _normals(height: int, entropy: int, batch: slice, *, may_compile: bool) -> np.ndarray:
-    stream = np.random.Generator(np.random.SFC64(np.random.SeedSequence(entropy, spawn_key=(batch.start,))))
-    numbers = np.empty((height, batch.stop - batch.start))
+def standard_normals(seed: np.random.SeedSequence, out: np.ndarray, *, may_compile: bool) -> np.ndarray:
+    """Fill the array. The compiled way gives the same numbers sooner."""
+    stream = np.random.Generator(np.random.SFC64(seed))
     if not may_compile:
-        return stream.standard_normal(out=numbers)
+        return stream.standard_normal(out=out)
     from dmincos.kernels.panels import fill_with_normals  # importing Numba takes a noticeable time
 
-    fill_with_normals(stream, numbers.reshape(-1))
-    return numbers
+    fill_with_normals(stream, out.reshape(-1))
+    return out
+
+
+def _normals(height: int, entropy: int, batch: slice, *, may_compile: bool) -> np.ndarray:
+    seed = np.random.SeedSequence(entropy, spawn_key=(batch.start,))
+    return standard_normals(seed, np.empty((height, batch.stop - batch.start)), may_compile=may_compile)
 
 
 class _Drawing(NamedTuple):

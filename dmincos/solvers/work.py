@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 EXPECTED_COLUMNS = 1000  # how much use a factorisation is taken to get, when its ordering is chosen
+MORE_CORES = "More cores would shorten it (--workers or --cluster, or a dask Client)"
 _PANEL = 32  # columns that one thread works on at once
 
 
@@ -33,7 +34,7 @@ class Work(NamedTuple):
     def how_to_shorten(self) -> str:
         is_least = self.selects or self.columns <= EXPECTED_COLUMNS
         fewer = "" if is_least else ", or asking for less (inverse_diagonal, inverse_entries)"
-        return f"More cores would shorten it (--workers or --cluster, or a dask Client){fewer}"
+        return MORE_CORES + fewer
 
 
 class Products(NamedTuple):

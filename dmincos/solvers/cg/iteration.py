@@ -28,7 +28,7 @@ class ArraySystem(System):
     """Any A, with the caller's M or else Jacobi's."""
 
     batch = 1  # steps between looks at the residual
-    has_single = False  # whether it can run in float32
+    is_compiled = False  # only then can it run in float32
 
     def __init__(self, matrix: Operator, given: GivenPreconditioner | None = None) -> None:
         super().__init__(matrix)
@@ -70,7 +70,7 @@ class ArrayCG:
 class GradientSystem(ArraySystem):
     """A large sparse A with Jacobi's M."""
 
-    batch, has_single = 4, True
+    batch, is_compiled = 4, True
     uses_blas = False
     threads = 1  # unless a task has been given more
 

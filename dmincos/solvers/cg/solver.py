@@ -19,12 +19,10 @@ _WORTH_A_TRIAL = 0.05  # seconds. A factor that is quicker would be done before 
 
 def _estimate(request: Request) -> Estimate | None:
     options, work, whole = request.context.options, request.need.work, request.problem.matrix
-    # The paper's methods, and the other scalings, run as they were asked for.
-    is_default = options.method.takes_shortcuts and options.scaling == "jacobi" and options.maxiter > 0
     # Without the compiled kernel, this serves only where no factor competes, and MinCos's planning would dominate.
     is_on_arrays = options.M is not None or is_linear_operator(whole.source)
     most = min(_MOST_ON_ARRAYS, max(_LARGEST_BLOCK // whole.n, _MOST_COLUMNS)) if is_on_arrays else _MOST_COLUMNS
-    if not (is_default and work.has_given_columns and work.columns <= most):
+    if not (options.allows_other_solvers and work.has_given_columns and work.columns <= most):
         return None
     if request.factor is not False and request.must_factor:
         return None
@@ -42,7 +40,7 @@ def _against(request: Request, trial: Any, rival: Estimate | None) -> Estimate |
         from dmincos.solvers.cg.trial import Trial
 
         if not trial:
-            system = system_for(request.explicit or request.problem.matrix.local, request.preconditioner)
+            system = system_for(request.local, request.preconditioner)
             trial = Trial(
                 system.with_threads(context.runner.worker_threads), context.options.seed, context.options.maxiter
             )

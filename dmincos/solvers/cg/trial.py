@@ -67,11 +67,11 @@ class Trial:
         """Run until the norm is known, or the work is unlikely to be done in that estimated time."""
         steps = self._affordable_steps(work, seconds)
         while (cg := self._cg) and not self._is_in_vain(steps):
-            batch = _BATCH if self.system.batch > 1 else 1
+            batch = _BATCH if self.system.is_compiled else 1
             found = cg.advance(min(batch, self.maxiter - (done := len(self.residuals) - 1)))
             self.residuals += np.sqrt(found[:, RESIDUAL].mean(axis=1)).tolist()
             tick()
-            is_long = self.system.has_single and self._rounds == 1 and done > _SINGLE_STEPS
+            is_long = self.system.is_compiled and self._rounds == 1 and done > _SINGLE_STEPS
             if not (cg.is_sound and len(found)) or done > 2 * np.argmin(self.residuals) + _PATIENCE:
                 self._end(math.inf)
             elif self.residuals[-1] < self._next_look or is_long:

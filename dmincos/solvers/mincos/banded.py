@@ -8,9 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmincos.caching import shallow_copy
+from dmincos.kernels.arrays import positions_of
 from dmincos.kernels.measuring import Gauge, measure
 from dmincos.kernels.memory import aligned, fresh_zeros
-from dmincos.kernels.panels import copy_to_columns, lanes_of, multiply_panel, padded_matrix, positions_of
+from dmincos.kernels.panels import copy_to_columns, lanes_of, multiply_panel, padded_matrix
 from dmincos.kernels.stepping import sparse_step
 from dmincos.kernels.stepping.elimination import EliminatingSweeper, Elimination, eliminate
 from dmincos.kernels.stepping.sweeper import Banded, Sweeper

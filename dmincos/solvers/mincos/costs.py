@@ -24,13 +24,13 @@ PRECONDITIONED_STEPS = 200  # compiled steps that take as long as a run with a g
 _FEWEST_STEPS = 4  # that are worth planning for: a small factor that is cheaper than these needs no pilot
 _SMALL_FACTOR = 0.05  # seconds
 _BRIEF_PILOT = 1e9  # dense entries read, up to which waking BLAS's threads does not pay
-_USUAL_ROW = 10  # nonzeros, that a LinearOperator's product is taken to cost
+
 _CLEARLY_NEGATIVE = -1e-4  # a Rayleigh quotient that the precision of the data cannot explain
 
 
 def exact_seconds(work: Work, matrix: Operator, steps: float) -> float:
     """The time with exact traces, where a step takes three products and some passes over the iterate."""
-    nonzeros = matrix.nonzeros or _USUAL_ROW * matrix.n
+    nonzeros = matrix.product_size
     return steps * work.shared(6 * SECONDS_PER_FLOP * nonzeros + 4e-9 * matrix.n)
 
 
@@ -43,7 +43,7 @@ def tiled_seconds(work: Work, matrix: Any, steps: float) -> float:
 
 def sampled_seconds(work: Work, matrix: Operator, steps: float) -> float:
     """The time with sampled traces: to plan the steps on probes, and to replay them on the columns."""
-    n, nonzeros = matrix.n, matrix.nonzeros or _USUAL_ROW * matrix.n
+    n, nonzeros = matrix.n, matrix.product_size
     if nonzeros > DENSE_ABOVE * n * n:  # the first step needs no product, but planning reads A thrice a step
         return (steps - 1) * work.shared(2 * SECONDS_PER_FLOP * nonzeros) + steps * (2e-4 + 4e-9 * nonzeros)
     return 0.01 + 4e-8 * nonzeros + steps * (work.shared(2.2e-11 * nonzeros + 1e-10 * n) + 1e-4 + 6e-9 * nonzeros)

@@ -47,7 +47,7 @@ def _against(request: Request, tried: int, rival: Estimate | None) -> Estimate:
     if Inverts in request.need.abilities and (tiles := whole.dense_tiles):
         matrix, cost, longest = tiles, costs.tiled_seconds, costs.LONGEST_TILED_PILOT
     else:
-        matrix, cost, longest = request.explicit or whole.local, costs.sampled_seconds, costs.LONGEST_PILOT
+        matrix, cost, longest = request.local, costs.sampled_seconds, costs.LONGEST_PILOT
     seconds_for = partial(cost, work, matrix)
     limit = min(costs.affordable_steps(seconds_for, rival.ranked_seconds), longest, request.context.options.maxiter)
     if limit > 1.5 * tried:  # a pilot starts afresh, which a slightly higher limit does not repay

@@ -38,6 +38,7 @@ def _series(spectrum: Spectrum, n: int, atol: float) -> tuple[Chebyshev, float]:
 
 
 def _control(spectrum: Spectrum, degree: int) -> Chebyshev:
+    """The control variate p: a least-squares fit to the logarithm."""
     nodes, weights = quadrature(spectrum, degree)
     return fitted(spectrum, nodes, np.log(nodes), weights, degree)
 
@@ -51,8 +52,8 @@ class DeterminantCosts:
     """Estimated times on one core. They do not depend on the workers, so neither does a plan."""
 
     def __init__(self, scaled: ScaledMatrix) -> None:
-        self.n, self.step, self._groups = scaled.n, scaled.step_seconds, math.ceil(scaled.n / GROUP)
-        self._group = Vectors(scaled.n).group_seconds(scaled)
+        self.n, self.step, unknowns = scaled.n, scaled.step_seconds, Vectors(scaled.n)
+        self._groups, self._group = unknowns.groups, unknowns.group_seconds(scaled)
 
     def plan(self, spectrum: Spectrum, atol: float, risk: float) -> DeterminantPlan:
         whole, _ = _series(spectrum, self.n, atol)
@@ -61,7 +62,6 @@ class DeterminantCosts:
             if (exact := self._groups * self._group(degree)) >= best.seconds:
                 break
             control = _control(spectrum, degree)
-            # Near a node, the polynomial would pass for better than it is.
             (nodes, weights), ends = quadrature(spectrum, degree), np.array(spectrum.interval)
             square = self.n * weights @ (np.log(nodes) - control(nodes)) ** 2
             spectral, probes = abs(np.log(ends) - control(ends)).max(), WIDTH

@@ -117,5 +117,5 @@ class Forecast:
             matrix=pilot.matrix,
             scaled=pilot.scaled,
             spectrum=self.pilot.spectrum,
-            may_give_way=bool(self.products),
+            has_fallback=bool(self.products),
         )

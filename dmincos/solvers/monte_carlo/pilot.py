@@ -20,7 +20,7 @@ from dmincos.solvers.plans import STEP_LIMIT, Obstacle
 
 RISK_OF_AN_END = 0.1  # the share of the whole risk that each end of the spectrum takes
 
-# The interval must reach no further than these multiples of the extreme Ritz values, and reaches at least the second.
+# The range in which each end of the interval is sought, as multiples of the least or the largest Ritz value.
 _BELOW, _ABOVE = (0.6, 0.9), (1.1, 1.005)
 _FIRST_JUDGED = 8  # steps
 
@@ -39,7 +39,7 @@ class Pilot:
 
     def __init__(self, request: Request) -> None:
         self.context = context = request.context
-        self.matrix = request.explicit or request.problem.matrix.local
+        self.matrix = request.local
         is_long = (self.matrix.nonzeros or 0) > context.limits.slow_ordering
         self.scaled = interrupts.aside(scaled_matrix, self.matrix, is_long=is_long)
         self.spectrum: Spectrum | None = None

@@ -20,7 +20,7 @@ from dmincos.steps import ROUNDOFF, column_spans
 WIDTH = 16  # columns of a panel. Half as many would take 1.4 times as long for each
 GROUP = 32  # vectors whose exact products are found together
 
-_USUAL_ROW = 10  # nonzeros, that a LinearOperator's product is taken to cost
+
 _MOST_RADIUS = 40  # beyond which a neighbourhood is taken to be the whole matrix
 
 
@@ -145,7 +145,7 @@ class GroupSeconds:
 
 
 def step_seconds(matrix: Operator) -> float:
-    n, nonzeros = matrix.n, matrix.nonzeros or _USUAL_ROW * matrix.n
+    n, nonzeros = matrix.n, matrix.product_size
     if matrix.is_compiled:
         return 2e-5 + 2e-8 * n + 1.5e-9 * nonzeros
     return 5e-5 + 3e-7 * n + nonzeros * (4 * WIDTH * SECONDS_PER_FLOP if matrix.is_dense else 1e-8)

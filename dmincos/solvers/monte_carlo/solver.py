@@ -8,10 +8,10 @@ from functools import partial
 from dmincos.errors import FAULTS, format_seconds
 from dmincos.solvers.base import Estimate, Request, Solver
 from dmincos.solvers.states import Determines, Estimates, Failed, Roots, State
+from dmincos.solvers.work import MORE_CORES
 
 NAME, METHOD = "monte_carlo", "Monte Carlo"
 
-_MORE_CORES = "More cores would shorten it (--workers or --cluster, or a dask Client)"
 _TIGHTEST = 1e-4  # `rtol` for variances. Below this, the number of draws is hopeless
 _START = 0.3  # seconds, to load the kernels and to plan
 _ONLY_IF_NO_FACTOR = 1e12  # the handicap of draws: with a seed, they must be a factor's wherever one fits
@@ -20,10 +20,9 @@ _WORTH_SUGGESTING = 5  # times as quick as the call that was made
 
 
 def _could_serve(request: Request) -> bool:
-    """Whether it could, at some tolerance. The paper's methods, and the other scalings, run as they were asked for."""
-    options, matrix = request.context.options, request.problem.matrix
-    is_default = options.method.takes_shortcuts and options.scaling == "jacobi" and options.maxiter > 0
-    return bool(request.need.estimable and is_default and not matrix.why_too_large)
+    """Whether it could, at some tolerance."""
+    is_allowed = request.context.options.allows_other_solvers
+    return bool(request.need.estimable and is_allowed and not request.problem.matrix.why_too_large)
 
 
 def _tolerance(request: Request) -> float | None:
@@ -60,7 +59,7 @@ def _rough(request: Request, tolerance: float, seconds: float, pilot_seconds: fl
         least=seconds * handicap,
         handicap=handicap,
         sharpening_seconds=pilot_seconds,
-        advice=_MORE_CORES,
+        advice=MORE_CORES,
     )
 
 
@@ -68,7 +67,7 @@ def _against(request: Request, tolerance: float, so_far: float, rival: Estimate 
     """Take the pilot further, for as long as this solver might beat the rival. It pauses once the run looks long."""
     from dmincos.solvers.monte_carlo.forecast import Forecast  # SciPy's special functions take a while to import
 
-    if failed := request.refusal(request.explicit or request.problem.matrix.local, factored=False):
+    if failed := request.refusal(request.local, factored=False):
         return Estimate.ready(METHOD, failed)
     long_run, limit = request.context.limits.long_run, rival.ranked_seconds if rival else math.inf
     forecast, limit = request.shared(Forecast), min(limit, long_run) if so_far <= long_run else limit
@@ -88,7 +87,7 @@ def _against(request: Request, tolerance: float, so_far: float, rival: Estimate 
         forecast.state,
         handicap=_handicap(request),
         nbytes=forecast.nbytes,
-        advice=_MORE_CORES,
+        advice=MORE_CORES,
     )
 
 
@@ -97,7 +96,7 @@ def _suggest(request: Request, seconds: float) -> str:
         return ""
     from dmincos.solvers.monte_carlo.forecast import Forecast
 
-    if not (request.explicit or request.problem.matrix.local).has_positive_diagonal:
+    if not request.local.has_positive_diagonal:
         return ""
     forecast, limit, found = request.shared(Forecast), min(seconds / _WORTH_SUGGESTING, 100 * _QUICK), ""
     for name, tolerance in forecast.looser_tolerances():

@@ -11,8 +11,9 @@ from numpy.polynomial import Chebyshev
 
 from dmincos import interrupts
 from dmincos.bounds.series import clenshaw_steps
+from dmincos.kernels.arrays import positions_of
 from dmincos.kernels.csr_checks import Compressed
-from dmincos.kernels.panels import lanes_of, padded_matrix, positions_of
+from dmincos.kernels.panels import lanes_of, padded_matrix
 from dmincos.kernels.polynomials import neighbourhoods, recurrences
 from dmincos.kernels.polynomials.groups import grouped_order, scale_and_reorder
 from dmincos.kernels.simd import OFFSET_UNIT

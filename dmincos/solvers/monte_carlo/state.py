@@ -75,13 +75,13 @@ class MonteCarlo(Estimates, Determines, Roots, Solves):
     matrix: Operator
     scaled: ScaledMatrix
     spectrum: Spectrum
-    may_give_way: bool  # to solvers that bear more rounding, as there are for variances
+    has_fallback: bool  # another solver can serve the query if this one misses. Only variances and entries have one
 
     solver = "monte_carlo"
 
     @property
     def is_provisional(self) -> bool:
-        return self.may_give_way
+        return self.has_fallback
 
     @property
     def remarks(self) -> dict[str, str]:
@@ -90,9 +90,8 @@ class MonteCarlo(Estimates, Determines, Roots, Solves):
     @property
     def _norm(self) -> float:
         """An upper bound on ‖(S·A·S)⁻¹‖₂."""
-        return float((self.scaled.scale / self.matrix.s).max()) ** 2 / (
-            self.spectrum.interval[0] - self.scaled.perturbation
-        )
+        least_eigenvalue = self.spectrum.interval[0] - self.scaled.perturbation
+        return float((self.scaled.scale / self.matrix.s).max()) ** 2 / least_eigenvalue
 
     def measured_matrix(self) -> Operator:
         return self.matrix
@@ -126,12 +125,9 @@ class MonteCarlo(Estimates, Determines, Roots, Solves):
         """A series for 1/√t, and a bound on the relative error of any variance of the draws that it makes."""
         (series, deviation), (lower, upper) = inverse_root(self.spectrum.interval, error), self.spectrum.interval
         # Rounding moves a draw by a share of its norm, which may all fall in the direction of the least variance.
-        rounding = (clenshaw_error(series, self.scaled.noise) + ROUNDOFF / lower**0.5) * math.sqrt(
-            self.scaled.n * upper
-        )
-        return series, (math.sqrt(1 + deviation) + rounding) ** 2 * (
-            1 + self.scaled.relative_change((lower, upper))
-        ) - 1
+        per_norm = clenshaw_error(series, self.scaled.noise) + ROUNDOFF / lower**0.5
+        variance_ratio = (math.sqrt(1 + deviation) + per_norm * math.sqrt(self.scaled.n * upper)) ** 2
+        return series, variance_ratio * (1 + self.scaled.relative_change((lower, upper))) - 1
 
     def root(self, rtol: float, context: Context) -> Answer[Root | None]:
         for share in _ROOT_SHARES:

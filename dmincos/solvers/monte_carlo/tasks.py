@@ -1,4 +1,4 @@
-"""The graphs of this solver: independent tasks on the workers' copy of Â, whose results are listed or summed."""
+"""The graphs of this solver: independent tasks on the workers' copy of Â, whose results are held or summed."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from dmincos.graphs import Graph, add_blocks, unique_name
 from dmincos.runners.base import Held, Runner, Shared
 from dmincos.solvers.chunking import allowed_scratch
 from dmincos.solvers.monte_carlo.scaled import WIDTH, ScaledMatrix
+from dmincos.solvers.roots import standard_normals
 from dmincos.steps import column_spans
 
 PANEL_BYTES = 3 * 8 * WIDTH  # for each unknown, in a task that applies a series to whole panels
@@ -25,13 +26,7 @@ _DRAWS = 5  # sets the draws' random numbers apart from the probes'
 
 
 def normal_panel(scaled: ScaledMatrix, out: np.ndarray, *seed: int) -> np.ndarray:
-    stream = np.random.Generator(np.random.SFC64(seed))
-    if scaled.uses_blas:
-        return stream.standard_normal(out=out)
-    from dmincos.kernels.panels import fill_with_normals  # importing Numba takes a noticeable time
-
-    fill_with_normals(stream, out.reshape(-1))
-    return out
+    return standard_normals(np.random.SeedSequence(seed), out, may_compile=not scaled.uses_blas)
 
 
 def drawn_panels(scaled: ScaledMatrix, series: Chebyshev, seed: int, numbers: range) -> Iterator[tuple[Any, Any]]:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import Chebyshev
 
-from dmincos.kernels.arrays import power_of_two, unit_columns
+from dmincos.kernels.arrays import positions_of, power_of_two, unit_columns
 from dmincos.solvers.monte_carlo.scaled import GROUP, GroupSeconds, ScaledMatrix
 from dmincos.solvers.work import Products
 
@@ -108,13 +108,13 @@ class Arrangement(NamedTuple):
         counts = np.bincount(np.append(first, second), minlength=len(sizes))
         left, right = np.where(counts[first] >= counts[second], [first, second], [second, first])
         order = np.argsort(left, kind="stable")
-        places = np.append(position, len(sizes) + _inverse(order))
+        places = np.append(position, len(sizes) + positions_of(order))
         return cls(Vectors(len(sizes), rows, left[order], right[order]), sizes, places)
 
     def _factors(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.append(self.sizes, self.sizes[self.vectors.left]), np.append(
-            self.sizes, self.sizes[self.vectors.right]
-        )
+        """The sizes of each product's two vectors."""
+        sizes, vectors = self.sizes, self.vectors
+        return np.append(sizes, sizes[vectors.left]), np.append(sizes, sizes[vectors.right])
 
     def for_caller(self, values: np.ndarray) -> np.ndarray:
         left, right = self._factors()
@@ -125,12 +125,6 @@ class Arrangement(NamedTuple):
         arranged, (left, right) = np.empty(len(values)), self._factors()
         arranged[self.places[: len(values)]] = values
         return np.nan_to_num(arranged / left[: len(values)] / right[: len(values)])
-
-
-def _inverse(order: np.ndarray) -> np.ndarray:
-    position = np.empty_like(order)
-    position[order] = np.arange(len(order))
-    return position
 
 
 def _unit_rows(rows: sp.csr_array, scaled: ScaledMatrix) -> tuple[sp.csr_array, np.ndarray, np.ndarray]:
@@ -146,7 +140,7 @@ def _unit_rows(rows: sp.csr_array, scaled: ScaledMatrix) -> tuple[sp.csr_array, 
     last = np.zeros(len(lengths), np.int64)
     np.maximum.at(last, np.arange(len(lengths)).repeat(lengths), unit.indices)
     order = np.argsort(last, kind="stable")
-    return unit[order], _inverse(order), (largest * norms)[order]
+    return unit[order], positions_of(order), (largest * norms)[order]
 
 
 class Exactly(NamedTuple):
