@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,12 +21,25 @@ from dmincos.steps import ROUNDOFF
 
 PROBES = 8
 
+Product = Callable[[np.ndarray], np.ndarray]
+
 # Given x, x⁻ and the numbers a and b, sets x⁻ ← a·A·x − b·x⁻, and takes out its share of x. `a` is 1 / ‖x‖.
 # Returns that share, as a multiple of x / ‖x‖, and the norm of what is left.
 LanczosStep = Callable[[np.ndarray, np.ndarray, float, float], tuple[float, float]]
 
 _MOST_NODES = 200  # of the quadrature, which is then exact for polynomials of any degree that is fitted to it
 _BISECTIONS = 12
+_MOST_STEPS, _NEAR = 250, 0.003  # for the least eigenvalue alone; and the share of the spectrum that it may be off by
+
+
+def lanczos_step_on_arrays(
+    multiply: Product, x: np.ndarray, previous: np.ndarray, a: float, b: float
+) -> tuple[float, float]:
+    """A `LanczosStep`, once it has its first argument."""
+    previous[:] = a * multiply(x) - b * previous
+    share = a * float(np.einsum("ij,ij->", previous, x))
+    previous -= share * a * x
+    return share, float(np.sqrt(np.einsum("ij,ij->", previous, previous)))
 
 
 class Spectrum(NamedTuple):
@@ -97,3 +111,17 @@ class Lanczos:
         count = min(self.steps, _MOST_NODES)
         nodes, vectors = eigh_tridiagonal(self._diagonal[:count], self._norms[1:count])
         return Spectrum(interval, nodes, vectors[0] ** 2, float(self._resolvent(0)[0]))
+
+
+def least_eigenvalue_bound(multiply: Product, probes: np.ndarray, noise: float, risk: float) -> float:
+    """A lower bound on the least eigenvalue. It is sharpened until it is positive, or near that eigenvalue."""
+    lanczos = Lanczos(partial(lanczos_step_on_arrays, multiply), probes, noise)
+    while True:
+        lanczos.advance()
+        least, most = lanczos.ritz_range()
+        gap = 0.99 * least if least > 0 else _NEAR * (most - least) + noise
+        if lanczos.has_ended or lanczos.steps == _MOST_STEPS or sum(lanczos.shares(least - gap, risk)) < 1:
+            break
+    while sum(lanczos.shares(least - gap, risk)) >= 1:
+        gap *= 1.5
+    return least - gap

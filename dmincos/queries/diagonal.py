@@ -35,7 +35,7 @@ class Diagonal(Query[np.ndarray]):
     def answer(self, state: State) -> Answer[np.ndarray]:
         n = self.problem.n
         if isinstance(state, Estimates):
-            answer = self._filled(state, state.estimated(Products(), self.context))
+            answer = self._filled(state, state.estimated(self.context))
             return replace(answer, numbers=(answer.value,))
         if not isinstance(state, Selects):
             return self._swept(state) if isinstance(state, Sweeps) else Answer(np.zeros(n))

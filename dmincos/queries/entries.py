@@ -72,8 +72,7 @@ class _Entries(Query[Any]):
         return Products(rows, np.array(np.divmod(keys, n))), places
 
     def _estimated(self, state: Estimates) -> Answer[np.ndarray]:
-        products, places = self._products
-        answer = state.estimated(products, self.context)
+        answer, (_, places) = state.estimated(self.context), self._products
         standard_error = None if answer.standard_error is None else answer.standard_error[places]
         answer = replace(answer, value=answer.value[places])
         if np.isnan(answer.value).any() and isinstance(state, Solves):

@@ -14,7 +14,6 @@ import scipy.sparse as sp
 
 from dmincos.bounds.columns import Sensitivity, Solved, bounded_forms, underflow
 from dmincos.bounds.factors import form_errors
-from dmincos.caching import once
 from dmincos.context import Context
 from dmincos.factors.base import Places
 from dmincos.factors.pattern import Pattern
@@ -146,14 +145,13 @@ class Forms(Query[np.ndarray]):
             return Need(work, (SolvesDirectly, Solves))
         return Need(work, (SolvesDirectly, Solves, Estimates), estimable=Estimable(self._products))
 
-    @once
     def _products(self) -> Products:
         return Products(sp.csr_array(self.columns.T))
 
     def _estimated(self, state: Estimates) -> Answer[np.ndarray]:
-        answer = state.estimated(products := self._products(), self.context)
+        answer = state.estimated(self.context)
         if len(rest := np.flatnonzero(np.isnan(answer.value))) and isinstance(state, Solves):
-            solved = self._solved(state, products.rows[rest].T)  # type: ignore[index]
+            solved = self._solved(state, state.products.rows[rest].T)  # type: ignore[index]
             answer.value[rest], bound = solved.value, max(answer.bound, solved.bound)
             answer = replace(answer, bound=bound, reached=bound, is_enough=bound <= self.rtol)
         return replace(answer, numbers=(answer.value,))

@@ -178,8 +178,14 @@ class Offsets(NamedTuple):
 
 
 class Estimates(State):
+    """A state that was prepared for the products in its request's `Estimable`."""
+
+    @property
     @abstractmethod
-    def estimated(self, products: Products, context: Context, offsets: Offsets | None = None) -> Answer[np.ndarray]:
+    def products(self) -> Products: ...
+
+    @abstractmethod
+    def estimated(self, context: Context, offsets: Offsets | None = None) -> Answer[np.ndarray]:
         """Those products, with standard errors. The bound is relative to the geometric mean of the rows' own.
 
         Where `offsets` cancel too much, products are left NaN, as in `Selects`.

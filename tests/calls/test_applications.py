@@ -7,7 +7,7 @@ from scipy.sparse.linalg import aslinearoperator, cg, minres
 
 import dmincos
 from dmincos import InputError, gallery
-from dmincos.kernels.lanczos import least_eigenvalue_bound
+from dmincos.bounds.spectrum import PROBES, least_eigenvalue_bound
 from dmincos.operators.local import SparseOperator
 from dmincos.solvers.mincos import polynomial
 from dmincos.solvers.mincos.scaling import scaled_system
@@ -210,8 +210,8 @@ def test_lost_definiteness_is_repaired(monkeypatch):
 @pytest.mark.parametrize("least", [-0.3, -1e-4, 0.2])
 def test_the_eigenvalue_bound(least):
     matrix = sp.csr_array(with_spectrum(np.append(least, np.linspace(0.5, 3, 399))))
-    bound = least_eigenvalue_bound(matrix, np.random.default_rng(0))
-    assert bound <= least and (bound > 0) == (least > 0)
+    bound = least_eigenvalue_bound(matrix.dot, np.random.default_rng(0).standard_normal((400, PROBES)), 1e-12, 1e-7)
+    assert min(least, 0) - 0.02 < bound <= least and (bound > 0) == (least > 0)
 
 
 @pytest.mark.parametrize("call", [dmincos.inverse_diagonal, dmincos.preconditioner, dmincos.sparse_inverse])

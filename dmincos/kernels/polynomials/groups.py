@@ -6,6 +6,7 @@ import numpy as np
 
 from dmincos.kernels.compiling import compiled
 from dmincos.kernels.csr_checks import Compressed
+from dmincos.kernels.dense.addresses import at, prefetch
 from dmincos.kernels.panels import Rows
 from dmincos.kernels.simd import OFFSET_UNIT
 
@@ -35,6 +36,7 @@ def grouped_order(pointers: np.ndarray, columns: np.ndarray, size: int) -> np.nd
             for entry in range(pointers[order[head]], pointers[order[head] + 1]):
                 j = columns[entry]
                 if states[j] != _PLACED and placed < end:
+                    prefetch(at(columns, pointers[j]))
                     order[placed], states[j] = j, _PLACED
                     placed += 1
                 elif states[j] == _UNSEEN:

@@ -389,11 +389,16 @@ class ConstrainedFactor(_ConstrainedRoots, Selects):
 class ConstrainedEstimates(_ConstrainedRoots, Estimates):
     inner: Estimates
 
-    def estimated(self, products: Products, context: Context, offsets: Offsets | None = None) -> Answer[np.ndarray]:
+    @property
+    def products(self) -> Products:
+        return self.inner.products
+
+    def estimated(self, context: Context, offsets: Offsets | None = None) -> Answer[np.ndarray]:
+        rows, pairs = self.products
         if isinstance(low_rank := self.low_rank(context), Obstacle):
-            count = self.problem.n if products.rows is None else products.rows.shape[0]
-            return Answer(np.zeros(count + products.pairs.shape[1]), obstacle=low_rank)
-        return self.inner.estimated(products, context, low_rank.offsets(products))
+            count = self.problem.n if rows is None else rows.shape[0]
+            return Answer(np.zeros(count + pairs.shape[1]), obstacle=low_rank)
+        return self.inner.estimated(context, low_rank.offsets(self.products))
 
 
 _WRAPPERS = (HasFactor, ConstrainedFactor), (Estimates, ConstrainedEstimates), (State, Constrained)

@@ -9,9 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmincos.accuracy import Accuracy
+from dmincos.bounds.probing import gaussian_probes
+from dmincos.bounds.spectrum import PROBES, least_eigenvalue_bound
 from dmincos.context import Context
 from dmincos.errors import INDEFINITE
-from dmincos.kernels.lanczos import least_eigenvalue_bound
 from dmincos.operators.local import LocalOperator, SparseOperator
 from dmincos.runners.base import Held
 from dmincos.solvers.answers import Answer, Dropped
@@ -19,7 +20,7 @@ from dmincos.solvers.diagnosis import NEGATIVE_CURVATURE
 from dmincos.solvers.mincos.driver import Driver
 from dmincos.solvers.mincos.methods import MinCos
 from dmincos.solvers.mincos.sparse_blocks import SparseBlocks
-from dmincos.steps import Step, Sums
+from dmincos.steps import ROUNDOFF, Step, Sums
 
 logger = logging.getLogger("dmincos")
 
@@ -73,6 +74,12 @@ def _best_iterate(iterate: _DroppingIterate, steps: int, context: Context) -> tu
     return None if driver.fault == INDEFINITE and driver.iterations < steps else best
 
 
+def _least_eigenvalue_bound(x: SparseOperator, context: Context) -> float:
+    noise = (np.diff(x.matrix.indptr).max() + 4) * ROUNDOFF * x.norm_bound(np.ones(x.n))
+    probes = gaussian_probes(x.n, PROBES, context.options.seed)
+    return least_eigenvalue_bound(x.multiply, probes, noise, context.limits.risk)
+
+
 def with_dropping(
     given: sp.csr_array, symmetric: LocalOperator, max_fill: int, drop_tol: float, steps: int, context: Context
 ) -> Answer[Dropped | None]:
@@ -85,7 +92,7 @@ def with_dropping(
         return Answer(None, obstacle=NEGATIVE_CURVATURE)
 
     iterations, x, multiple = best
-    least = multiple * least_eigenvalue_bound(blocks.gather(x), np.random.default_rng(context.options.seed))
+    least = multiple * _least_eigenvalue_bound(SparseOperator(blocks.gather(x)), context)
     # The repair lifts the least eigenvalue to the order of the exact inverse's.
     shift = 0.0 if least > 0 else 0.5 / SparseOperator(scaled).norm_bound(np.ones(n)) - least
     if shift:

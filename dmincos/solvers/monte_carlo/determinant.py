@@ -112,8 +112,8 @@ def estimated_logdet(tasks: Tasks, spectrum: Spectrum, atol: float, risk: float)
     bound = n * each + 256 * ROUNDOFF * (abs(logs).sum() + n * size_of(control))
     value = n * control.coef[0]
     if control.degree():
-        parts, row_bytes = tasks.split(range(n), GROUP, 4), tasks.row_bytes(is_local=True)
-        value = tasks.summed("neighbourhoods", _exact_trace, Exactly(Vectors(n), control), parts, row_bytes)
+        parts = tasks.split(range(n), GROUP, 4)
+        value = tasks.summed("neighbourhoods", _exact_trace, Exactly(Vectors(n), control), parts, tasks.local_bytes)
     rest = _remainder(tasks, whole - control, plan.probes, atol - bound, risk) if plan.probes else Answer(0.0, 0.0)
     value, bound = float(value + logs.sum() + rest.value), float(bound + rest.bound)
     return Answer(value, bound, standard_error=rest.standard_error, iterations=whole.degree())

@@ -45,7 +45,7 @@ class Forecast:
         assert self.products
         scaled = self.pilot.scaled
         with np.errstate(all="ignore"):
-            return VarianceCosts(scaled, Arrangement.of(self.products(), scaled).vectors, self.context.limits)
+            return VarianceCosts(scaled, Arrangement.of(self.products(), scaled), self.context.limits)
 
     def _seconds_with(self, spectrum: Spectrum, tolerance: float, limit: float) -> float:
         scaled, runner, risk = self.pilot.scaled, self.context.runner, sampling_risk(self.context)
@@ -117,5 +117,5 @@ class Forecast:
             matrix=pilot.matrix,
             scaled=pilot.scaled,
             spectrum=self.pilot.spectrum,
-            has_fallback=bool(self.products),
+            variance_costs=self._variance_costs if self.products else None,
         )

@@ -10,6 +10,7 @@ from numpy.polynomial import Chebyshev
 
 from dmincos import interrupts
 from dmincos.bounds.series import Interval, clenshaw_steps
+from dmincos.bounds.spectrum import lanczos_step_on_arrays
 from dmincos.caching import shallow_copy
 from dmincos.factors.base import SECONDS_PER_FLOP
 from dmincos.kernels.memory import aligned
@@ -19,7 +20,7 @@ from dmincos.steps import ROUNDOFF, column_spans
 
 WIDTH = 16  # columns of a panel. Half as many would take 1.4 times as long for each
 GROUP = 32  # vectors whose exact products are found together
-
+UNCACHED = 5  # times as long for each row, that a neighbourhood takes once it is far larger than the cache
 
 _MOST_RADIUS = 40  # beyond which a neighbourhood is taken to be the whole matrix
 
@@ -70,10 +71,7 @@ class ScaledMatrix:
 
     def lanczos_step(self, x: np.ndarray, previous: np.ndarray, a: float, b: float) -> tuple[float, float]:
         """See `LanczosStep`."""
-        previous[:] = a * self._multiply(x) - b * previous
-        share = a * float(np.einsum("ij,ij->", previous, x))
-        previous -= share * a * x
-        return share, float(np.sqrt(np.einsum("ij,ij->", previous, previous)))
+        return lanczos_step_on_arrays(self._multiply, x, previous, a, b)
 
     def _clenshaw_step(self, step: np.ndarray, v: np.ndarray, x: np.ndarray, previous: np.ndarray) -> None:
         previous[:] = step[0] * self._multiply(x) + step[1] * x - previous + step[2] * v

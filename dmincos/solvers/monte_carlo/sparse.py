@@ -19,13 +19,13 @@ from dmincos.kernels.polynomials.groups import grouped_order, scale_and_reorder
 from dmincos.kernels.simd import OFFSET_UNIT
 from dmincos.kernels.teams import run_as_team
 from dmincos.operators.local import SparseOperator
-from dmincos.solvers.monte_carlo.scaled import GROUP, WIDTH, GroupSeconds, ScaledMatrix
+from dmincos.solvers.monte_carlo.scaled import GROUP, UNCACHED, WIDTH, GroupSeconds, ScaledMatrix
 from dmincos.steps import ROUNDOFF, column_spans
 
 _PART = 30_000  # rows that a thread takes at a time. The parts do not depend on the threads, so neither do the sums
 _LONG_ROW = 1000  # nonzeros, from which the operator's own bound on rounding is too coarse
 _GROUPS_AT_ONCE = 64  # between looks for Ctrl-C
-_CACHED_ROWS, _UNCACHED = 10_000, 5  # a larger neighbourhood takes longer for each row, up to that many times
+_CACHED_ROWS = 10_000  # of a neighbourhood
 # Seconds for each row and each nonzero of a neighbourhood: in a step, in finding it, and for each draw.
 _STEPPING, _FINDING, _DRAWING = np.array([[3e-9, 0.8e-9], [1.5e-8, 2.5e-9], [1e-9, 0]])
 
@@ -119,5 +119,5 @@ class SparseScaledMatrix(ScaledMatrix):
         sizes[:] = self.n, len(self.rows[1])  # for the radii that are not reached
         for centre, own in zip(centres, sizes):
             neighbourhoods.measure_ball(self.rows, _compressed(centre), ball, most / _FINDING[1], own[:-1])
-        sizes *= np.clip(sizes[:, :, :1] / _CACHED_ROWS, 1, _UNCACHED)
+        sizes *= np.clip(sizes[:, :, :1] / _CACHED_ROWS, 1, UNCACHED)
         return GroupSeconds(*(sizes.mean(axis=0) @ rates for rates in (_STEPPING, _FINDING, _DRAWING)))

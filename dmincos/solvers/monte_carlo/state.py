@@ -24,6 +24,7 @@ from dmincos.solvers.monte_carlo.determinant import estimated_logdet
 from dmincos.solvers.monte_carlo.pilot import RISK_OF_AN_END
 from dmincos.solvers.monte_carlo.scaled import ScaledMatrix
 from dmincos.solvers.monte_carlo.tasks import Tasks
+from dmincos.solvers.monte_carlo.variance_plans import VarianceCosts
 from dmincos.solvers.monte_carlo.variances import estimated_products
 from dmincos.solvers.plans import Obstacle, Plan
 from dmincos.solvers.roots import Root
@@ -75,13 +76,18 @@ class MonteCarlo(Estimates, Determines, Roots, Solves):
     matrix: Operator
     scaled: ScaledMatrix
     spectrum: Spectrum
-    has_fallback: bool  # another solver can serve the query if this one misses. Only variances and entries have one
+    variance_costs: VarianceCosts | None  # if it was prepared for products
 
     solver = "monte_carlo"
 
     @property
     def is_provisional(self) -> bool:
-        return self.has_fallback
+        return self.variance_costs is not None  # only then can another solver serve the query, if this one misses
+
+    @property
+    def products(self) -> Products:
+        assert self.variance_costs
+        return self.variance_costs.arrangement.products
 
     @property
     def remarks(self) -> dict[str, str]:
@@ -111,9 +117,11 @@ class MonteCarlo(Estimates, Determines, Roots, Solves):
         width = context.options.width(system.n)
         return ReplicatedSweep(runner, runner.share(system), self.matrix, width, uses_blas=system.uses_blas)
 
-    def estimated(self, products: Products, context: Context, offsets: Offsets | None = None) -> Answer[np.ndarray]:
+    def estimated(self, context: Context, offsets: Offsets | None = None) -> Answer[np.ndarray]:
+        assert self.variance_costs
         with np.errstate(all="ignore"):
-            return estimated_products(self._tasks(context), self.spectrum, products, offsets, sampling_risk(context))
+            tasks, risk = self._tasks(context), sampling_risk(context)
+            return estimated_products(tasks, self.spectrum, self.variance_costs, offsets, risk)
 
     def logdet(self, context: Context) -> Answer[float]:
         assert context.options.atol

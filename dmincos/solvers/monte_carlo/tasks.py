@@ -58,9 +58,10 @@ class Tasks(NamedTuple):
         width = unit * math.ceil(len(items) / unit / each_thread / self.context.runner.threads)
         return [items[span] for span in column_spans(len(items), max(width, 1))]
 
-    def row_bytes(self, *, is_local: bool) -> int:
-        """What a task takes for each unknown, to apply a series to neighbourhoods where it can, or to whole panels."""
-        return _BALL_BYTES if is_local and self.scaled.has_neighbourhoods else PANEL_BYTES
+    @property
+    def local_bytes(self) -> int:
+        """What a task takes for each unknown, to apply a series to neighbourhoods, if the matrix has them."""
+        return _BALL_BYTES if self.scaled.has_neighbourhoods else PANEL_BYTES
 
     def runner_for(self, each: float) -> Runner:
         """The runner for tasks that each need so many bytes."""

@@ -20,8 +20,8 @@ from dmincos.limits import Limits
 from dmincos.solvers.monte_carlo import local_solves
 from dmincos.solvers.monte_carlo.fitting import degrees, fitted, quadrature
 from dmincos.solvers.monte_carlo.local_solves import LocalJob
-from dmincos.solvers.monte_carlo.scaled import WIDTH, GroupSeconds, ScaledMatrix
-from dmincos.solvers.monte_carlo.vectors import Vectors
+from dmincos.solvers.monte_carlo.scaled import UNCACHED, WIDTH, GroupSeconds, ScaledMatrix
+from dmincos.solvers.monte_carlo.vectors import Arrangement
 from dmincos.steps import ROUNDOFF
 
 FEWEST_DRAWS = 64  # with fewer, the standard errors would be too rough themselves
@@ -80,8 +80,8 @@ class VariancePlan(NamedTuple):
 class VarianceCosts:
     """Estimated times on one core. They do not depend on the workers, so neither does a plan."""
 
-    def __init__(self, scaled: ScaledMatrix, vectors: Vectors, limits: Limits) -> None:
-        self._worth_storing = limits.worth_storing_draws
+    def __init__(self, scaled: ScaledMatrix, arrangement: Arrangement, limits: Limits) -> None:
+        self.arrangement, self._worth_storing, vectors = arrangement, limits.worth_storing_draws, arrangement.vectors
         self.scaled, self.vectors, self.step = scaled, vectors, scaled.step_seconds
         self._sums = 3e-8 * scaled.n + 1e-8 * vectors.nonzeros + 3e-8 * len(vectors.left)  # with the normal numbers
         self._group: GroupSeconds = vectors.group_seconds(scaled)
@@ -89,8 +89,19 @@ class VarianceCosts:
     def draw(self, degree: float) -> float:
         return (degree * self.step + self._sums) / WIDTH
 
-    def solve(self, degree: float) -> float:
+    def _solve_on_panel(self, degree: int) -> float:
         return (degree + 2) * self.step / WIDTH
+
+    def _solve_on_neighbourhood(self, degree: int) -> float:
+        """The vectors that miss are scattered, so each has about a whole group's neighbourhood, out of the cache."""
+        return UNCACHED * self._group(degree)
+
+    def is_solved_locally(self, degree: int) -> bool:
+        return self._solve_on_neighbourhood(degree) < self._solve_on_panel(degree)
+
+    def solve(self, degree: int) -> float:
+        """The time to solve for one vector that misses."""
+        return min(self._solve_on_neighbourhood(degree), self._solve_on_panel(degree))
 
     def local_solve(self, job: LocalJob) -> float:
         """The time for one group."""

@@ -22,11 +22,10 @@ from dmincos.runners.base import Held
 from dmincos.solvers.answers import Answer
 from dmincos.solvers.monte_carlo import local_solves, variance_plans
 from dmincos.solvers.monte_carlo.scaled import GROUP, WIDTH, ScaledMatrix
-from dmincos.solvers.monte_carlo.tasks import Tasks, drawn_panels
+from dmincos.solvers.monte_carlo.tasks import PANEL_BYTES, Tasks, drawn_panels
 from dmincos.solvers.monte_carlo.variance_plans import VarianceCosts, VariancePlan
-from dmincos.solvers.monte_carlo.vectors import Arrangement, Exactly, Vectors, exact_products
+from dmincos.solvers.monte_carlo.vectors import Exactly, Vectors, exact_products
 from dmincos.solvers.states import Offsets
-from dmincos.solvers.work import Products
 from dmincos.steps import ROUNDOFF
 
 logger = logging.getLogger("dmincos")
@@ -103,19 +102,18 @@ class _Estimation(ABC):
         )
         return np.where(self.known.is_zero, 0, np.where(least > 0, errors, math.inf))
 
-    def _started(self, label: str, job: Exactly, parts: list[range] | list[np.ndarray]) -> Held:
-        return self.tasks.held(label, exact_products, job, parts, self.tasks.row_bytes(is_local=job.is_local))
-
     def _gathered(self, held: Held) -> np.ndarray:
         own, pairs = zip(*self.tasks.context.runner.gather(held))
         return np.concatenate(own + pairs)
 
     def _solve(self, is_missed: np.ndarray) -> None:
         (vectors, pairs), chosen = self.vectors.owned_by(is_missed), np.flatnonzero(is_missed)
-        logger.info("solving for %d that miss", len(chosen))
         solved = np.append(chosen, vectors.count + pairs)
-        job, parts = Exactly(vectors, self.inverse, is_local=False), self.tasks.split(chosen, WIDTH, 2)
-        self.exact[solved], self.remainders[solved] = self._gathered(self._started("solves", job, parts)), 0
+        job = Exactly(vectors, self.inverse, is_local=self.costs.is_solved_locally(self.inverse.degree()))
+        logger.info("solving for %d that miss, on %s", len(chosen), "neighbourhoods" if job.is_local else "panels")
+        # The neighbourhoods of scattered vectors may take as much room together as a panel does.
+        held = self.tasks.held("solves", exact_products, job, self.tasks.split(chosen, WIDTH, 2), PANEL_BYTES)
+        self.exact[solved], self.remainders[solved] = self._gathered(held), 0
 
     def _standard_errors(self) -> np.ndarray:
         """Those of the draws. A product that was solved for has instead about the error of its series."""
@@ -149,9 +147,9 @@ class _ByPolynomial(_Estimation):
         product = 4 * (len(residual) + 2) * ROUNDOFF * size_of(residual) * size_of(self.root)
         self._allow_for_drawing((clenshaw_error(job.series, self.noise) + product) * largest_normal(tasks.scaled.n))
         self.absolute += rounding + clenshaw_error(exact, self.noise)
-        parts = tasks.split(range(self.vectors.count), GROUP, 8)
-        held, self.draws = self._started("neighbourhoods", Exactly(self.vectors, exact), parts), 0
-        sums, number = np.zeros(self.vectors.count + len(self.vectors.left)), 0
+        parts = tasks.split(range(self.vectors.count), GROUP, 16)
+        held = tasks.held("neighbourhoods", exact_products, Exactly(self.vectors, exact), parts, tasks.local_bytes)
+        sums, number, self.draws = np.zeros(self.vectors.count + len(self.vectors.left)), 0, 0
         while (at := self._look(number, risk)).draws > self.draws:
             sums += tasks.over_draws(_sampled_products, job, self.draws, at.draws)
             if not self.draws:
@@ -210,10 +208,10 @@ class _ByLocalSolves(_Estimation):
 
 
 def estimated_products(
-    tasks: Tasks, spectrum: Spectrum, products: Products, offsets: Offsets | None, risk: float
+    tasks: Tasks, spectrum: Spectrum, costs: VarianceCosts, offsets: Offsets | None, risk: float
 ) -> Answer[np.ndarray]:
-    vectors = (arrangement := Arrangement.of(products, tasks.scaled)).vectors
-    costs, own = VarianceCosts(tasks.scaled, vectors, tasks.context.limits), arrangement.places[: vectors.count]
+    arrangement = costs.arrangement
+    own = arrangement.places[: costs.vectors.count]
     known = Offsets(np.zeros(1), np.zeros(1), arrangement.sizes == 0)
     if offsets:
         known.is_zero[own[offsets.is_zero]] = True

@@ -92,6 +92,7 @@ class Vectors(NamedTuple):
 class Arrangement(NamedTuple):
     """The caller's products as `Vectors`."""
 
+    products: Products
     vectors: Vectors
     sizes: np.ndarray  # that each vector was divided by
     places: np.ndarray  # of the caller's products, among those of the vectors
@@ -109,7 +110,7 @@ class Arrangement(NamedTuple):
         left, right = np.where(counts[first] >= counts[second], [first, second], [second, first])
         order = np.argsort(left, kind="stable")
         places = np.append(position, len(sizes) + positions_of(order))
-        return cls(Vectors(len(sizes), rows, left[order], right[order]), sizes, places)
+        return cls(products, Vectors(len(sizes), rows, left[order], right[order]), sizes, places)
 
     def _factors(self) -> tuple[np.ndarray, np.ndarray]:
         """The sizes of each product's two vectors."""

@@ -100,6 +100,16 @@ def test_a_smooth_field_takes_local_solves_that_widen_where_they_miss(log):
     assert 0.8 < np.sqrt(np.mean(np.square(errors / found.standard_error))) < 1.2
 
 
+def test_the_few_that_miss_on_a_mesh_are_solved_for_on_their_neighbourhoods(log):
+    is_seen = np.ones((300, 300))
+    is_seen[100:104, 200:204] = 0  # a small gap in the data, whose variances reach further
+    A = gallery.poisson2d(300) + sp.diags_array(is_seen.ravel())
+    found, expected = dmincos.inverse_entries(A, rtol=0.002), dmincos.inverse_entries(A, factor=True).X
+    scale = sp.diags_array(expected.diagonal() ** -0.5)
+    assert log("solving for")[0].endswith("on neighbourhoods")
+    assert abs(scale @ (found.X - expected) @ scale).max() <= found.error_bound <= 0.002
+
+
 def test_the_design_gives_what_its_product_does():
     B = sp.vstack([gallery.poisson2d(25), 2 * sp.eye_array(625)], format="csr")
     found = dmincos.inverse_diagonal(B, gram=True, rtol=0.02)
