@@ -16,8 +16,8 @@ from dmincos.steps import Program, column_spans, or_infinite
 
 # With this many Gaussian probes, a matrix's Frobenius norm exceeds their root mean square image by this factor with a
 # probability of at most 1e-7: that of a χ² variable being so far below its mean.
-CONFIDENCE = {8: 10.0, 16: 3.8, 32: 2.4}
-FEW, MANY = 8, 32
+CONFIDENCE = {4: 67.0, 8: 10.05, 16: 3.9, 32: 2.4}
+FEWEST, FEW, MANY = 4, 8, 32
 MOST_CORRECTIONS = 6
 _KEPT_PROBES = 2**17  # unknowns
 _CLEARLY_CONTRACTS = 0.2
@@ -35,7 +35,7 @@ def root_mean_square(block: np.ndarray) -> float:
 
 def _plainly_measured(matrix: Operator, probes: np.ndarray, x: np.ndarray) -> tuple[float, float, np.ndarray]:
     """The norm, or infinity; the bound on the length of x that it starts from; and the residual."""
-    residual, confidence = matrix.multiply(x), CONFIDENCE[FEW]
+    residual, confidence = matrix.multiply(x), CONFIDENCE[probes.shape[1]]
     np.subtract(probes, residual, out=residual)
     length = confidence * _weighted_size(x, 1 / matrix.s)
     left = confidence * _weighted_size(residual, matrix.s) + matrix.noise() * length
@@ -49,7 +49,7 @@ def _weighted_size(block: np.ndarray, scale: np.ndarray) -> float:
 
 
 def measured_norm(matrix: Operator, probes: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray]:
-    """The first try of `probed_norm`, for FEW probes that are divided by S and solved for; and their residual."""
+    """The first try of `probed_norm`, for probes that are divided by S and solved for; and their residual."""
     with np.errstate(all="ignore"):
         return _plainly_measured(matrix, probes, x)[::2]
 

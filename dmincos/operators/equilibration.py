@@ -15,18 +15,15 @@ _MOST_ROUNDS = 16  # each halves the digits by which the rows' sizes differ
 # The variance of the logarithms of the rows' estimated norms: from the probes alone, it is 0.071.
 _LEVEL, _NEARLY_LEVEL = 0.085, 0.3
 _OUTLYING = 30  # times the usual norm, or a thirtieth of it, which the probes alone do not explain
+_ROUGHLY_LEVEL = 1e6  # the largest norm over the least. The norms then miss the diagonal by the root of that, at most
 
 
 def _is_easy_unscaled(multiply: Callable[[np.ndarray], np.ndarray], v: np.ndarray) -> bool:
     """Whether a few steps of conjugate gradients solve for v. Scaling would scatter such clustered eigenvalues."""
-    residual, direction, first = v, v, np.vdot(v, v)
-    for _ in range(_EASY_STEPS):
-        before, image = np.vdot(residual, residual), multiply(direction)
-        residual = residual - before / np.vdot(direction, image) * image
-        if (now := np.vdot(residual, residual)) < 1e-12 * first:
-            return True
-        direction = residual + now / before * direction
-    return False
+    from scipy.sparse.linalg import LinearOperator, cg  # not importing it at the start saves time
+
+    operator = LinearOperator((len(v), len(v)), lambda x: multiply(x.reshape(-1, 1)), dtype=np.float64)
+    return not cg(operator, v, rtol=1e-6, maxiter=_EASY_STEPS + 1)[1]
 
 
 def estimated_diagonal(multiply: Callable[[np.ndarray], np.ndarray], n: int, *, is_rough: bool) -> np.ndarray:
@@ -44,14 +41,14 @@ def estimated_diagonal(multiply: Callable[[np.ndarray], np.ndarray], n: int, *, 
         usual = np.exp(logs.mean())
         is_tame = abs(logs - logs.mean()).max() < np.log(_OUTLYING)
         is_level = is_tame and logs.var() < _LEVEL
-        if not number and (is_level or (not is_rough and _is_easy_unscaled(multiply, rng.standard_normal((n, 1))))):
+        if not number and (is_level or (not is_rough and _is_easy_unscaled(multiply, rng.standard_normal(n)))):
             return np.where(is_live, usual, norms)
-        if is_tame and logs.var() < _NEARLY_LEVEL:
+        if (is_tame and logs.var() < _NEARLY_LEVEL) or (is_rough and np.ptp(logs) < np.log(_ROUGHLY_LEVEL)):
             break
         s[is_live, 0] /= np.sqrt(norms[is_live])
-    shares = np.ones(n)
+    shares = norms / usual
     if not is_rough:
         signs = (2.0 * rng.integers(0, 2, (n, _PROBES)) - 1 for _ in range(_FINE_PROBES // _PROBES))
-        shares = sum(np.einsum("ij,ij->i", z, s * multiply(s * z)) for z in signs) / _FINE_PROBES / usual
-        shares = np.maximum(shares, norms / usual / 4)  # where a long row's noise hides the diagonal
+        finer = sum(np.einsum("ij,ij->i", z, s * multiply(s * z)) for z in signs) / _FINE_PROBES / usual
+        shares = np.maximum(finer, shares / 4)  # where a long row's noise hides the diagonal
     return np.where(is_live, shares * usual / s[:, 0] / s[:, 0], norms)

@@ -266,9 +266,10 @@ class ProductOperator(LocalOperator):
         n roundings that all go one way come to √n times what random probes show.
         """
         s = self.s[:, None]
-        x, y = np.random.default_rng(0).standard_normal((2, self.n, 4))
-        whole, first, second = (s * self.multiply(s * block) for block in (x + y, x, y))
-        noise = np.linalg.norm(whole - first - second, axis=1).max() + ROUNDOFF * abs(whole).max()
+        probes = np.random.default_rng(0).standard_normal((self.n, 3))
+        sums = np.array([[1.0, 1, 0, 1], [1, 0, 1, 1], [0, 1, 1, 1]])  # a column for each sum of two or three probes
+        whole, parts = (s * self.multiply(s * block) for block in (probes @ sums, probes))
+        noise = np.linalg.norm(whole - parts @ sums, axis=1).max() + ROUNDOFF * abs(whole).max()
         return Rounding(float(noise) * np.sqrt(self.n), float(noise))
 
     def precise_product(self, block: np.ndarray, depth: int) -> Double:

@@ -6,6 +6,7 @@ from numpy.polynomial import Chebyshev
 from scipy.stats import chi2
 
 from dmincos.bounds import sampling, series
+from dmincos.bounds.probing import CONFIDENCE
 from dmincos.bounds.spectrum import PROBES, Lanczos
 
 INTERVALS = (0.9, 1.005), (0.03, 2.0), (1e-5, 3.0)
@@ -93,3 +94,8 @@ def test_the_error_of_a_trace_is_exceeded_less_often_than_its_risk(eigenvalues):
 def test_the_looks_share_the_risk():
     looks = [sampling.look(64, number, 16, 1e-7) for number in range(60)]
     assert sum(each.risk for each in looks) < 1e-7 and (np.diff([each.draws for each in looks]) > 0).all()
+
+
+@pytest.mark.parametrize(("probes", "factor"), CONFIDENCE.items())
+def test_a_few_probes_miss_their_factor_with_a_probability_below_1e_7(probes, factor):
+    assert 1e-8 < chi2.cdf(probes / factor**2, probes) < 1e-7

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 from every_call import BOUNDED
 from sampled_models import model
-from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg, spilu
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg, spilu, splu
 
 import dmincos
 from dmincos import InputError, gallery
@@ -38,6 +38,14 @@ def test_one_solve_takes_few_more_products_than_scipys(units):
     found = dmincos.solve(ours, b := scale @ V)
     cg(theirs, b, rtol=1e-6, M=sp.diags_array(1 / A.diagonal()))
     assert np.linalg.norm(A @ found.x - b) <= 1e-6 * np.linalg.norm(b) and ours.products <= 12 * theirs.products
+
+
+def test_nor_with_an_m_that_leaves_only_a_few_steps():
+    M = LinearOperator(CUBE.shape, splu((CUBE + 0.03 * sp.eye_array(8000)).tocsc()).solve)
+    found, _ = dmincos.solve(ours := Counted(CUBE), V, M=M), cg(theirs := Counted(CUBE), V, rtol=1e-6, M=M)
+    expected = dmincos.solve(CUBE, V, rtol=1e-12).x
+    assert theirs.products <= 5 and ours.products <= 12 * theirs.products
+    assert np.linalg.norm(found.x - expected) / np.linalg.norm(expected) <= found.error_bound < 1e-3
 
 
 def test_clustered_eigenvalues_are_not_scattered_by_scaling():

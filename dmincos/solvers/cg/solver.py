@@ -40,10 +40,8 @@ def _against(request: Request, trial: Any, rival: Estimate | None) -> Estimate |
         from dmincos.solvers.cg.trial import Trial
 
         if not trial:
-            system = system_for(request.local, request.preconditioner)
-            trial = Trial(
-                system.with_threads(context.runner.worker_threads), context.options.seed, context.options.maxiter
-            )
+            system = system_for(request.local, request.preconditioner).with_threads(context.runner.worker_threads)
+            trial = Trial(system, request.need.work.columns, context.options.seed, context.options.maxiter)
         with context.stage("probes") as tick:
             trial.go_on(request.need.work, seconds, tick)
         if math.isfinite(trial.norm):

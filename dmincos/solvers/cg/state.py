@@ -80,15 +80,15 @@ class _CGColumnSolver(ColumnSolver):
 class ConjugateGradients(Solves):
     system: ArraySystem
     norm: float  # a bound on ‖(S·A·S)⁻¹‖₂
+    looseness: float  # as in `Trial`
     trial_steps: int
 
     solver = "cg"
 
     @classmethod
     def after(cls, trial: Trial, problem: Problem) -> Self:
-        return cls(
-            problem=problem, system=trial.system.with_threads(None), norm=trial.norm, trial_steps=len(trial.residuals)
-        )
+        system, steps = trial.system.with_threads(None), len(trial.residuals)
+        return cls(problem=problem, system=system, norm=trial.norm, looseness=trial.looseness, trial_steps=steps)
 
     @property
     def is_provisional(self) -> bool:
@@ -104,6 +104,6 @@ class ConjugateGradients(Solves):
             context=context,
             plan=Plan.of_one_step(matrix.n),
             sensitivity=Sensitivity.of(matrix, matrix.s, self.norm),
-            contraction=min(max(_NEAR * target / math.sqrt(matrix.n), _MOST_GAIN), _LEAST_GAIN),
+            contraction=min(max(_NEAR * target / math.sqrt(matrix.n) / self.looseness, _MOST_GAIN), _LEAST_GAIN),
             longest=_SLACK * self.trial_steps,
         )

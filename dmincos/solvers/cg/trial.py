@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dmincos.bounds.probing import CONFIDENCE, FEW, gaussian_probes, measured_norm
+from dmincos.bounds.probing import CONFIDENCE, FEW, FEWEST, gaussian_probes, measured_norm
 from dmincos.kernels.stepping.gradients import RESIDUAL
 from dmincos.solvers.cg.iteration import ArrayCG, ArraySystem, CGState
 from dmincos.solvers.cg.signs import has_no_positive_link, norm_by_signs
@@ -20,6 +20,16 @@ _SINGLE_STEPS = 600  # beyond these, the matrix is too ill-conditioned for float
 _DRIFT = 0.01  # a round whose own residual has fallen this far below its aim, in vain, has lost track of the true one
 _MOST_ROUNDS = 4  # restarts from the true residual
 _PATIENCE = 2000  # steps without a gain, on top of as many as the best took
+_FINE_ROUNDING = 1e-10  # of a product, which float32 would exceed
+
+
+def _probe_count(system: ArraySystem, columns: float) -> int:
+    """Where each probe costs the caller's products, fewer are taken, and the columns are solved more closely instead.
+
+    The kernel takes FEW for the price of one. A looser norm would also magnify coarse rounding beyond use.
+    """
+    is_paid_singly = not system.matrix.has_entries and columns <= FEW
+    return FEWEST if is_paid_singly and system.matrix.noise() < _FINE_ROUNDING else FEW
 
 
 class Trial:
@@ -28,14 +38,16 @@ class Trial:
     Where the matrix's signs allow, one positive column stands in for the random ones, and is solved only roughly.
     """
 
-    def __init__(self, system: ArraySystem, seed: int, maxiter: int) -> None:
+    def __init__(self, system: ArraySystem, columns: float, seed: int, maxiter: int) -> None:
         matrix: Any = system.matrix
         self.matrix, self.system, self.maxiter, n = matrix, system, maxiter, matrix.n
         self.norm, self.has_failed = math.inf, False
         self._by_signs = matrix.is_compiled and has_no_positive_link(matrix)
-        self._probes = np.ones((n, 1)) if self._by_signs else gaussian_probes(n, FEW, seed)
+        count = _probe_count(system, columns)
+        self.looseness = CONFIDENCE[count] / CONFIDENCE[FEW]  # of `norm`, beside the usual
+        self._probes = np.ones((n, 1)) if self._by_signs else gaussian_probes(n, count, seed)
         self._probes /= matrix.s[:, None]
-        self._aim = self._next_look = 0.05 * math.sqrt(n) if self._by_signs else 0.2 / CONFIDENCE[FEW]
+        self._aim = self._next_look = 0.05 * math.sqrt(n) if self._by_signs else 0.2 / CONFIDENCE[count]
         self._cg: ArrayCG | CGState | None = system.start(self._probes, np.float32)
         self._x, self._rounds = np.zeros(1), 1
         self.residuals = [math.sqrt(n)]  # the probes' root mean square, without units, after each step

@@ -56,7 +56,7 @@ def test_the_trial_bounds_the_norm(name):
     from dmincos.solvers.cg.trial import Trial
     from dmincos.solvers.work import Work
 
-    trial = Trial(GradientSystem(matrix := SparseOperator(MATRICES[name])).with_threads(2), 0, 1000)
+    trial = Trial(GradientSystem(matrix := SparseOperator(MATRICES[name])).with_threads(2), 1, 0, 1000)
     trial.go_on(Work(1, 1e6, 2), np.inf, lambda: None)
     norm = 1 / np.linalg.eigvalsh(dense(matrix.matrix) * matrix.s * matrix.s[:, None])[0]
     assert norm <= trial.norm < (4 if name == "diffusion" else 1000) * norm
