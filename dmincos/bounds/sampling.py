@@ -27,7 +27,7 @@ def look(first: int, number: int, unit: int, risk: float) -> Look:
     return Look(unit * units, risk / (number + 1) / (number + 2))
 
 
-def largest_normal(n: int) -> float:
+def normal_norm_bound(n: int) -> float:
     """A bound on the root mean square of the norms of vectors of n normal numbers. It fails with a risk below 1e-21."""
     return math.sqrt(n) + 10
 
@@ -42,7 +42,7 @@ def variance_spread(draws: Any, risk: float, deviation: float, *, has_pairs: boo
     """How far a variance can lie below the mean square of draws, and how far above, as multiples of that.
 
     The draws' own covariance has a relative error of `deviation`. With `has_pairs`, the second figure is wider. The
-    geometric mean of two variances' errors then bounds that of their covariance, a difference of two variances.
+    geometric mean of two variances' errors then bounds that of cov(u, v) = (var(u + v) − var(u − v)) / 4.
     """
     least, most = chi_squared_range(draws, risk)
     least, most = least * (1 - deviation), most * (1 + deviation)
@@ -54,8 +54,8 @@ def trace_error(frobenius: float, spectral: float, probes: int, risk: float) -> 
 
     This is Laurent and Massart's inequality, in the form of Cortinovis and Kressner.
     """
-    share = math.log(2 / risk) / probes
-    return 2 * frobenius * math.sqrt(share) + 2 * spectral * share
+    t_over_k = math.log(2 / risk) / probes
+    return 2 * frobenius * math.sqrt(t_over_k) + 2 * spectral * t_over_k
 
 
 def frobenius_bound(mean_square: float, spectral: float, probes: int, risk: float) -> float:

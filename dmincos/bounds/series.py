@@ -16,7 +16,7 @@ Interval = tuple[float, float]
 _OVERSAMPLING = 8  # points for each degree, at which a polynomial's largest value is sought
 
 
-def _points(interval: Interval, count: int) -> np.ndarray:
+def chebyshev_points(interval: Interval, count: int) -> np.ndarray:
     """Chebyshev's points, from the top down. This form keeps the digits of those near a small lower end."""
     lower, upper = interval
     return lower + (upper - lower) * np.cos((np.arange(count) + 0.5) * math.pi / 2 / count) ** 2
@@ -37,7 +37,7 @@ def largest_value(series: Chebyshev) -> float:
     return _largest(_values(series.coef, next_fast_len(_OVERSAMPLING * len(series))), series.degree())
 
 
-def size_of(series: Chebyshev) -> float:
+def coefficient_norm(series: Chebyshev) -> float:
     """The sum of its coefficients' sizes, which its rounding is relative to."""
     return float(np.abs(series.coef).sum())
 
@@ -62,7 +62,7 @@ def _interpolated(values: np.ndarray) -> np.ndarray:
 def _deviation(coefficients: np.ndarray, interval: Interval, power: int) -> float:
     """A bound on |t·s(t)^power − 1|."""
     degree = power * (len(coefficients) - 1) + 1
-    points = _points(interval, next_fast_len(_OVERSAMPLING * degree))
+    points = chebyshev_points(interval, next_fast_len(_OVERSAMPLING * degree))
     rounding = 8 * ROUNDOFF * math.log2(len(points)) * abs(coefficients).sum() * interval[1] ** (1 / power)
     return _largest(points * _values(coefficients, len(points)) ** power - 1, degree) + float(power * rounding)
 
@@ -75,7 +75,7 @@ def reciprocal(interval: Interval, error: float) -> tuple[Chebyshev, float]:
     degree = math.ceil(math.acosh(1.03 / max(error, ROUNDOFF)) / (rate := decay(interval)))
     angles = (np.arange(count := next_fast_len(degree + 1)) + 0.5) * math.pi / count
     residuals = np.cos(degree * angles) * (-1) ** degree / math.cosh(degree * rate)
-    coefficients = _interpolated((1 - residuals) / _points(interval, count))[:degree]
+    coefficients = _interpolated((1 - residuals) / chebyshev_points(interval, count))[:degree]
     return Chebyshev(coefficients, interval), _deviation(coefficients, interval, 1)
 
 
@@ -85,7 +85,7 @@ def inverse_root(interval: Interval, error: float) -> tuple[Chebyshev, float]:
     The bound exceeds `error` where rounding allows no better.
     """
     most = math.ceil(likely_degree(interval, max(error, ROUNDOFF) / 8 * (interval[0] / interval[1]) ** 0.25)) + 1
-    whole = _interpolated(_points(interval, next_fast_len(3 * most)) ** -0.5)
+    whole = _interpolated(chebyshev_points(interval, next_fast_len(3 * most)) ** -0.5)
     length = 1 + bisect.bisect_left(
         range(most), -error, key=lambda degree: -_deviation(whole[: degree + 1], interval, 2)
     )

@@ -21,10 +21,9 @@ from dmincos.steps import ROUNDOFF
 
 PROBES = 8
 
-Product = Callable[[np.ndarray], np.ndarray]
+Multiply = Callable[[np.ndarray], np.ndarray]
 
-# Given x, x⁻ and the numbers a and b, sets x⁻ ← a·A·x − b·x⁻, and takes out its share of x. `a` is 1 / ‖x‖.
-# Returns that share, as a multiple of x / ‖x‖, and the norm of what is left.
+# Given x, x⁻, a = 1 / ‖x‖ and b, sets x⁻ ← a·A·x − b·x⁻, and orthogonalises it against x. Returns Lanczos's α and β.
 LanczosStep = Callable[[np.ndarray, np.ndarray, float, float], tuple[float, float]]
 
 _MOST_NODES = 200  # of the quadrature, which is then exact for polynomials of any degree that is fitted to it
@@ -33,13 +32,13 @@ _MOST_STEPS, _NEAR = 250, 0.003  # for the least eigenvalue alone; and the share
 
 
 def lanczos_step_on_arrays(
-    multiply: Product, x: np.ndarray, previous: np.ndarray, a: float, b: float
+    multiply: Multiply, x: np.ndarray, previous: np.ndarray, a: float, b: float
 ) -> tuple[float, float]:
     """A `LanczosStep`, once it has its first argument."""
     previous[:] = a * multiply(x) - b * previous
-    share = a * float(np.einsum("ij,ij->", previous, x))
-    previous -= share * a * x
-    return share, float(np.sqrt(np.einsum("ij,ij->", previous, previous)))
+    alpha = a * float(np.einsum("ij,ij->", previous, x))
+    previous -= alpha * a * x
+    return alpha, float(np.sqrt(np.einsum("ij,ij->", previous, previous)))
 
 
 class Spectrum(NamedTuple):
@@ -73,9 +72,9 @@ class Lanczos:
 
     def advance(self) -> None:
         back = self._norms[-1] / self._norms[-2] if self.steps else 0.0
-        share, norm = self._step(self._x, self._previous, 1 / self._norms[-1], back)
+        alpha, norm = self._step(self._x, self._previous, 1 / self._norms[-1], back)
         self._x, self._previous = self._previous, self._x
-        self._diagonal.append(share)
+        self._diagonal.append(alpha)
         self._norms.append(norm)
 
     def ritz_range(self) -> Interval:
@@ -91,12 +90,14 @@ class Lanczos:
         bands = np.array([self._norms[:-1], np.subtract(self._diagonal, shift), self._norms[1:]])
         return solve_banded((1, 1), bands, np.eye(1, self.steps)[0], check_finite=False)
 
-    def shares(self, shift: float, risk: float) -> tuple[float, float]:
-        """The most that the probes could hold of an eigenvector at or beyond `shift`, over the least that is likely.
+    def component_ratios(self, shift: float, risk: float) -> tuple[float, float]:
+        """A bound on ‖vᵀG‖ for an eigenvalue at or beyond `shift`, over the χ² quantile that it should exceed.
 
-        It has two parts: one that further steps reduce, and one from rounding. `shift` must lie outside `ritz_range`.
+        It has two terms: one that further steps reduce, and one from rounding. A sum below 1 rules out such an
+        eigenvalue. `shift` must lie outside `ritz_range`.
         """
-        x, likely = abs(self._resolvent(shift)), math.sqrt(2 * gammaincinv(PROBES / 2, risk)) / self._norms[0]
+        x = abs(self._resolvent(shift))
+        likely = math.sqrt(2 * gammaincinv(self._x.shape[1] / 2, risk)) / self._norms[0]
         noise = self._noise + 16 * ROUNDOFF * (max(map(abs, self._diagonal)) + max(self._norms[1:]))
         return 1.001 * self._norms[-1] * x[-1] / likely, 1.001 * noise * x.sum() / likely
 
@@ -104,7 +105,7 @@ class Lanczos:
         """A shift between the two that no eigenvalue lies beyond, as none does beyond the first."""
         for _ in range(_BISECTIONS):
             middle = (sure + doubtful) / 2
-            sure, doubtful = (middle, doubtful) if sum(self.shares(middle, risk)) < 1 else (sure, middle)
+            sure, doubtful = (middle, doubtful) if sum(self.component_ratios(middle, risk)) < 1 else (sure, middle)
         return sure
 
     def spectrum(self, interval: Interval) -> Spectrum:
@@ -113,15 +114,15 @@ class Lanczos:
         return Spectrum(interval, nodes, vectors[0] ** 2, float(self._resolvent(0)[0]))
 
 
-def least_eigenvalue_bound(multiply: Product, probes: np.ndarray, noise: float, risk: float) -> float:
+def least_eigenvalue_bound(multiply: Multiply, probes: np.ndarray, noise: float, risk: float) -> float:
     """A lower bound on the least eigenvalue. It is sharpened until it is positive, or near that eigenvalue."""
     lanczos = Lanczos(partial(lanczos_step_on_arrays, multiply), probes, noise)
     while True:
         lanczos.advance()
         least, most = lanczos.ritz_range()
         gap = 0.99 * least if least > 0 else _NEAR * (most - least) + noise
-        if lanczos.has_ended or lanczos.steps == _MOST_STEPS or sum(lanczos.shares(least - gap, risk)) < 1:
+        if lanczos.has_ended or lanczos.steps == _MOST_STEPS or sum(lanczos.component_ratios(least - gap, risk)) < 1:
             break
-    while sum(lanczos.shares(least - gap, risk)) >= 1:
+    while sum(lanczos.component_ratios(least - gap, risk)) >= 1:
         gap *= 1.5
     return least - gap

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,11 @@ from dmincos.kernels.dense.addresses import at
 Compressed = tuple[np.ndarray, np.ndarray, np.ndarray]  # pointers, columns and values
 
 _NEAR_A_TIE = 2**12  # last digits from a power of two, within which a logarithm may round to that of the power
+
+
+def compressed(matrix: Any, index_type: type = np.int64) -> Compressed:
+    """A CSR or CSC matrix's arrays in one set of types, so that a kernel is compiled once."""
+    return matrix.indptr.astype(np.int64), matrix.indices.astype(index_type, copy=False), matrix.data
 
 
 @compiled

@@ -61,7 +61,7 @@ def test_one_eigenvalue_below_the_rest_is_never_ruled_out():
         lanczos.advance()
         if lanczos.ritz_range()[0] > 0.0501:
             hidden += 1
-            assert sum(lanczos.shares(0.05, 1e-8)) > 1
+            assert sum(lanczos.component_ratios(0.05, 1e-8)) > 1
     assert hidden > 10 and 0.049 < lanczos.tightest(0.03, lanczos.ritz_range()[0], 1e-8) <= 0.05
 
 
@@ -71,7 +71,7 @@ def test_with_a_large_risk_it_is_ruled_out_about_that_often():
         lanczos, least = lanczos_on(eigenvalues, seed), np.inf
         for _ in range(16):
             lanczos.advance()
-            least = min(least, sum(lanczos.shares(0.05, 0.5))) if lanczos.ritz_range()[0] > 0.05 else least
+            least = min(least, sum(lanczos.component_ratios(0.05, 0.5))) if lanczos.ritz_range()[0] > 0.05 else least
         ruled_out += least < 1
     assert ruled_out <= 120
 

@@ -1,7 +1,7 @@
 """Work on a few sparse vectors with only the rows near them: exact entries of a polynomial in A, and rough solves.
 
-An entry of a polynomial of degree 2·r + 1 sums over walks of that length between two unknowns. None of those strays
-more than r links from both. So a group of sparse vectors needs only the *ball* of that radius around their unknowns.
+An entry of a polynomial of degree 2·r + 1 sums over walks of that length between two unknowns. Every point of such a
+walk is within r links of an end. So a group of vectors needs only the *ball* of that radius around their unknowns.
 """
 
 from __future__ import annotations

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from numpy import uint64
 
 from dmincos.kernels.compiling import compiled
+from dmincos.kernels.csr_checks import compressed
 from dmincos.kernels.memory import aligned
 from dmincos.kernels.panels import Lanes, lanes_of
 from dmincos.kernels.precise.splitting import Double
@@ -49,7 +50,7 @@ def sparse_product(matrix: sp.csr_array, block: np.ndarray, is_turned: bool = Fa
     lanes = _WIDE if (width := block.shape[1]) > _NARROW else _NARROW
     padded, count = np.pad(block, ((0, 0), (0, -width % lanes))) if width % lanes else block, -(-width // lanes)
     high, low = aligned((2, matrix.shape[is_turned], count * lanes))
-    arrays = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data
+    arrays = compressed(matrix, np.int32)
     cut = (np.require(each, np.float64, ["C", "W"]).reshape(-1, lanes) for each in (padded, high, low))
     _accumulate(lanes_of(lanes), arrays, is_turned, count, *cut)
     return Double(high[:, :width], low[:, :width])

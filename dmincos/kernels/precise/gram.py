@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dmincos.kernels.compiling import compiled
-from dmincos.kernels.csr_checks import Compressed
+from dmincos.kernels.csr_checks import Compressed, compressed
 from dmincos.kernels.dense.addresses import at
 from dmincos.kernels.simd import exact_fma, filled, lane_sum
 
@@ -65,9 +65,7 @@ def _fill(
 def sparse_gram(tall: sp.csr_array) -> tuple[sp.csr_array, sp.csr_array | None]:
     """BᵀB; and the size of each entry's last rounding, unless there was no rounding at all."""
     n, turned = tall.shape[1], tall.tocsc()
-    rows, columns = (
-        (each.indptr.astype(np.int64), each.indices.astype(np.int64), each.data) for each in (tall, turned)
-    )
+    rows, columns = compressed(tall), compressed(turned)
     pointers = np.zeros(n + 1, np.int64)
     _count(rows, columns, np.full(n, -1), pointers[1:])
     pointers = pointers.cumsum()

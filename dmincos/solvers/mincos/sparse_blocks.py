@@ -10,13 +10,13 @@ from dask.task_spec import Task, TaskRef
 
 from dmincos.graphs import Graph, add_blocks, unique_name
 from dmincos.kernels import dropping
+from dmincos.kernels.csr_checks import compressed
 from dmincos.runners.base import Held, Runner
 from dmincos.steps import column_spans
 
 
 def _parts(matrix: sp.csr_array) -> dropping.Csr:
-    """The CSR arrays in one set of types, so that the kernels are compiled once."""
-    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data
+    return compressed(matrix, np.int32)
 
 
 def _identity_rows(n: int, span: slice) -> sp.csr_array:

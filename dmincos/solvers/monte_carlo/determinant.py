@@ -11,13 +11,13 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 
 from dmincos.bounds.sampling import Look, frobenius_bound, look, trace_error
-from dmincos.bounds.series import clenshaw_error, largest_value, logarithm, size_of
+from dmincos.bounds.series import clenshaw_error, coefficient_norm, largest_value, logarithm
 from dmincos.bounds.spectrum import Spectrum
 from dmincos.solvers.answers import Answer
 from dmincos.solvers.monte_carlo.fitting import degrees, fitted, quadrature
 from dmincos.solvers.monte_carlo.scaled import GROUP, WIDTH, ScaledMatrix
 from dmincos.solvers.monte_carlo.tasks import Tasks, drawn_panels
-from dmincos.solvers.monte_carlo.vectors import Exactly, Vectors, exact_products
+from dmincos.solvers.monte_carlo.vectors import ExactJob, Vectors, exact_products
 from dmincos.steps import ROUNDOFF
 
 logger = logging.getLogger("dmincos")
@@ -48,7 +48,7 @@ def _trace_error(mean_square: float, spectral: float, at: Look) -> float:
     return trace_error(frobenius, spectral, at.draws, 3 * at.risk / 4)
 
 
-class DeterminantCosts:
+class DeterminantPlanner:
     """Estimated times on one core. They do not depend on the workers, so neither does a plan."""
 
     def __init__(self, scaled: ScaledMatrix) -> None:
@@ -57,9 +57,9 @@ class DeterminantCosts:
 
     def plan(self, spectrum: Spectrum, atol: float, risk: float) -> DeterminantPlan:
         whole, _ = _series(spectrum, self.n, atol)
-        best = DeterminantPlan(self._groups * self._group(whole.degree()), whole.degree(), 0)
+        best = DeterminantPlan(self._groups * self._group.polynomial(whole.degree()), whole.degree(), 0)
         for degree in (max(2 * radius - 1, 0) for radius in degrees(_MOST_RADIUS)):
-            if (exact := self._groups * self._group(degree)) >= best.seconds:
+            if (exact := self._groups * self._group.polynomial(degree)) >= best.seconds:
                 break
             control = _control(spectrum, degree)
             (nodes, weights), ends = quadrature(spectrum, degree), np.array(spectrum.interval)
@@ -72,7 +72,7 @@ class DeterminantCosts:
         return best
 
 
-def _exact_trace(scaled: ScaledMatrix, job: Exactly, unknowns: range) -> float:
+def _exact_trace(scaled: ScaledMatrix, job: ExactJob, unknowns: range) -> float:
     return float(exact_products(scaled, job, unknowns)[0].sum())
 
 
@@ -86,18 +86,22 @@ def _probed_trace(scaled: ScaledMatrix, job: tuple[Chebyshev, int], panels: rang
 
 def _remainder(tasks: Tasks, series: Chebyshev, first: int, allowed: float, risk: float) -> Answer[float]:
     """The series's trace, from as many probes as its bound needs to be `allowed`."""
-    scaled, spectral, sums, done = tasks.scaled, largest_value(series), np.zeros(3), 0
-    rounding = clenshaw_error(series, scaled.noise) + 2 * ROUNDOFF * size_of(series)
-    summing, square, most = 2 * WIDTH * scaled.n * ROUNDOFF, 0.0, tasks.context.options.maxiter
+    options, spectral = tasks.context.options, largest_value(series)
+    rounding = clenshaw_error(series, tasks.scaled.noise) + 2 * ROUNDOFF * coefficient_norm(series)
+    summing = 2 * WIDTH * tasks.scaled.n * ROUNDOFF
+    sums, done = np.zeros(3), 0
+    square = floor = 0.0  # the mean of ‖F·z‖², and the part of the bound that is rounding
     for at in (look(first, number, WIDTH, risk) for number in itertools.count()):
-        if done and at.draws <= most and _trace_error(square, spectral, at) > allowed:
+        if done and at.draws <= options.maxiter and _trace_error(square, spectral, at) + floor > allowed:
             continue
-        sums += tasks.over_draws(_probed_trace, (series, tasks.context.options.seed), done, done := at.draws)
-        (trace, square, length) = sums / done
+        sums += tasks.over_draws(_probed_trace, (series, options.seed), done, at.draws)
+        done = at.draws
+        trace, square, length = sums / done
         floor = rounding * length + summing * math.sqrt(square * length)
         square = (math.sqrt(square * (1 + summing)) + rounding * math.sqrt(length)) ** 2
-        bound, allowed = _trace_error(square, spectral, at) + floor, allowed - floor
-        if not (bound - floor > allowed > floor and done < most):
+        bound = _trace_error(square, spectral, at) + floor
+        may_gain = bound > allowed > 2 * floor and done < options.maxiter
+        if not may_gain:
             break
     logger.info("%d probes (%d planned)", done, first)
     return Answer(float(trace), bound, standard_error=math.sqrt(2 * square / done))
@@ -105,15 +109,17 @@ def _remainder(tasks: Tasks, series: Chebyshev, first: int, allowed: float, risk
 
 def estimated_logdet(tasks: Tasks, spectrum: Spectrum, atol: float, risk: float) -> Answer[float]:
     scaled, n = tasks.scaled, tasks.scaled.n
-    plan, (whole, truncation) = DeterminantCosts(scaled).plan(spectrum, atol, risk), _series(spectrum, n, atol)
-    control, logs = _control(spectrum, plan.degree) if plan.probes else whole, -2 * np.log(scaled.scale)
+    plan = DeterminantPlanner(scaled).plan(spectrum, atol, risk)
+    whole, truncation = _series(spectrum, n, atol)
+    control = _control(spectrum, plan.degree) if plan.probes else whole
+    logs = -2 * np.log(scaled.scale)  # of A's diagonal
     logger.info("a polynomial of degree %d, within one of degree %d", control.degree(), whole.degree())
     each = truncation + clenshaw_error(control, scaled.noise) + scaled.relative_change(spectrum.interval)
-    bound = n * each + 256 * ROUNDOFF * (abs(logs).sum() + n * size_of(control))
+    bound = n * each + 256 * ROUNDOFF * (abs(logs).sum() + n * coefficient_norm(control))
     value = n * control.coef[0]
     if control.degree():
         parts = tasks.split(range(n), GROUP, 4)
-        value = tasks.summed("neighbourhoods", _exact_trace, Exactly(Vectors(n), control), parts, tasks.local_bytes)
+        value = tasks.summed("neighbourhoods", _exact_trace, ExactJob(Vectors(n), control), parts, tasks.local_bytes)
     rest = _remainder(tasks, whole - control, plan.probes, atol - bound, risk) if plan.probes else Answer(0.0, 0.0)
     value, bound = float(value + logs.sum() + rest.value), float(bound + rest.bound)
     return Answer(value, bound, standard_error=rest.standard_error, iterations=whole.degree())

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 from numpy.polynomial import Chebyshev
-from numpy.polynomial.chebyshev import chebpts1
 
+from dmincos.bounds.series import chebyshev_points
 from dmincos.bounds.spectrum import Spectrum
 
 _EVERYWHERE = 1e-4  # the weight that is spread over the whole interval, so that a fit is tame between the nodes
@@ -24,8 +24,7 @@ def degrees(most: int) -> Iterator[int]:
 
 def quadrature(spectrum: Spectrum, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights for a fit of that degree."""
-    (lower, upper), count = spectrum.interval, 2 * degree + 8
-    nodes = lower + (upper - lower) * (chebpts1(count) + 1) / 2
+    nodes = chebyshev_points(spectrum.interval, count := 2 * degree + 8)
     return np.append(spectrum.nodes, nodes), np.append(spectrum.weights, np.full(count, _EVERYWHERE / count))
 
 

@@ -11,12 +11,12 @@ from dmincos.bounds.series import likely_degree
 from dmincos.bounds.spectrum import Spectrum
 from dmincos.caching import cached_property
 from dmincos.solvers.base import Request
-from dmincos.solvers.monte_carlo.determinant import DeterminantCosts
+from dmincos.solvers.monte_carlo.determinant import DeterminantPlanner
 from dmincos.solvers.monte_carlo.pilot import Pilot, likely_steps
 from dmincos.solvers.monte_carlo.scaled import WIDTH
 from dmincos.solvers.monte_carlo.state import MonteCarlo, sampling_risk
-from dmincos.solvers.monte_carlo.tasks import PANEL_BYTES, scratch_for_tasks
-from dmincos.solvers.monte_carlo.variance_plans import VarianceCosts
+from dmincos.solvers.monte_carlo.tasks import scratch_for_tasks
+from dmincos.solvers.monte_carlo.variance_plans import VariancePlanner
 from dmincos.solvers.monte_carlo.vectors import Arrangement
 from dmincos.solvers.plans import Obstacle
 from dmincos.solvers.states import State
@@ -37,15 +37,15 @@ class Forecast:
         return self.pilot.obstacle
 
     @cached_property
-    def _determinant_costs(self) -> DeterminantCosts:
-        return DeterminantCosts(self.pilot.scaled)
+    def _determinant_planner(self) -> DeterminantPlanner:
+        return DeterminantPlanner(self.pilot.scaled)
 
     @cached_property
-    def _variance_costs(self) -> VarianceCosts:
+    def _variance_planner(self) -> VariancePlanner:
         assert self.products
         scaled = self.pilot.scaled
         with np.errstate(all="ignore"):
-            return VarianceCosts(scaled, Arrangement.of(self.products(), scaled), self.context.limits)
+            return VariancePlanner(scaled, Arrangement.of(self.products(), scaled), self.context.limits)
 
     def _seconds_with(self, spectrum: Spectrum, tolerance: float, limit: float) -> float:
         scaled, runner, risk = self.pilot.scaled, self.context.runner, sampling_risk(self.context)
@@ -54,9 +54,9 @@ class Forecast:
                 math.ceil(self.draws / WIDTH) * (likely_degree(spectrum.interval, tolerance) + 6) * scaled.step_seconds
             )
         elif self.products:
-            work = self._variance_costs.plan(spectrum, tolerance, risk, limit * runner.threads).seconds
+            work = self._variance_planner.plan(spectrum, tolerance, risk, limit * runner.threads).seconds
         else:
-            work = self._determinant_costs.plan(spectrum, tolerance, risk).seconds
+            work = self._determinant_planner.plan(spectrum, tolerance, risk).seconds
         return work / runner.threads + likely_steps(spectrum, scaled.n) * self._pilot_step
 
     @property
@@ -66,12 +66,12 @@ class Forecast:
     def seconds(self, tolerance: float, limit: float, longest_pilot: float = math.inf) -> float:
         """The time for the request. It is only a lower estimate if the pilot was cut short, by either limit."""
 
-        def is_in_vain(spectrum: Spectrum, steps: int) -> bool:
+        def should_pause(spectrum: Spectrum, steps: int) -> bool:
             self._so_far = spectrum, steps
             return steps * self._pilot_step > longest_pilot or self._seconds_with(spectrum, tolerance, limit) > limit
 
-        if not (self._so_far and is_in_vain(*self._so_far)):
-            self.pilot.run(is_in_vain)
+        if not (self._so_far and should_pause(*self._so_far)):
+            self.pilot.run(should_pause)
         spectrum = self.pilot.spectrum or (self._so_far and self._so_far[0])
         return self._seconds_with(spectrum, tolerance, limit) if spectrum else 0.0
 
@@ -91,8 +91,10 @@ class Forecast:
             )
         if self.draws or self.products:
             return ""
-        probes = self._determinant_costs.plan(spectrum, tolerance, sampling_risk(self.context)).probes
-        return f"atol={tolerance:g} is out of reach without a factor: it needs {probes:.0e} probes" * (probes > most)
+        probes = self._determinant_planner.plan(spectrum, tolerance, sampling_risk(self.context)).probes
+        if probes <= most:
+            return ""
+        return f"atol={tolerance:g} is out of reach without a factor: it needs {probes:.0e} probes. Raise atol"
 
     def looser_tolerances(self) -> Iterator[tuple[str, float]]:
         """Those worth suggesting, tightest first, each with the words that ask for it."""
@@ -107,7 +109,7 @@ class Forecast:
     @property
     def nbytes(self) -> float:
         scaled = self.pilot.scaled
-        return scaled.__sizeof__() + scratch_for_tasks(PANEL_BYTES * scaled.n, scaled)
+        return scaled.__sizeof__() + scratch_for_tasks(scaled.panel_bytes * scaled.n, scaled)
 
     def state(self) -> State:
         assert self.pilot.spectrum
@@ -117,5 +119,5 @@ class Forecast:
             matrix=pilot.matrix,
             scaled=pilot.scaled,
             spectrum=self.pilot.spectrum,
-            variance_costs=self._variance_costs if self.products else None,
+            variance_planner=self._variance_planner if self.products else None,
         )

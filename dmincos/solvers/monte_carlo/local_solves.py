@@ -13,16 +13,17 @@ import numpy as np
 from dask.task_spec import DataNode, List, Task, TaskRef
 from numpy.polynomial import Chebyshev
 
-from dmincos.bounds.sampling import largest_normal
+from dmincos.bounds.sampling import normal_norm_bound
 from dmincos.bounds.spectrum import Spectrum
 from dmincos.graphs import Graph, unique_name
 from dmincos.solvers.monte_carlo.scaled import GROUP, WIDTH, GroupSeconds
-from dmincos.solvers.monte_carlo.tasks import PANEL_BYTES, Tasks, drawn_panels
+from dmincos.solvers.monte_carlo.tasks import Tasks, drawn_panels
 from dmincos.solvers.monte_carlo.vectors import Vectors
 from dmincos.steps import ROUNDOFF, column_spans
 
 DRAWS = 128
 MOST_RADIUS = GroupSeconds.radii - 2
+RADII = MOST_RADIUS + 1  # at which a bound may be taken. They share the risk
 
 _MOST_GROUPS = 4096  # in a task, whose share of the draws is then a few hundred MB
 PILOT_GROUPS = 12
@@ -36,13 +37,13 @@ class LocalJob(NamedTuple):
 
 
 def storing_deviation(n: int, spectrum: Spectrum) -> float:
-    """What keeping the draws in float32, and summing their products with a w, can add to their covariance's error.
+    """The relative error that keeping the draws in float32, and summing each wᵀy, can add to their covariance.
 
-    A product is off by a share of ‖w‖·‖y‖. Its own deviation is at least ‖w‖ / √upper, and the root mean square of 128
-    such is over half of that.
+    A wᵀy is off by a small multiple of ‖w‖·‖y‖. Its standard deviation is at least ‖w‖ / √upper, and the root mean
+    square of 128 draws exceeds half of that, except with a probability of 2e-19.
     """
     lower, upper = spectrum.interval
-    moved = 2 * (2.0**-24 + n * ROUNDOFF) * 1.1 * largest_normal(n) * math.sqrt(upper / lower)
+    moved = 2 * (2.0**-24 + n * ROUNDOFF) * 1.1 * normal_norm_bound(n) * math.sqrt(upper / lower)
     return 2 * moved + moved**2
 
 
@@ -88,7 +89,7 @@ class StoredDraws:
     def __init__(self, tasks: Tasks, root: Chebyshev) -> None:
         panels = [range(number, number + 1) for number in range(DRAWS // WIDTH)]
         job = root, tasks.context.options.seed
-        self.tasks, self._held = tasks, tasks.held("draws", _stored_draws, job, panels, PANEL_BYTES)
+        self.tasks, self._held = tasks, tasks.held("draws", _stored_draws, job, panels, tasks.scaled.panel_bytes)
 
     def solved(self, job: LocalJob, groups: np.ndarray) -> np.ndarray:
         """Both terms of the forms of those groups' vectors. Each task is sent only the draws' rows that it reaches."""

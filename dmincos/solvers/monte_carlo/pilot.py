@@ -53,8 +53,8 @@ class Pilot:
     def has_ended(self) -> bool:
         return bool(self.spectrum or self.obstacle.name)
 
-    def run(self, is_in_vain: Callable[[Spectrum, int], bool]) -> None:
-        """Take steps until the run ends, or is in vain with the spectrum as it looks after so many."""
+    def run(self, should_pause: Callable[[Spectrum, int], bool]) -> None:
+        """Take steps until the run ends, or should pause, given the spectrum as it looks after so many."""
         with self.context.stage("spectrum") as tick, np.errstate(all="ignore"):
             while not self.has_ended:
                 lanczos = self._lanczos
@@ -63,13 +63,13 @@ class Pilot:
                         interrupts.check()
                         lanczos.advance()
                         tick()
-                if (so_far := self._look(lanczos)) and lanczos.steps >= self._next_judged:
+                if (so_far := self._try_to_enclose(lanczos)) and lanczos.steps >= self._next_judged:
                     self._next_judged = 2 * lanczos.steps
-                    if is_in_vain(so_far, lanczos.steps):
+                    if should_pause(so_far, lanczos.steps):
                         return
         vars(self).pop("_lanczos", None)  # which holds two panels
 
-    def _look(self, lanczos: Lanczos) -> Spectrum | None:
+    def _try_to_enclose(self, lanczos: Lanczos) -> Spectrum | None:
         """End the run if it can be ended. Else return the spectrum as it looks so far."""
         if not lanczos.is_finite:
             self.obstacle = Obstacle(DIVERGED)
@@ -79,11 +79,11 @@ class Pilot:
             self.obstacle = Obstacle(INDEFINITE if least < -zero - self.scaled.noise else SINGULAR)
             return None
         lower, upper = _BELOW[0] * least, _ABOVE[0] * most
-        shares = np.array([lanczos.shares(lower, risk), lanczos.shares(upper, risk)])
-        if (shares.sum(axis=1) < 1).all():
+        ratios = np.array([lanczos.component_ratios(lower, risk), lanczos.component_ratios(upper, risk)])
+        if (ratios.sum(axis=1) < 1).all():
             ends = lanczos.tightest(lower, _BELOW[1] * least, risk), lanczos.tightest(upper, _ABOVE[1] * most, risk)
             self.spectrum = lanczos.spectrum(ends)
-        elif shares[:, 1].max() < 1 and not lanczos.has_ended:
+        elif ratios[:, 1].max() < 1 and not lanczos.has_ended:
             self._hopeful_until = lanczos.steps
         elif lanczos.steps > 2 * self._hopeful_until or lanczos.has_ended:  # by when a zero eigenvalue would show
             cause = (

@@ -1,4 +1,4 @@
-"""Â = D·A·D, where D brings the diagonal to 1. This is the form in whole-array arithmetic, for any kind of A."""
+"""Â = D·A·D, with a unit diagonal, in NumPy for any kind of A. `sparse.py` has the subclass on compiled kernels."""
 
 from __future__ import annotations
 
@@ -25,6 +25,17 @@ UNCACHED = 5  # times as long for each row, that a neighbourhood takes once it i
 _MOST_RADIUS = 40  # beyond which a neighbourhood is taken to be the whole matrix
 
 
+def polynomial_radii(degree: int) -> np.ndarray:
+    """By step, the radius that the vectors have reached, and from which their partners can still be reached."""
+    orders = np.arange(degree + 1)
+    return np.minimum(orders, orders[::-1])
+
+
+def solving_radii(degree: int, radius: int) -> np.ndarray:
+    """By step, the radius that a solve within that one has reached."""
+    return np.arange(degree + 1).clip(max=radius)
+
+
 class ScaledMatrix:
     """Â, with its unknowns in an order of its own.
 
@@ -44,7 +55,7 @@ class ScaledMatrix:
 
     uses_blas = True
     has_neighbourhoods = False  # it can work near a few vectors, without whole panels
-    width = GROUP  # the most columns that `panels` can hold
+    panel_bytes = 7 * 8 * WIDTH  # for each unknown, in a task that runs `applied`: three panels, and NumPy's own
     threads = 1  # that share a step, unless a task has been given more
 
     def __init__(self, matrix: LocalOperator) -> None:
@@ -77,7 +88,7 @@ class ScaledMatrix:
         previous[:] = step[0] * self._multiply(x) + step[1] * x - previous + step[2] * v
 
     def panels(self, columns: int = WIDTH) -> np.ndarray:
-        """Three panels for `applied`, with room for that many columns."""
+        """Three panels for `applied`, with room for that many columns, which are at most WIDTH."""
         return aligned((3, self.n, columns), allocate=np.empty)
 
     def applied(self, series: Chebyshev, panels: np.ndarray) -> np.ndarray:
@@ -98,7 +109,7 @@ class ScaledMatrix:
         owners, found = np.repeat(np.arange(vectors.shape[0]), np.diff(first_partner)), []
         if not series.degree():
             return series.coef[0] * (vectors[owners] * partners).sum(axis=1)
-        for span in column_spans(vectors.shape[0], self.width):
+        for span in column_spans(vectors.shape[0], WIDTH):
             panels = self.panels(count := span.stop - span.start)
             panels[0, :, :count] = vectors[span].T.toarray()
             own = slice(first_partner[span.start], first_partner[span.stop])
@@ -131,14 +142,14 @@ class GroupSeconds:
 
     def solving(self, radius: int, degree: int, draws: int) -> float:
         """The time for a solve within that radius, with its residual's products with the draws."""
-        steps = self._step[np.arange(degree + 1).clip(max=radius)].sum() + self._step[radius + 1]
+        steps = self._step[solving_radii(degree, radius)].sum() + self._step[radius + 1]
         return float(steps + self._find[radius + 1] + draws * self._draw[radius + 1])
 
-    def __call__(self, degree: int) -> float:
+    def polynomial(self, degree: int) -> float:
         """The time for a polynomial of that degree."""
         if degree < 1:
             return 0.0
-        radii = np.minimum(np.minimum(orders := np.arange(degree + 1), orders[::-1]), len(self._step) - 1)
+        radii = polynomial_radii(degree).clip(max=len(self._step) - 1)
         return float(self._step[radii].sum() + self._find[radii.max()])
 
 

@@ -7,6 +7,7 @@ from functools import partial
 
 from dmincos.errors import FAULTS, format_seconds
 from dmincos.solvers.base import Estimate, Request, Solver
+from dmincos.solvers.plans import Obstacle
 from dmincos.solvers.states import Determines, Estimates, Failed, Roots, State
 from dmincos.solvers.work import MORE_CORES
 
@@ -51,7 +52,7 @@ def _handicap(request: Request) -> float:
 
 
 def _rough(request: Request, tolerance: float, seconds: float, pilot_seconds: float = 0.0) -> Estimate:
-    sharpen, handicap = partial(_against, request, tolerance, seconds), _handicap(request)
+    sharpen, handicap = partial(_sharpened, request, tolerance, seconds), _handicap(request)
     return Estimate(
         METHOD,
         seconds,
@@ -63,20 +64,26 @@ def _rough(request: Request, tolerance: float, seconds: float, pilot_seconds: fl
     )
 
 
-def _against(request: Request, tolerance: float, so_far: float, rival: Estimate | None) -> Estimate | None:
+def _after_obstacle(request: Request, obstacle: Obstacle, seconds: float, rival: Estimate | None) -> Estimate | None:
+    """Another solver may get further, or make a better diagnosis. It is left to do so, unless that is slow."""
+    if rival and (obstacle.name not in FAULTS or rival.ranked_seconds < seconds + request.context.limits.long_run / 10):
+        return None
+    return Estimate.ready(METHOD, Failed(problem=request.problem, obstacle=obstacle, tried_factor=False))
+
+
+def _sharpened(request: Request, tolerance: float, so_far: float, rival: Estimate | None) -> Estimate | None:
     """Take the pilot further, for as long as this solver might beat the rival. It pauses once the run looks long."""
     from dmincos.solvers.monte_carlo.forecast import Forecast  # SciPy's special functions take a while to import
 
     if failed := request.refusal(request.local, factored=False):
         return Estimate.ready(METHOD, failed)
     long_run, limit = request.context.limits.long_run, rival.ranked_seconds if rival else math.inf
-    forecast, limit = request.shared(Forecast), min(limit, long_run) if so_far <= long_run else limit
+    if so_far <= long_run:
+        limit = min(limit, long_run)
+    forecast = request.shared(Forecast)
     seconds = _START + forecast.seconds(tolerance, limit - _START)
-    if (obstacle := forecast.obstacle).name:
-        # Another solver may get further, or makes a better diagnosis. It is left to do so, unless that is slow.
-        if rival and (obstacle.name not in FAULTS or rival.ranked_seconds < seconds + long_run / 10):
-            return None
-        return Estimate.ready(METHOD, Failed(problem=request.problem, obstacle=obstacle, tried_factor=False))
+    if forecast.obstacle.name:
+        return _after_obstacle(request, forecast.obstacle, seconds, rival)
     if not forecast.pilot.has_ended:
         return _rough(request, tolerance, max(seconds, math.nextafter(limit, math.inf)), forecast.pilot_seconds())
     if objection := forecast.objection(tolerance):

@@ -12,14 +12,22 @@ from numpy.polynomial import Chebyshev
 from dmincos import interrupts
 from dmincos.bounds.series import clenshaw_steps
 from dmincos.kernels.arrays import positions_of
-from dmincos.kernels.csr_checks import Compressed
+from dmincos.kernels.csr_checks import compressed
 from dmincos.kernels.panels import lanes_of, padded_matrix
 from dmincos.kernels.polynomials import neighbourhoods, recurrences
 from dmincos.kernels.polynomials.groups import grouped_order, scale_and_reorder
 from dmincos.kernels.simd import OFFSET_UNIT
 from dmincos.kernels.teams import run_as_team
 from dmincos.operators.local import SparseOperator
-from dmincos.solvers.monte_carlo.scaled import GROUP, UNCACHED, WIDTH, GroupSeconds, ScaledMatrix
+from dmincos.solvers.monte_carlo.scaled import (
+    GROUP,
+    UNCACHED,
+    WIDTH,
+    GroupSeconds,
+    ScaledMatrix,
+    polynomial_radii,
+    solving_radii,
+)
 from dmincos.steps import ROUNDOFF, column_spans
 
 _PART = 30_000  # rows that a thread takes at a time. The parts do not depend on the threads, so neither do the sums
@@ -30,15 +38,10 @@ _CACHED_ROWS = 10_000  # of a neighbourhood
 _STEPPING, _FINDING, _DRAWING = np.array([[3e-9, 0.8e-9], [1.5e-8, 2.5e-9], [1e-9, 0]])
 
 
-def _compressed(matrix: sp.csr_array) -> Compressed:
-    """Its arrays, in the one set of types that the kernels are compiled for."""
-    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
-
-
 class SparseScaledMatrix(ScaledMatrix):
     uses_blas = False
     has_neighbourhoods = True
-    width = WIDTH
+    panel_bytes = 3 * 8 * WIDTH
 
     def __init__(self, matrix: SparseOperator) -> None:
         super().__init__(matrix)
@@ -75,9 +78,8 @@ class SparseScaledMatrix(ScaledMatrix):
         self, series: Chebyshev, vectors: sp.csr_array, partners: sp.csr_array, first_partner: np.ndarray
     ) -> np.ndarray:
         steps, ball, out = clenshaw_steps(series), self._ball(series.degree() // 2), np.empty(partners.shape[0])
-        (pointers, *entries), theirs = _compressed(vectors), _compressed(partners)
-        # A step needs only the rows that the vectors have reached, and that can still reach their partners.
-        radii = np.minimum(orders := np.arange(len(steps)), orders[::-1])
+        (pointers, *entries), theirs = compressed(vectors), compressed(partners)
+        radii = polynomial_radii(series.degree())
         for span in column_spans(vectors.shape[0], _GROUPS_AT_ONCE * GROUP):
             interrupts.check()
             own = slice(span.start, span.stop + 1)
@@ -97,7 +99,7 @@ class SparseScaledMatrix(ScaledMatrix):
     def reach(self, vectors: sp.csr_array, radius: int) -> np.ndarray:
         """The unknowns within that many links of the vectors'."""
         ball, sizes = self._ball(radius), np.empty((radius + 1, 2))
-        neighbourhoods.measure_ball(self.rows, _compressed(vectors), ball, math.inf, sizes)
+        neighbourhoods.measure_ball(self.rows, compressed(vectors), ball, math.inf, sizes)
         return np.sort(ball[0][1 : int(sizes[-1, 0])])
 
     def local_solves(
@@ -105,7 +107,7 @@ class SparseScaledMatrix(ScaledMatrix):
     ) -> np.ndarray:
         """The two rows of `neighbourhoods.local_solves`, where `draws` has a row for each of the `unknowns`."""
         steps, ball, count = clenshaw_steps(series), self._ball(radius + 1), vectors.shape[0]
-        radii, (pointers, *entries) = np.arange(len(steps)).clip(max=radius), _compressed(vectors)
+        radii, (pointers, *entries) = solving_radii(series.degree(), radius), compressed(vectors)
         out, row_of = np.empty((math.ceil(count / GROUP), 2, GROUP)), np.empty(self.n, np.int32)
         row_of[unknowns] = np.arange(len(unknowns))
         for span in column_spans(count, _GROUPS_AT_ONCE * GROUP):
@@ -118,6 +120,6 @@ class SparseScaledMatrix(ScaledMatrix):
         ball, sizes = self._ball(GroupSeconds.radii), np.empty((len(centres), GroupSeconds.radii + 1, 2))
         sizes[:] = self.n, len(self.rows[1])  # for the radii that are not reached
         for centre, own in zip(centres, sizes):
-            neighbourhoods.measure_ball(self.rows, _compressed(centre), ball, most / _FINDING[1], own[:-1])
+            neighbourhoods.measure_ball(self.rows, compressed(centre), ball, most / _FINDING[1], own[:-1])
         sizes *= np.clip(sizes[:, :, :1] / _CACHED_ROWS, 1, UNCACHED)
         return GroupSeconds(*(sizes.mean(axis=0) @ rates for rates in (_STEPPING, _FINDING, _DRAWING)))

@@ -22,9 +22,9 @@ from dmincos.solvers.columns import ColumnSolver
 from dmincos.solvers.diagnosis import limit_of_float64, rough_products
 from dmincos.solvers.monte_carlo.determinant import estimated_logdet
 from dmincos.solvers.monte_carlo.pilot import RISK_OF_AN_END
-from dmincos.solvers.monte_carlo.scaled import ScaledMatrix
+from dmincos.solvers.monte_carlo.scaled import WIDTH, ScaledMatrix
 from dmincos.solvers.monte_carlo.tasks import Tasks
-from dmincos.solvers.monte_carlo.variance_plans import VarianceCosts
+from dmincos.solvers.monte_carlo.variance_plans import VariancePlanner
 from dmincos.solvers.monte_carlo.variances import estimated_products
 from dmincos.solvers.plans import Obstacle, Plan
 from dmincos.solvers.roots import Root
@@ -34,7 +34,8 @@ from dmincos.solvers.work import Products
 from dmincos.steps import ROUNDOFF, Program, column_spans
 
 _SOLVING_ERROR = 1e-5  # of one use of the series for 1/t. Iterative refinement takes it further
-_ROOT_SHARES = 0.8, 0.1  # of `rtol`, for the error of the series for 1/√t: the second, if rounding takes the rest
+# The fractions of `rtol` that the series for 1/√t may take. The second is tried if the first misses with its rounding.
+_ROOT_SHARES = 0.8, 0.1
 
 
 def sampling_risk(context: Context) -> float:
@@ -56,7 +57,7 @@ class PolynomialSystem(System):
     def scaled_image(self, block: np.ndarray) -> np.ndarray:
         """D·series(Â)·block, in place."""
         scaled = self.scaled
-        for span in column_spans(block.shape[1], scaled.width):
+        for span in column_spans(block.shape[1], WIDTH):
             panels = scaled.panels(count := span.stop - span.start)
             panels[0, scaled.position, :count] = block[:, span]
             image = scaled.applied(self.series, panels)
@@ -76,18 +77,18 @@ class MonteCarlo(Estimates, Determines, Roots, Solves):
     matrix: Operator
     scaled: ScaledMatrix
     spectrum: Spectrum
-    variance_costs: VarianceCosts | None  # if it was prepared for products
+    variance_planner: VariancePlanner | None  # if it was prepared for products
 
     solver = "monte_carlo"
 
     @property
     def is_provisional(self) -> bool:
-        return self.variance_costs is not None  # only then can another solver serve the query, if this one misses
+        return self.variance_planner is not None  # only then can another solver serve the query, if this one misses
 
     @property
     def products(self) -> Products:
-        assert self.variance_costs
-        return self.variance_costs.arrangement.products
+        assert self.variance_planner
+        return self.variance_planner.arrangement.products
 
     @property
     def remarks(self) -> dict[str, str]:
@@ -118,10 +119,10 @@ class MonteCarlo(Estimates, Determines, Roots, Solves):
         return ReplicatedSweep(runner, runner.share(system), self.matrix, width, uses_blas=system.uses_blas)
 
     def estimated(self, context: Context, offsets: Offsets | None = None) -> Answer[np.ndarray]:
-        assert self.variance_costs
+        assert self.variance_planner
         with np.errstate(all="ignore"):
             tasks, risk = self._tasks(context), sampling_risk(context)
-            return estimated_products(tasks, self.spectrum, self.variance_costs, offsets, risk)
+            return estimated_products(tasks, self.spectrum, self.variance_planner, offsets, risk)
 
     def logdet(self, context: Context) -> Answer[float]:
         assert context.options.atol

@@ -18,11 +18,9 @@ from dmincos.solvers.monte_carlo.scaled import WIDTH, ScaledMatrix
 from dmincos.solvers.roots import standard_normals
 from dmincos.steps import column_spans
 
-PANEL_BYTES = 3 * 8 * WIDTH  # for each unknown, in a task that applies a series to whole panels
-_BALL_BYTES = 16  # the same, in one that applies it to neighbourhoods
-
+_BALL_BYTES = 16  # for each unknown, in a task that applies a series to neighbourhoods
 _ENOUGH_FOR_ALL = 2e9  # bytes of panels. Beyond this, threads share a task rather than each take one
-_DRAWS = 5  # sets the draws' random numbers apart from the probes'
+_DRAW_STREAM = 5  # sets the draws' random numbers apart from the probes'
 
 
 def normal_panel(scaled: ScaledMatrix, out: np.ndarray, *seed: int) -> np.ndarray:
@@ -33,7 +31,7 @@ def drawn_panels(scaled: ScaledMatrix, series: Chebyshev, seed: int, numbers: ra
     """Normal numbers and the series times them, for each of those panels. A panel's number alone fixes its draws."""
     panels = scaled.panels()
     for number in numbers:
-        yield normal_panel(scaled, panels[0], seed, _DRAWS, number), scaled.applied(series, panels)
+        yield normal_panel(scaled, panels[0], seed, _DRAW_STREAM, number), scaled.applied(series, panels)
 
 
 def scratch_for_tasks(each: float, scaled: ScaledMatrix) -> float:
@@ -61,7 +59,7 @@ class Tasks(NamedTuple):
     @property
     def local_bytes(self) -> int:
         """What a task takes for each unknown, to apply a series to neighbourhoods, if the matrix has them."""
-        return _BALL_BYTES if self.scaled.has_neighbourhoods else PANEL_BYTES
+        return _BALL_BYTES if self.scaled.has_neighbourhoods else self.scaled.panel_bytes
 
     def runner_for(self, each: float) -> Runner:
         """The runner for tasks that each need so many bytes."""
@@ -98,4 +96,4 @@ class Tasks(NamedTuple):
     def over_draws(self, function: Callable[..., Any], job: Any, done: int, wanted: int) -> Any:
         """The sum of a function of ranges of panels, which cover the draws from `done` up to `wanted`."""
         parts = self.split(range(done // WIDTH, wanted // WIDTH), 1, 2)
-        return self.summed("draws", function, job, parts, PANEL_BYTES)
+        return self.summed("draws", function, job, parts, self.scaled.panel_bytes)

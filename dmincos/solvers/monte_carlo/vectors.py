@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import Chebyshev
 
+from dmincos.bounds.sampling import variance_spread
 from dmincos.kernels.arrays import positions_of, power_of_two, unit_columns
 from dmincos.solvers.monte_carlo.scaled import GROUP, GroupSeconds, ScaledMatrix
 from dmincos.solvers.work import Products
@@ -19,7 +20,7 @@ _PAIRS_AT_ONCE = 2**15
 
 
 class Vectors(NamedTuple):
-    """Unit vectors, in an order that keeps neighbours together; and pairs of them, sorted by the `left` one.
+    """Sparse vectors of norm 1, in an order that keeps neighbours together; and pairs, sorted by the `left` one.
 
     Their *products* are listed as in `Products`.
     """
@@ -71,6 +72,11 @@ class Vectors(NamedTuple):
     def geometric_means(self, values: np.ndarray) -> np.ndarray:
         """A value for each product, from one for each vector."""
         return np.append(values, np.sqrt(values[self.left] * values[self.right]))
+
+    def spread(self, draws: Any, risk: float, deviation: float) -> tuple[Any, Any]:
+        """The `variance_spread` that holds for all the products at once. A pair rests on two mean squares."""
+        pairs = len(self.left)
+        return variance_spread(draws, risk / (self.count + 2 * pairs), deviation, has_pairs=bool(pairs))
 
     def group_seconds(self, scaled: ScaledMatrix) -> GroupSeconds:
         centres = [self.with_partners(group)[1] for group in self.sampled_groups()]
@@ -144,7 +150,7 @@ def _unit_rows(rows: sp.csr_array, scaled: ScaledMatrix) -> tuple[sp.csr_array, 
     return unit[order], positions_of(order), (largest * norms)[order]
 
 
-class Exactly(NamedTuple):
+class ExactJob(NamedTuple):
     """The job of finding a series's products without draws."""
 
     vectors: Vectors
@@ -152,7 +158,7 @@ class Exactly(NamedTuple):
     is_local: bool = True
 
 
-def exact_products(scaled: ScaledMatrix, job: Exactly, chosen: Any) -> tuple[np.ndarray, np.ndarray]:
+def exact_products(scaled: ScaledMatrix, job: ExactJob, chosen: Any) -> tuple[np.ndarray, np.ndarray]:
     """The products of those vectors with themselves, and those of the pairs that they are the left one of."""
     *_, first_partner = arguments = job.vectors.with_partners(chosen)
     found = (scaled.products if job.is_local else scaled.swept_products)(job.series, *arguments)
