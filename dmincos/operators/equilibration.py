@@ -11,11 +11,11 @@ import numpy as np
 
 _PROBES, _FINE_PROBES = 8, 32
 _EASY_STEPS = 16
+_SMALL = 500  # unknowns. If their units differ widely, the steps that a noisy diagonal costs exceed the true one's
 _MOST_ROUNDS = 16  # each halves the digits by which the rows' sizes differ
 # The variance of the logarithms of the rows' estimated norms: from the probes alone, it is 0.071.
 _LEVEL, _NEARLY_LEVEL = 0.085, 0.3
 _OUTLYING = 30  # times the usual norm, or a thirtieth of it, which the probes alone do not explain
-_ROUGHLY_LEVEL = 1e6  # the largest norm over the least. The norms then miss the diagonal by the root of that, at most
 
 
 def _is_easy_unscaled(multiply: Callable[[np.ndarray], np.ndarray], v: np.ndarray) -> bool:
@@ -43,12 +43,14 @@ def estimated_diagonal(multiply: Callable[[np.ndarray], np.ndarray], n: int, *, 
         is_level = is_tame and logs.var() < _LEVEL
         if not number and (is_level or (not is_rough and _is_easy_unscaled(multiply, rng.standard_normal(n)))):
             return np.where(is_live, usual, norms)
-        if (is_tame and logs.var() < _NEARLY_LEVEL) or (is_rough and np.ptp(logs) < np.log(_ROUGHLY_LEVEL)):
+        if is_tame and logs.var() < _NEARLY_LEVEL:
             break
+        if number and not is_rough and n <= _SMALL:
+            return np.diagonal(multiply(np.eye(n))).copy()
         s[is_live, 0] /= np.sqrt(norms[is_live])
-    shares = norms / usual
+    shares = np.ones(n)
     if not is_rough:
         signs = (2.0 * rng.integers(0, 2, (n, _PROBES)) - 1 for _ in range(_FINE_PROBES // _PROBES))
-        finer = sum(np.einsum("ij,ij->i", z, s * multiply(s * z)) for z in signs) / _FINE_PROBES / usual
-        shares = np.maximum(finer, shares / 4)  # where a long row's noise hides the diagonal
+        shares = sum(np.einsum("ij,ij->i", z, s * multiply(s * z)) for z in signs) / _FINE_PROBES / usual
+        shares = np.maximum(shares, norms / usual / 4)  # where a long row's noise hides the diagonal
     return np.where(is_live, shares * usual / s[:, 0] / s[:, 0], norms)

@@ -41,12 +41,13 @@ class GivenPreconditioner(NamedTuple):
         return bytes_in(self.matrix)
 
 
-def _require_definite(matrix: Any) -> None:
-    """Refuse an M that is plainly not symmetric, or not definite, on a small Krylov space."""
+def _require_definite(matrix: Any, s: np.ndarray) -> None:
+    """Refuse an M that is plainly not symmetric, or not definite, on a small Krylov space of S⁻¹·M·S⁻¹."""
     basis, images = [np.random.default_rng(0).standard_normal(matrix.shape[0])], []
     for _ in range(min(_KRYLOV_STEPS, matrix.shape[0])):
         basis[-1] /= np.linalg.norm(basis[-1])
-        images.append(validation.as_float(np.array(matrix @ basis[-1]).reshape(-1, 1), "M times a vector")[:, 0])
+        image = np.array(matrix @ (basis[-1] / s)).reshape(-1, 1)
+        images.append(validation.as_float(image, "M times a vector")[:, 0] / s)
         following = images[-1] / (abs(images[-1]).max() or 1)
         for vector in basis + basis:
             following = following - (vector @ following) * vector
@@ -73,5 +74,5 @@ def checked_preconditioner(problem: Problem, given: Any) -> GivenPreconditioner:
         matrix = with_checked_entries(matrix.compute() if validation.is_dask(matrix) else matrix, "M")
         if not (matrix := square_for(problem, given, matrix, "M")).diagonal().min() > 0:
             raise _not_definite()
-    _require_definite(matrix)
+    _require_definite(matrix, problem.matrix.at_hand.s)
     return GivenPreconditioner(matrix)

@@ -36,7 +36,8 @@ class Subject(NamedTuple):
     has_entries: bool
     may_factor: bool  # as far as the options go
     has_searched: bool  # for a null space
-    has_preconditioner: bool = False  # of the caller's
+    has_preconditioner: bool  # of the caller's
+    has_slower_method: bool  # than conjugate residuals
 
     @classmethod
     def of(cls, problem: Problem, context: Context, need: Need | None = None) -> Subject:
@@ -45,7 +46,7 @@ class Subject(NamedTuple):
         names, may_factor = problem.labels.names(), options.factor is not False
         has_searched = isinstance(problem.constraints, str)
         facts = takes_constraints, has_entries, may_factor, has_searched, options.M is not None
-        return cls(problem.gram, names, context.rtol, *facts)
+        return cls(problem.gram, names, context.rtol, *facts, not options.method.takes_shortcuts)
 
     @property
     def may_search(self) -> bool:
@@ -144,10 +145,11 @@ def unexplained(status: str, problem: Problem, subject: Subject, *, factored: bo
         is_obvious = subject.takes_constraints and _is_laplacian(problem.matrix.at_hand)
         return f"{MEANINGS[status]}. {subject.or_constrain(remedy, is_obvious=is_obvious)}"
     or_factor = "" if factored else subject.or_factor()
+    or_method = ", or use method='conjugate'" if subject.has_slower_method else ""
     advice = {
         MAXITER: f"Raise maxiter, or loosen the tolerance{or_factor}",
-        STALLED: f"Use method='conjugate', or loosen the tolerance{or_factor}",
-        DIVERGED: "Use method='conjugate', or rescale the matrix",
+        STALLED: f"Loosen the tolerance{or_method}{or_factor}",
+        DIVERGED: f"Rescale the matrix{or_method}",
         INDEFINITE: f"Check its signs, or add a multiple of the identity{subject.if_conditionally_definite()}",
     }
     return f"{MEANINGS[status]}. {advice[status]}"

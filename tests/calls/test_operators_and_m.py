@@ -48,6 +48,30 @@ def test_nor_with_an_m_that_leaves_only_a_few_steps():
     assert np.linalg.norm(found.x - expected) / np.linalg.norm(expected) <= found.error_bound < 1e-3
 
 
+def coupled_in_mixed_units():
+    units = sp.diags_array(np.tile([1, 1e5, 1e-5], 289))
+    A = units @ sp.kron(gallery.poisson2d(17), 0.99 + 0.01 * np.eye(3)) @ units
+    return sp.csr_array((A + A.T) / 2)
+
+
+def with_penalties():
+    return sp.csr_array(gallery.poisson2d(40) + sp.diags_array(1e20 * (np.arange(1600) < 40)))
+
+
+@pytest.mark.parametrize("make", [coupled_in_mixed_units, with_penalties])
+def test_jacobis_m_serves_whatever_the_units(make):
+    A = make()
+    found = dmincos.solve(aslinearoperator(A), b := V[: A.shape[0]], M=sp.diags_array(1 / A.diagonal()))
+    expected = dmincos.solve(A, b, rtol=1e-10).x
+    assert np.linalg.norm(found.x - expected) / np.linalg.norm(expected) <= found.error_bound < 0.01
+
+
+def test_a_stall_does_not_advise_the_method_that_is_in_use():
+    with pytest.raises(dmincos.ConvergenceError) as caught:
+        dmincos.solve(aslinearoperator(gallery.poisson2d(10)), V[:100], rtol=1e-17)
+    assert "conjugate" not in str(caught.value)
+
+
 def test_clustered_eigenvalues_are_not_scattered_by_scaling():
     U = aslinearoperator(np.random.default_rng(1).standard_normal((8000, 3)))
     dmincos.solve(operator := Counted(aslinearoperator(sp.eye_array(8000)) + U @ U.T), V)

@@ -46,7 +46,9 @@ def sampled_seconds(work: Work, matrix: Operator, steps: float) -> float:
     n, nonzeros = matrix.n, matrix.product_size
     if nonzeros > DENSE_ABOVE * n * n:  # the first step needs no product, but planning reads A thrice a step
         return (steps - 1) * work.shared(2 * SECONDS_PER_FLOP * nonzeros) + steps * (2e-4 + 4e-9 * nonzeros)
-    return 0.01 + 4e-8 * nonzeros + steps * (work.shared(2.2e-11 * nonzeros + 1e-10 * n) + 1e-4 + 6e-9 * nonzeros)
+    # The caller's columns are made dense and measured, which a solver that selects their forms is spared.
+    fixed = 0.01 + 4e-8 * nonzeros + work.shared(6e-8 * n) * (work.selects and work.has_given_columns)
+    return fixed + steps * (work.shared(2.2e-11 * nonzeros + 1e-10 * n) + 1e-4 + 6e-9 * nonzeros)
 
 
 def affordable_steps(seconds_for: Callable[[float], float], seconds: float) -> int:

@@ -113,3 +113,11 @@ def test_nor_do_workers_or_the_loss_of_one(force, worth, tasks):
         found = dmincos.inverse_diagonal(CUBE, rtol=2e-4)
         assert first.keys() - client.nthreads().keys()
     np.testing.assert_allclose(found.diagonal, expected.diagonal, rtol=1e-12)
+
+
+def test_many_forms_are_estimated_rather_than_solved_for_one_by_one():
+    differences = sp.eye_array(7999, 8000) - sp.eye_array(7999, 8000, k=1)
+    found = dmincos.inverse_diagonal(
+        gallery.poisson3d(20) + 5 * sp.eye_array(8000), differences, rtol=0.02, factor=False
+    )
+    assert found.standard_error is not None
