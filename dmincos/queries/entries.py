@@ -16,12 +16,12 @@ from dmincos.caching import cached_property
 from dmincos.context import Context
 from dmincos.factors.base import Places
 from dmincos.kernels.arrays import unit_columns
-from dmincos.operators.validation import is_linear_operator
 from dmincos.problem.labels import Axis
 from dmincos.problem.posed import Problem
 from dmincos.problem.requests import index_for, pattern_for
 from dmincos.queries.base import MARGIN, Query
 from dmincos.solvers.answers import Answer, refined
+from dmincos.solvers.base import iterates_on_arrays
 from dmincos.solvers.columns import ColumnSolver, can_refine_columns
 from dmincos.solvers.states import Estimates, Selects, Solves, State
 from dmincos.solvers.work import Estimable, Need, Products, Work
@@ -57,7 +57,7 @@ class _Entries(Query[Any]):
     def need(self) -> Need:
         work = Work(self.count, MARGIN / self.rtol, self.context.runner.threads, selects=self.selects)
         if not self.selects:
-            has_no_factor = self.options.M is not None or is_linear_operator(self.problem.matrix.source)
+            has_no_factor = iterates_on_arrays(self.problem, self.context)
             return Need(work._replace(has_given_columns=has_no_factor), (Selects, Solves))
         return Need(work, (Selects, Solves, Estimates), estimable=Estimable(lambda: self._products[0]))
 

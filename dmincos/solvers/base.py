@@ -103,6 +103,11 @@ class Estimate(NamedTuple):
         return self.seconds * self.handicap
 
 
+def iterates_on_arrays(problem: Problem, context: Context) -> bool:
+    """Whether the caller's operator or M rules out a factor, and keeps every iteration from the compiled kernels."""
+    return context.options.M is not None or is_linear_operator(problem.matrix.source)
+
+
 @dataclass(frozen=True, eq=False)
 class Request:
     """One choice of a solver. It ends when a state has been prepared."""

@@ -25,7 +25,7 @@ class Choice(NamedTuple):
 
     def fallback(self) -> Choice | None:
         """The next solver to try, for an answer that this one could not certify."""
-        left = _without(self.solvers, self.state.solver)
+        left = _without(self.solvers, self.state.working_solver)
         request = Request(self.state.problem, self.need, self.context, left)
         if self.state.is_provisional:
             return Choice(prepared(request), self.need, self.context, left)

@@ -59,6 +59,11 @@ class State(ABC):
         return False
 
     @property
+    def working_solver(self) -> str:
+        """The solver that is then left out: this state's own, or that of a state which it wraps."""
+        return self.solver
+
+    @property
     def constraints(self) -> sp.csr_array | None:
         """The rows C for which this is the inverse on C·x = 0."""
         return None

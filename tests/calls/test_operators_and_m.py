@@ -48,6 +48,15 @@ def test_nor_with_an_m_that_leaves_only_a_few_steps():
     assert np.linalg.norm(found.x - expected) / np.linalg.norm(expected) <= found.error_bound < 1e-3
 
 
+@pytest.mark.parametrize("M", [None, sp.eye_array(700)])
+def test_a_solve_under_constraints_runs_conjugate_gradients_too(M):
+    exact, b = model("intrinsic"), V[:700] - V[:700].mean()
+    found = dmincos.solve(ours := Counted(exact.A), b, constraints=exact.constraints, M=M)
+    cg(theirs := Counted(exact.A), b, rtol=1e-6)
+    assert np.linalg.norm(found.x - exact.Z @ b) / np.linalg.norm(exact.Z @ b) <= found.error_bound < 1e-3
+    assert ours.products <= 35 * theirs.products
+
+
 def coupled_in_mixed_units():
     units = sp.diags_array(np.tile([1, 1e5, 1e-5], 289))
     A = units @ sp.kron(gallery.poisson2d(17), 0.99 + 0.01 * np.eye(3)) @ units

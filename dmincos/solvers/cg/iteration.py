@@ -10,7 +10,7 @@ import numpy as np
 
 from dmincos import interrupts
 from dmincos.caching import shallow_copy
-from dmincos.kernels.arrays import squares
+from dmincos.kernels.arrays import column_sizes, squares
 from dmincos.kernels.dense.addresses import LANES
 from dmincos.kernels.panels import lanes_of
 from dmincos.kernels.stepping import gradients
@@ -19,6 +19,7 @@ from dmincos.kernels.teams import run_as_team
 from dmincos.operators.base import Operator
 from dmincos.operators.preconditioned import System
 from dmincos.problem.preconditioner import GivenPreconditioner
+from dmincos.steps import Program
 
 _PART = 30_000  # rows that a thread takes at a time. The parts do not depend on the threads, so neither do the sums
 _MOST_PARTS = 64
@@ -29,6 +30,8 @@ class ArraySystem(System):
 
     batch = 1  # steps between looks at the residual
     is_compiled = False  # only then can it run in float32
+    gain: float  # the share of its residual that a round leaves; and
+    longest: int  # its most steps. Both are set by `for_rounds`
 
     def __init__(self, matrix: Operator, given: GivenPreconditioner | None = None) -> None:
         super().__init__(matrix)
@@ -40,6 +43,25 @@ class ArraySystem(System):
 
     def start(self, block: np.ndarray, dtype: Any = np.float64) -> ArrayCG | CGState:
         return ArrayCG(self, block)
+
+    def for_rounds(self, gain: float, longest: int) -> Self:
+        other = shallow_copy(self)
+        other.gain, other.longest = gain, longest
+        return other
+
+    def round(self, block: np.ndarray, most_steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """A run from zero; and after each step, the norm of each column's residual over the root of `unit`."""
+        sizes = column_sizes(self.matrix.s, block)
+        cg, last = self.start(block / sizes), min(most_steps, self.longest)
+        found = [squares(block / sizes / math.sqrt(self.unit))]
+        aims = self.gain**2 * found[0]
+        while cg.is_sound and len(found) <= last and not (found[-1] <= aims).all():
+            found.extend(cg.advance(min(self.batch, last + 1 - len(found)))[:, WEIGHTED])
+        return cg.solution() * sizes, np.sqrt(found)[1:] * sizes
+
+    def solve(self, program: Program, block: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self.round(block, self.longest)[0]
 
 
 class ArrayCG:

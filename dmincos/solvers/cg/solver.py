@@ -6,8 +6,7 @@ import math
 from functools import partial
 from typing import Any
 
-from dmincos.operators.validation import is_linear_operator
-from dmincos.solvers.base import Estimate, Request, Solver
+from dmincos.solvers.base import Estimate, Request, Solver, iterates_on_arrays
 from dmincos.solvers.states import Solves
 
 METHOD = "conjugate gradients"
@@ -20,7 +19,7 @@ _WORTH_A_TRIAL = 0.05  # seconds. A factor that is quicker would be done before 
 def _estimate(request: Request) -> Estimate | None:
     options, work, whole = request.context.options, request.need.work, request.problem.matrix
     # Without the compiled kernel, this serves only where no factor competes, and MinCos's planning would dominate.
-    is_on_arrays = options.M is not None or is_linear_operator(whole.source)
+    is_on_arrays = iterates_on_arrays(request.problem, request.context)
     most = min(_MOST_ON_ARRAYS, max(_LARGEST_BLOCK // whole.n, _MOST_COLUMNS)) if is_on_arrays else _MOST_COLUMNS
     if not (options.allows_other_solvers and work.has_given_columns and work.columns <= most):
         return None

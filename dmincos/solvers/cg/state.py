@@ -12,8 +12,7 @@ import numpy as np
 from dmincos.accuracy import Accuracy
 from dmincos.bounds.columns import Sensitivity, Solved
 from dmincos.context import Context
-from dmincos.kernels.arrays import column_sizes, squares
-from dmincos.kernels.stepping.gradients import WEIGHTED
+from dmincos.kernels.arrays import squares
 from dmincos.operators.base import Operator
 from dmincos.problem.posed import Problem
 from dmincos.solvers.answers import Answer, V
@@ -34,24 +33,15 @@ _SLACK = 10  # times the probes' steps, after which a round is measured whatever
 class _CGBlock(Block):
     """A block whose rounds are runs of conjugate gradients. Its answers count steps, where others count rounds."""
 
-    def __init__(self, gain: float, longest: int, *arguments: Any) -> None:
-        self.gain, self.longest = gain, longest
-        super().__init__(*arguments)
-
     def _begin(self, system: Any, program: Program) -> None:
         self.matrix, self.apply, self.given = system.matrix, partial(self._iterate, system), self.v
-        self._starts = np.maximum(squares(self.v / math.sqrt(system.unit)), 1e-300)
+        self._starts = np.sqrt(np.maximum(squares(self.v / math.sqrt(system.unit)), 1e-300))
         self.x = self.apply(self.v)
 
     def _iterate(self, system: Any, block: np.ndarray) -> np.ndarray:
-        sizes = column_sizes(system.matrix.s, block)
-        cg, last = system.start(block / sizes), min(self.job.most_rounds, len(self.history) + self.longest)
-        aims = self.gain**2 * (reached := squares(block / sizes / math.sqrt(system.unit)))
-        while cg.is_sound and len(self.history) < last and not (reached <= aims).all():
-            found = cg.advance(min(system.batch, last - len(self.history)))[:, WEIGHTED]
-            reached = found[-1]
-            self.history += tuple((np.sqrt(found / self._starts) * sizes).max(axis=1).tolist())
-        return cg.solution() * sizes
+        x, residuals = system.round(block, self.job.most_rounds - len(self.history))
+        self.history += tuple((residuals / self._starts).max(axis=1).tolist())
+        return x
 
     def _judged(self, solved: Solved, rounds: int) -> Answer[Any]:
         answer = super()._judged(solved, rounds)
@@ -60,15 +50,12 @@ class _CGBlock(Block):
         return answer
 
 
-@dataclass(kw_only=True)
 class _CGColumnSolver(ColumnSolver):
-    longest: int  # the most steps of a round
-
     def spans(self, columns: int) -> list[slice]:
         return [slice(0, columns)]
 
     def _work(self, job: Job) -> tuple[Job, Stages | None]:
-        return job._replace(block=partial(_CGBlock, self.contraction, self.longest)), None
+        return job._replace(block=_CGBlock), None
 
     def described(self, answer: Answer[V], outcome: Outcome, *, identity_columns: int = 0) -> Answer[V]:
         self.context.reporter.report([Accuracy.of([residual**2] * 2, 1) for residual in outcome.history])
@@ -99,11 +86,12 @@ class ConjugateGradients(Solves):
 
     def column_solver(self, target: float, context: Context) -> ColumnSolver:
         matrix, runner = self.system.matrix, context.runner
+        gain = min(max(_NEAR * target / math.sqrt(matrix.n) / self.looseness, _MOST_GAIN), _LEAST_GAIN)
+        system = self.system.for_rounds(gain, min(_SLACK * self.trial_steps, context.options.maxiter))
         return _CGColumnSolver(
-            sweep=ReplicatedSweep(runner, runner.share(self.system), matrix, matrix.n, uses_blas=self.system.uses_blas),
+            sweep=ReplicatedSweep(runner, runner.share(system), matrix, matrix.n, uses_blas=system.uses_blas),
             context=context,
             plan=Plan.of_one_step(matrix.n),
             sensitivity=Sensitivity.of(matrix, matrix.s, self.norm),
-            contraction=min(max(_NEAR * target / math.sqrt(matrix.n) / self.looseness, _MOST_GAIN), _LEAST_GAIN),
-            longest=_SLACK * self.trial_steps,
+            contraction=gain,
         )

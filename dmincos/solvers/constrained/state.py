@@ -28,7 +28,7 @@ from dmincos.options import Options
 from dmincos.pickles import Plain, plain_array, restored_array
 from dmincos.problem.posed import Problem
 from dmincos.solvers.answers import Answer, Inverse, refined
-from dmincos.solvers.base import Request, Restore
+from dmincos.solvers.base import Request, Restore, iterates_on_arrays
 from dmincos.solvers.columns import CONTRACTION, ColumnSolver
 from dmincos.solvers.constrained import lowering
 from dmincos.solvers.constrained.columns import constrained_solver
@@ -92,7 +92,9 @@ def grounded_problem(problem: Problem, matrix: Operator, shift: np.ndarray, *, i
 
 def definite_state(request: Request, grounded: Problem, kept: State | None = None, *, by_factor: bool = False) -> State:
     """The cheapest state for the grounded problem, for the request's own work."""
-    need = request.need._replace(work=request.need.work._replace(has_given_columns=False))  # it solves for its own too
+    # The constraints add columns of their own, which only whole arrays have room for beside the caller's.
+    has_room = request.need.work.has_given_columns and iterates_on_arrays(request.problem, request.context)
+    need = request.need._replace(work=request.need.work._replace(has_given_columns=has_room))
     if by_factor or need.factor:
         abilities = need.abilities if Inverts in need.abilities else (HasFactor, Estimates)
         need = need._replace(factor=True, abilities=abilities, estimable=None if by_factor else need.estimable)
@@ -180,6 +182,14 @@ class Constrained(Grounded, Inverts, Solves, Sweeps):
     @property
     def factored(self) -> bool:
         return self.inner.factored
+
+    @property
+    def is_provisional(self) -> bool:
+        return self.inner.is_provisional
+
+    @property
+    def working_solver(self) -> str:
+        return self.inner.working_solver
 
     def measured_matrix(self) -> Operator:
         return self.grounding.problem.matrix.operator
