@@ -158,7 +158,8 @@ class SupernodalFactor(Forest, Factor):
         # Wide panels are left to one thread, since the others have blocks of their own.
         structure, paths = self.structure, self.structure.paths(self.order, self.position)
         owners, is_shared = len(paths.edges) - 2, width < WIDTH and self.nonzeros * min(width, 3) > _WORTH_SHARING
-        room = np.empty(paths.height * width), np.empty((owners + 1, structure.tallest + 16))
+        panel = aligned((paths.height * width,), allocate=np.empty) if width > 1 else np.empty(paths.height)
+        room = panel, np.empty((owners + 1, structure.tallest + 16))
         sums, entries = (
             np.empty((owners, len(SolveSums._fields), v.shape[1])),
             (matrix.indptr, matrix.indices, matrix.data),

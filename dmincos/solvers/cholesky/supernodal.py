@@ -10,7 +10,7 @@ from dmincos.factors.inverse_block import invert_block
 from dmincos.factors.layout import reordered
 from dmincos.factors.supernodal import WIDTH, SupernodalFactor, panel_width
 from dmincos.kernels.measuring import Gauge
-from dmincos.kernels.memory import fresh_zeros
+from dmincos.kernels.memory import aligned, fresh_zeros
 from dmincos.kernels.panels import Rows, lanes_of, padded_rows
 from dmincos.kernels.simd import SQUARE
 from dmincos.solvers.cholesky.systems import LocalFactorSystem
@@ -55,7 +55,8 @@ class SupernodalSystem(LocalFactorSystem):
         width = 1 if (count := block.shape[1]) == 1 else panel_width(count)
         v = np.pad(block, ((0, 0), (0, -count % width))) if count % width else block
         v = v if v.flags.c_contiguous and v.flags.writeable else np.array(v, order="C")
-        sums = self._fused(v, x := np.empty(v.shape), width)
+        x = aligned(v.shape, allocate=np.empty) if width > 1 else np.empty(v.shape)
+        sums = self._fused(v, x, width)
         if not all(1 / _FUSED_SQUARES < square < _FUSED_SQUARES for square in sums[0, :count].tolist()):
             return None
         vv, sv, ee, se, xx, sx = sums[:, :count] if count > 1 else sums[:, 0].tolist()
