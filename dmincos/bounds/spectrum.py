@@ -28,7 +28,8 @@ LanczosStep = Callable[[np.ndarray, np.ndarray, float, float], tuple[float, floa
 
 _MOST_NODES = 200  # of the quadrature, which is then exact for polynomials of any degree that is fitted to it
 _BISECTIONS = 12
-_MOST_STEPS, _NEAR = 250, 0.003  # for the least eigenvalue alone; and the share of the spectrum that it may be off by
+_MOST_STEPS = 250  # for the least eigenvalue alone
+_NEAR = 0.003  # of the spectrum's width: how far below a negative eigenvalue its bound may lie
 
 
 def lanczos_step_on_arrays(
