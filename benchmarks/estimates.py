@@ -2,7 +2,7 @@
 
     DMINCOS_DATA=FOLDER python benchmarks/estimates.py [factor] [large] [solves] [operators] [workers] [weak] [pictures]
 
-`imate` and `pyamg` come from PyPI. All of it takes about 20 minutes. `pictures` writes to docs/images.
+`imate` and `pyamg` come from PyPI. All of it takes about 30 minutes. `pictures` writes to docs/images.
 """
 
 from __future__ import annotations
@@ -35,6 +35,7 @@ from dmincos.context import Context
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 PATIENCE = 60  # estimated seconds, beyond which a forced estimate on a weak case is not run
+SEEDS = 0, 1, 2
 
 
 def precision(name: str, *sizes: int) -> sp.csr_array:
@@ -88,26 +89,36 @@ def factor() -> None:
 
 def measure_variances(path: str) -> None:
     load_kernels()
-    found, seconds = timed(dmincos.inverse_diagonal, matrix := sp.load_npz(path), rtol=0.02)
+    matrix = sp.load_npz(path)
+    harness.warm_pages(1000 * matrix.shape[0])
+    found, seconds = timed(dmincos.inverse_diagonal, matrix, rtol=0.02)
     harness.report(
         seconds=seconds, bound=found.error_bound, used=harness.peak_bytes(), error=worst_of(matrix, found, 20)
     )
 
 
 def against_imate(name: str, matrix: Any) -> list[Any]:
-    """imate gets at least our time, at the better of two degrees. The reference is our estimate to within 20."""
+    """imate gets at least our time, at the better of two degrees. The reference is our estimate to within 20.
+
+    One run's error is mostly luck, so each error is the root mean square over the SEEDS.
+    """
     import imate
 
-    found, seconds = timed(dmincos.logdet, matrix, atol=200)
-    reference, theirs = dmincos.logdet(matrix, atol=20, seed=1).logdet, []
+    reference = dmincos.logdet(matrix, atol=20, seed=max(SEEDS) + 1).logdet
+
+    def error_and_seconds(runs: list[tuple[float, float]]) -> tuple[float, float]:
+        values, times = np.transpose(runs)
+        return np.sqrt(np.mean((values - reference) ** 2)), np.median(times)
+
+    ours, theirs = [timed(dmincos.logdet, matrix, atol=200, seed=seed) for seed in SEEDS], []
+    error, seconds = error_and_seconds([(found.logdet, taken) for found, taken in ours])
     for degree in 20, 40:
-        run = partial(imate.logdet, sp.csr_matrix(matrix), method="slq", lanczos_degree=degree, seed=0)
-        value, taken = timed(run, min_num_samples=2, max_num_samples=2)
-        if (count := 2 * math.ceil(seconds / taken)) > 2:
-            value, taken = timed(run, min_num_samples=count, max_num_samples=count)
-        theirs.append((abs(value - reference), taken))
-    ours = found.error_bound, found.standard_error, abs(found.logdet - reference)
-    return [name, seconds, seconds / solve_seconds(matrix), *ours, *min(theirs)]
+        run = partial(imate.logdet, sp.csr_matrix(matrix), method="slq", lanczos_degree=degree)
+        count = 2 * math.ceil(seconds / timed(run, min_num_samples=2, max_num_samples=2)[1])
+        run = partial(run, min_num_samples=count, max_num_samples=count)
+        theirs.append(error_and_seconds([timed(run, seed=seed) for seed in SEEDS]))
+    bounds = ours[0][0].error_bound, ours[0][0].standard_error
+    return [name, seconds, seconds / solve_seconds(matrix), *bounds, error, *min(theirs)]
 
 
 def large() -> None:
