@@ -11,7 +11,7 @@ import numpy as np
 
 _PROBES, _FINE_PROBES = 8, 32
 _EASY_STEPS = 16
-_SMALL = 500  # unknowns. If their units differ widely, the steps that a noisy diagonal costs exceed the true one's
+_SMALL = 500  # unknowns, up to which a badly scaled matrix gets its true diagonal: an estimate would cost more in steps
 _MOST_ROUNDS = 16  # each halves the digits by which the rows' sizes differ
 # The variance of the logarithms of the rows' estimated norms: from the probes alone, it is 0.071.
 _LEVEL, _NEARLY_LEVEL = 0.085, 0.3

@@ -36,7 +36,7 @@ def grouped_order(pointers: np.ndarray, columns: np.ndarray, size: int) -> np.nd
             for entry in range(pointers[order[head]], pointers[order[head] + 1]):
                 j = columns[entry]
                 if states[j] != _PLACED and placed < end:
-                    prefetch(at(columns, pointers[j]))
+                    prefetch(at(columns, pointers[j]))  # its row is read soon, and may lie anywhere
                     order[placed], states[j] = j, _PLACED
                     placed += 1
                 elif states[j] == _UNSEEN:

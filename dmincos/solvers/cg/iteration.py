@@ -30,8 +30,8 @@ class ArraySystem(System):
 
     batch = 1  # steps between looks at the residual
     is_compiled = False  # only then can it run in float32
-    gain: float  # the share of its residual that a round leaves; and
-    longest: int  # its most steps. Both are set by `for_rounds`
+    gain: float  # the relative residual at which a round stops. Set by `for_rounds`
+    longest: int  # the most steps of a round. Set by `for_rounds`
 
     def __init__(self, matrix: Operator, given: GivenPreconditioner | None = None) -> None:
         super().__init__(matrix)

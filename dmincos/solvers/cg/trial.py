@@ -44,7 +44,7 @@ class Trial:
         self.norm, self.has_failed = math.inf, False
         self._by_signs = matrix.is_compiled and has_no_positive_link(matrix)
         count = _probe_count(system, columns)
-        self.looseness = CONFIDENCE[count] / CONFIDENCE[FEW]  # of `norm`, beside the usual
+        self.looseness = CONFIDENCE[count] / CONFIDENCE[FEW]  # how many times larger `norm` is than with FEW probes
         self._probes = np.ones((n, 1)) if self._by_signs else gaussian_probes(n, count, seed)
         self._probes /= matrix.s[:, None]
         self._aim = self._next_look = 0.05 * math.sqrt(n) if self._by_signs else 0.2 / CONFIDENCE[count]

@@ -92,7 +92,7 @@ def grounded_problem(problem: Problem, matrix: Operator, shift: np.ndarray, *, i
 
 def definite_state(request: Request, grounded: Problem, kept: State | None = None, *, by_factor: bool = False) -> State:
     """The cheapest state for the grounded problem, for the request's own work."""
-    # The constraints add columns of their own, which only whole arrays have room for beside the caller's.
+    # Each constraint adds a right-hand side. CG on arrays takes any number, but its compiled kernel only eight.
     has_room = request.need.work.has_given_columns and iterates_on_arrays(request.problem, request.context)
     need = request.need._replace(work=request.need.work._replace(has_given_columns=has_room))
     if by_factor or need.factor:
