@@ -11,6 +11,8 @@ from dmincos.migration import Finder
 
 if TYPE_CHECKING:
     from dmincos import gallery
+    from dmincos import jax as jax
+    from dmincos import torch as torch
     from dmincos.calls.factorize import factorize
     from dmincos.calls.gram_inverse import gram_inverse
     from dmincos.calls.inverse import inverse
@@ -89,10 +91,10 @@ sys.meta_path.append(Finder())
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
+        if name in ("gallery", "jax", "torch"):  # the last two need extras, so `import *` leaves them out
+            return importlib.import_module("dmincos." + name)
         if name not in __all__:
             raise AttributeError(f"module 'dmincos' has no attribute {name!r}")
-        if name == "gallery":
-            return importlib.import_module("dmincos.gallery")
         globals()[name] = getattr(importlib.import_module("dmincos." + _HOMES.get(name, "calls." + name)), name)
         return globals()[name]
 

@@ -42,7 +42,7 @@ def _of_plain(arrays: csr_checks.Compressed, mirror: Mirror, diagonal: np.ndarra
     sizes = csr_checks.scale_diagonal(arrays[2], mirror.diagonal, diagonal, s := np.empty(len(diagonal)))
     if not is_safely_positive(*sizes):
         return None
-    operator = SparseOperator(checked := mirror.filled(arrays[2]))
+    operator = SparseOperator(checked := mirror.filled(arrays[2]), is_compiled=True)
     operator.diagonal, operator.has_positive_diagonal, operator.s = diagonal, True, s
     operator.rounding = Rounding.of_totals(*csr_checks.row_squares(arrays, s))
     return checked, operator
@@ -58,7 +58,7 @@ def _from_compressed(source: Any, tolerance: float, known: Pattern | None, mirro
         return None
     checked = Pattern(*arrays[:2]).filled(arrays[2])
     checked.has_canonical_format = True
-    operator = SparseOperator(matrix := validation.without_zeros(checked) if zeros else checked)
+    operator = SparseOperator(matrix := validation.without_zeros(checked) if zeros else checked, is_compiled=True)
     operator.diagonal, operator.stored = diagonal, Pattern.of(checked) if zeros else None
     arrays, squares = (matrix.indptr, matrix.indices, matrix.data), np.empty(n)
 

@@ -126,6 +126,14 @@ class ExplicitOperator(LocalOperator):
             other.skew = validation.require_symmetric(entries, math.inf)
         return other
 
+    def compiled(self) -> ExplicitOperator:
+        """The same matrix for the sparse kernels, however small or dense it is."""
+        if self.is_compiled:
+            return self
+        other = SparseOperator(self.matrix, self.skew, is_compiled=True)
+        other.entry_error, other.stored, other.rows, other.s = self.entry_error, self.stored, self.rows, self.s
+        return other
+
     def with_rows(self, rows: Rows) -> Self:
         """This BᵀB, with the B that it was formed from."""
         other = shallow_copy(self)
@@ -182,9 +190,9 @@ class DenseOperator(ExplicitOperator):
 class SparseOperator(ExplicitOperator):
     averaged: sp.csr_array | None = None  # with its transpose, if that came cheaply
 
-    def __init__(self, matrix: Any, skew: float = 0.0) -> None:
+    def __init__(self, matrix: Any, skew: float = 0.0, *, is_compiled: bool = False) -> None:
         super().__init__(matrix if type(matrix) is sp.csr_array else sp.csr_array(matrix), skew)
-        self.nonzeros, self.is_compiled = self.matrix.nnz, self.n > NOTHING_COMPILED
+        self.nonzeros, self.is_compiled = int(self.matrix.indptr[-1]), is_compiled or self.n > NOTHING_COMPILED
 
     def _rounding(self) -> Rounding:
         matrix = self.matrix

@@ -6,7 +6,7 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,9 +14,8 @@ import scipy.sparse as sp
 from dmincos import interrupts
 from dmincos.caching import cached_property
 from dmincos.errors import EntryError, InputError
-from dmincos.factors.base import Analysis
 from dmincos.factors.dense import NOTHING_COMPILED
-from dmincos.factors.pattern import Mirror, Pattern
+from dmincos.factors.pattern import Pattern
 from dmincos.kernels.precise.fitting import weighted
 from dmincos.limits import Limits
 from dmincos.operators import validation
@@ -28,6 +27,7 @@ from dmincos.operators.rows import Rows
 from dmincos.operators.spread import TiledOperator
 from dmincos.problem.inputs import with_checked_entries
 from dmincos.problem.labels import Labels
+from dmincos.problem.template import Template
 from dmincos.runners.base import Runner
 
 T = TypeVar("T")
@@ -53,14 +53,6 @@ def naming_entries(read: Callable[[M], T]) -> Callable[[M], T]:
             raise InputError(error.named(matrix.labels.observations.names() if matrix.gram else names, names)) from None
 
     return naming
-
-
-class Template(NamedTuple):
-    """What `like=` takes from an earlier factorisation."""
-
-    analysis: Analysis | None
-    pattern: Pattern | None  # where entries may be stored, unless that is everywhere
-    mirror: Mirror | None = None  # the pattern's, which makes a loop's checks quicker
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,13 +108,14 @@ class Matrix:
     @cached_property
     @naming_entries
     def _validated(self) -> tuple[sp.csr_array, ExplicitOperator] | None:
-        """The checked copy and the operator of a large sparse A that passes the compiled checks."""
-        source, n = self.source, self.n
-        if self.gram or n <= NOTHING_COMPILED or not sp.issparse(source) or source.nnz > DENSE_ABOVE * n * n:
+        """The checked copy and the operator of a sparse A that is large, or in a loop, and passes compiled checks."""
+        source, n, (_, pattern, mirror) = self.source, self.n, self.template or Template(None, None)
+        if self.gram or not sp.issparse(source):
+            return None
+        if not mirror and (n <= NOTHING_COMPILED or source.nnz > DENSE_ABOVE * n * n):
             return None
         from dmincos.operators.csr_validation import validate_csr  # importing Numba takes a noticeable time
 
-        _, pattern, mirror = self.template or Template(None, None)
         return validate_csr(source, validation.symmetry_tolerance(source.dtype), pattern, mirror)
 
     @cached_property

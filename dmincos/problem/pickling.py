@@ -8,8 +8,9 @@ from dmincos.operators import validation
 from dmincos.operators.local import explicit_operator
 from dmincos.pickles import Plain, plain_array, restored_array
 from dmincos.problem.labels import Axis, Labels
-from dmincos.problem.matrix import Matrix, Template
+from dmincos.problem.matrix import Matrix
 from dmincos.problem.posed import DataSensitivity, Problem
+from dmincos.problem.template import Template
 
 
 def plain_problem(problem: Problem) -> Plain:

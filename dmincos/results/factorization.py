@@ -14,7 +14,7 @@ from dmincos.errors import format_bytes
 from dmincos.factors.pattern import Pattern
 from dmincos.memory_limits import within_memory
 from dmincos.pickles import Plain
-from dmincos.problem.matrix import Template
+from dmincos.problem.template import Template
 from dmincos.results.finish import CONVERGED, Ending, Judged
 from dmincos.results.labelling import pandas
 from dmincos.results.prepared import Prepared
@@ -22,7 +22,6 @@ from dmincos.runners.base import Runner
 from dmincos.solvers.answers import Answer
 from dmincos.solvers.states import Determines
 
-_QUICK_ENTRIES = 10**7  # beyond which checking them takes no time beside factoring
 _STORED = "_problem", "_state", "logdet", "shape", "gram", "seconds", "constraints", "_nonzeros", "_ordering"
 
 
@@ -84,20 +83,17 @@ class Factorization(Judged, Prepared):
         """What `like=` takes from this factorisation."""
         matrix, inherited = self._problem.matrix, self._problem.matrix.template
         analysis: Any = self._state and self._state.analysis_to_reuse()
+        if analysis and inherited and inherited.analysis is analysis:
+            return inherited
         if analysis and not analysis.uses_blas:
-            if inherited and inherited.analysis is analysis:
-                return inherited
-            analysis = analysis.for_refactoring()
-            is_quick = not self.gram and analysis.pattern.size < _QUICK_ENTRIES
-            return Template(analysis, analysis.pattern, analysis.pattern.mirror() if is_quick else None)
+            return Template.of(analysis.pattern, analysis)
         if inherited:
             return Template(analysis, inherited.pattern)
         if not sp.issparse(matrix.source):
             return Template(analysis, None)
         everything = np.arange(matrix.n)
-        return Template(
-            analysis, matrix.pattern(runner).mirrored().joined(Pattern.at(everything, everything, matrix.n))
-        )
+        pattern = matrix.pattern(runner).mirrored().joined(Pattern.at(everything, everything, matrix.n))
+        return Template.of(pattern) if analysis else Template(None, pattern)
 
     def _plain(self) -> Plain:
         whole = super()._plain()

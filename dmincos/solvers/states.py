@@ -69,6 +69,11 @@ class State(ABC):
         return None
 
     @property
+    def unconstrained(self) -> State | None:
+        """The state for the definite matrix that is inverted in this one's place: itself, without constraints."""
+        return self
+
+    @property
     def remarks(self) -> dict[str, str]:
         """Rows for the result's summary."""
         return {}

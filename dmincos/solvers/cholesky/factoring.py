@@ -25,7 +25,7 @@ def system_with(matrix: ExplicitOperator, analysis: Analysis, make: Callable[[An
     if not analysis.uses_blas:
         from dmincos.solvers.cholesky.supernodal import SupernodalSystem  # importing Numba takes a noticeable time
 
-        kind = SupernodalSystem
+        kind, matrix = SupernodalSystem, matrix.compiled()
     symmetric = matrix.symmetric_part().matrix
     return kind(matrix, symmetric, analysis, partial(make, symmetric)).with_threads(None)
 

@@ -136,6 +136,10 @@ class Grounded(State):
         return self.grounding.rows
 
     @property
+    def unconstrained(self) -> State | None:
+        return self.inner
+
+    @property
     def remarks(self) -> dict[str, str]:
         return (self.inner.remarks if self.inner else {}) | (
             {"null space": self.grounding.gap} if self.grounding.gap else {}

@@ -1,0 +1,108 @@
+"""The matrix at one set of values, with its factor; and the few such points that a model remembers."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dmincos.autodiff.coordinates import Coordinates
+from dmincos.caching import cached_property
+from dmincos.context import Context
+from dmincos.errors import STALLED, ConvergenceError
+from dmincos.options import Options
+from dmincos.problem.posed import Problem
+from dmincos.queries.base import Query
+from dmincos.queries.determinant import LogDeterminant
+from dmincos.queries.entries import OnPattern
+from dmincos.queries.solutions import Solutions
+from dmincos.results.factorization import Factorization
+from dmincos.results.finish import R, finish
+from dmincos.results.parts import EntriesResult, SolveResult
+from dmincos.solvers.cholesky.quick import QuickFactor
+from dmincos.solvers.choosing import choose
+from dmincos.solvers.states import State
+
+
+def _answered(query: Query[Any], kept: State | None, kind: type[R]) -> R:
+    return finish(choose(query.problem, query.need, query.context, kept), query, kind)
+
+
+class Point:
+    """Each answer meets the options' `rtol`, or raises. The shortcut is tried first, and then the calls' own path."""
+
+    def __init__(self, problem: Problem, options: Options, kept: State | None = None) -> None:
+        self.problem, self._options, self._rtol, self._kept = problem, options, options.goal.residual, kept
+        self._quick = None if kept else QuickFactor.of(problem, self._context())
+        if not self._quick:
+            _ = self._factorization
+
+    def _context(self) -> Context:
+        return Context.current(self._options)
+
+    @cached_property
+    def _factorization(self) -> Factorization:
+        kept = self._quick.state(self.problem) if self._quick else self._kept
+        return _answered(LogDeterminant(self.problem, self._context(), is_kept=True), kept, Factorization)
+
+    def logdet(self) -> float:
+        """The tolerance is relative to the larger of its size and n, since a change of units can bring it to zero."""
+        logdet, bound = self._quick.logdet() if self._quick else (self._factorization.logdet, np.inf)
+        allowed = self._rtol * max(abs(logdet), self.problem.n)
+        if bound > allowed and (bound := self._factorization.error_bound) > allowed:
+            cause = f"rounding could move the log-determinant by {bound:.1e}, and rtol allows {allowed:.1e}; loosen it"
+            raise ConvergenceError(STALLED, None, cause)
+        return logdet
+
+    def solve(self, block: np.ndarray) -> np.ndarray:
+        if self._quick and (x := self._quick.solve(block, self._rtol)) is not None:
+            return x
+        if not (is_finite := np.isfinite(block).all(axis=0)).all():  # as in any other function of a framework
+            return np.where(is_finite, self.solve(np.where(is_finite, block, 0)), np.nan)
+        kept = self._factorization
+        return _answered(Solutions(kept._problem, self._context(), block), kept._state, SolveResult).x
+
+    def entries(self, coordinates: Coordinates) -> np.ndarray:
+        """The inverse's entries at the `lower` places."""
+        if self._quick and (found := self._quick.selected(coordinates.lower, self._rtol)) is not None:
+            return found
+        kept, pattern = self._factorization, self.problem.matrix.source
+        query = OnPattern(kept._problem, self._context(), pattern)
+        return coordinates.at_lower(_answered(query, kept._state, EntriesResult).X)
+
+    def unconstrained(self) -> Point | None:
+        """The point of the definite matrix that is factored in this one's place, if it has constraints."""
+        state = None if self.problem.constraints is None else self._factorization._state
+        if not (state and (inner := state.unconstrained)):
+            return None
+        return Point(inner.problem._replace(sensitivity=self.problem.sensitivity), self._options, inner)
+
+
+class _Memo:
+    def __init__(self, key: bytes) -> None:
+        self.key, self.lock = key, threading.Lock()
+        self.outcome: Point | Exception | None = None
+
+
+class RecentPoints:
+    """The last few points, so that calls on the same values share a factoring, even from several threads."""
+
+    def __init__(self, make: Callable[[np.ndarray], Point]) -> None:
+        self._make, self._memos, self._lock = make, list[_Memo](), threading.Lock()
+
+    def at(self, values: np.ndarray, capacity: int) -> Point:
+        key = values.tobytes()  # comparing bytes ends at the first difference, where a hash would read them all
+        with self._lock:
+            memo = next((each for each in self._memos if each.key == key), None) or _Memo(key)
+            self._memos = [memo, *(each for each in self._memos if each is not memo)][:capacity]
+        with memo.lock:
+            if memo.outcome is None:
+                try:
+                    memo.outcome = self._make(values)
+                except ConvergenceError as error:
+                    memo.outcome = error
+        if isinstance(memo.outcome, Exception):
+            raise memo.outcome.with_traceback(None)
+        return memo.outcome
