@@ -33,7 +33,8 @@ class Coordinates:
         self.of_value = keys.searchsorted(_keys(self.rows, self.columns, n))
         self._shares = np.where(self.lower.rows == self.lower.columns, 1, 0.5)
         self._blank = self.pattern.filled(np.zeros(self.pattern.size))
-        self._blank.has_canonical_format = True
+        # Its index arrays are the pattern's own, and not SciPy's views of them, so that no check need compare them.
+        (self._blank.indptr, self._blank.indices), self._blank.has_canonical_format = self.pattern, True
 
         # For each unknown, a value that lies on its diagonal.
         self.diagonal, on_diagonal = np.empty(n, self.rows.dtype), np.flatnonzero(self.rows == self.columns)
@@ -44,10 +45,6 @@ class Coordinates:
         matrix = shallow_copy(self._blank)
         matrix.data = (np.bincount(self.of_value, values) * self._shares).take(self._of_entry)
         return matrix
-
-    def at_lower(self, matrix: sp.csr_array) -> np.ndarray:
-        """The entries at the `lower` places, of a matrix with this pattern."""
-        return matrix.data[self.pattern.columns <= self.pattern.rows]
 
 
 def _keys(rows: np.ndarray, columns: np.ndarray, n: int) -> np.ndarray:

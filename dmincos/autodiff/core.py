@@ -108,7 +108,7 @@ class Core:
         return self._each(self._entries_derivative, values.shape[-1:], values, values, direction)
 
     def _entries(self, point: Point) -> np.ndarray:
-        return point.entries(self.coordinates).take(self.coordinates.of_value)
+        return point.entries(self.coordinates.lower).take(self.coordinates.of_value)
 
     def _entries_derivative(self, point: Point, values: np.ndarray, direction: np.ndarray) -> np.ndarray | float:
         if not math.isfinite(size := abs(direction).max()):

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from dmincos.autodiff.coordinates import Coordinates
 from dmincos.caching import cached_property
 from dmincos.context import Context
 from dmincos.errors import STALLED, ConvergenceError
+from dmincos.factors.base import Places
 from dmincos.options import Options
 from dmincos.problem.posed import Problem
 from dmincos.queries.base import Query
 from dmincos.queries.determinant import LogDeterminant
-from dmincos.queries.entries import OnPattern
+from dmincos.queries.entries import Entries
 from dmincos.queries.solutions import Solutions
 from dmincos.results.factorization import Factorization
 from dmincos.results.finish import R, finish
@@ -62,15 +62,15 @@ class Point:
         if not (is_finite := np.isfinite(block).all(axis=0)).all():  # as in any other function of a framework
             return np.where(is_finite, self.solve(np.where(is_finite, block, 0)), np.nan)
         kept = self._factorization
-        return _answered(Solutions(kept._problem, self._context(), block), kept._state, SolveResult).x
+        return _answered(Solutions(kept._problem, self._context(), block, kept._state), kept._state, SolveResult).x
 
-    def entries(self, coordinates: Coordinates) -> np.ndarray:
-        """The inverse's entries at the `lower` places."""
-        if self._quick and (found := self._quick.selected(coordinates.lower, self._rtol)) is not None:
+    def entries(self, places: Places) -> np.ndarray:
+        """The inverse's entries at places of the matrix's own pattern."""
+        if self._quick and (found := self._quick.selected(places, self._rtol)) is not None:
             return found
-        kept, pattern = self._factorization, self.problem.matrix.source
-        query = OnPattern(kept._problem, self._context(), pattern)
-        return coordinates.at_lower(_answered(query, kept._state, EntriesResult).X)
+        kept = self._factorization
+        query = Entries(kept._problem, self._context(), places.rows, places.columns, may_select=True)
+        return _answered(query, kept._state, EntriesResult).X
 
     def unconstrained(self) -> Point | None:
         """The point of the definite matrix that is factored in this one's place, if it has constraints."""
@@ -93,9 +93,11 @@ class RecentPoints:
         self._make, self._memos, self._lock = make, list[_Memo](), threading.Lock()
 
     def at(self, values: np.ndarray, capacity: int) -> Point:
-        key = values.tobytes()  # comparing bytes ends at the first difference, where a hash would read them all
+        values = np.ascontiguousarray(values)
         with self._lock:
-            memo = next((each for each in self._memos if each.key == key), None) or _Memo(key)
+            # This comparison copies nothing, and ends at the first difference, where a hash would read all.
+            memo = next((each for each in self._memos if each.key.startswith(values.data)), None)
+            memo = memo or _Memo(values.tobytes())
             self._memos = [memo, *(each for each in self._memos if each is not memo)][:capacity]
         with memo.lock:
             if memo.outcome is None:

@@ -12,6 +12,8 @@ from dmincos.kernels.precise.splitting import dots, product_error
 from dmincos.operators.base import Operator
 from dmincos.steps import ROUNDOFF, SolveSums, or_infinite
 
+LARGEST_ERROR = 0.5  # a small residual is not enough until it also bounds the error
+
 
 class Solved(NamedTuple):
     """One block, where v and x are 1 / `sizes` of the caller's, so that no square leaves the range.

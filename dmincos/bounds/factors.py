@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from dmincos.caching import cached_property
 from dmincos.factors.base import Selected
 from dmincos.operators.base import Operator
 from dmincos.operators.preconditioned import FactorSystem
-from dmincos.steps import ROUNDOFF, column_spans
+from dmincos.steps import ROUNDOFF, column_spans, or_infinite
 
 logger = logging.getLogger("dmincos")
 
@@ -83,6 +84,11 @@ def deviation(
     return confidence * root_mean_square(image) + matrix.noise(depth) * gain
 
 
+@lru_cache(maxsize=4)  # for a loop, which would notice the generator's start
+def _sampled_unknowns(n: int, seed: int) -> tuple[int, ...]:
+    return tuple(np.random.default_rng(seed).integers(0, n, min(_SAMPLES, n)).tolist())
+
+
 class RecurrenceCheck:
     """Its `error` is relative to the diagonal: from diag(A·Z) = 1 in every row, and from solves for a few entries."""
 
@@ -97,13 +103,12 @@ class RecurrenceCheck:
         if not math.isnan(self.error):
             return system.factor.solve_lower(block)
         scaled = found.diagonal / system.matrix.s / system.matrix.s
-        relative, count = abs(found.defects) / scaled, min(_SAMPLES, system.n)
-        others = np.random.default_rng(self._seed).integers(0, system.n, count)
-        sampled = np.append([np.argmax(relative), np.argmax(scaled)], others)[:count]
+        relative, others = abs(found.defects) / scaled, _sampled_unknowns(system.n, self._seed)
+        sampled = np.array([worst := relative.argmax(), scaled.argmax(), *others][: len(others)])
         image, solved = system.factor.solve_lower_beside(block, sampled)
         discrepancy = abs(solved / found.diagonal[sampled] - 1).max()
-        error = _SAFETY * (discrepancy + relative.max() + 4 * ROUNDOFF) + found.longest_sum * ROUNDOFF
-        self.error = float(np.nan_to_num(error, nan=math.inf))
+        error = _SAFETY * (discrepancy + relative[worst] + 4 * ROUNDOFF) + found.longest_sum * ROUNDOFF
+        self.error = or_infinite(error)
         return image
 
 

@@ -60,5 +60,5 @@ class Layout(NamedTuple):
 
     @property
     def size(self) -> int:
-        """The numbers that the factor stores."""
-        return int(self.nodes.widths @ self.nodes.heights)
+        """The numbers that the factor stores. The first supernode's block comes last."""
+        return int(self.nodes.offsets[0] + self.nodes.first[1] * self.nodes.pointers[1])

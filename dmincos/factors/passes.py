@@ -68,6 +68,24 @@ def forward(
             forward_at(lanes, nodes, nodes.rows, values, flush, s, panel)
 
 
+@compiled
+def unit_forms(
+    lanes: Lanes, nodes: Supernodes, values: np.ndarray, flush: float, positions: np.ndarray, panel: np.ndarray
+) -> None:
+    """Write ‖K·e‖², for those columns of the identity, into the first row of a panel that starts as zeros."""
+    loaded, squares = np.zeros(len(nodes.parent), np.bool_), filled(panel, 0.0, lanes)
+    for lane in range(len(positions)):
+        panel[positions[lane], lane], loaded[nodes.of_column[positions[lane]]] = 1.0, True
+    for s in range(len(loaded)):
+        if loaded[s]:
+            forward_at(lanes, nodes, nodes.rows, values, flush, s, panel)
+            loaded[max(nodes.parent[s], s)] = True
+            for row in range(uint64(nodes.first[s]), uint64(nodes.first[s + 1])):
+                found = load(panel, row, lanes)
+                squares = squares + found * found
+    store(panel, 0, squares)
+
+
 @inlined
 def _is_reached(nodes: Supernodes, s: int, state: np.ndarray) -> bool:
     for k in range(nodes.pointers[s] + nodes.first[s + 1] - nodes.first[s], nodes.pointers[s + 1]):  # noqa: SIM110

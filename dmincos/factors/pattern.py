@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import copy
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+
+from dmincos.caching import shallow_copy
 
 _QUICK_BY_SCIPY = 500  # unknowns, for which nothing is compiled
 
@@ -29,7 +30,7 @@ class Mirror(NamedTuple):
 
     def filled(self, values: np.ndarray) -> sp.csr_array:
         """The matrix of `Pattern.filled`, without SciPy's checks of the pattern."""
-        (matrix := copy.copy(self.marks)).data = values
+        (matrix := shallow_copy(self.marks)).data = values
         return matrix
 
 

@@ -177,17 +177,9 @@ class SupernodalFactor(Forest, Factor):
 
     def solve_lower_beside(self, block: np.ndarray, unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # The identity's columns touch only their paths to the root.
-        image, panel, loaded = (
-            self.solve_lower(block),
-            self.panel(len(unknowns)),
-            np.zeros(len(self.nodes.parent), bool),
-        )
-        panel[positions := self.position[unknowns], range(len(unknowns))] = 1
-        for s in self.nodes.of_column[positions].tolist():
-            loaded[s:] |= self.nodes.lowest[s:] <= s
-        passes.forward(lanes_of(panel.shape[1]), self.nodes, self.values, self.flush, loaded, panel)
-        columns = panel[loaded[self.nodes.of_column], : len(unknowns)]
-        return image, np.einsum("ij,ij->j", columns, columns)
+        panel, positions = self.panel(len(unknowns)), self.position[unknowns]
+        passes.unit_forms(lanes_of(panel.shape[1]), self.nodes, self.values, self.flush, positions, panel)
+        return self.solve_lower(block) if block.size else block, panel[0, : len(unknowns)].copy()
 
     def in_order(self, block: np.ndarray) -> np.ndarray:
         return block.take(self.order, axis=0)

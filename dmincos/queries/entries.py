@@ -39,7 +39,7 @@ def _judge(aim: float, by: Sensitivity, block: Solved, wanted: Wanted) -> tuple[
     return (block.x[rows, lanes] * block.sizes[lanes], factors), np.array([factors[0] * factors[1] / aim])
 
 
-class _Entries(Query[Any]):
+class Entries(Query[Any]):
     """The values at `rows` and `columns`, which are exactly symmetric if A is."""
 
     def __init__(
@@ -135,7 +135,7 @@ class _Entries(Query[Any]):
         return blocks
 
 
-class OnPattern(_Entries):
+class OnPattern(Entries):
     def __init__(self, problem: Problem, context: Context, pattern: Any) -> None:
         self.pattern = problem.matrix.pattern(context.runner) if pattern is None else pattern_for(problem, pattern)
         super().__init__(problem, context, self.pattern.rows.astype(np.int64), self.pattern.columns, may_select=True)
@@ -147,7 +147,7 @@ class OnPattern(_Entries):
         return answer
 
 
-class Submatrix(_Entries):
+class Submatrix(Entries):
     def __init__(self, problem: Problem, context: Context, index: Any) -> None:
         self.chosen = chosen = index_for(problem, index)
         self.size = size = len(chosen)

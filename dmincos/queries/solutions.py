@@ -11,6 +11,7 @@ import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from dmincos.bounds.columns import (
+    LARGEST_ERROR,
     Sensitivity,
     Solved,
     SolveErrors,
@@ -37,8 +38,6 @@ from dmincos.solvers.states import Solves, SolvesDirectly, State
 from dmincos.solvers.sweep import blocks_of
 from dmincos.solvers.work import Need, Work
 from dmincos.steps import SolveSums
-
-_LARGEST_ERROR = 0.5  # A small residual is not enough until it also bounds the error
 
 _SHARP = 0.1  # of `rtol`: the bound that a solution is refined to, where it measures another's error
 
@@ -169,9 +168,9 @@ class Solutions(Query[Solution]):
 
     def _aim(self, state: State) -> _Aim:
         if self.aims_at_error:
-            return _Aim(self.rtol, _SHARP * min(self.rtol, _LARGEST_ERROR), with_units=True)
+            return _Aim(self.rtol, _SHARP * min(self.rtol, LARGEST_ERROR), with_units=True)
         is_cheap = state.factored and not self._may_wait
-        error = min(self.rtol, _LARGEST_ERROR) if is_cheap else _LARGEST_ERROR
+        error = min(self.rtol, LARGEST_ERROR) if is_cheap else LARGEST_ERROR
         return _Aim(self.rtol, error, with_units=is_cheap or not self.problem.matrix.is_kept)
 
     def leaves_bound_loose(self, state: State, answer: Answer[Solution]) -> bool:

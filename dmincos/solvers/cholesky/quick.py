@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmincos.bounds.columns import Sensitivity, errors_from_residuals
+from dmincos.bounds.columns import LARGEST_ERROR, Sensitivity, errors_from_residuals, greater
 from dmincos.bounds.factors import RecurrenceCheck, entries_bound, logdet_bound
 from dmincos.bounds.probing import ResidualBound, probe_residual_bound
 from dmincos.context import Context
@@ -47,12 +47,13 @@ class QuickFactor(NamedTuple):
         return logdet, logdet_bound(logdet, self.system.matrix, self.probed.residual, is_rough=True)
 
     def solve(self, block: np.ndarray, rtol: float) -> np.ndarray | None:
-        """A⁻¹·block, if each column's residual and its error without units meet `rtol`."""
+        """A⁻¹·block, if each column's residual meets `rtol`, and is enough to bound its error."""
         if not (fused := self.system.fused_solve(block)):
             return None
         x, sums = fused
         errors = errors_from_residuals(sums, Sensitivity.of(self.system.matrix, self.system.matrix.s, self.probed.norm))
-        return x if np.maximum(errors.residual, errors.scaled_error).max() <= rtol else None
+        shortfalls = greater(errors.residual / rtol, errors.scaled_error / LARGEST_ERROR)
+        return x if (shortfalls if isinstance(shortfalls, float) else shortfalls.max()) <= 1 else None
 
     def selected(self, places: Places, rtol: float) -> np.ndarray | None:
         """Entries on the matrix's own pattern, if their bound meets `rtol`."""
