@@ -25,14 +25,14 @@ def test_imports_form_no_cycle():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES) > 50
 
 
-def test_no_solver_imports_another_but_for_the_cholesky_factor_that_two_build_on():
+def test_no_solver_imports_another_but_for_the_cholesky_factor_that_three_build_on():
     def solver_of(name):
         parts = name.split(".")
         return parts[2] if parts[1:2] == ["solvers"] and parts[2:] and (ROOT / "solvers" / parts[2]).is_dir() else None
 
     pairs = {(solver_of(name), solver_of(each)) for name, path in MODULES.items() for each in imported_by(path)}
     crossing = {(own, other) for own, other in pairs if own and other and own != other}
-    assert crossing == {("distributed_cholesky", "cholesky"), ("qr", "cholesky")}
+    assert crossing == {("distributed_cholesky", "cholesky"), ("qr", "cholesky"), ("updated", "cholesky")}
 
 
 def naming(*words):

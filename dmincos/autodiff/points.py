@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -14,20 +13,12 @@ from dmincos.errors import STALLED, ConvergenceError
 from dmincos.factors.base import Places
 from dmincos.options import Options
 from dmincos.problem.posed import Problem
-from dmincos.queries.base import Query
-from dmincos.queries.determinant import LogDeterminant
 from dmincos.queries.entries import Entries
 from dmincos.queries.solutions import Solutions
 from dmincos.results.factorization import Factorization
-from dmincos.results.finish import R, finish
-from dmincos.results.parts import EntriesResult, SolveResult
+from dmincos.results.finish import value_of
 from dmincos.solvers.cholesky.quick import QuickFactor
-from dmincos.solvers.choosing import choose
 from dmincos.solvers.states import State
-
-
-def _answered(query: Query[Any], kept: State | None, kind: type[R]) -> R:
-    return finish(choose(query.problem, query.need, query.context, kept), query, kind)
 
 
 class Point:
@@ -45,7 +36,7 @@ class Point:
     @cached_property
     def _factorization(self) -> Factorization:
         kept = self._quick.state(self.problem) if self._quick else self._kept
-        return _answered(LogDeterminant(self.problem, self._context(), is_kept=True), kept, Factorization)
+        return Factorization._made(self.problem, self._context(), kept)
 
     def logdet(self) -> float:
         """The tolerance is relative to the larger of its size and n, since a change of units can bring it to zero."""
@@ -62,7 +53,7 @@ class Point:
         if not (is_finite := np.isfinite(block).all(axis=0)).all():  # as in any other function of a framework
             return np.where(is_finite, self.solve(np.where(is_finite, block, 0)), np.nan)
         kept = self._factorization
-        return _answered(Solutions(kept._problem, self._context(), block, kept._state), kept._state, SolveResult).x
+        return value_of(Solutions(kept._problem, self._context(), block, kept._state), kept._state).x
 
     def entries(self, places: Places) -> np.ndarray:
         """The inverse's entries at places of the matrix's own pattern."""
@@ -70,7 +61,7 @@ class Point:
             return found
         kept = self._factorization
         query = Entries(kept._problem, self._context(), places.rows, places.columns, may_select=True)
-        return _answered(query, kept._state, EntriesResult).X
+        return value_of(query, kept._state)
 
     def unconstrained(self) -> Point | None:
         """The point of the definite matrix that is factored in this one's place, if it has constraints."""

@@ -103,7 +103,7 @@ class RecurrenceCheck:
         if not math.isnan(self.error):
             return system.factor.solve_lower(block)
         scaled = found.diagonal / system.matrix.s / system.matrix.s
-        relative, others = abs(found.defects) / scaled, _sampled_unknowns(system.n, self._seed)
+        relative, others = abs(found.defects / scaled) + found.known_errors, _sampled_unknowns(system.n, self._seed)
         sampled = np.array([worst := relative.argmax(), scaled.argmax(), *others][: len(others)])
         image, solved = system.factor.solve_lower_beside(block, sampled)
         discrepancy = abs(solved / found.diagonal[sampled] - 1).max()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Any
 
 from dmincos.calls.posing import pose
 from dmincos.context import Context
@@ -14,19 +14,7 @@ from dmincos.problem.inputs import as_array, taken
 from dmincos.problem.labels import Axis
 from dmincos.queries.whitening import Whitening
 from dmincos.results.factorization import Factorization
-from dmincos.results.finish import Ending, Result, finish
-from dmincos.solvers.answers import Answer
-from dmincos.solvers.choosing import choose
-
-
-class _Whitened(Result):
-    value: tuple[list[Any], Distortion]
-
-    @classmethod
-    def _of(cls, query: Any, answer: Answer[Any], ending: Ending) -> Self | None:
-        made = cls()
-        made.value = answer.value
-        return made if ending.converged else None
+from dmincos.results.finish import value_of
 
 
 def _require_usable(covariance: Any, tall: Any) -> None:
@@ -50,9 +38,7 @@ def whiten(covariance: Any, fit: Context, arrays: list[Any], rows: Axis) -> tupl
         )
         problem, kept = pose(covariance, context, gram=False)
         order = problem.labels.owned_by("covariance").order_of(rows)
-        query = Whitening(problem, context, [taken(each, order) for each in arrays])
-        choice = choose(problem, query.need, context, kept)
-        return finish(choice, query, _Whitened).value
+        return value_of(Whitening(problem, context, [taken(each, order) for each in arrays]), kept)
     except InputError as error:
         raise InputError(f"covariance: {error}".replace(": A must", " must", 1)) from None
     except ConvergenceError as error:

@@ -51,6 +51,7 @@ class Selected(NamedTuple):
     diagonal: np.ndarray
     defects: np.ndarray  # how far the diagonal of A·M is from 1, which shows the rounding of a recurrence
     longest_sum: int  # the most terms that went into an entry at once
+    known_errors: np.ndarray | float = 0.0  # of the diagonal, relative, where it is a sum that cancels
 
 
 class Factor(ABC):

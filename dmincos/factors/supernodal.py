@@ -14,7 +14,7 @@ from dmincos.factors import passes
 from dmincos.factors.base import Factor, NotPositive, Places, Selected
 from dmincos.factors.fronts import factoring, selection
 from dmincos.factors.fronts.paths import path_forms
-from dmincos.factors.fronts.solving import solve_block
+from dmincos.factors.fronts.solving import Paths, fill, solve_block, substitute
 from dmincos.factors.fronts.structure import Structure
 from dmincos.factors.layout import Layout
 from dmincos.kernels.memory import aligned
@@ -24,7 +24,9 @@ from dmincos.steps import SolveSums
 
 WIDTH = 32
 _NARROW = 8
+_TEAM_WIDTHS = 1, _NARROW, 16
 _WORTH_SHARING = 2e5  # numbers that a solve reads
+_OUT_OF_CACHE = 4e6  # numbers, from which one thread's bare pass waits for memory
 _NO_SHIFT = np.empty(0)
 
 
@@ -136,7 +138,26 @@ class SupernodalFactor(Forest, Factor):
     def __sizeof__(self) -> int:
         return self.values.nbytes + self._entries.nbytes + 3 * self.nodes.rows.nbytes  # the last, for its structure
 
+    def _room(self, paths: Paths, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """A panel for a team, flat, and each owner's scratch."""
+        panel = aligned((paths.height * width,), allocate=np.empty) if width > 1 else np.empty(paths.height)
+        return panel, np.empty((len(paths.edges) - 1, self.structure.tallest + 16))
+
+    def _applied_by_team(self, block: np.ndarray, *, forward: bool, backward: bool) -> np.ndarray:
+        """What `_applied` gives, for the few columns of one panel."""
+        paths, (n, count) = self.structure.paths(self.order, self.position), block.shape
+        room = self._room(paths, width := next(width for width in _TEAM_WIDTHS if width >= count))
+        panel = room[0].reshape(-1, width)[:n]
+        fill(panel, np.asarray(block, np.float64), self.position if forward else np.arange(n))
+        for first in [0] * forward + [2] * backward:
+            interrupts.check()
+            work = partial(substitute, lanes_of(width), paths, (self.values, self.flush), first, room)
+            run_as_team(self.structure.shares.threads, work)
+        return (panel.take(self.position, axis=0) if backward else panel)[:, :count]
+
     def _applied(self, block: np.ndarray, *, forward: bool = True, backward: bool = True) -> np.ndarray:
+        if block.shape[1] <= _TEAM_WIDTHS[-1] and self.nonzeros > _OUT_OF_CACHE and self.structure.shares.threads > 1:
+            return self._applied_by_team(block, forward=forward, backward=backward)
         panel = self.panel(block.shape[1])
         if panel.shape == block.shape and block.dtype == panel.dtype:  # probes, which need no further copies
             interrupts.check()
@@ -158,8 +179,7 @@ class SupernodalFactor(Forest, Factor):
         # Wide panels are left to one thread, since the others have blocks of their own.
         structure, paths = self.structure, self.structure.paths(self.order, self.position)
         owners, is_shared = len(paths.edges) - 2, width < WIDTH and self.nonzeros * min(width, 3) > _WORTH_SHARING
-        panel = aligned((paths.height * width,), allocate=np.empty) if width > 1 else np.empty(paths.height)
-        room = panel, np.empty((owners + 1, structure.tallest + 16))
+        room = self._room(paths, width)
         sums, entries = (
             np.empty((owners, len(SolveSums._fields), v.shape[1])),
             (matrix.indptr, matrix.indices, matrix.data),

@@ -6,6 +6,7 @@ import functools
 import os
 import sys
 import threading
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from dmincos.memory_limits import require_spare_addresses
@@ -13,6 +14,7 @@ from dmincos.memory_limits import require_spare_addresses
 _lock = threading.Lock()
 _users = 0
 _limited: dict[str, tuple[Any, int]] = {}  # each library, with the threads that it had
+_THIN = 16  # columns
 
 
 def _new_lock() -> None:
@@ -62,3 +64,8 @@ class serial_blas:
             _users -= 1
             while not _users and _limited:
                 _set_threads(*_limited.popitem()[1])
+
+
+def blas_for(columns: int) -> AbstractContextManager[None]:
+    """BLAS's threads gain nothing on a thin block, and would go on spinning while ours make the next pass."""
+    return serial_blas() if columns <= _THIN else nullcontext()

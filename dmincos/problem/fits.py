@@ -35,6 +35,8 @@ def with_observations(
     rows, reference = matrix.source.shape[0], problem.labels.observations
     observed, is_vector = _beside_rows(y, "y", rows, reference)
     reference, distortion = reference if reference.has_own else axes_of(y, "y")[0], Distortion()
+    if whiten and matrix.weights is not None:
+        raise InputError("covariance cannot be combined with the weights of this factorisation's update; pass B itself")
     if whiten:
         (tall, observed), distortion = whiten([matrix.checked, observed], reference)
         matrix = Matrix(tall, gram=True, labels=problem.labels, is_checked=True)
@@ -44,7 +46,10 @@ def with_observations(
             raise InputError("weights must be a single column of numbers that are not negative")
         if validation.is_dask(weights) and not validation.is_dask(matrix.source):
             weights = weights.compute()
-    if weights is not None or ridge:
+    is_another_matrix = weights is not None or ridge
+    if matrix.weights is not None:  # those of an update's rows
+        weights = matrix.weights if weights is None else matrix.weights * weights
+    if is_another_matrix:
         is_lazy = validation.is_dask(matrix.source)
         source, fields = (
             matrix.source if is_lazy else matrix.checked,

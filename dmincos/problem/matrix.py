@@ -25,6 +25,7 @@ from dmincos.operators.design import Design
 from dmincos.operators.local import DENSE_ABOVE, ExplicitOperator, LocalOperator
 from dmincos.operators.rows import Rows
 from dmincos.operators.spread import TiledOperator
+from dmincos.operators.updated import Update, UpdatedOperator
 from dmincos.problem.inputs import with_checked_entries
 from dmincos.problem.labels import Labels
 from dmincos.problem.template import Template
@@ -77,6 +78,11 @@ class Matrix:
     @property
     def tiled(self) -> TiledOperator | None:
         """The matrix on the workers, if it came as a dask array."""
+        return None
+
+    @property
+    def update(self) -> Update | None:
+        """A term of low rank that the operator has not added in. Only a `source` that is B includes it."""
         return None
 
     @property
@@ -187,9 +193,9 @@ class Matrix:
     def formed_with_any_rows(self, largest: float) -> Operator:
         """The matrix of `formed`, where a rounded BᵀB gets the rows of a dense B too.
 
-        Without entries, the operator as it is.
+        Without entries, or after an update, the operator as it is.
         """
-        if not (explicit := self.formed(largest)):
+        if self.update or not (explicit := self.formed(largest)):
             return self.operator
         is_light = not validation.is_dask(self.source) and self.checked.size < _LIGHT_ROWS
         if self.gram and explicit.entry_error and not explicit.rows and is_light:
@@ -198,6 +204,8 @@ class Matrix:
 
     def pattern(self, runner: Runner) -> Pattern:
         """Where A stores entries, or where BᵀB has terms."""
+        if isinstance(whole := self.on_driver, UpdatedOperator):
+            return whole.pattern()
         explicit = self.formed(runner.copy_memory() / 4)
         if explicit is None:
             raise InputError("this matrix has no pattern of its own at hand; pass one, as a sparse matrix")
@@ -234,6 +242,10 @@ class FormedMatrix(Matrix):
     @cached_property
     def tiled(self) -> TiledOperator | None:
         return self.given if isinstance(self.given, TiledOperator) else None
+
+    @property
+    def update(self) -> Update | None:
+        return self.given.update if isinstance(self.given, UpdatedOperator) else None
 
     @property
     def why_too_large(self) -> str:

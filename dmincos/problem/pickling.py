@@ -6,6 +6,7 @@ from dmincos.errors import InputError
 from dmincos.factors.pattern import Pattern
 from dmincos.operators import validation
 from dmincos.operators.local import explicit_operator
+from dmincos.operators.updated import Update, UpdatedOperator
 from dmincos.pickles import Plain, plain_array, restored_array
 from dmincos.problem.labels import Axis, Labels
 from dmincos.problem.matrix import Matrix
@@ -20,6 +21,7 @@ def plain_problem(problem: Problem) -> Plain:
             "this cannot be pickled: its matrix is too large for one process, and lies on the workers with its factor. "
             "Save the matrix, as with `to_zarr`, and call factorize on it again"
         )
+    update, operator = matrix.update, operator.base if isinstance(operator, UpdatedOperator) else operator
     explicit = operator.formed(0) if problem.gram else None
     return {
         "source": plain_array(matrix.source),
@@ -30,6 +32,7 @@ def plain_problem(problem: Problem) -> Plain:
         "formed": explicit and plain_array(explicit.as_stored()),
         "skew": operator.skew,
         "entry_error": operator.entry_error,
+        "update": update and (plain_array(update.rows), update.weights),
         "constraints": plain_array(problem.constraints),
         "sensitivity": problem.sensitivity and tuple(problem.sensitivity),
         "allowed": tuple(template.pattern) if template and template.pattern else None,
@@ -52,6 +55,7 @@ def restored_problem(plain: Plain) -> Problem:
     if entries is not None and not validation.is_linear_operator(entries):
         operator = explicit_operator(entries, plain["skew"])
         operator.entry_error = plain["entry_error"]
-        matrix = matrix.with_operator(operator, is_kept=True)
+        update = Update(restored_array(plain["update"][0]), plain["update"][1]) if plain.get("update") else None
+        matrix = matrix.with_operator(UpdatedOperator(operator, update) if update else operator, is_kept=True)
     sensitivity = DataSensitivity(*plain["sensitivity"]) if plain.get("sensitivity") else None
     return Problem(matrix, restored_array(plain["constraints"]), sensitivity=sensitivity)

@@ -140,6 +140,8 @@ def _open_folders(stack: ExitStack, problem: Problem, context: Context) -> tuple
         matrix_digest(problem.matrix.checked, runner), problem.gram, start, options.method.name,
         dataclasses.astuple(options.method), options.scaling, options.seed, options.symmetrize,  # type: ignore[call-overload]
     )  # fmt: skip
+    if update := problem.matrix.update:
+        path = _fingerprint(path, matrix_digest(update.rows, runner), matrix_digest(update.weights, runner))
     if (asked := problem.constraints) is not None:
         path = _fingerprint(path, asked if isinstance(asked, str) else matrix_digest(asked, runner))
     store = checkpoint = None

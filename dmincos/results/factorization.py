@@ -4,23 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 
 from dmincos.caching import cached_property, once
-from dmincos.errors import format_bytes
+from dmincos.context import Context
+from dmincos.errors import InputError, format_bytes
 from dmincos.factors.pattern import Pattern
 from dmincos.memory_limits import within_memory
+from dmincos.options import Options
 from dmincos.pickles import Plain
+from dmincos.problem.posed import Problem
 from dmincos.problem.template import Template
-from dmincos.results.finish import CONVERGED, Ending, Judged
+from dmincos.problem.updates import checked_update
+from dmincos.queries.determinant import LogDeterminant
+from dmincos.queries.factors import Triangle
+from dmincos.results.finish import CONVERGED, Ending, Judged, finish, value_of
 from dmincos.results.labelling import pandas
 from dmincos.results.prepared import Prepared
 from dmincos.runners.base import Runner
 from dmincos.solvers.answers import Answer
-from dmincos.solvers.states import Determines
+from dmincos.solvers.choosing import choose
+from dmincos.solvers.states import Determines, State
+from dmincos.solvers.updating import updated
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+    from scipy.sparse.linalg import LinearOperator
 
 _STORED = "_problem", "_state", "logdet", "shape", "gram", "seconds", "constraints", "_nonzeros", "_ordering"
 
@@ -64,6 +76,11 @@ class Factorization(Judged, Prepared):
         made.seconds, (made._nonzeros, made._ordering) = ending.seconds, state.factor_summary(query.context)
         return made
 
+    @classmethod
+    def _made(cls, problem: Problem, context: Context, kept: State | None) -> Self:
+        query = LogDeterminant(problem, context, is_kept=True)
+        return finish(choose(problem, query.need, context, kept), query, cls)
+
     @property
     def _source(self) -> Any:
         """The array that it stands in for."""
@@ -73,6 +90,67 @@ class Factorization(Judged, Prepared):
     @within_memory
     def error_bound(self) -> float:
         return self._bound()
+
+    @cached_property
+    @within_memory
+    def root(self) -> LinearOperator:
+        """A SciPy `LinearOperator` K, with KᵀK = A⁻¹ to a relative 1e-6 in every direction, or an error.
+
+        ``K @ v`` whitens a vector whose covariance is A, and ``K.T @ z`` turns standard normal numbers into a draw
+        whose precision is A. K is square, unless constraints give it further rows. It reads no labels.
+        """
+        from dmincos.results.root import RootOperator  # SciPy's sparse solvers take a noticeable time to import
+
+        return RootOperator(self._problem, self._state)
+
+    @within_memory
+    def triangle(self) -> tuple[Any, np.ndarray]:
+        """The lower triangular L and the order for which ``A[order][:, order]`` is L·Lᵀ. Both are copies.
+
+        L is a SciPy CSC array if the matrix or its factor is sparse, and else an ndarray. After `update`, the sum is
+        formed and factored for this.
+
+        Raises
+        ------
+        InputError
+            There are constraints, or L does not fit in this process's memory.
+        """
+        if self.constraints is not None and self.constraints.shape[0]:
+            raise InputError(
+                "there is no triangle under constraints, since the matrix need not be definite outside their subspace. "
+                "Use f.root, a square root of the inverse on that subspace"
+            )
+        problem = self._problem._replace(constraints=None)
+        return value_of(Triangle(problem, Context.current(Options.parse(), self)), self._state)
+
+    @within_memory
+    def update(self, U: Any, weights: ArrayLike = 1.0) -> Factorization:
+        """The factorisation of A + U·diag(weights)·Uᵀ. This one stays as it is, and the two share its factor.
+
+        Parameters
+        ----------
+        U : array of shape (n,) or (n, k)
+            Dense or sparse. Labelled rows are matched to the unknowns. For BᵀB, its columns are new rows of B.
+        weights : float or array of shape (k,), default 1
+            They may be negative. For BᵀB the result then has no B any more, and its `gram` is False.
+
+        Raises
+        ------
+        InputError
+            U or the weights cannot be used.
+        ConvergenceError
+            The sum is not positive definite to working precision.
+
+        Examples
+        --------
+        >>> import dmincos
+        >>> f = dmincos.factorize([[2.0, 1.0], [1.0, 2.0]])
+        >>> dmincos.solve(f.update([1.0, 0.0], 3.0), [6.0, 3.0]).x.round(6).tolist()
+        [1.0, 1.0]
+        """
+        context = Context.current(Options.parse(), self)
+        problem, kept = updated(self._problem, self._state, *checked_update(self._problem, U, weights), context)
+        return self._made(problem, context, kept)
 
     def to_pandas(self) -> Any:
         """`logdet` and its `error_bound`, as a Series."""
@@ -93,7 +171,7 @@ class Factorization(Judged, Prepared):
             return Template(analysis, None)
         everything = np.arange(matrix.n)
         pattern = matrix.pattern(runner).mirrored().joined(Pattern.at(everything, everything, matrix.n))
-        return Template.of(pattern) if analysis else Template(None, pattern)
+        return Template.of(pattern)
 
     def _plain(self) -> Plain:
         whole = super()._plain()

@@ -15,8 +15,8 @@ from dmincos.problem.posed import DataSensitivity, Problem
 from dmincos.queries.base import Query
 from dmincos.results.labelling import Labelling
 from dmincos.results.summaries import Summarized, constraints_row, sensitivity_row
-from dmincos.solvers.answers import Answer, is_better, refined
-from dmincos.solvers.choosing import Choice
+from dmincos.solvers.answers import Answer, V, is_better, refined
+from dmincos.solvers.choosing import Choice, choose
 from dmincos.solvers.diagnosis import Subject, unexplained
 from dmincos.solvers.plans import STEP_LIMIT, Obstacle
 from dmincos.solvers.sensitivity import data_sensitivity
@@ -97,6 +97,21 @@ def finish(choice: Choice, query: Query[Any], kind: type[R]) -> R:
     if result is None or (context.options.check and not ending.converged):
         raise ConvergenceError(status, result, cause)
     return result
+
+
+class _Bare(Result):
+    value: Any
+
+    @classmethod
+    def _of(cls, query: Any, answer: Answer[Any], ending: Ending) -> Self | None:
+        made = cls()
+        made.value = answer.value
+        return made if ending.converged else None
+
+
+def value_of(query: Query[V], kept: State | None) -> V:
+    """The query's value without a result around it, from the `kept` state if that can serve; or an error."""
+    return finish(choose(query.problem, query.need, query.context, kept), query, _Bare).value
 
 
 def _sensitivity_row(answer: Answer[Any], data: DataSensitivity) -> dict[str, str]:

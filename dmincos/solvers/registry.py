@@ -14,6 +14,7 @@ from dmincos.solvers.mincos.solver import MINCOS
 from dmincos.solvers.monte_carlo.solver import MONTE_CARLO
 from dmincos.solvers.qr.solver import DENSE_QR, SPARSE_QR
 from dmincos.solvers.states import State
+from dmincos.solvers.updated.state import UPDATED
 
 SOLVERS: tuple[Solver, ...] = (
     CONSTRAINED,
@@ -24,6 +25,7 @@ SOLVERS: tuple[Solver, ...] = (
     MONTE_CARLO,
     SPARSE_QR,
     DENSE_QR,
+    UPDATED,
 )
 
 

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
 from dmincos.graphs import Graph
+from dmincos.kernels.arrays import power_of_two
 from dmincos.operators.local import DENSE_ABOVE
 from dmincos.operators.preconditioned import System
 from dmincos.operators.validation import to_dense
 from dmincos.runners.base import Tick
-from dmincos.solvers.sweep import ColumnTasks, Sweep
+from dmincos.solvers.sweep import ColumnTasks, Sweep, blocks_of
 from dmincos.steps import Program, column_spans
 
 Correlate = Callable[[Any, np.ndarray], np.ndarray]  # from a system and standard normal numbers, draws
@@ -22,6 +23,14 @@ Whiten = Callable[[Any, np.ndarray], tuple[np.ndarray, float]]  # K·block, and 
 
 # Each batch of draws has a stream of its own. The first batches are small, so that one draw costs only its own numbers.
 _FIRST_BATCHES, _BATCH = (slice(0, 1), slice(1, 8), slice(8, 32)), 32
+
+
+class Halves(Protocol):
+    def solve_lower(self, block: np.ndarray) -> np.ndarray:
+        """K·block."""
+
+    def solve_upper(self, block: np.ndarray) -> np.ndarray:
+        """Kᵀ·block."""
 
 
 def _batches(span: slice) -> Iterator[slice]:
@@ -84,6 +93,13 @@ def _whiten_block(system: System, _: Program, part: tuple[Any, None], whiten: Wh
     return (white if white.nnz < DENSE_ABOVE * np.prod(white.shape) else white.toarray(), sum(errors)), 0
 
 
+def _multiply_block(system: System, _: Program, part: tuple[Any, None], job: tuple[Any, bool]) -> tuple[Any, int]:
+    (halves_of, is_transposed), block = job, to_dense(part[0])
+    sizes, halves = power_of_two(abs(block).max(axis=0)), halves_of(system)  # the kernels flush tiny numbers to zero
+    with np.errstate(all="ignore"):
+        return (halves.solve_upper if is_transposed else halves.solve_lower)(block / sizes) * sizes, 0
+
+
 class Root(NamedTuple):
     """One call's K, as functions of the sweep's system."""
 
@@ -91,6 +107,7 @@ class Root(NamedTuple):
     correlate: Correlate
     whiten: Whiten | None = None
     extra: int = 0  # the normal numbers that a draw takes beyond one for each unknown
+    halves: Callable[[Any], Halves] | None = None  # for a factor
 
     def _on_columns(self, tasks: ColumnTasks, tick: Tick) -> list[Any]:
         return self.sweep.runner.picked(self.sweep.on_columns((), tasks, tick)[0], operator.itemgetter(0))
@@ -102,6 +119,12 @@ class Root(NamedTuple):
             ColumnTasks(_draw_block, [(span, None) for span in spans], job, {}, keeps_columns=True), tick
         )
         return np.hstack(blocks) if out is None else out
+
+    def times(self, columns: Any, *, is_transposed: bool) -> np.ndarray:
+        """K, or Kᵀ, times columns that the driver holds."""
+        blocks, inputs = blocks_of(columns, self.sweep.spans_for(columns.shape[1], None))
+        tasks = ColumnTasks(_multiply_block, blocks, (self.halves, is_transposed), inputs, keeps_columns=True)
+        return np.hstack(self._on_columns(tasks, None))
 
     def whitened(self, blocks: list[Any], inputs: Graph, tick: Tick) -> list[tuple[Any, float]]:
         """K times each block, with the sum of its columns' squared relative errors."""

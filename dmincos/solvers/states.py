@@ -102,6 +102,13 @@ class State(ABC):
         """This kept state, ready for a later call's `Request`; or None if it cannot serve that."""
         return None
 
+    def updated(self, problem: Problem, update: Callable[[State, Problem], State | None]) -> State | None:
+        """This kept state after an update of low rank has led to that problem; or None, to factor it afresh.
+
+        `update` does the work for a state that holds a factor, so a wrapper passes it on to its inner state.
+        """
+        return update(self, problem)
+
     def analysis_to_reuse(self) -> Analysis | None:
         """The symbolic factorisation that `like=` can take from this kept state."""
         return None
@@ -226,6 +233,12 @@ class Roots(State):
     @abstractmethod
     def root(self, rtol: float, context: Context) -> Answer[Root | None]:
         """A K for which KᵀK is the inverse. The bound is on the relative error of every quadratic form."""
+
+
+class HasTriangle(Determines):
+    @abstractmethod
+    def triangle(self, context: Context) -> tuple[Any, np.ndarray]:
+        """L and the order for which A[order][:, order] = L·Lᵀ, on the driver."""
 
 
 class HasFactor(Solves, Sweeps, Selects, Determines, Roots):

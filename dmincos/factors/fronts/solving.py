@@ -109,6 +109,43 @@ def _pass(
             backward_at(lanes, nodes, values, flush, s, is_loaded=True, panel=panel)
 
 
+@inlined
+def _stage(
+    lanes: Lanes, paths: Paths, numbers: Numbers, stage: int, owner: int, room: tuple[np.ndarray, np.ndarray]
+) -> None:
+    """One owner's share of a stage, on a panel whose rows of that owner have been filled."""
+    (panel, scratch), n = room, len(paths.order)
+    for i in range(paths.copy_edges[owner], paths.copy_edges[owner + 1]) if stage == 0 else range(0):
+        store(panel, n + i, filled(panel, 0.0, lanes))
+    for i in range(len(paths.originals) if stage == 1 else 0):
+        row = paths.originals[i]
+        store(panel, row, load(panel, row, lanes) + load(panel, n + i, lanes))
+    _pass(lanes, paths, numbers, owner, int(stage < 2), panel, at(scratch, owner * scratch.shape[1]))
+
+
+@compiled
+def fill(panel: np.ndarray, block: np.ndarray, position: np.ndarray) -> None:
+    """Put the block's rows at those positions of a panel, with zeros beside them. NumPy would make two copies."""
+    for i in range(len(position)):
+        row = at(panel, position[i] * panel.shape[1])
+        for j in range(block.shape[1]):
+            row[j] = block[i, j]
+        for j in range(block.shape[1], panel.shape[1]):
+            row[j] = 0.0
+
+
+@compiled
+def substitute(
+    lanes: Lanes, paths: Paths, numbers: Numbers, first: int, room: tuple[np.ndarray, np.ndarray], member: Member
+) -> None:
+    """One thread's share of the forward pass, if the `first` stage is 0, or of the backward one, if it is 2."""
+    owners = len(paths.edges) - 2
+    for stage in range(first, first + 2):
+        while takes_step(member, 1 if 0 < stage < 3 else owners):
+            _stage(lanes, paths, numbers, stage, owners if 0 < stage < 3 else step_of(member), room)
+    join(member)
+
+
 @compiled
 def solve_block(
     lanes: Lanes,
@@ -128,7 +165,7 @@ def solve_block(
     `room` is a panel, and a row of scratch for each owner. `sums` receives the `SolveSums`, cut likewise, of as many
     ranges of rows as there are owners of subtrees. No row of the matrix may be empty.
     """
-    (v, x, s), (panel, scratch), order, solved = sides, room, at(paths.order, 0), (room[0], paths.position, sides[1])
+    (v, x, s), panel, order, solved = sides, room[0], at(paths.order, 0), (room[0], paths.position, sides[1])
     n, owners, owned = len(s), len(paths.edges) - 2, at(paths.owned, 0)
     count, zero = 1 if len(lanes) == 1 else v.shape[1] // len(lanes), filled(panel, 0.0, lanes)
     for k in range(count):
@@ -137,13 +174,7 @@ def solve_block(
                 owner = owners if 0 < stage < 3 else step_of(member)
                 for i in range(paths.owned_edges[owner], paths.owned_edges[owner + 1] if stage < 2 else 0):
                     store(panel, owned[i], _given(lanes, sides, order[owned[i]], k, count))
-                if stage == 0:
-                    for i in range(paths.copy_edges[owner], paths.copy_edges[owner + 1]):
-                        store(panel, n + i, zero)
-                for i in range(len(paths.originals) if stage == 1 else 0):
-                    row = paths.originals[i]
-                    store(panel, row, load(panel, row, lanes) + load(panel, n + i, lanes))
-                _pass(lanes, paths, numbers, owner, int(stage < 2), panel, at(scratch, owner * scratch.shape[1]))
+                _stage(lanes, paths, numbers, stage, owner, room)
                 if len(lanes) == 1 and stage > 1:
                     for i in range(paths.owned_edges[owner], paths.owned_edges[owner + 1]):
                         store(x, order[owned[i]], load(panel, owned[i], lanes))

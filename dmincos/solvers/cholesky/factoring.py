@@ -63,6 +63,18 @@ def plain_factor(numbers: Any, analysis: Any) -> Plain:
     }
 
 
+def triangle_of(numbers: Any, analysis: Any) -> tuple[Any, np.ndarray]:
+    """L and its order, from the numbers of `plain_factor`."""
+    if not analysis.uses_blas:
+        from dmincos.factors.triangle import sparse_triangle  # importing Numba takes a noticeable time
+
+        return sparse_triangle(analysis.tree, analysis.layout, numbers), analysis.layout.order.copy()
+    lower = np.zeros((n := analysis.n, n), order="F")
+    for strip in numbers:
+        lower[-len(strip) :, -len(strip) :][:, : strip.shape[1]] = np.tril(strip)
+    return lower, np.arange(n)
+
+
 def restored_system(plain: Plain, matrix: ExplicitOperator) -> LocalFactorSystem:
     if "strips" in plain:
         strips = [np.asfortranarray(strip) for strip in plain["strips"]]

@@ -29,7 +29,8 @@ class Ordering:
     """The best analysis so far of one request's matrix, which the solvers that factor it share."""
 
     def __init__(self, request: Request) -> None:
-        template = request.problem.matrix.template if request.explicit else None  # tiles are factored as dense
+        matrix = request.problem.matrix  # tiles are factored as dense, and an update may fill in
+        template = matrix.template if request.explicit and not matrix.update else None
         self.analysis = template.analysis if template else None
         self.is_final = self.analysis is not None
         self._dissection: Future[Any] | None = None

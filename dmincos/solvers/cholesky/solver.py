@@ -16,7 +16,10 @@ from dmincos.solvers.cholesky.ordering import METHOD, figures_of, staged_estimat
 from dmincos.solvers.cholesky.state import Cholesky, runner_for
 from dmincos.solvers.states import Inverts, State
 
-_NO_ENTRIES = "a factor needs the matrix's entries: a LinearOperator has none, and BᵀB must fit in memory"
+_NO_ENTRIES = (
+    "a factor needs the matrix's entries: a LinearOperator has none, and BᵀB must fit in memory, as must the sum of a "
+    "matrix and its update"
+)
 
 
 def _estimate(request: Request) -> Estimate | None:

@@ -15,7 +15,7 @@ import numpy as np
 from dmincos.bounds.columns import Sensitivity
 from dmincos.bounds.factors import Deviation, forms_by_substitution, logdet_bound, measured_deviation
 from dmincos.bounds.probing import probe_residual_bound
-from dmincos.bounds.roots import correlated, root_deviation, whitened
+from dmincos.bounds.roots import RefinedRoot, correlated, root_deviation, whitened
 from dmincos.caching import once
 from dmincos.context import Context
 from dmincos.errors import warn_caller
@@ -29,7 +29,7 @@ from dmincos.runners.base import Runner, Shared, Tick
 from dmincos.solvers.answers import Answer
 from dmincos.solvers.base import Request, Restore
 from dmincos.solvers.cholesky import costs
-from dmincos.solvers.cholesky.factoring import factored, plain_factor, restored_system
+from dmincos.solvers.cholesky.factoring import factored, plain_factor, restored_system, triangle_of
 from dmincos.solvers.cholesky.planning import FactorPlanner, single_step
 from dmincos.solvers.cholesky.selection import Widen, selected_entries
 from dmincos.solvers.columns import CONTRACTION, ColumnSolver
@@ -37,7 +37,7 @@ from dmincos.solvers.diagnosis import Subject
 from dmincos.solvers.plans import Obstacle, Plan, Planner
 from dmincos.solvers.programs import ProgramState
 from dmincos.solvers.roots import Root
-from dmincos.solvers.states import HasFactor, State
+from dmincos.solvers.states import HasFactor, HasTriangle, State
 from dmincos.solvers.sweep import ReplicatedSweep, Sweep
 from dmincos.solvers.work import Work
 
@@ -160,14 +160,14 @@ class Factored(ProgramState, HasFactor):
         if obstacle := self._failure(context):
             return Answer(math.nan, obstacle=obstacle)
         logdet, deviation = self.system_on_driver(context).factor.logdet, self._deviation(context)
-        bound = partial(logdet_bound, logdet, self.matrix)
+        rough = self._rough_logdet_bound(logdet, context)
+        tighter = partial(_tighter_logdet_bound, logdet, self.matrix, deviation, rough)
+        return Answer(logdet, rough, inverse_norm=self.checked(context).norm, tighter_bound=tighter)
+
+    def _rough_logdet_bound(self, logdet: float, context: Context) -> float:
+        deviation = self._deviation(context)
         delta = deviation.rough if math.isfinite(deviation.rough) else deviation.sharp
-        return Answer(
-            logdet,
-            bound(delta, is_rough=True),
-            inverse_norm=self.checked(context).norm,
-            tighter_bound=lambda: bound(deviation.sharp),
-        )
+        return logdet_bound(logdet, self.matrix, delta, is_rough=True)
 
     def root(self, rtol: float, context: Context) -> Answer[Root | None]:
         if obstacle := self._failure(context):
@@ -178,7 +178,8 @@ class Factored(ProgramState, HasFactor):
         sweep, delta = self.sweep(context), self._known_deviation()
         if terms or not delta <= rtol / 2:
             delta = sweep.call(root_deviation, terms, context.options.seed, rtol / 10)
-        root = Root(sweep, partial(correlated, terms), partial(whitened, terms, self.checked(context).norm))
+        whiten = partial(whitened, terms, self.checked(context).norm)
+        root = Root(sweep, partial(correlated, terms), whiten, halves=partial(RefinedRoot, terms=terms))
         bound = delta / (1 - delta) if delta < 1 else math.inf
         answer: Answer[Root | None] = Answer.within(root, bound, rtol, size=delta, iterations=1 + terms)
         answer.inverse_norm = self.checked(context).norm
@@ -189,13 +190,26 @@ class Factored(ProgramState, HasFactor):
     def factor_summary(self, context: Context) -> tuple[int, str]:
         return self.system_on_driver(context).factor.nonzeros, self.analysis.ordering
 
-    def analysis_to_reuse(self) -> Analysis:
+    def analysis_to_reuse(self) -> Analysis | None:
         return self.analysis
 
     def _plain(self, solver: str, factor: Plain) -> Plain:
         assert self.known
         plan, deviation = json.dumps(self.known.plan.to_json()), self._known_deviation()
         return factor | {"solver": solver, "plan": plan, "norm": self.known.norm, "deviation": deviation}
+
+    @staticmethod
+    def _known_from(plain: Plain) -> dict[str, Any]:
+        """The fields that `_plain` stored."""
+        known, deviation = (
+            Checked(Plan.from_json(json.loads(plain["plan"])), plain["norm"]),
+            plain.get("deviation", math.inf),
+        )
+        return {"known": known, "deviation": Deviation(deviation) if math.isfinite(deviation) else None}
+
+
+def _tighter_logdet_bound(logdet: float, matrix: Operator, deviation: Deviation, rough: float) -> float:
+    return min(logdet_bound(logdet, matrix, deviation.sharp), rough)
 
 
 def runner_for(analysis: Analysis, context: Context) -> Runner:
@@ -208,7 +222,7 @@ def warn_of_refactoring(reason: str) -> None:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Cholesky(Factored):
+class Cholesky(Factored, HasTriangle):
     """A factor that one process holds whole.
 
     During a call its system is `shared` with the workers. A kept state has only the `system` on the driver.
@@ -271,10 +285,14 @@ class Cholesky(Factored):
         self._announce_reuse(request)
         return replace(self, problem=request.problem, shared=runner.share(self.system))  # type: ignore[arg-type]
 
+    def _numbers(self, system: Any) -> Any:
+        return system.factor.strips if self.analysis.uses_blas else system.factor.values
+
+    def triangle(self, context: Context) -> tuple[Any, np.ndarray]:
+        return triangle_of(self._numbers(self.system_on_driver(context)), self.analysis)
+
     def plain(self) -> Plain:
-        factor: Any = self.system and self.system.factor
-        numbers = factor.strips if self.analysis.uses_blas else factor.values
-        return self._plain(self.solver, plain_factor(numbers, self.analysis))
+        return self._plain(self.solver, plain_factor(self._numbers(self.system), self.analysis))
 
     @classmethod
     def _restored_system(cls, plain: Plain, problem: Problem) -> FactorSystem:
@@ -282,14 +300,9 @@ class Cholesky(Factored):
 
     @classmethod
     def restored(cls, plain: Plain, problem: Problem, _: Restore) -> State:
-        system, deviation = cls._restored_system(plain, problem), plain.get("deviation", math.inf)
+        system = cls._restored_system(plain, problem)
         return cls(
-            problem=problem,
-            matrix=system.matrix,
-            analysis=system.analysis,
-            known=Checked(Plan.from_json(json.loads(plain["plan"])), plain["norm"]),
-            deviation=Deviation(deviation) if math.isfinite(deviation) else None,
-            system=system,
+            problem=problem, matrix=system.matrix, analysis=system.analysis, system=system, **cls._known_from(plain)
         )
 
 

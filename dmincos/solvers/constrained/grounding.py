@@ -20,6 +20,7 @@ from dmincos.kernels.arrays import squares
 from dmincos.operators.base import Operator
 from dmincos.operators.local import ExplicitOperator
 from dmincos.operators.preconditioned import FactorSystem
+from dmincos.operators.updated import UpdatedOperator
 from dmincos.solvers.constrained.packing import Packing, has_room, require_room
 
 WEAK = 100  # times the level of rounding: eigenvalues up to here are looked at
@@ -50,6 +51,11 @@ def _dense_components(entries: np.ndarray) -> np.ndarray:
 
 def components_of(matrix: Operator) -> np.ndarray:
     """Numbers for sets of unknowns that no entry links. Without the entries, only empty rows are set apart."""
+    if isinstance(matrix, UpdatedOperator):
+        own, rows = components_of(matrix.base), matrix.update.rows
+        touched = sp.csr_array((np.ones(rows.nnz), own[rows.indices], rows.indptr), (rows.shape[0], own.max() + 1))
+        links = sp.block_array([[None, touched.T], [touched, None]], format="csr")
+        return np.unique(connected_components(links, directed=False)[1][own], return_inverse=True)[1]
     if not isinstance(matrix, ExplicitOperator):
         return np.unique(np.cumsum(is_empty := matrix.diagonal == 0) * is_empty, return_inverse=True)[1]
     if matrix.is_dense:

@@ -184,6 +184,13 @@ class LowRank:
         x[self.subspace.fixed] = 0
         return x
 
+    def conditioned_transposed(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The transpose of the linear map `conditioned`, with a part for each of its arguments. It overwrites v."""
+        (f, r), rows = self._unpacked, self.subspace.rows
+        v[self.subspace.fixed] = 0
+        sums = f.T @ v
+        return v - rows.T @ (r[: self.p, : self.p] @ sums[: self.p]), sums[self.p :]
+
     def covariance_error(self, size: float) -> float:
         """The relative error that `conditioned` adds to the covariance, in any direction. `size` bounds ‖G‖."""
         moved = self._energies + np.sqrt(size * self.packing.summed(self._rounding**2))

@@ -16,6 +16,7 @@ from dmincos.context import Context
 from dmincos.errors import format_bytes
 from dmincos.kernels.arrays import power_of_two
 from dmincos.operators.base import Operator
+from dmincos.operators.updated import UpdatedOperator
 from dmincos.solvers.constrained.subspace import Subspace
 from dmincos.steps import ROUNDOFF
 
@@ -33,6 +34,8 @@ class Projection(NamedTuple):
         # Each partial sum is at most the final entry plus all the terms, in size.
         terms = 2 * float(np.linalg.norm(self.rows * s, axis=1) @ np.linalg.norm(self.pulls * s, axis=1))
         projected.entry_error = 1.01 * roundings * (projected.rounding.last_digits / 2 + ROUNDOFF * terms)
+        if matrix.entry_error:  # as after an update
+            projected.entry_error += matrix.entry_error * float((s / matrix.s).max()) ** 2
         projected.precisions = matrix.precisions
         return projected
 
@@ -41,6 +44,8 @@ def why_not_projected(matrix: Operator, source: Any, context: Context) -> str:
     """Why the matrix, which the caller gave as `source`, cannot be made dense; or nothing if it can."""
     if not matrix.has_entries:
         return "a LinearOperator has no entries to project"
+    if isinstance(matrix, UpdatedOperator):
+        return "an update that has not been added to its matrix cannot be projected"
     if matrix.is_dense:
         return ""
     size, free = _COPIES * 8 * matrix.n**2, context.runner.driver_memory()

@@ -22,7 +22,7 @@ from dmincos.io.stores.checkpoint import Checkpoint
 from dmincos.io.stores.result import ResultStore
 from dmincos.memory_limits import available_memory
 from dmincos.operators.base import Operator
-from dmincos.operators.preconditioned import FactorSystem, System
+from dmincos.operators.preconditioned import FactorSystem
 from dmincos.operators.spread import symmetric_part
 from dmincos.options import Options
 from dmincos.pickles import Plain, plain_array, restored_array
@@ -36,11 +36,12 @@ from dmincos.solvers.constrained.diagnosis import despite_constraints, on_subspa
 from dmincos.solvers.constrained.grounding import components_of
 from dmincos.solvers.constrained.low_rank import LowRank
 from dmincos.solvers.constrained.projection import Projection
+from dmincos.solvers.constrained.roots import constrained_root
 from dmincos.solvers.constrained.subspace import Subspace
 from dmincos.solvers.diagnosis import Subject
 from dmincos.solvers.plans import Obstacle, Plan
 from dmincos.solvers.ranking import prepared
-from dmincos.solvers.roots import Correlate, Root
+from dmincos.solvers.roots import Root
 from dmincos.solvers.states import (
     Approximates,
     Determines,
@@ -80,6 +81,16 @@ class Grounding(NamedTuple):
     gap: str = ""  # in words, if eigenvalues beyond float64's rounding were taken for zero
     has_clear_null_space: bool = True  # as far as the search saw. Only advice depends on it
     low_rank: LowRank | None = None  # once a call has kept it
+
+
+def _grounded_as_before(
+    problem: Problem, matrix: Operator, shift: np.ndarray, rows: sp.csr_array, projection: Projection | None, gap: str
+) -> Grounding:
+    """The grounding to keep for this form of the problem's matrix, where a search has already found its parts."""
+    matrix = projection.of(matrix) if projection else matrix
+    grounded = grounded_problem(problem, matrix, shift, is_projected=bool(projection)).kept()
+    subspace = Subspace(rows, grounded.matrix.operator.s, components := components_of(matrix))
+    return Grounding(grounded, shift, components, rows, subspace, projection, gap)
 
 
 def grounded_problem(problem: Problem, matrix: Operator, shift: np.ndarray, *, is_projected: bool) -> Problem:
@@ -150,6 +161,14 @@ class Grounded(State):
             return None  # and the solver says why
         return wrapped(request, self.grounding, definite_state(request, self.grounding.problem, self.inner))
 
+    def updated(self, problem: Problem, update: Callable[[State, Problem], State | None]) -> State | None:
+        before, matrix = self.grounding, problem.matrix.operator
+        if before.projection or not self.inner:
+            return None
+        grounding = _grounded_as_before(problem, matrix, before.diagonal_shift, before.rows, None, before.gap)
+        inner = update(self.inner, grounding.problem) if grounding.subspace.is_known else None
+        return Grounded(problem=problem, grounding=grounding, inner=inner) if inner else None
+
     def analysis_to_reuse(self) -> Analysis | None:
         return self.inner.analysis_to_reuse() if self.inner and not self.grounding.projection else None
 
@@ -167,14 +186,9 @@ class Grounded(State):
     def restored(cls, plain: Plain, problem: Problem, restore_inner: Restore) -> State:
         matrix = problem.matrix.formed_with_any_rows(math.inf if plain["inner"] else available_memory() / 8)
         projection = Projection(*plain["projection"]) if plain.get("projection") else None
-        matrix = projection.of(matrix) if projection else matrix
-        grounded = grounded_problem(problem, matrix, plain["diagonal_shift"], is_projected=bool(projection)).kept()
-        rows, components = restored_array(plain["rows"]), components_of(matrix)
-        subspace = Subspace(rows, grounded.matrix.operator.s, components)
-        grounding = Grounding(
-            grounded, plain["diagonal_shift"], components, rows, subspace, projection, plain.get("gap", "")
-        )
-        return cls(problem=problem, grounding=grounding, inner=restore_inner(plain["inner"], grounded))
+        parts = plain["diagonal_shift"], restored_array(plain["rows"]), projection, plain.get("gap", "")
+        grounding = _grounded_as_before(problem, matrix, *parts)
+        return cls(problem=problem, grounding=grounding, inner=restore_inner(plain["inner"], grounding.problem))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -337,12 +351,6 @@ def _whole_bound(low_rank: LowRank, before: Certificate, size: float, skew: floa
     return error / (size - error) + skew * low_rank.norm * s.max() / s.min() if error < size else math.inf
 
 
-def _conditioned(low_rank: LowRank, correlate: Correlate, system: System, normals: np.ndarray) -> np.ndarray:
-    """Draws on the subspace, from those that `correlate` makes with covariance G⁻¹."""
-    n, s = system.n, low_rank.s[:, None]
-    return s * low_rank.conditioned(correlate(system, normals[:n]) / s, normals[n:])
-
-
 class _ConstrainedRoots(Constrained, Determines, Roots):
     """What a factor and an estimate have in common under constraints."""
 
@@ -366,7 +374,7 @@ class _ConstrainedRoots(Constrained, Determines, Roots):
         found = refined(self.inner.root(rtol / 2, context))
         if not found.value:
             return found
-        root = Root(found.value.sweep, partial(_conditioned, low_rank, found.value.correlate), extra=low_rank.extra)
+        root = constrained_root(low_rank, found.value)
         bound = found.bound + low_rank.covariance_error(self.measured_matrix().size)
         return Answer.within(root, bound, rtol, iterations=found.iterations)
 

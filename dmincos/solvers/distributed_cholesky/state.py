@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import dask.array as da
+import numpy as np
 
 from dmincos.context import Context
 from dmincos.errors import ClusterError, format_bytes
@@ -24,7 +25,7 @@ from dmincos.pickles import Plain
 from dmincos.problem.posed import Problem
 from dmincos.solvers.base import Request
 from dmincos.solvers.cholesky.costs import factor_seconds
-from dmincos.solvers.cholesky.factoring import plain_factor
+from dmincos.solvers.cholesky.factoring import plain_factor, triangle_of
 from dmincos.solvers.cholesky.selection import Widen
 from dmincos.solvers.cholesky.state import Cholesky, Factored, warn_of_refactoring
 from dmincos.solvers.distributed_cholesky import joining
@@ -35,7 +36,7 @@ from dmincos.solvers.distributed_cholesky.squaring import whole_inverse
 from dmincos.solvers.distributed_cholesky.sweep import DistributedSweep, default_width
 from dmincos.solvers.inversion import Inversion, Swept
 from dmincos.solvers.plans import Plan
-from dmincos.solvers.states import Inverts, State
+from dmincos.solvers.states import HasTriangle, Inverts, State
 from dmincos.solvers.work import Work
 from dmincos.steps import Program
 
@@ -93,7 +94,7 @@ class _InversionInTiles(Inversion):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class DistributedCholesky(Factored):
+class DistributedCholesky(Factored, HasTriangle):
     system: DistributedSystem
 
     solver = "distributed_cholesky"
@@ -138,6 +139,9 @@ class DistributedCholesky(Factored):
             return None
         self._announce_reuse(request)
         return replace(self, problem=request.problem)
+
+    def triangle(self, context: Context) -> tuple[Any, np.ndarray]:
+        return triangle_of(joining.numbers_of(self.sweep(context).system.factor, self.analysis), self.analysis)
 
     def plain(self) -> Plain | None:
         """The pieces joined, as a factor that is not distributed; or None, with a warning, if they cannot be."""

@@ -16,8 +16,10 @@ from dmincos.bounds.fits import LEAST_FIT_TOLERANCE
 from dmincos.bounds.inverse import Certificate
 from dmincos.context import Context
 from dmincos.factors.base import Places
+from dmincos.graphs import identity
 from dmincos.io.stores.checkpoint import Checkpoint
 from dmincos.io.stores.result import ResultStore
+from dmincos.kernels import blas
 from dmincos.operators.preconditioned import CertifiedSystem
 from dmincos.operators.validation import to_dense
 from dmincos.pickles import Plain
@@ -29,7 +31,7 @@ from dmincos.solvers.plans import Obstacle, Plan
 from dmincos.solvers.qr.cholesky_qr import Passes, cholesky_qr
 from dmincos.solvers.qr.inverse_r import InverseR, InverseRSystem
 from dmincos.solvers.roots import Root
-from dmincos.solvers.states import Determines, Fits, Inverts, Roots, Selects, SolvesDirectly, State
+from dmincos.solvers.states import Fits, HasTriangle, Inverts, Roots, Selects, SolvesDirectly, State
 from dmincos.solvers.sweep import ColumnTasks, ReplicatedSweep, Sweep, blocks_of
 from dmincos.steps import Program
 
@@ -42,7 +44,7 @@ def _use_block(system: InverseRSystem, program: Program, part: tuple[Any, None],
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class DenseQR(Inverts, Selects, SolvesDirectly, Determines, Fits, Roots):
+class DenseQR(Inverts, Selects, SolvesDirectly, HasTriangle, Fits, Roots):
     inverse_r: InverseR
     fit: Passes | None = None  # what the passes found for the problem's y
     is_resumed: bool = False
@@ -134,8 +136,14 @@ class DenseQR(Inverts, Selects, SolvesDirectly, Determines, Fits, Roots):
         return lambda block: root @ (root.T @ block)
 
     def root(self, rtol: float, context: Context) -> Answer[Root | None]:
-        root = None if self.obstacle.name else Root(self._sweep(context), InverseRSystem.solve_upper)
+        root = None if self.obstacle.name else Root(self._sweep(context), InverseRSystem.solve_upper, halves=identity)
         return Answer.within(root, 2 * self.inverse_r.bound, rtol, iterations=1)  # as much again for applying T
+
+    def triangle(self, context: Context) -> tuple[Any, np.ndarray]:
+        lower = np.eye(n := self.problem.n, order="F")
+        for each in self.inverse_r.upper, self.inverse_r.measured:
+            blas.trsm(np.asfortranarray(each.T), lower)
+        return lower, np.arange(n)
 
     def kept(self, problem: Problem, context: Context) -> State | None:
         return None if self.obstacle.name else DenseQR(problem=problem, inverse_r=self.inverse_r)

@@ -1,0 +1,1 @@
+"""A Cholesky factor with corrections of low rank, for a matrix that has been updated since it was factored."""
