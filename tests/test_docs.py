@@ -11,10 +11,13 @@ import dmincos
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXTRAS = {"derivatives.md": ("jax", "numpyro", "torch")}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_lead_somewhere(page, cli):
+    for name in EXTRAS.get(page.name, ()):
+        pytest.importorskip(name, reason=f"this page's examples need {name}, which is absent")
     shutil.copytree(ROOT / "cluster", "cluster")
     text, names = page.read_text(), {}
     for language, block in re.findall(r"```(python|console)\n(.*?)```", text, re.DOTALL):

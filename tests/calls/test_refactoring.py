@@ -49,6 +49,8 @@ KINDS = [sp.csr_array, sp.csc_matrix, sp.coo_array, dense, unsorted, uneven, lam
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_analysis_is_reused_and_the_first_factor_stays(k, kind, log):
     first = dmincos.factorize(A := weighted(k, 0))
+    if k == 9:  # which LAPACK factored, so that the first refactoring analyses it
+        assert "minimum degree" in repr(dmincos.factorize(A, like=first))
     log.clear()
     second = dmincos.factorize(given := kind(other := weighted(k, 1)), like=first)
     (given.data if sp.issparse(given) else given)[:] = 0

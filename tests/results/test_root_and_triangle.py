@@ -69,7 +69,7 @@ def test_the_root_takes_vectors_and_sparse_columns_of_any_size():
 def test_the_root_of_an_ill_conditioned_matrix_is_refined():
     n = 10
     A = (232792560 // np.add.outer(np.arange(n), np.arange(1, n + 1))).astype(float)  # Hilbert's, in whole numbers
-    K, A = map(np.vectorize(Fraction), (dmincos.factorize(A).root @ np.eye(n), A))
+    K, A = map(np.vectorize(Fraction), (np.eye(n) @ dmincos.factorize(A).root, A))
     assert abs(K @ A @ K.T - np.eye(n)).max() < 1e-6
 
 

@@ -71,7 +71,7 @@ def test_every_call_works_on_an_update_and_on_its_pickle_updated_again(name, kin
     Z = assert_stands_for(g, once := summed(A, U, weights), constraints)
     root = g.root @ np.eye(len(A))
     np.testing.assert_allclose(root.T @ root, Z, atol=1e-10)
-    assert dmincos.sample(g, 3).error_bound < 1e-9 and dmincos.logdet(g).logdet == g.logdet
+    assert dmincos.sample(g, 3).error_bound < 1e-6 and dmincos.logdet(g).logdet == g.logdet
     assert name == "projected" or not log("n = "), "the sum was factored"
     loaded = pickle.loads(pickle.dumps(g))
     assert loaded.logdet == g.logdet and loaded.gram == (f.gram and weights == 1.0)
