@@ -2,88 +2,108 @@
 
 from __future__ import annotations
 
+import itertools
+import weakref
 from collections.abc import Callable
 from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
-from dmincos.autodiff.core import TOO_MANY_DERIVATIVES, Core
+from dmincos.autodiff.functions import TOO_MANY_DERIVATIVES, PatternFunctions, result_shape
+from dmincos.autodiff.model import Model
 from dmincos.calls.signatures import Array, Constraints, public
 from dmincos.errors import InputError
 
 try:
     import torch
+    from torch import Tensor
     from torch.autograd import forward_ad
 except ModuleNotFoundError as error:
-    raise ImportError(
-        "dmincos.torch needs PyTorch, which is the extra `torch` of dmincos: pip install torch"
-    ) from error
+    raise ImportError("dmincos.torch needs PyTorch, the extra `torch` of dmincos: pip install torch") from error
 
-__all__ = ["Model", "analyze"]
+__all__ = ["analyze"]
+
+# An operator takes no Python object, so it is given a model's number.
+_numbers, _numbered = itertools.count(), weakref.WeakValueDictionary[int, PatternFunctions]()
+
+
+@torch.library.custom_op("dmincos::run", mutates_args=())
+def _run(number: int, name: str, values: Tensor, other: Tensor | None) -> Tensor:
+    """One of the `PatternFunctions`. PyTorch's tracers would take a result from NumPy for a constant."""
+    arrays = (each.numpy(force=True) for each in (values, other) if each is not None)
+    return torch.from_numpy(_numbered[number](name, *arrays)).to(values.device)
+
+
+@_run.register_fake
+def _traced(number: int, name: str, values: Tensor, other: Tensor | None) -> Tensor:
+    return values.new_empty(result_shape(name, *(each.shape for each in (values, other) if each is not None)))
 
 
 class _Function(torch.autograd.Function):
-    """Runs a `function` of `Core`. Its tensors have the same leading axes, which `vmap` adds.
+    """The rules for the function with that `label`. Its tensors have the same leading axes, which `vmap` adds.
 
-    `tangent` takes the core, the saved tensors, and the tangents of the arguments.
+    `tangent` takes the model, the saved tensors, and the tangents of the arguments.
     """
 
-    function: ClassVar[Callable[..., np.ndarray]]
-    tangent: ClassVar[Callable[..., torch.Tensor]]
+    label: ClassVar[str]
+    tangent: ClassVar[Callable[..., Tensor]]
 
     @classmethod
-    def forward(cls, core: Core, *tensors: torch.Tensor) -> torch.Tensor:
-        found = cls.function(core, *(each.numpy(force=True) for each in tensors))
-        return torch.from_numpy(found).to(tensors[0].device)
-
-    @staticmethod
-    def setup_context(context: Any, inputs: tuple[Any, ...], output: torch.Tensor) -> None:
-        context.core = inputs[0]
-        context.save_for_backward(inputs[1])
-        context.save_for_forward(inputs[1])
+    def forward(cls, model: TorchModel, *tensors: Tensor) -> Tensor:
+        return _run(model._number, cls.label, tensors[0], tensors[1] if tensors[1:] else None)
 
     @classmethod
-    def vmap(cls, batch: Any, axes: tuple[Any, ...], core: Core, *tensors: torch.Tensor) -> tuple[torch.Tensor, int]:
+    def setup_context(cls, context: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        context.model, saved = inputs[0], (inputs[1], output) if cls is _Solve else inputs[1:2]
+        context.save_for_backward(*saved)
+        context.save_for_forward(*saved)
+
+    @classmethod
+    def vmap(cls, batch: Any, axes: tuple[Any, ...], model: TorchModel, *tensors: Tensor) -> tuple[Tensor, int]:
         moved = (
             each.expand(batch.batch_size, *each.shape) if axis is None else each.movedim(axis, 0)
             for each, axis in zip(tensors, axes[1:])
         )
-        return cls.apply(core, *moved), 0
+        return cls.apply(model, *moved), 0
 
     @classmethod
-    def jvp(cls, context: Any, _: None, *tangents: torch.Tensor) -> torch.Tensor:
+    def jvp(cls, context: Any, _: None, *tangents: Tensor) -> Tensor:
         # PyTorch switches forward mode off in here, which would silently make jacfwd(jacfwd(f)) zero.
         with forward_ad._set_fwd_grad_enabled(mode=True):
             primals = (forward_ad.unpack_dual(each).primal for each in context.saved_tensors)
-            return cls.tangent(context.core, *primals, *tangents)
+            return cls.tangent(context.model, *primals, *tangents)
 
 
 class _Logdet(_Function):
-    function = Core.logdet
+    label = "logdet"
 
     @staticmethod
-    def backward(context: Any, cotangent: torch.Tensor) -> tuple[None, torch.Tensor]:
-        return None, cotangent[..., None] * _Entries.apply(context.core, *context.saved_tensors)
+    def backward(context: Any, cotangent: Tensor) -> tuple[None, Tensor]:
+        return None, cotangent[..., None] * _Entries.apply(context.model, *context.saved_tensors)
 
     @staticmethod
-    def tangent(core: Core, values: torch.Tensor, direction: torch.Tensor) -> torch.Tensor:
-        return (_Entries.apply(core, values) * direction).sum(-1)
+    def tangent(model: TorchModel, values: Tensor, direction: Tensor) -> Tensor:
+        return (_Entries.apply(model, values) * direction).sum(-1)
 
 
 class _Entries(_Function):
-    function = Core.entries
+    label = "entries"
 
     @staticmethod
-    def backward(context: Any, cotangent: torch.Tensor) -> tuple[None, torch.Tensor]:
-        return None, _EntriesDerivative.apply(context.core, *context.saved_tensors, cotangent)
+    def backward(context: Any, cotangent: Tensor) -> tuple[None, Tensor]:
+        return None, _Entries.tangent(context.model, context.saved_tensors[0], cotangent)
 
     @staticmethod
-    def tangent(core: Core, values: torch.Tensor, direction: torch.Tensor) -> torch.Tensor:
-        return _EntriesDerivative.apply(core, values, direction)
+    def tangent(model: TorchModel, values: Tensor, direction: Tensor) -> Tensor:
+        return _Derivative.apply(model, _Final.apply(model, values), direction)
 
 
-class _EntriesDerivative(_Function):
-    function = Core.entries_derivative
+class _Final(_Function):
+    """The identity, for values in which no further derivative can be taken. It raises only if one is."""
+
+    @staticmethod
+    def forward(model: TorchModel, values: Tensor) -> Tensor:  # type: ignore[override]
+        return values.clone()
 
     @staticmethod
     def backward(*_: Any) -> NoReturn:
@@ -92,91 +112,52 @@ class _EntriesDerivative(_Function):
     tangent = backward
 
 
-def _places(core: Core, device: torch.device) -> tuple[torch.Tensor, ...]:
-    return tuple(torch.tensor(each, device=device) for each in (core.coordinates.rows, core.coordinates.columns))
+class _Derivative(_Function):
+    """It is linear in its direction, and its own adjoint. Its values are `_Final`."""
+
+    label = "entries_derivative"
+
+    @staticmethod
+    def backward(context: Any, cotangent: Tensor) -> tuple[None, None, Tensor]:
+        return None, None, _Derivative.apply(context.model, *context.saved_tensors, cotangent)
+
+    @staticmethod
+    def tangent(model: TorchModel, values: Tensor, _: Tensor, direction: Tensor) -> Tensor:
+        return _Derivative.apply(model, values, direction)
 
 
 class _Solve(_Function):
-    function = Core.solve
-
-    @staticmethod
-    def setup_context(context: Any, inputs: tuple[Any, ...], output: torch.Tensor) -> None:
-        context.core = inputs[0]
-        context.save_for_backward(inputs[1], output)
-        context.save_for_forward(inputs[1], output)
+    label = "solve"
 
     @classmethod
-    def vmap(cls, batch: Any, axes: tuple[Any, ...], core: Core, *tensors: torch.Tensor) -> tuple[torch.Tensor, int]:
+    def vmap(cls, batch: Any, axes: tuple[Any, ...], model: TorchModel, *tensors: Tensor) -> tuple[Tensor, int]:
         """A batch of columns for one matrix is solved as one block."""
         if axes[1] is not None:
-            return super().vmap(batch, axes, core, *tensors)
+            return super().vmap(batch, axes, model, *tensors)
         columns = tensors[1].movedim(axes[2], -1)
-        return cls.apply(core, tensors[0], columns.flatten(-2)).reshape(columns.shape), columns.ndim - 1
+        return cls.apply(model, tensors[0], columns.flatten(-2)).reshape(columns.shape), columns.ndim - 1
 
     @staticmethod
-    def backward(context: Any, cotangent: torch.Tensor) -> tuple[None, torch.Tensor | None, torch.Tensor]:
+    def backward(context: Any, cotangent: Tensor) -> tuple[None, Tensor | None, Tensor]:
         values, x = context.saved_tensors
-        y = _Solve.apply(context.core, values, cotangent)
+        y = _Solve.apply(context.model, values, cotangent)
         if not context.needs_input_grad[1]:
             return None, None, y
-        rows, columns = _places(context.core, x.device)
-        return None, (y[..., rows, :] * x[..., columns, :] + y[..., columns, :] * x[..., rows, :]).sum(-1) / -2, y
+        one, other = (y.index_select(-2, i) * x.index_select(-2, j) for i, j in context.model._mirrored(x.device))
+        return None, (one + other).sum(-1) / -2, y
 
     @staticmethod
-    def tangent(
-        core: Core, values: torch.Tensor, x: torch.Tensor, direction: torch.Tensor, change: torch.Tensor
-    ) -> torch.Tensor:
-        rows, columns = _places(core, x.device)
-        for target, source in (rows, columns), (columns, rows):
-            change = change.index_add(-2, target, direction[..., None] * x[..., source, :] / -2)
-        return _Solve.apply(core, values, change)
+    def tangent(model: TorchModel, values: Tensor, x: Tensor, direction: Tensor, change: Tensor) -> Tensor:
+        for i, j in model._mirrored(x.device):
+            change = change.index_add(-2, i, direction[..., None] * x.index_select(-2, j) / -2)
+        return _Solve.apply(model, values, change)
 
 
-def _in_float64(array: Any, name: str) -> torch.Tensor:
-    tensor = array if isinstance(array, torch.Tensor) else torch.tensor(np.asarray(array))
-    if tensor.is_complex():
-        raise InputError(f"{name} must be real, not {tensor.dtype}")
-    return tensor.double()
-
-
-class Model:
-    """What `analyze` returns: functions of a sparse matrix's `values`, a vector in the order of `rows` and `columns`.
-
-    Each returns float64, and raises `ConvergenceError` if the matrix is not positive definite, or if `rtol` is missed.
-
-    Attributes
-    ----------
-    rows, columns : ndarray
-        Those of `A.tocoo()`.
-    """
-
-    def __init__(self, core: Core) -> None:
-        self._core, self.rows, self.columns = core, core.coordinates.rows.copy(), core.coordinates.columns.copy()
-
-    def _checked(self, values: Any) -> torch.Tensor:
-        self._core.require_values(tuple((values := _in_float64(values, "values")).shape))
-        return values
-
-    def logdet(self, values: Any) -> torch.Tensor:
-        """The natural logarithm of the determinant. It has first and second derivatives."""
-        return _Logdet.apply(self._core, self._checked(values))
-
-    def solve(self, values: Any, b: Any) -> torch.Tensor:
-        """A⁻¹b, for a vector or a matrix. It has derivatives of any order, in both arguments."""
-        self._core.require_columns(tuple((b := _in_float64(b, "b")).shape))
-        return _Solve.apply(self._core, self._checked(values), b.reshape(len(b), -1)).reshape(b.shape)
-
-    def inverse_entries(self, values: Any) -> torch.Tensor:
-        """The inverse's entries at `rows` and `columns`. They have first derivatives."""
-        return _Entries.apply(self._core, self._checked(values))
-
-    def inverse_diagonal(self, values: Any) -> torch.Tensor:
-        """The inverse's diagonal. It has first derivatives."""
-        return self.inverse_entries(values)[self._core.coordinates.diagonal]
+_FUNCTIONS = {each.label: each for each in (_Logdet, _Solve, _Entries)}
 
 
 @public
-def analyze(A: Array, constraints: Constraints = None, rtol: float = 1e-6) -> Model:
+def analyze(A: Array, constraints: Constraints = None, rtol: float = 1e-6) -> Model[Tensor]:
     """Order and analyse a sparse pattern once, for matrices whose values PyTorch will supply.
 
     Parameters
@@ -187,10 +168,36 @@ def analyze(A: Array, constraints: Constraints = None, rtol: float = 1e-6) -> Mo
     Returns
     -------
     Model
+        It has `rows` and `columns`, and the functions `logdet`, `solve`, `inverse_diagonal` and `inverse_entries`.
+        Each gives float64, and raises `ConvergenceError` if the matrix is not positive definite, or `rtol` is missed.
 
     Raises
     ------
     InputError
         A or an option cannot be used.
     """
-    return Model(Core(A, constraints, rtol, gives_nan=False))
+    return TorchModel(PatternFunctions(A, constraints, rtol, gives_nan=False))
+
+
+class TorchModel(Model[Tensor]):
+    _analyze = analyze
+
+    def __init__(self, functions: PatternFunctions) -> None:
+        super().__init__(functions)
+        self._number = next(_numbers)
+        _numbered[self._number] = functions
+
+    def _mirrored(self, device: torch.device) -> list[tuple[Tensor, ...]]:
+        """The rows and the columns, and then the other way round."""
+        places = self._functions.coordinates
+        pair = tuple(torch.as_tensor(each, device=device) for each in (places.rows, places.columns))
+        return [pair, pair[::-1]]
+
+    def _in_float64(self, array: Any, name: str) -> Tensor:
+        tensor = array if isinstance(array, Tensor) else torch.from_numpy(np.array(array, order="C"))
+        if tensor.is_complex():
+            raise InputError(f"{name} must be real, not {tensor.dtype}")
+        return tensor.double()
+
+    def _apply(self, name: str, *arrays: Tensor) -> Tensor:
+        return _FUNCTIONS[name].apply(self, *arrays)

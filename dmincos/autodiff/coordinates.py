@@ -24,7 +24,6 @@ class Coordinates:
             )
         given, n = matrix.tocoo(), matrix.shape[0]
         self.rows, self.columns = (np.array(each) for each in (given.row, given.col))
-        self.rows.flags.writeable = self.columns.flags.writeable = False
         self.pattern = Pattern.at(self.rows, self.columns, n)
         _require_whole(self.pattern)
 
@@ -42,8 +41,11 @@ class Coordinates:
 
     def matrix(self, values: np.ndarray) -> sp.csr_array:
         """The symmetric part of the matrix with these values. Those at one place are added, as SciPy adds them."""
-        matrix = shallow_copy(self._blank)
-        matrix.data = (np.bincount(self.of_value, values) * self._shares).take(self._of_entry)
+        return self.filled((np.bincount(self.of_value, values) * self._shares).take(self._of_entry))
+
+    def filled(self, entries: np.ndarray) -> sp.csr_array:
+        """The matrix with these entries, in the order of the `pattern`."""
+        (matrix := shallow_copy(self._blank)).data = entries
         return matrix
 
 
@@ -61,6 +63,6 @@ def _require_whole(pattern: Pattern) -> None:
     everything = np.arange(pattern.n)
     if place := pattern.first_outside(Pattern.at(everything, everything, pattern.n)):
         raise InputError(
-            f"A must store its whole diagonal, but it lacks [{place[0]}, {place[0]}]. Only its pattern is read, so "
-            "pass abs(A) + scipy.sparse.eye_array(n), and give that entry the value 0 if need be"
+            f"A must store its whole diagonal, but it lacks [{place[0]}, {place[0]}]. To store zeros there, make A a "
+            "CSR array and call A.setdiag(A.diagonal())"
         )

@@ -14,9 +14,9 @@ import scipy.sparse as sp
 
 from dmincos.autodiff.points import Point
 
-_STEP = 4e-3  # tρ. The first error is then 1e-9, which leaves room for a ρ that was estimated five times too low
+_STEP = 4e-3  # tρ. The first error is then 1e-9, or 3e-7 if ρ was estimated four times too low
 _DEFINITE_STEP = 0.1  # tρ for the matrix that is factored under constraints, which must stay definite
-_POWER_STEPS = 5
+_POWER_STEPS = 10  # which bring out an eigenvalue four times the others, even if it starts with a share of 1e-6
 _WEIGHTS = {1: 8 / 12, 2: -1 / 12}  # of the differences at t and at 2t
 
 
@@ -34,8 +34,8 @@ def _spectral_radius(point: Point, direction: sp.csr_array) -> float:
 def step_along(point: Point, direction: sp.csr_array) -> float:
     """The t for this direction; or infinity, if Z does not change along it."""
     rate = _spectral_radius(point, direction) / _STEP
-    if definite := point.unconstrained():
-        rate = max(rate, _spectral_radius(definite, direction) / _DEFINITE_STEP)
+    if grounded := point.grounded():
+        rate = max(rate, _spectral_radius(grounded, direction) / _DEFINITE_STEP)
     return 1 / rate if rate else math.inf
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections import OrderedDict, deque
 from collections.abc import Callable
 
 import numpy as np
@@ -19,6 +20,9 @@ from dmincos.results.factorization import Factorization
 from dmincos.results.finish import value_of
 from dmincos.solvers.cholesky.quick import QuickFactor
 from dmincos.solvers.states import State
+
+_MATRICES = 4  # that one density may use, such as a prior's precision and a posterior's
+_CALLS = 16  # after which a large batch is forgotten
 
 
 class Point:
@@ -39,7 +43,7 @@ class Point:
         return Factorization._made(self.problem, self._context(), kept)
 
     def logdet(self) -> float:
-        """The tolerance is relative to the larger of its size and n, since a change of units can bring it to zero."""
+        """The logarithm of the determinant, to `rtol` times the larger of n and its own size, which may be zero."""
         logdet, bound = self._quick.logdet() if self._quick else (self._factorization.logdet, np.inf)
         allowed = self._rtol * max(abs(logdet), self.problem.n)
         if bound > allowed and (bound := self._factorization.error_bound) > allowed:
@@ -63,37 +67,46 @@ class Point:
         query = Entries(kept._problem, self._context(), places.rows, places.columns, may_select=True)
         return value_of(query, kept._state)
 
-    def unconstrained(self) -> Point | None:
+    def grounded(self) -> Point | None:
         """The point of the definite matrix that is factored in this one's place, if it has constraints."""
         state = None if self.problem.constraints is None else self._factorization._state
-        if not (state and (inner := state.unconstrained)):
+        if not (state and (inner := state.grounded)):
             return None
         return Point(inner.problem._replace(sensitivity=self.problem.sensitivity), self._options, inner)
 
 
 class _Memo:
-    def __init__(self, key: bytes) -> None:
-        self.key, self.lock = key, threading.Lock()
+    def __init__(self, values: bytes) -> None:
+        self.values, self.lock = values, threading.Lock()
         self.outcome: Point | Exception | None = None
 
 
 class RecentPoints:
-    """The last few points, so that calls on the same values share a factoring, even from several threads."""
+    """The points of the last few batches, so that calls on the same values share a factoring, from any thread."""
 
-    def __init__(self, make: Callable[[np.ndarray], Point]) -> None:
-        self._make, self._memos, self._lock = make, list[_Memo](), threading.Lock()
+    def __init__(self, most: int) -> None:
+        self._most, self._batches = most, deque([1], maxlen=_CALLS)
+        self._memos, self._lock = OrderedDict[int, _Memo](), threading.Lock()
 
-    def at(self, values: np.ndarray, capacity: int) -> Point:
-        values = np.ascontiguousarray(values)
+    def expect(self, batch: int) -> None:
+        """Make room for a call on so many matrices."""
         with self._lock:
-            # This comparison copies nothing, and ends at the first difference, where a hash would read all.
-            memo = next((each for each in self._memos if each.key.startswith(values.data)), None)
-            memo = memo or _Memo(values.tobytes())
-            self._memos = [memo, *(each for each in self._memos if each is not memo)][:capacity]
+            self._batches.append(batch)
+            self._capacity = min(_MATRICES * max(self._batches), self._most)
+
+    def at(self, values: np.ndarray, make: Callable[[np.ndarray], Point]) -> Point:
+        key = int(np.add.reduce((values := np.ascontiguousarray(values)).view(np.uint64)))  # a hash that is quick
+        with self._lock:
+            memo = self._memos.pop(key, None)
+            if not (memo and memo.values.startswith(values.data)):  # which compares them without a copy
+                memo = _Memo(values.tobytes())
+            self._memos[key] = memo
+            while len(self._memos) > self._capacity:
+                self._memos.popitem(last=False)
         with memo.lock:
             if memo.outcome is None:
                 try:
-                    memo.outcome = self._make(values)
+                    memo.outcome = make(values)
                 except ConvergenceError as error:
                     memo.outcome = error
         if isinstance(memo.outcome, Exception):

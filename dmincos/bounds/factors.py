@@ -92,10 +92,15 @@ def _sampled_unknowns(n: int, seed: int) -> tuple[int, ...]:
 class RecurrenceCheck:
     """Its `error` is relative to the diagonal: from diag(A·Z) = 1 in every row, and from solves for a few entries."""
 
-    error = math.nan  # until `half` has been called
+    error = math.nan  # until it has been measured
 
     def __init__(self, system: FactorSystem, found: Selected, seed: int) -> None:
         self._system, self._found, self._seed = system, found, seed
+
+    def measured(self) -> float:
+        """The error, where there is no block for the solves to go along with."""
+        self.solve_lower(np.empty((self._system.n, 0)))
+        return self.error
 
     def solve_lower(self, block: np.ndarray) -> np.ndarray:
         """K·block. The first call takes the solves along, since a pass over a large factor is dear."""

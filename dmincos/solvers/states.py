@@ -69,8 +69,8 @@ class State(ABC):
         return None
 
     @property
-    def unconstrained(self) -> State | None:
-        """The state for the definite matrix that is inverted in this one's place: itself, without constraints."""
+    def grounded(self) -> State | None:
+        """The state for the definite matrix that is inverted in this one's place: itself, if it has no constraints."""
         return self
 
     @property

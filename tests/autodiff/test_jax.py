@@ -1,10 +1,13 @@
 import gc
+import pickle
+import subprocess
+import sys
 import weakref
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from differentiable import CASES, Dense, assert_near, conditioned, laplacian
+from differentiable import CASES, Dense, assert_near, conditioned, laplacian, with_repeats
 
 import dmincos
 from dmincos import InputError
@@ -164,6 +167,33 @@ def test_values_may_be_zero_and_the_analysed_ones_need_not_be_definite():
     assert_near(jax.hessian(ours)(0.0), jax.hessian(dense)(0.0), 1e-7)
 
 
+def test_shard_map_sums_the_gradients_of_shared_values():
+    script = """
+import jax, jax.numpy as jnp, scipy.sparse as sp, dmincos
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+mesh, P = jax.sharding.Mesh(jax.devices(), ("i",)), jax.sharding.PartitionSpec
+solve = jax.shard_map(dmincos.jax.analyze(sp.eye_array(1)).solve, mesh=mesh, in_specs=(P(), P("i")), out_specs=P("i"))
+assert jax.jit(jax.grad(lambda values: solve(values, jnp.array([1.0, 10])).sum()))(jnp.ones(1)) == -11
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_model_can_be_pickled_and_is_freed_after_jit():
+    model = dmincos.jax.analyze(A := with_repeats(laplacian(5).tocoo()), "nullspace")
+    assert pickle.loads(pickle.dumps(model)).logdet(A.data) == model.logdet(A.data)
+    assert np.isfinite(jax.jit(jax.grad(model.logdet))(A.data)).all()
+    functions = weakref.ref(model._functions)
+    del model
+    gc.collect()
+    assert functions() is None
+
+
+def test_an_empty_batch_has_an_empty_answer(grid):
+    model, values, _ = grid
+    assert jax.vmap(model.solve, (None, 0))(values, jnp.zeros((0, 49))).shape == (0, 49)
+
+
 def test_what_cannot_be_used_is_named(grid):
     model, values, b = grid
     with pytest.raises(InputError, match=r"each of the 217 entries.*shape is \(216,\)"):
@@ -172,6 +202,8 @@ def test_what_cannot_be_used_is_named(grid):
         model.inverse_diagonal(values[None])
     with pytest.raises(InputError, match="one row for each of the 49 unknowns"):
         model.solve(values, b[1:])
+    with pytest.raises(InputError, match="values must be a dense array, not a sparse matrix"):
+        model.logdet(conditioned(100))
     with pytest.raises(InputError, match="values must be real"):
         model.logdet(1j * values)
     with pytest.raises(NotImplementedError, match="no second derivative of the inverse's entries"):

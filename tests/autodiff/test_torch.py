@@ -1,3 +1,6 @@
+import copy
+from functools import partial
+
 import numpy as np
 import pytest
 from differentiable import CASES, Dense, assert_near, conditioned
@@ -60,6 +63,30 @@ def test_second_derivatives_match_dense_torch_in_every_mode(case, name):
             assert_near(outer(inner(ours))(zero), exact, 1e-5)
 
 
+@pytest.mark.parametrize("name", ["logdet", "solve"])
+def test_autograds_other_ways_to_a_second_derivative(grid, name):
+    model, values, _ = grid
+    theta, directions = torch.zeros(2).double(), torch.stack([values, values.cos()])
+    ours, theirs = (
+        lambda theta, each=each: functions(each, 49)[name][0](values + theta @ directions)
+        for each in (model, Dense(torch, conditioned(100), None))
+    )
+    exact, ways = func.hessian(theirs)(theta), torch.autograd.functional
+    assert_near(ways.hessian(ours, theta, vectorize=True), exact, 1e-5)
+    assert_near(ways.hvp(ours, theta, theta + 1)[1], exact.sum(1), 1e-5)
+    assert_near(func.linearize(func.grad(ours), theta)[1](theta + 1), exact.sum(1), 1e-5)
+
+
+def test_a_model_can_be_compiled_and_copied(grid):
+    model, values, b = grid
+
+    def loss(values, model=model):
+        return model.logdet(values) + b @ model.solve(values, b) + model.inverse_diagonal(values).sum()
+
+    torch.compile(loss, backend="aot_eager")(values.requires_grad_()).backward()
+    assert_near(values.grad, func.grad(loss)(values.detach(), copy.deepcopy(model)), 1e-12)
+
+
 def test_torchs_own_checks_of_a_solve_in_both_arguments():
     model = dmincos.torch.analyze(A := conditioned(10, side=3))
     inputs = torch.tensor(A.data, requires_grad=True), torch.arange(18.0).double().reshape(9, 2).requires_grad_()
@@ -100,5 +127,6 @@ def test_what_has_no_answer_raises(grid):
         dmincos.torch.analyze(conditioned(100), rtol=1e-19).logdet(values)
     with pytest.raises(InputError, match="each of the 217 entries"):
         model.logdet(values[1:])
-    with pytest.raises(NotImplementedError, match="no second derivative of the inverse's entries"):
-        func.hessian(lambda scale: model.inverse_diagonal(scale * values).sum())(torch.tensor(1.0))
+    for hessian in func.hessian, lambda f: partial(torch.autograd.functional.hessian, f):
+        with pytest.raises(NotImplementedError, match="no second derivative of the inverse's entries"):
+            hessian(lambda scale: model.inverse_diagonal(scale * values).sum())(torch.tensor(1.0))

@@ -1,7 +1,7 @@
 """A shortcut for loops over a small sparse factor, where a call's fixed cost is several times its arithmetic.
 
-It gives only what its first probes can vouch for, by the usual bounds. Anything else is left to the usual path, which
-goes on with the same factor.
+It gives only what its first probes can vouch for, by the usual bounds. Anything else is left to the usual path. That
+goes on with the same factor, unless the probes could not even show the matrix to be definite.
 """
 
 from __future__ import annotations
@@ -59,9 +59,8 @@ class QuickFactor(NamedTuple):
         """Entries on the matrix's own pattern, if their bound meets `rtol`."""
         if not self.probed.residual < rtol:
             return None
-        check = RecurrenceCheck(self.system, found := self.system.factor.selected(places), self.seed)
-        check.solve_lower(np.empty((self.system.n, 0)))
-        return found.values if entries_bound(self.probed.residual, check.error, None) <= rtol else None
+        recurrence = RecurrenceCheck(self.system, found := self.system.factor.selected(places), self.seed).measured()
+        return found.values if entries_bound(self.probed.residual, recurrence, None) <= rtol else None
 
     def state(self, problem: Problem) -> Cholesky:
         """The same factor, as a factorisation would keep it."""

@@ -147,7 +147,7 @@ class Grounded(State):
         return self.grounding.rows
 
     @property
-    def unconstrained(self) -> State | None:
+    def grounded(self) -> State | None:
         return self.inner
 
     @property
