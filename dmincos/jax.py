@@ -18,7 +18,7 @@ try:
     from jax.extend.core import Primitive
     from jax.interpreters import ad, batching, mlir
 except ModuleNotFoundError as error:
-    raise ImportError("dmincos.jax needs JAX, which is the extra `jax` of dmincos: pip install jax") from error
+    raise ImportError("dmincos.jax needs JAX, the extra `jax` of dmincos: pip install jax") from error
 
 __all__ = ["analyze"]
 

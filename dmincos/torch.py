@@ -102,7 +102,7 @@ class _Final(_Function):
     """The identity, for values in which no further derivative can be taken. It raises only if one is."""
 
     @staticmethod
-    def forward(model: TorchModel, values: Tensor) -> Tensor:  # type: ignore[override]
+    def forward(model: TorchModel, values: Tensor) -> Tensor:
         return values.clone()
 
     @staticmethod

@@ -12,6 +12,7 @@ from dmincos.caching import cached_property
 from dmincos.context import Context
 from dmincos.errors import STALLED, ConvergenceError
 from dmincos.factors.base import Places
+from dmincos.kernels.arrays import power_of_two
 from dmincos.options import Options
 from dmincos.problem.posed import Problem
 from dmincos.queries.entries import Entries
@@ -54,10 +55,12 @@ class Point:
     def solve(self, block: np.ndarray) -> np.ndarray:
         if self._quick and (x := self._quick.solve(block, self._rtol)) is not None:
             return x
-        if not (is_finite := np.isfinite(block).all(axis=0)).all():  # as in any other function of a framework
-            return np.where(is_finite, self.solve(np.where(is_finite, block, 0)), np.nan)
-        kept = self._factorization
-        return value_of(Solutions(kept._problem, self._context(), block, kept._state), kept._state).x
+        # As in any other function of a framework, NaN passes through, and a column may overflow or underflow.
+        is_finite, kept = np.isfinite(block).all(axis=0), self._factorization
+        sizes = power_of_two(abs(block := np.where(is_finite, block, 0)).max(axis=0))
+        x = value_of(Solutions(kept._problem, self._context(), block / sizes, kept._state), kept._state).x
+        with np.errstate(over="ignore"):
+            return x * np.where(is_finite, sizes, np.nan)
 
     def entries(self, places: Places) -> np.ndarray:
         """The inverse's entries at places of the matrix's own pattern."""

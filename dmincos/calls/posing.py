@@ -60,7 +60,10 @@ def pose(
 def _of_factorization(given: Factorization, context: Context, like: Factorization | None, *, gram: bool) -> Problem:
     problem = given._problem
     if gram and not problem.gram:
-        raise InputError("this call is for BᵀB, but the factorisation is of A itself; use factorize(B, gram=True)")
+        raise InputError(
+            "this call is for BᵀB, but the factorisation is of A itself, or has lost its B to an update with a "
+            "negative weight; use factorize(B, gram=True)"
+        )
     if like is None:
         return problem
     fields = inherited_from(like, problem.labels, problem.n, context)

@@ -67,5 +67,6 @@ class serial_blas:
 
 
 def blas_for(columns: int) -> AbstractContextManager[None]:
-    """BLAS's threads gain nothing on a thin block, and would go on spinning while ours make the next pass."""
+    """`serial_blas` for work on few columns, and no limit for many."""
+    # BLAS's threads gain nothing on a thin block, and would go on spinning while ours make the next pass.
     return serial_blas() if columns <= _THIN else nullcontext()

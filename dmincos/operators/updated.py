@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,54 +15,13 @@ from dmincos.kernels.blas_threads import blas_for
 from dmincos.kernels.precise.splitting import Double, scaled_columns
 from dmincos.operators import validation
 from dmincos.operators.base import Rounding
-from dmincos.operators.build import overlaps
-from dmincos.operators.local import DENSE_ABOVE, ExplicitOperator, LocalOperator, explicit_operator
+from dmincos.operators.local import ExplicitOperator, LocalOperator, explicit_operator
+from dmincos.operators.low_rank import Update
 from dmincos.operators.precision import Perturbation
-from dmincos.operators.rows import Rows, longest_row_and_column
+from dmincos.operators.rows import Rows
 from dmincos.steps import ROUNDOFF
 
-_ENTRY_BYTES = 40  # while the sum is formed: the term, its symmetric part, and the sum
-
-
-class Update(NamedTuple):
-    """U·W·Uᵀ for a diagonal W."""
-
-    rows: sp.csr_array  # Uᵀ
-    weights: np.ndarray
-
-    def joined(self, other: Update) -> Update:
-        return Update(sp.vstack([self.rows, other.rows], format="csr"), np.append(self.weights, other.weights))
-
-    @property
-    def fill(self) -> float:
-        """The most entries that it can have."""
-        return min(float(np.square(np.diff(self.rows.indptr).astype(float)).sum()), float(self.rows.shape[1]) ** 2)
-
-    @property
-    def is_full(self) -> bool:
-        return self.rows.nnz == math.prod(self.rows.shape)
-
-    def dense_rows(self) -> np.ndarray:
-        """Uᵀ, which must not be changed."""
-        return self.rows.data.reshape(self.rows.shape) if self.is_full else self.rows.toarray()
-
-    @property
-    def longest(self) -> int:
-        """The most nonzeros in a column of U."""
-        return int(np.diff(self.rows.indptr).max())
-
-    def diagonal(self, weights: np.ndarray) -> np.ndarray:
-        """Its diagonal, with these weights."""
-        if self.is_full:
-            return np.einsum("ki,ki,k->i", rows := self.dense_rows(), rows, weights)
-        return self.rows.power(2).T @ weights
-
-    def formed(self) -> Any:
-        """Its entries, exactly symmetric."""
-        is_dense = self.fill > DENSE_ABOVE * self.rows.shape[1] ** 2 and self.rows.nnz > 0.01 * np.prod(self.rows.shape)
-        rows = self.dense_rows() if is_dense else self.rows
-        term = rows.T @ (sp.diags_array(self.weights / 2) @ rows)
-        return term + term.T
+_ENTRY_BYTES = 64  # while the sum is formed: the term's two parts, their triangles, and the sum
 
 
 class UpdatedOperator(LocalOperator):
@@ -79,11 +38,16 @@ class UpdatedOperator(LocalOperator):
     def _added_diagonal(self) -> np.ndarray:
         return self.update.diagonal(self.update.weights)
 
+    @cached_property
+    def term_sizes(self) -> np.ndarray:
+        """The diagonal of U·|W|·Uᵀ."""
+        weights = self.update.weights
+        return self._added_diagonal if weights.min() >= 0 else self.update.diagonal(abs(weights))
+
     def _term_norm(self, squared_scale: np.ndarray) -> float:
         """An upper bound on ‖S·|U|·|W|·|U|ᵀ·S‖₂: its trace, or its largest entry times U's longest column."""
-        weights = self.update.weights
-        sizes = squared_scale * (self._added_diagonal if weights.min() >= 0 else self.update.diagonal(abs(weights)))
-        return float(min(sizes.sum(), self.update.longest * sizes.max()))
+        sizes = squared_scale * self.term_sizes
+        return float(min(sizes.sum(), self.update.lengths.max() * sizes.max()))
 
     @cached_property
     def _growth(self) -> float:
@@ -97,7 +61,7 @@ class UpdatedOperator(LocalOperator):
     @cached_property
     def _roundings(self) -> int:
         """In an entry of the term's product, at most."""
-        return self.update.longest + len(self.update.weights) + 4
+        return int(self.update.lengths.max()) + len(self.update.weights) + 4
 
     @cached_property
     def skew(self) -> float:  # type: ignore[override]
@@ -105,7 +69,7 @@ class UpdatedOperator(LocalOperator):
 
     @cached_property
     def entry_error(self) -> float:  # type: ignore[override]
-        return self.base.entry_error * self._growth
+        return float((self.base.diagonal_doubts * self.s * self.s).max()) if self.base.entry_error else 0.0
 
     def _rounding(self) -> Rounding:
         (worst, last_digits, terms, frobenius), size = self.base.rounding, self._term_size
@@ -170,32 +134,28 @@ class UpdatedOperator(LocalOperator):
         """The most that forming the sum could add to what the base stores."""
         return 0 if self.base.is_dense else self.update.fill
 
-    @property
-    def stays_sparse(self) -> bool:
-        """Whether the update has too few entries to change what kind of matrix this is."""
-        return self.new_entries <= max(self.base.product_size, self.n * len(self.update.weights))
-
     def entries(self) -> sp.csr_array:
-        if not self.stays_sparse:
+        if self.new_entries and not self.update.is_short.all():
             raise InputError("this call needs a sparse matrix, which the update fills in. Use preconditioner instead")
         return self._formed().entries()
 
     def pattern(self) -> Pattern:
-        """The base's, with the places of an update that leaves it sparse."""
-        if not self.stays_sparse or self.base.pattern().size == self.n**2:
-            return self.base.pattern()
-        return self.base.pattern().joined(Pattern.of(overlaps(self.update.rows)))
+        """The base's, with the places that U's short columns fill."""
+        return self.base.pattern().joined(self.update.short_pattern())
 
     def formed(self, largest: float) -> ExplicitOperator | None:
         return None if _ENTRY_BYTES * self.update.fill > largest else self._formed()
 
     def _formed(self) -> ExplicitOperator:
-        total = self.base.matrix + self.update.formed()
+        with np.errstate(over="ignore", invalid="ignore"):
+            (leading, small), error = self.update.formed()
+            total = self.base.matrix + leading + small
         formed = explicit_operator(validation.as_float(total, "the updated matrix"), self.skew)
-        growth = float((formed.s / self.s).max()) ** 2  # which is 1, unless rounding has moved the diagonal
-        terms = longest_row_and_column(self.update.rows)[1]
-        forming = (terms + 3) * ROUNDOFF * self._term_size + self.rounding.last_digits / 2
-        formed.skew, formed.entry_error = self.skew * growth, (self.entry_error + forming) * growth
-        if self.base.stored and self.stays_sparse:
+        squared = formed.s * formed.s
+        # Each of the two additions rounds at about the size of the sum, whatever has cancelled.
+        rounding = 1.01 * (formed.rounding.last_digits + error * float(self.term_sizes @ squared))
+        formed.skew = self.base.skew * float((formed.s / self.base.s).max()) ** 2
+        formed.doubt(self.base.diagonal_doubts + rounding / squared)
+        if sp.issparse(total) and self.update.is_short.all():
             formed.stored = self.pattern()
         return formed

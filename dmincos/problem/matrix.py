@@ -23,9 +23,10 @@ from dmincos.operators.base import Operator
 from dmincos.operators.build import local_operator, overlaps, weighting_error
 from dmincos.operators.design import Design
 from dmincos.operators.local import DENSE_ABOVE, ExplicitOperator, LocalOperator
+from dmincos.operators.low_rank import Update
 from dmincos.operators.rows import Rows
 from dmincos.operators.spread import TiledOperator
-from dmincos.operators.updated import Update, UpdatedOperator
+from dmincos.operators.updated import UpdatedOperator
 from dmincos.problem.inputs import with_checked_entries
 from dmincos.problem.labels import Labels
 from dmincos.problem.template import Template

@@ -6,7 +6,8 @@ from dmincos.errors import InputError
 from dmincos.factors.pattern import Pattern
 from dmincos.operators import validation
 from dmincos.operators.local import explicit_operator
-from dmincos.operators.updated import Update, UpdatedOperator
+from dmincos.operators.low_rank import Update
+from dmincos.operators.updated import UpdatedOperator
 from dmincos.pickles import Plain, plain_array, restored_array
 from dmincos.problem.labels import Axis, Labels
 from dmincos.problem.matrix import Matrix
@@ -32,6 +33,7 @@ def plain_problem(problem: Problem) -> Plain:
         "formed": explicit and plain_array(explicit.as_stored()),
         "skew": operator.skew,
         "entry_error": operator.entry_error,
+        "doubts": getattr(operator, "doubts", None),
         "update": update and (plain_array(update.rows), update.weights),
         "constraints": plain_array(problem.constraints),
         "sensitivity": problem.sensitivity and tuple(problem.sensitivity),
@@ -54,7 +56,7 @@ def restored_problem(plain: Plain) -> Problem:
     entries = restored_array(plain["formed"]) if matrix.gram else source
     if entries is not None and not validation.is_linear_operator(entries):
         operator = explicit_operator(entries, plain["skew"])
-        operator.entry_error = plain["entry_error"]
+        operator.entry_error, operator.doubts = plain["entry_error"], plain.get("doubts")
         update = Update(restored_array(plain["update"][0]), plain["update"][1]) if plain.get("update") else None
         matrix = matrix.with_operator(UpdatedOperator(operator, update) if update else operator, is_kept=True)
     sensitivity = DataSensitivity(*plain["sensitivity"]) if plain.get("sensitivity") else None

@@ -11,34 +11,51 @@ import scipy.sparse as sp
 
 from dmincos.errors import InputError
 from dmincos.operators import validation
-from dmincos.operators.local import ExplicitOperator
-from dmincos.operators.updated import Update, UpdatedOperator
+from dmincos.operators.base import WORKING_PRECISION
+from dmincos.operators.local import ExplicitOperator, explicit_operator
+from dmincos.operators.low_rank import Update
+from dmincos.operators.updated import UpdatedOperator
 from dmincos.problem.inputs import as_array, checked_columns, taken
 from dmincos.problem.labels import Axis, axes_of, matching_order
 from dmincos.problem.matrix import FormedMatrix, Matrix
 from dmincos.problem.posed import Problem
 from dmincos.problem.requests import columns_for
+from dmincos.steps import ROUNDOFF
 
 
 def _in_memory(array: Any) -> Any:
     return validation.from_pydata(array.compute()) if validation.is_dask(array) else array
 
 
-def checked_update(problem: Problem, U: Any, weights: Any) -> tuple[Update, Axis]:
-    """The update, which shares no memory with the caller's arrays; and the labels of U's columns."""
+def checked_update(problem: Problem, U: Any, weights: Any) -> tuple[Update, Axis] | None:
+    """The update, which shares no memory with the caller's arrays, and the labels of U's columns; or None for none."""
+    if validation.is_linear_operator(U):
+        raise InputError("U must be an array, not a LinearOperator; pass its product with the identity")
+    if getattr(U, "shape", None) == (problem.n, 0):
+        return None
     columns, is_vector = columns_for(problem, U, "U")
-    count, names = columns.shape[1], Axis("U") if is_vector else axes_of(U, "U")[1]
-    if not (given := as_array(weights, "weights")).shape:
-        weights = np.full(count, given)
-    order, (weights, _) = (
-        matching_order(names, axes_of(weights, "weights")[0]),
-        checked_columns(weights, "weights", count, "columns of U"),
-    )
+    names = _name_of(U) if is_vector else axes_of(U, "U")[1]
+    return Update(_rows_of(_in_memory(columns)), _checked_weights(weights, columns.shape[1], names)), names
+
+
+def _name_of(vector: Any) -> Axis:
+    """A row of a DataFrame has its label as its name."""
+    if validation.is_dask(vector) or (name := getattr(vector, "name", None)) is None:
+        return Axis("U")
+    (label := np.empty(1, object))[0] = name
+    return Axis("U", label)
+
+
+def _checked_weights(given: Any, count: int, names: Axis) -> np.ndarray:
+    if isinstance(given, str):
+        raise InputError(f"weights must be a number, or a vector of {count}, not {given!r}")
+    if not (number := as_array(given, "weights")).shape:
+        given = np.full(count, number)
+    weights, _ = checked_columns(given, "weights", count, "columns of U")
     if weights.shape[1] != 1:
         raise InputError(f"weights must be a number, or a vector of {count}, but its shape is {weights.shape}")
-    return Update(
-        _rows_of(_in_memory(columns)), taken(validation.to_dense(_in_memory(weights)), order)[:, 0].copy()
-    ), names
+    order = matching_order(names, axes_of(given, "weights")[0])
+    return taken(validation.to_dense(_in_memory(weights)), order)[:, 0].copy()
 
 
 def _rows_of(columns: Any) -> sp.csr_array:
@@ -58,14 +75,23 @@ def _stacked(tall: Any, rows: sp.csr_array) -> Any:
 
 def _with_new_rows(matrix: Matrix, update: Update, names: Axis) -> dict[str, Any]:
     """The fields of BᵀWB, once B has the update's rows too."""
-    before, weights = matrix.labels.observations, None
+    weights = None
     if matrix.weights is not None or (update.weights != 1).any():
         earlier = np.ones((matrix.source.shape[0], 1)) if matrix.weights is None else matrix.weights
         weights = np.vstack([earlier, update.weights[:, None]])
-    are_named = before.has_own and names.has_own
-    labels = np.concatenate([np.asarray(each.labels, object) for each in (before, names)]) if are_named else None
-    labelled = matrix.labels._replace(observations=before._replace(labels=labels))
-    return {"source": _stacked(matrix.source, update.rows), "gram": True, "weights": weights, "labels": labelled}
+    labels = matrix.labels._replace(observations=_extended(matrix.labels.observations, names, len(update.weights)))
+    return {"source": _stacked(matrix.source, update.rows), "gram": True, "weights": weights, "labels": labels}
+
+
+def _extended(before: Axis, names: Axis, count: int) -> Axis:
+    """The labels of B's rows, with so many more. New rows without any get labels that a labelled y will not match."""
+    if before.labels is None:
+        return before
+    numbers = len(before.labels) + np.arange(count)
+    if not before.has_own:
+        return before._replace(labels=np.append(before.labels, before.labels[0] + numbers))
+    added = names.labels if names.has_own else [f"unlabelled row {number}" for number in numbers]
+    return before._replace(labels=np.concatenate([np.asarray(each, object) for each in (before.labels, added)]))
 
 
 def updated_problem(problem: Problem, update: Update, names: Axis) -> Problem:
@@ -91,7 +117,24 @@ def updated_problem(problem: Problem, update: Update, names: Axis) -> Problem:
     return Problem(summed, problem.constraints, sensitivity=problem.sensitivity if is_as_sound else None)
 
 
+def _without_emptied_rows(formed: ExplicitOperator, terms: Any) -> ExplicitOperator:
+    """The sum with zeros in the rows where a downdate has left only rounding, so that they join the null space."""
+    sizes = terms.base.diagonal + terms.term_sizes
+    level = WORKING_PRECISION * (ROUNDOFF + terms.base.entry_error)
+    if not (is_emptied := (abs(formed.diagonal) <= level * sizes) & (terms.term_sizes > 0)).any():
+        return formed
+    roots = np.sqrt(np.where(sizes > 0, sizes, 1))
+    is_emptied &= abs(formed.matrix) @ (1 / roots) <= level * formed.rounding.terms * roots
+    rest = sp.diags_array(1.0 * ~is_emptied, format="csr")
+    cleared = explicit_operator(rest @ formed.matrix @ rest, formed.skew)
+    cleared.stored = formed.stored
+    cleared.doubt(formed.diagonal_doubts * ~is_emptied)
+    return cleared
+
+
 def formed_problem(problem: Problem, formed: ExplicitOperator) -> Problem:
     """The updated problem, once its sum has been formed. It forgets the terms, and may be refactored from B."""
+    if isinstance(problem.constraints, str):
+        formed = _without_emptied_rows(formed, problem.matrix.operator)
     source = {} if problem.gram else {"source": formed.as_stored()}
-    return Problem(problem.matrix.with_operator(formed, **source), problem.constraints)
+    return Problem(problem.matrix.with_operator(formed, is_kept=not problem.gram, **source), problem.constraints)

@@ -19,7 +19,7 @@ _TRIANGLE_BYTES = 24  # for each number of the factor: a copy if it is distribut
 
 
 class RootProducts(Query[Any]):
-    """K, or Kᵀ, times the columns. Its answer is first the root, which is all that is wanted without columns."""
+    """K or Kᵀ times the columns; or, without columns, the `Root` itself."""
 
     def __init__(self, problem: Problem, context: Context, columns: Any = None, *, is_transposed: bool = False) -> None:
         super().__init__(problem, context)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from dmincos.caching import cached_property, once
 from dmincos.context import Context
-from dmincos.errors import InputError, format_bytes
+from dmincos.errors import ConvergenceError, InputError, format_bytes
 from dmincos.factors.pattern import Pattern
 from dmincos.memory_limits import within_memory
 from dmincos.options import Options
@@ -27,6 +27,7 @@ from dmincos.results.prepared import Prepared
 from dmincos.runners.base import Runner
 from dmincos.solvers.answers import Answer
 from dmincos.solvers.choosing import choose
+from dmincos.solvers.diagnosis import limit_of_updates
 from dmincos.solvers.states import Determines, State
 from dmincos.solvers.updating import updated
 
@@ -149,8 +150,13 @@ class Factorization(Judged, Prepared):
         [1.0, 1.0]
         """
         context = Context.current(Options.parse(), self)
-        problem, kept = updated(self._problem, self._state, *checked_update(self._problem, U, weights), context)
-        return self._made(problem, context, kept)
+        if not (update := checked_update(self._problem, U, weights)):
+            return self
+        problem, kept = updated(self._problem, self._state, *update, context)
+        try:
+            return self._made(problem, context, kept)
+        except ConvergenceError as error:
+            raise ConvergenceError(error.status, None, limit_of_updates(problem) or error.cause) from None
 
     def to_pandas(self) -> Any:
         """`logdet` and its `error_bound`, as a Series."""

@@ -9,12 +9,14 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from dmincos.context import Context
+from dmincos.errors import ConvergenceError
 from dmincos.memory_limits import within_memory
 from dmincos.operators import validation
 from dmincos.options import Options
 from dmincos.problem.posed import DataSensitivity, Problem
 from dmincos.queries.factors import RootProducts
 from dmincos.results.finish import value_of
+from dmincos.solvers.diagnosis import limit_of_updates
 from dmincos.solvers.states import State
 
 
@@ -22,7 +24,13 @@ class RootOperator(LinearOperator):
     """K, with KᵀK = A⁻¹. Each product is a call of its own, on whichever scheduler is then current."""
 
     def __init__(self, problem: Problem, state: State | None) -> None:
-        root = value_of(RootProducts(problem, Context.current(Options.parse())), state)
+        try:
+            root = value_of(RootProducts(problem, Context.current(Options.parse())), state)
+        except ConvergenceError as error:  # whose advice may be another rtol, and there is none to pass here
+            cause = (
+                "the matrix is too ill-conditioned for a root that is right to 1e-6. For draws, sample takes an rtol"
+            )
+            raise ConvergenceError(error.status, None, limit_of_updates(problem) or cause) from None
         super().__init__(np.float64, (problem.n + root.extra, problem.n))
         # That has given any warning about the data, which each product need not repeat.
         self._problem = problem._replace(sensitivity=DataSensitivity())

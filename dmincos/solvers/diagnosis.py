@@ -24,6 +24,7 @@ _MOST_NAMED = 8  # unknowns in a message
 _INVOLVED = 1e-4  # of a vector's largest entry, from which an unknown counts as one that it lives on
 _ROUGH_PRODUCTS = 1e-10  # the rounding of an operator from which it cannot be that of float64
 _VISIBLE_SKEW = 1e-13  # from which asymmetry may be what limits the accuracy
+_CANCELLED = 1e-9  # the `entry_error` of an updated matrix, likewise
 
 
 class Subject(NamedTuple):
@@ -189,6 +190,16 @@ def limit_of_float64(attainable: float, skew: float) -> str:
     return (
         f"the matrix is too ill-conditioned for float64 to certify this rtol{uneven}. "
         f"{advice} a small multiple of the identity"
+    )
+
+
+def limit_of_updates(problem: Problem) -> str:
+    """The cause of any failure, if updates have cancelled so far that their rounding matters; and else nothing."""
+    if problem.gram or not problem.matrix.is_kept or (error := problem.matrix.at_hand.entry_error) < _CANCELLED:
+        return ""
+    return (
+        f"updates and downdates have cancelled, and their rounding may have changed the matrix by {error:.0e} of its "
+        "size. Factorize it anew from its data"
     )
 
 

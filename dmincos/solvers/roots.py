@@ -25,7 +25,7 @@ Whiten = Callable[[Any, np.ndarray], tuple[np.ndarray, float]]  # K·block, and 
 _FIRST_BATCHES, _BATCH = (slice(0, 1), slice(1, 8), slice(8, 32)), 32
 
 
-class Halves(Protocol):
+class RootSolves(Protocol):
     def solve_lower(self, block: np.ndarray) -> np.ndarray:
         """K·block."""
 
@@ -94,10 +94,10 @@ def _whiten_block(system: System, _: Program, part: tuple[Any, None], whiten: Wh
 
 
 def _multiply_block(system: System, _: Program, part: tuple[Any, None], job: tuple[Any, bool]) -> tuple[Any, int]:
-    (halves_of, is_transposed), block = job, to_dense(part[0])
-    sizes, halves = power_of_two(abs(block).max(axis=0)), halves_of(system)  # the kernels flush tiny numbers to zero
+    (solves_of, is_transposed), block = job, to_dense(part[0])
+    sizes, solves = power_of_two(abs(block).max(axis=0)), solves_of(system)  # the kernels flush tiny numbers to zero
     with np.errstate(all="ignore"):
-        return (halves.solve_upper if is_transposed else halves.solve_lower)(block / sizes) * sizes, 0
+        return (solves.solve_upper if is_transposed else solves.solve_lower)(block / sizes) * sizes, 0
 
 
 class Root(NamedTuple):
@@ -107,7 +107,7 @@ class Root(NamedTuple):
     correlate: Correlate
     whiten: Whiten | None = None
     extra: int = 0  # the normal numbers that a draw takes beyond one for each unknown
-    halves: Callable[[Any], Halves] | None = None  # for a factor
+    solves: Callable[[Any], RootSolves] | None = None  # for a factor
 
     def _on_columns(self, tasks: ColumnTasks, tick: Tick) -> list[Any]:
         return self.sweep.runner.picked(self.sweep.on_columns((), tasks, tick)[0], operator.itemgetter(0))
@@ -123,7 +123,7 @@ class Root(NamedTuple):
     def times(self, columns: Any, *, is_transposed: bool) -> np.ndarray:
         """K, or Kᵀ, times columns that the driver holds."""
         blocks, inputs = blocks_of(columns, self.sweep.spans_for(columns.shape[1], None))
-        tasks = ColumnTasks(_multiply_block, blocks, (self.halves, is_transposed), inputs, keeps_columns=True)
+        tasks = ColumnTasks(_multiply_block, blocks, (self.solves, is_transposed), inputs, keeps_columns=True)
         return np.hstack(self._on_columns(tasks, None))
 
     def whitened(self, blocks: list[Any], inputs: Graph, tick: Tick) -> list[tuple[Any, float]]:

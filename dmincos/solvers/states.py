@@ -25,7 +25,7 @@ from dmincos.problem.posed import Problem
 from dmincos.runners.base import Held
 from dmincos.solvers.answers import Answer, Dropped, Fitted, Inverse
 from dmincos.solvers.columns import CONTRACTION, ColumnSolver
-from dmincos.solvers.diagnosis import limit_of_float64
+from dmincos.solvers.diagnosis import limit_of_float64, limit_of_updates
 from dmincos.solvers.inversion import Rehearsal
 from dmincos.solvers.plans import Obstacle
 from dmincos.solvers.roots import Root
@@ -92,6 +92,8 @@ class State(ABC):
 
     def explain_stall(self, reached: float) -> str:
         """Why the error stays at that figure, if this is known. With a factor, only float64 can be to blame."""
+        if cause := limit_of_updates(self.problem):
+            return cause
         return limit_of_float64(reached, self.problem.matrix.at_hand.skew) if self.factored else ""
 
     def kept(self, problem: Problem, context: Context) -> State | None:

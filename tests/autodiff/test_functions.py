@@ -57,6 +57,11 @@ def test_a_direction_counts_by_its_symmetric_part_in_any_units():
     assert found[1] == pytest.approx(-1e200, rel=1e-8)
 
 
+def test_a_column_may_overflow_or_underflow():
+    x = functions_of(sp.eye_array(1))("solve", np.array([0.25]), np.array([[1e308, 1e-320]]))
+    assert x.tolist() == [[np.inf, 4 * 1e-320]]
+
+
 def test_a_large_batch_is_soon_forgotten():
     functions = functions_of(A := conditioned(10, side=3))
     functions("logdet", np.outer(np.arange(1, 100), A.data))
@@ -119,4 +124,4 @@ for name in "jax", "torch":
         print(error)
 """
     said = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
-    assert "needs JAX, which is the extra `jax`" in said and "needs PyTorch, which is the extra `torch`" in said
+    assert "needs JAX, the extra `jax`" in said and "needs PyTorch, the extra `torch`" in said

@@ -180,7 +180,7 @@ assert jax.jit(jax.grad(lambda values: solve(values, jnp.array([1.0, 10])).sum()
 
 
 def test_a_model_can_be_pickled_and_is_freed_after_jit():
-    model = dmincos.jax.analyze(A := with_repeats(laplacian(5).tocoo()), "nullspace")
+    model = dmincos.jax.analyze(A := with_repeats(laplacian(5).tocoo()), np.ones(25))
     assert pickle.loads(pickle.dumps(model)).logdet(A.data) == model.logdet(A.data)
     assert np.isfinite(jax.jit(jax.grad(model.logdet))(A.data)).all()
     functions = weakref.ref(model._functions)

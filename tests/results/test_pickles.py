@@ -186,6 +186,12 @@ def test_one_of_every_kind_from_the_unstamped_releases(release):
         assert kinds["methods"][1] == dmincos.Random(0.3) and kinds["sparse_inverse"].X.shape == (12, 12)
 
 
+@pytest.mark.parametrize("name", ["corrected", "formed and corrected"])
+def test_a_stored_update_loads(name, without_factoring):
+    u = np.cos(np.arange(SPARSE.shape[0]))
+    assert_stands_in(sample("pickles_v4", "updates")[name], dense(SPARSE) + np.outer(u, u), without_factoring)
+
+
 @pytest.fixture(params=["pickles_22a4b74", "pickles_v4"], scope="module")
 def release(request):
     """One of each kind, as loaded and as pickled again; and what those that have no exact answer gave when stored."""

@@ -115,7 +115,8 @@ def test_a_dense_update_never_fills_in_a_large_matrix_and_takes_constraints_late
 def test_a_sparse_update_adds_its_places_to_the_pattern():
     g = dmincos.factorize(GRID).update(U := columns("sparse", 529))
     A = GRID + U @ U.T
-    assert dmincos.inverse_entries(g).X.nnz == A.nnz > GRID.nnz
+    for each in g, g.update(np.ones(529)), g.update(np.ones((529, 0))):
+        assert dmincos.inverse_entries(each).X.nnz == A.nnz > GRID.nnz
     assert dmincos.factorize(2 * A, like=g).logdet == pytest.approx(g.logdet + 529 * np.log(2), rel=1e-13)
     L, order = g.triangle()
     assert abs(L @ L.T - A[order][:, order]).max() < 1e-13
@@ -173,6 +174,46 @@ def test_a_long_run_of_updates_is_factored_afresh_now_and_then():
         ranks.append(len(update.weights) if (update := f._problem.matrix.update) else 0)
     assert 0 in ranks and 25 < max(ranks) < 400
     assert_stands_for(pickle.loads(pickle.dumps(f)), A)
+
+
+@pytest.mark.parametrize("weight", [1.0, 0.3])
+def test_the_bounds_of_a_sliding_window_do_not_decay(weight):
+    A, window = gallery.poisson2d(12), list(np.random.default_rng(0).standard_normal((400, 144)))
+    f = dmincos.factorize(A).update(np.transpose(window[:10]), weight)
+    for old, new in zip(window, window[10:]):
+        f = f.update(np.column_stack([new, old]), [weight, -weight])
+        assert len(getattr(f._state, "corrections", ())) <= 21
+    assert_stands_for(f, summed(A, np.transpose(window[-10:]), weight), calls=["diagonal"], lapack=1e-11)
+
+
+@pytest.mark.parametrize("weight", [1e8, 1e10, 1e15])
+def test_a_large_weight_that_is_taken_away_again(weight):
+    f, u = dmincos.factorize(GRID), np.eye(529)[5]
+    if weight > 1e14:
+        with pytest.raises(ConvergenceError, match="have cancelled.*anew from its data"):
+            f.update(u, weight).update(u, -weight)
+    else:
+        g = f.update(u, weight).update(u, -weight)
+        assert abs(g.logdet - f.logdet) <= min(g.error_bound, 1e-16 * weight)
+
+
+def test_a_group_that_is_left_out_joins_the_null_space():
+    B = np.column_stack([np.random.default_rng(0).standard_normal((60, 2)), np.eye(4)[np.arange(60) % 4], np.ones(60)])
+    g = dmincos.factorize(B, gram=True, constraints="nullspace").update(B[::4].T, -1)
+    exact = np.linalg.pinv(np.delete(B, slice(0, 60, 4), axis=0))
+    np.testing.assert_allclose(dmincos.inverse_diagonal(g).diagonal, np.square(exact).sum(axis=1), atol=1e-12)
+    with pytest.raises(InputError, match="lost its B to an update with a negative weight"):
+        dmincos.gram_inverse(g)
+
+
+def test_new_rows_keep_the_observations_matched_by_label():
+    B = pd.DataFrame(np.random.default_rng(0).standard_normal((6, 2)), list("abcdef"))
+    f, y = dmincos.factorize(B[:5], gram=True), pd.Series(np.arange(6.0), B.index)
+    for U in B.loc["f"], B.loc[["f"]].T:
+        np.testing.assert_allclose(dmincos.lstsq(f.update(U), y[::-1]).x, dmincos.lstsq(B, y).x)
+    np.testing.assert_allclose(dmincos.lstsq(g := f.update(B.values[5]), y.values).x, dmincos.lstsq(B, y).x)
+    with pytest.raises(InputError, match="unlabelled row 5"):
+        dmincos.lstsq(g, y[::-1])
 
 
 @pytest.mark.parametrize("weights", [1.0, [4.0, 0.25, 0.0]])
@@ -236,9 +277,11 @@ def test_a_stored_inverse_is_not_resumed_for_another_update():
         (np.ones((16, 2)), np.eye(2), "weights must be a number, or a vector of 2"),
         (np.ones(16), np.inf, "weights must be finite"),
         (np.ones(16), 1j, "weights is complex"),
+        (np.ones(16), "a", "weights must be a number, or a vector of 1, not 'a'"),
         (np.full(16, 1e200), 1, "limits of float64|must be finite"),
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_an_update_that_cannot_be_used_is_named(U, weights, message):
     with pytest.raises(InputError, match=message):
         dmincos.factorize(gallery.poisson2d(4)).update(U, weights)

@@ -179,7 +179,7 @@ class Factored(ProgramState, HasFactor):
         if terms or not delta <= rtol / 2:
             delta = sweep.call(root_deviation, terms, context.options.seed, rtol / 10)
         whiten = partial(whitened, terms, self.checked(context).norm)
-        root = Root(sweep, partial(correlated, terms), whiten, halves=partial(RefinedRoot, terms=terms))
+        root = Root(sweep, partial(correlated, terms), whiten, solves=partial(RefinedRoot, terms=terms))
         bound = delta / (1 - delta) if delta < 1 else math.inf
         answer: Answer[Root | None] = Answer.within(root, bound, rtol, size=delta, iterations=1 + terms)
         answer.inverse_norm = self.checked(context).norm

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmincos.solvers.constrained.low_rank import LowRank
-from dmincos.solvers.roots import Correlate, Halves, Root
+from dmincos.solvers.roots import Correlate, Root, RootSolves
 
 
 def _conditioned(low_rank: LowRank, correlate: Callable[[np.ndarray], np.ndarray], normals: np.ndarray) -> np.ndarray:
@@ -22,9 +22,9 @@ def _correlated(low_rank: LowRank, correlate: Correlate, system: Any, normals: n
     return _conditioned(low_rank, partial(correlate, system), normals)
 
 
-class _Halves(NamedTuple):
+class _RootSolves(NamedTuple):
     low_rank: LowRank
-    of_grounded: Callable[[Any], Halves]
+    of_grounded: Callable[[Any], RootSolves]
     system: Any
 
     def solve_lower(self, block: np.ndarray) -> np.ndarray:
@@ -37,5 +37,5 @@ class _Halves(NamedTuple):
 
 
 def constrained_root(low_rank: LowRank, grounded: Root) -> Root:
-    halves = partial(_Halves, low_rank, grounded.halves) if grounded.halves else None
-    return Root(grounded.sweep, partial(_correlated, low_rank, grounded.correlate), extra=low_rank.extra, halves=halves)
+    solves = partial(_RootSolves, low_rank, grounded.solves) if grounded.solves else None
+    return Root(grounded.sweep, partial(_correlated, low_rank, grounded.correlate), extra=low_rank.extra, solves=solves)

@@ -136,7 +136,7 @@ class DenseQR(Inverts, Selects, SolvesDirectly, HasTriangle, Fits, Roots):
         return lambda block: root @ (root.T @ block)
 
     def root(self, rtol: float, context: Context) -> Answer[Root | None]:
-        root = None if self.obstacle.name else Root(self._sweep(context), InverseRSystem.solve_upper, halves=identity)
+        root = None if self.obstacle.name else Root(self._sweep(context), InverseRSystem.solve_upper, solves=identity)
         return Answer.within(root, 2 * self.inverse_r.bound, rtol, iterations=1)  # as much again for applying T
 
     def triangle(self, context: Context) -> tuple[Any, np.ndarray]:

@@ -26,7 +26,7 @@ from dmincos.solvers.cholesky.selection import Widen
 from dmincos.solvers.cholesky.state import Checked, Cholesky, Factored, runner_for
 from dmincos.solvers.states import State
 from dmincos.solvers.sweep import ReplicatedSweep, Sweep
-from dmincos.solvers.updated.factor import Correction, UpdatedFactor, Whitened
+from dmincos.solvers.updated.factor import Capacitance, Correction, UpdatedFactor
 from dmincos.solvers.work import Work
 
 _MOST_INHERITED = 256  # by which a change of units may loosen a norm that is taken over, and not probed
@@ -35,18 +35,19 @@ _MOST_INHERITED = 256  # by which a change of units may loosen a norm that is ta
 class UpdatedSystem(FactorSystem):
     matrix: UpdatedOperator
 
-    def __init__(self, matrix: UpdatedOperator, base: FactorSystem, corrections: tuple[Correction, ...]) -> None:
+    def __init__(self, matrix: UpdatedOperator, base: FactorSystem, corrections: tuple[Correction, ...] | None) -> None:
+        """`corrections` is None if they could not be made."""
         super().__init__(matrix)
         self.base, self.corrections, self.analysis, self.uses_blas = base, corrections, base.analysis, True
         if corrections:
             self.factor = UpdatedFactor(base, corrections)
-        else:
+        else:  # no one pivot is to blame for a correction, so the last stands in
             self.failure = base.failure or NotPositive(self.n - 1, np.arange(self.n))
 
     def on(self, base: FactorSystem) -> Self:
         """The same matrix, with all its updates made afresh to another factor."""
-        correction = None if base.failure else Whitened.by(base.factor, self.matrix.update).correction()
-        return type(self)(self.matrix, base, (correction,) if correction else ())
+        correction = None if base.failure else Capacitance.of(base.factor, self.matrix.update).correction()
+        return type(self)(self.matrix, base, (correction,) if correction else None)
 
     def with_diagonal_shift(self, shift: np.ndarray) -> Self:
         return self.on(self.base.with_diagonal_shift(shift))
@@ -55,7 +56,7 @@ class UpdatedSystem(FactorSystem):
         return type(self)(self.matrix, self.base.with_threads(threads), self.corrections)
 
     def __sizeof__(self) -> int:
-        return self.base.__sizeof__() + 2 * sum(each.basis.nbytes for each in self.corrections)
+        return self.base.__sizeof__() + 20 * self.n * len(self.matrix.update.weights)
 
 
 def _widened(widen: Widen, system: Any, extra: Pattern, columns: int) -> FactorSystem | None:
@@ -98,7 +99,7 @@ class Updated(Factored):
         return partial(_widened, self.inner._widening(context))
 
     def _by_probing(self, context: Context) -> Checked:
-        """Without a downdate the inverse can only have shrunk, which spares the probes."""
+        # Without a downdate the inverse can only have shrunk, which spares the probes.
         before, growth = self.inner.checked(context), float((self.matrix.base.s / self.matrix.s).max()) ** 2
         if (self.matrix.update.weights >= 0).all() and growth <= _MOST_INHERITED and not self.matrix.skew:
             return Checked(before.plan, before.norm * growth)
@@ -120,7 +121,7 @@ class Updated(Factored):
         return replace(self, problem=request.problem, inner=inner) if inner else None
 
     def analysis_to_reuse(self) -> None:
-        """The update may have added to the pattern."""
+        """None, since the update may have added to the pattern."""
 
     def plain(self) -> Plain | None:
         corrections = [tuple(each) for each in self.corrections]

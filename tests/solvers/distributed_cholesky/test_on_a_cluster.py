@@ -82,6 +82,19 @@ def test_the_callers_columns_stay_on_the_workers_unless_they_need_refining(clien
         assert (log("blocks that pass through the driver: ") != ["0"]) == (rtol < 1e-6)
 
 
+@pytest.mark.parametrize("A", [CUBE, KERNEL], ids=["sparse", "dense"])
+def test_an_update_its_root_and_the_triangle(client, A, without_factoring):
+    f, u = dmincos.factorize(A), np.cos(np.arange(n := A.shape[0]))
+    exact = np.linalg.inv(dense(A) + np.outer(u, u))
+    with without_factoring():
+        g, (L, order) = f.update(u), f.triangle()
+        for call in BOUNDED.values():
+            result, error = call(g, False)
+            assert error(exact) <= result.error_bound + 1e-11
+        np.testing.assert_allclose(g.root.T @ (g.root @ np.eye(n, 2)), exact[:, :2], atol=1e-9)
+    assert abs(L @ L.T - A[order][:, order]).max() < 1e-12
+
+
 def test_a_fit(client):
     B, y = sp.vstack([gallery.poisson2d(24), sp.eye_array(576)]), np.sin(np.arange(1152))
     fit, exact = dmincos.lstsq(B, y, sigma=1, factor=True), np.linalg.inv(dense(B.T @ B))
