@@ -88,7 +88,7 @@ class RecentPoints:
     """The points of the last few batches, so that calls on the same values share a factoring, from any thread."""
 
     def __init__(self, most: int) -> None:
-        self._most, self._batches = most, deque([1], maxlen=_CALLS)
+        self._most, self._capacity, self._batches = most, 1, deque[int](maxlen=_CALLS)
         self._memos, self._lock = OrderedDict[int, _Memo](), threading.Lock()
 
     def expect(self, batch: int) -> None:

@@ -55,7 +55,8 @@ class UpdatedOperator(LocalOperator):
         return float((self.s / self.base.s).max()) ** 2
 
     @cached_property
-    def _term_size(self) -> float:
+    def _scaled_norm(self) -> float:
+        """`_term_norm` in the sum's own units."""
         return self._term_norm(self.s * self.s)
 
     @cached_property
@@ -72,7 +73,7 @@ class UpdatedOperator(LocalOperator):
         return float((self.base.diagonal_doubts * self.s * self.s).max()) if self.base.entry_error else 0.0
 
     def _rounding(self) -> Rounding:
-        (worst, last_digits, terms, frobenius), size = self.base.rounding, self._term_size
+        (worst, last_digits, terms, frobenius), size = self.base.rounding, self._scaled_norm
         return Rounding(
             (worst + last_digits) * self._growth + self._roundings * ROUNDOFF * size,
             last_digits * self._growth + 2 * ROUNDOFF * size,
@@ -84,7 +85,9 @@ class UpdatedOperator(LocalOperator):
         if not depth:
             return super().noise()
         adding = 4 * ROUNDOFF * self.rounding.worst
-        return self.base.noise(depth) * self._growth + (2 * self._roundings * ROUNDOFF) ** 2 * self._term_size + adding
+        return (
+            self.base.noise(depth) * self._growth + (2 * self._roundings * ROUNDOFF) ** 2 * self._scaled_norm + adding
+        )
 
     def multiply(self, block: np.ndarray) -> np.ndarray:
         rows = self.update.dense_rows() if self.update.is_full else self.update.rows
