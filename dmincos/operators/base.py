@@ -168,6 +168,10 @@ class Operator(ABC):
     def s_range(self) -> tuple[float, float]:
         return float(self.s.min()), float(self.s.max())
 
+    def rescaling_from(self, other: Operator) -> float:
+        """The most that ‖S·E·S‖ can grow by, for any E, when the other's S gives way to this one's."""
+        return float((self.s / other.s).max()) ** 2
+
     def diagonal_m(self, scaling: str) -> np.ndarray:
         """The diagonal of M.
 

@@ -55,20 +55,20 @@ class ExplicitOperator(LocalOperator):
     stored: Pattern | None = None  # where the caller stored entries, if some of them are zero and so left out here
     rows: Rows | None = None  # the B of BᵀB, whose extended-precision products stand in for the rounded entries'
 
-    doubts: np.ndarray | None = None  # see `diagonal_doubts`
+    doubts: np.ndarray | None = None  # the `error_diagonal`, if one has been set
 
     def __init__(self, matrix: Any, skew: float = 0.0) -> None:
         self.matrix, self.n, self.skew = matrix, matrix.shape[0], skew
 
     @property
-    def diagonal_doubts(self) -> np.ndarray:
+    def error_diagonal(self) -> np.ndarray:
         """A diagonal D such that the entries' error lies between −D and D.
 
         Unlike `entry_error` it does not depend on S, so it does not compound over a chain of updates.
         """
         return self.entry_error / self.s / self.s if self.doubts is None else self.doubts
 
-    def doubt(self, doubts: np.ndarray) -> None:
+    def set_error_diagonal(self, doubts: np.ndarray) -> None:
         self.doubts, self.entry_error = doubts, float((doubts * self.s * self.s).max())
 
     def multiply(self, block: np.ndarray) -> np.ndarray:

@@ -52,7 +52,7 @@ class UpdatedOperator(LocalOperator):
     @cached_property
     def _growth(self) -> float:
         """What the change of units does to a norm of the base. It is large only where a downdate cancels."""
-        return float((self.s / self.base.s).max()) ** 2
+        return self.rescaling_from(self.base)
 
     @cached_property
     def _scaled_norm(self) -> float:
@@ -70,7 +70,7 @@ class UpdatedOperator(LocalOperator):
 
     @cached_property
     def entry_error(self) -> float:  # type: ignore[override]
-        return float((self.base.diagonal_doubts * self.s * self.s).max()) if self.base.entry_error else 0.0
+        return float((self.base.error_diagonal * self.s * self.s).max()) if self.base.entry_error else 0.0
 
     def _rounding(self) -> Rounding:
         (worst, last_digits, terms, frobenius), size = self.base.rounding, self._scaled_norm
@@ -157,8 +157,8 @@ class UpdatedOperator(LocalOperator):
         squared = formed.s * formed.s
         # Each of the two additions rounds at about the size of the sum, whatever has cancelled.
         rounding = 1.01 * (formed.rounding.last_digits + error * float(self.term_sizes @ squared))
-        formed.skew = self.base.skew * float((formed.s / self.base.s).max()) ** 2
-        formed.doubt(self.base.diagonal_doubts + rounding / squared)
+        formed.skew = self.base.skew * formed.rescaling_from(self.base)
+        formed.set_error_diagonal(self.base.error_diagonal + rounding / squared)
         if sp.issparse(total) and self.update.is_short.all():
             formed.stored = self.pattern()
         return formed

@@ -85,6 +85,11 @@ def as_float(block: Any, name: str, origin: tuple[int, int] = (0, 0)) -> Any:
     return block
 
 
+def in_memory(array: Any) -> Any:
+    """A dask array's values, and any other array as it is."""
+    return from_pydata(array.compute()) if is_dask(array) else array
+
+
 def without_zeros(matrix: sp.csr_array) -> sp.csr_array:
     if matrix.data.all():
         return matrix

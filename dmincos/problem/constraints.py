@@ -26,7 +26,7 @@ def checked_constraints(labels: Labels, n: int, given: Any) -> Any:
             f"constraints must be {NULL_SPACE!r}, or an array with one column for each of the {n} unknowns, "
             f"but its shape is {tuple(rows.shape)}"
         )
-    rows = validation.from_pydata(rows.compute()) if validation.is_dask(rows) else rows
+    rows = validation.in_memory(rows)
     rows = sp.csr_array(validation.as_float(rows.reshape((1, -1)) if rows.ndim == 1 else rows, "constraints"))
     rows = sp.csr_array(taken(rows, labels.order_of(axes_of(given, "constraints")[1]), axis=1))
     rows.eliminate_zeros()

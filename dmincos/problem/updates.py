@@ -23,10 +23,6 @@ from dmincos.problem.requests import columns_for
 from dmincos.steps import ROUNDOFF
 
 
-def _in_memory(array: Any) -> Any:
-    return validation.from_pydata(array.compute()) if validation.is_dask(array) else array
-
-
 def checked_update(problem: Problem, U: Any, weights: Any) -> tuple[Update, Axis] | None:
     """The update, which shares no memory with the caller's arrays, and the labels of U's columns; or None for none."""
     if validation.is_linear_operator(U):
@@ -35,7 +31,7 @@ def checked_update(problem: Problem, U: Any, weights: Any) -> tuple[Update, Axis
         return None
     columns, is_vector = columns_for(problem, U, "U")
     names = _name_of(U) if is_vector else axes_of(U, "U")[1]
-    return Update(_rows_of(_in_memory(columns)), _checked_weights(weights, columns.shape[1], names)), names
+    return Update(_rows_of(validation.in_memory(columns)), _checked_weights(weights, columns.shape[1], names)), names
 
 
 def _name_of(vector: Any) -> Axis:
@@ -55,7 +51,7 @@ def _checked_weights(given: Any, count: int, names: Axis) -> np.ndarray:
     if weights.shape[1] != 1:
         raise InputError(f"weights must be a number, or a vector of {count}, but its shape is {weights.shape}")
     order = matching_order(names, axes_of(given, "weights")[0])
-    return taken(validation.to_dense(_in_memory(weights)), order)[:, 0].copy()
+    return taken(validation.to_dense(validation.in_memory(weights)), order)[:, 0].copy()
 
 
 def _rows_of(columns: Any) -> sp.csr_array:
@@ -128,7 +124,7 @@ def _without_emptied_rows(formed: ExplicitOperator, terms: Any) -> ExplicitOpera
     rest = sp.diags_array(1.0 * ~is_emptied, format="csr")
     cleared = explicit_operator(rest @ formed.matrix @ rest, formed.skew)
     cleared.stored = formed.stored
-    cleared.doubt(formed.diagonal_doubts * ~is_emptied)
+    cleared.set_error_diagonal(formed.error_diagonal * ~is_emptied)
     return cleared
 
 

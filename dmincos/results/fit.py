@@ -19,11 +19,11 @@ from dmincos.memory_limits import within_memory
 from dmincos.options import NAMES, Options
 from dmincos.pickles import Plain
 from dmincos.problem.posed import NULL_SPACE, Problem
-from dmincos.queries.determinant import LogDeterminant
 from dmincos.queries.diagonal import Diagonal
 from dmincos.queries.estimates import Estimates
 from dmincos.queries.whole import Whole
-from dmincos.results.finish import Ending, Judged, Result, finish, require_in_range
+from dmincos.results.factorization import Factorization
+from dmincos.results.finish import Ending, Judged, finish, require_in_range
 from dmincos.results.inverse import InverseResult
 from dmincos.results.labelling import pandas
 from dmincos.results.parts import DiagonalResult
@@ -38,16 +38,6 @@ _MOST_SHOWN = 40  # estimates in a summary
 _MOST_NAMED = 3  # of those that are not identified, from each end
 _INVOLVED = 1e-10  # of a null vector's largest entry, from which it moves an estimate
 _CHEAP_VARIANCES = 500  # columns, up to which a kept factor gives the standard errors in a moment
-
-
-class _NullVectors(Result):
-    rows: Any
-
-    @classmethod
-    def _of(cls, query: Any, answer: Answer[Any], ending: Ending) -> Self | None:
-        made = cls()
-        made.rows = ending.constraints
-        return made if ending.converged else None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -155,8 +145,8 @@ class LeastSquaresResult(Judged, Prepared):
             return np.ones(problem.n, bool)
         if not isinstance(problem.constraints, str):  # given rows need not be null vectors
             require_open(problem.matrix.source)
-            query = LogDeterminant(Problem(problem.matrix, NULL_SPACE), self._context(factor="auto"), is_kept=True)
-            null_vectors = finish(choose(query.problem, query.need, query.context), query, _NullVectors).rows
+            searched = Problem(problem.matrix, NULL_SPACE)
+            null_vectors = Factorization._made(searched, self._context(factor="auto"), None).constraints
         sizes = abs(null_vectors.multiply(1 / problem.matrix.operator.s)).tocsr()
         largest = np.repeat(sizes.max(axis=1).toarray() if sizes.nnz else [], np.diff(sizes.indptr))
         return np.bincount(sizes.indices, sizes.data > _INVOLVED * largest, problem.n) == 0

@@ -7,7 +7,16 @@ import weakref
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from differentiable import CASES, Dense, assert_near, conditioned, laplacian, with_repeats
+from differentiable import (
+    CASES,
+    Dense,
+    along_directions,
+    assert_near,
+    conditioned,
+    laplacian,
+    scalar_function,
+    with_repeats,
+)
 
 import dmincos
 from dmincos import InputError
@@ -35,21 +44,10 @@ def grid():
     return dmincos.jax.analyze(A := conditioned(100)), jnp.asarray(A.data), np.cos(np.arange(49.0))
 
 
-def functions(model, n):
-    """Each as a scalar function of the values, with the accuracy of its gradient."""
-    b, weights = np.random.default_rng(4).standard_normal((2, n, 2))
-    return {
-        "logdet": (model.logdet, 1e-8),
-        "solve": (lambda values: (weights * model.solve(values, b)).sum(), 1e-8),
-        "diagonal": (lambda values: weights[:, 0] @ model.inverse_diagonal(values), 1e-5),
-        "entries": (lambda values: np.sin(np.arange(len(values))) @ model.inverse_entries(values), 1e-5),
-    }
-
-
 @pytest.mark.parametrize("name", ["logdet", "solve", "diagonal", "entries"])
 def test_values_gradients_and_tangents_match_dense_jax(case, name):
     model, dense, values, directions = case
-    (ours, rtol), (theirs, _) = (functions(each, dense.n)[name] for each in (model, dense))
+    (ours, rtol), (theirs, _) = (scalar_function(jnp, each, dense.n, name) for each in (model, dense))
     (value, gradient), exact = (jax.jit(jax.value_and_grad(each))(values) for each in (ours, theirs))
     assert_near(value, exact[0], 1e-8)
     assert_near(gradient, exact[1], rtol)
@@ -58,11 +56,7 @@ def test_values_gradients_and_tangents_match_dense_jax(case, name):
 
 @pytest.mark.parametrize("name", ["logdet", "solve"])
 def test_second_derivatives_match_dense_jax_in_every_mode(case, name):
-    model, dense, values, directions = case
-    ours, theirs = (
-        lambda theta, each=each: functions(each, dense.n)[name][0](values + theta @ directions)
-        for each in (model, dense)
-    )
+    ours, theirs = along_directions(name, *case)
     exact = jax.jit(jax.hessian(theirs))(zero := jnp.zeros(3))
     for outer, inner in (jax.jacfwd, jax.jacrev), (jax.jacrev, jax.jacrev), (jax.jacrev, jax.jacfwd):
         assert_near(jax.jit(outer(inner(ours)))(zero), exact, 1e-5)

@@ -3,7 +3,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from differentiable import CASES, Dense, assert_near, conditioned
+from differentiable import CASES, Dense, along_directions, assert_near, conditioned, scalar_function
 
 import dmincos
 from dmincos import ConvergenceError, InputError
@@ -26,21 +26,10 @@ def grid():
     return dmincos.torch.analyze(A := conditioned(100)), torch.tensor(A.data), torch.arange(49).double().cos()
 
 
-def functions(model, n):
-    """Each as a scalar function of the values, with the accuracy of its gradient."""
-    b, weights = torch.tensor(np.random.default_rng(4).standard_normal((2, n, 2)))
-    return {
-        "logdet": (model.logdet, 1e-8),
-        "solve": (lambda values: (weights * model.solve(values, b)).sum(), 1e-8),
-        "diagonal": (lambda values: weights[:, 0] @ model.inverse_diagonal(values), 1e-5),
-        "entries": (lambda values: torch.arange(len(values)).double().sin() @ model.inverse_entries(values), 1e-5),
-    }
-
-
 @pytest.mark.parametrize("name", ["logdet", "solve", "diagonal", "entries"])
 def test_values_gradients_and_tangents_match_dense_torch(case, name):
     model, dense, values, directions = case
-    (ours, rtol), (theirs, _) = (functions(each, dense.n)[name] for each in (model, dense))
+    (ours, rtol), (theirs, _) = (scalar_function(torch, each, dense.n, name) for each in (model, dense))
     (gradient, value), exact = (func.grad_and_value(each)(values) for each in (ours, theirs))
     assert_near(value, exact[1], 1e-8)
     assert_near(gradient, exact[0], rtol)
@@ -51,11 +40,7 @@ def test_values_gradients_and_tangents_match_dense_torch(case, name):
 
 @pytest.mark.parametrize("name", ["logdet", "solve"])
 def test_second_derivatives_match_dense_torch_in_every_mode(case, name):
-    model, dense, values, directions = case
-    ours, theirs = (
-        lambda theta, each=each: functions(each, dense.n)[name][0](values + theta @ directions)
-        for each in (model, dense)
-    )
+    ours, theirs = along_directions(name, *case)
     exact = torch.autograd.functional.hessian(theirs, zero := torch.zeros(3).double())
     assert_near(torch.autograd.functional.hessian(ours, zero), exact, 1e-5)
     for outer in func.jacfwd, func.jacrev:
@@ -67,10 +52,7 @@ def test_second_derivatives_match_dense_torch_in_every_mode(case, name):
 def test_autograds_other_ways_to_a_second_derivative(grid, name):
     model, values, _ = grid
     theta, directions = torch.zeros(2).double(), torch.stack([values, values.cos()])
-    ours, theirs = (
-        lambda theta, each=each: functions(each, 49)[name][0](values + theta @ directions)
-        for each in (model, Dense(torch, conditioned(100), None))
-    )
+    ours, theirs = along_directions(name, model, Dense(torch, conditioned(100), None), values, directions)
     exact, ways = func.hessian(theirs)(theta), torch.autograd.functional
     assert_near(ways.hessian(ours, theta, vectorize=True), exact, 1e-5)
     assert_near(ways.hvp(ours, theta, theta + 1)[1], exact.sum(1), 1e-5)

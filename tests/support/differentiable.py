@@ -73,6 +73,24 @@ class Dense:
         return self._inverse(values).diagonal()
 
 
+def scalar_function(xp, model, n, name):
+    """One of the model's functions as a scalar function of the values, with the accuracy of its gradient."""
+    b, weights = xp.asarray(np.random.default_rng(4).standard_normal((2, n, 2)))
+    sines = xp.asarray(np.sin(np.arange(len(model.rows))))
+    return {
+        "logdet": (model.logdet, 1e-8),
+        "solve": (lambda values: (weights * model.solve(values, b)).sum(), 1e-8),
+        "diagonal": (lambda values: weights[:, 0] @ model.inverse_diagonal(values), 1e-5),
+        "entries": (lambda values: sines @ model.inverse_entries(values), 1e-5),
+    }[name]
+
+
+def along_directions(name, model, dense, values, directions):
+    """That function of our model and of the dense one, as functions of the steps along the directions."""
+    functions = (scalar_function(dense.xp, each, dense.n, name)[0] for each in (model, dense))
+    return [lambda theta, function=function: function(values + theta @ directions) for function in functions]
+
+
 def assert_near(found, exact, rtol):
     found, exact = np.asarray(found), np.asarray(exact)
     assert found.shape == exact.shape and np.linalg.norm(found - exact) <= rtol * np.linalg.norm(exact)

@@ -35,7 +35,7 @@ class Projection(NamedTuple):
         terms = 2 * float(np.linalg.norm(self.rows * s, axis=1) @ np.linalg.norm(self.pulls * s, axis=1))
         projected.entry_error = 1.01 * roundings * (projected.rounding.last_digits / 2 + ROUNDOFF * terms)
         if matrix.entry_error:  # as after an update
-            projected.entry_error += matrix.entry_error * float((s / matrix.s).max()) ** 2
+            projected.entry_error += matrix.entry_error * projected.rescaling_from(matrix)
         projected.precisions = matrix.precisions
         return projected
 

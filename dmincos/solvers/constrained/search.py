@@ -18,6 +18,7 @@ from dmincos.problem.posed import Problem
 from dmincos.solvers.base import Request
 from dmincos.solvers.columns import CONTRACTION, ColumnSolver
 from dmincos.solvers.constrained import grounding
+from dmincos.solvers.constrained.definite import Grounding, grounded_problem
 from dmincos.solvers.constrained.dependences import largest_image, refined_on_rows, without_noise
 from dmincos.solvers.constrained.diagnosis import (
     despite_constraints,
@@ -29,7 +30,7 @@ from dmincos.solvers.constrained.low_rank import refined_to
 from dmincos.solvers.constrained.packing import Packing
 from dmincos.solvers.constrained.projection import Projection, projection_for, units_for, why_not_projected
 from dmincos.solvers.constrained.rounded import Gap, rounded_null_space
-from dmincos.solvers.constrained.state import Grounding, definite_state, grounded_problem, wrapped
+from dmincos.solvers.constrained.state import definite_state, wrapped
 from dmincos.solvers.constrained.subspace import known_subspace, without_redundant
 from dmincos.solvers.diagnosis import indefinite_diagonal
 from dmincos.solvers.plans import Obstacle

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -32,8 +32,8 @@ from dmincos.solvers.base import Request, Restore, iterates_on_arrays
 from dmincos.solvers.columns import CONTRACTION, ColumnSolver
 from dmincos.solvers.constrained import lowering
 from dmincos.solvers.constrained.columns import constrained_solver
+from dmincos.solvers.constrained.definite import Grounding, grounded_as_before
 from dmincos.solvers.constrained.diagnosis import despite_constraints, on_subspace
-from dmincos.solvers.constrained.grounding import components_of
 from dmincos.solvers.constrained.low_rank import LowRank
 from dmincos.solvers.constrained.projection import Projection
 from dmincos.solvers.constrained.roots import constrained_root
@@ -67,38 +67,6 @@ _MOST_MAGNIFICATION = 1e6  # of G⁻¹'s error that is allowed for. Beyond this,
 
 # A means to apply G⁻¹ roughly, with a bound on its norm; or why there is none.
 Applier = tuple[Apply, float] | Obstacle
-
-
-class Grounding(NamedTuple):
-    """The definite `problem`, G = A + diag(`diagonal_shift`), that stands in for a semidefinite A."""
-
-    problem: Problem
-    diagonal_shift: np.ndarray
-    components: np.ndarray
-    rows: sp.csr_array  # the constraints that are used
-    subspace: Subspace
-    projection: Projection | None = None  # what was done to A first, if it is not semidefinite
-    gap: str = ""  # in words, if eigenvalues beyond float64's rounding were taken for zero
-    has_clear_null_space: bool = True  # as far as the search saw. Only advice depends on it
-    low_rank: LowRank | None = None  # once a call has kept it
-
-
-def _grounded_as_before(
-    problem: Problem, matrix: Operator, shift: np.ndarray, rows: sp.csr_array, projection: Projection | None, gap: str
-) -> Grounding:
-    """The grounding to keep for this form of the problem's matrix, where a search has already found its parts."""
-    matrix = projection.of(matrix) if projection else matrix
-    grounded = grounded_problem(problem, matrix, shift, is_projected=bool(projection)).kept()
-    subspace = Subspace(rows, grounded.matrix.operator.s, components := components_of(matrix))
-    return Grounding(grounded, shift, components, rows, subspace, projection, gap)
-
-
-def grounded_problem(problem: Problem, matrix: Operator, shift: np.ndarray, *, is_projected: bool) -> Problem:
-    grounded = matrix if is_projected and not shift.any() else matrix.with_diagonal_shift(shift)
-    if not problem.gram and matrix.has_entries:
-        grounded.precisions = matrix.precisions  # which doubled entries would hide
-    fields = {"gram": False, "weights": None, "ridge": 0.0} | ({"template": None} if is_projected else {})
-    return Problem(problem.matrix.with_operator(grounded, **fields))
 
 
 def definite_state(request: Request, grounded: Problem, kept: State | None = None, *, by_factor: bool = False) -> State:
@@ -165,7 +133,7 @@ class Grounded(State):
         before, matrix = self.grounding, problem.matrix.operator
         if before.projection or not self.inner:
             return None
-        grounding = _grounded_as_before(problem, matrix, before.diagonal_shift, before.rows, None, before.gap)
+        grounding = grounded_as_before(problem, matrix, before.diagonal_shift, before.rows, None, before.gap)
         inner = update(self.inner, grounding.problem) if grounding.subspace.is_known else None
         return Grounded(problem=problem, grounding=grounding, inner=inner) if inner else None
 
@@ -187,7 +155,7 @@ class Grounded(State):
         matrix = problem.matrix.formed_with_any_rows(math.inf if plain["inner"] else available_memory() / 8)
         projection = Projection(*plain["projection"]) if plain.get("projection") else None
         parts = plain["diagonal_shift"], restored_array(plain["rows"]), projection, plain.get("gap", "")
-        grounding = _grounded_as_before(problem, matrix, *parts)
+        grounding = grounded_as_before(problem, matrix, *parts)
         return cls(problem=problem, grounding=grounding, inner=restore_inner(plain["inner"], grounding.problem))
 
 

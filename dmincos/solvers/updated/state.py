@@ -38,19 +38,19 @@ class UpdatedSystem(FactorSystem):
     def __init__(self, matrix: UpdatedOperator, base: FactorSystem, corrections: tuple[Correction, ...] | None) -> None:
         """`corrections` is None if they could not be made."""
         super().__init__(matrix)
-        self.base, self.corrections, self.analysis, self.uses_blas = base, corrections, base.analysis, True
+        self.base, self.corrections, self.analysis = base, corrections, base.analysis
         if corrections:
             self.factor = UpdatedFactor(base, corrections)
         else:  # no one pivot is to blame for a correction, so the last stands in
             self.failure = base.failure or NotPositive(self.n - 1, np.arange(self.n))
 
-    def on(self, base: FactorSystem) -> Self:
+    def with_base(self, base: FactorSystem) -> Self:
         """The same matrix, with all its updates made afresh to another factor."""
         correction = None if base.failure else Capacitance.of(base.factor, self.matrix.update).correction()
         return type(self)(self.matrix, base, (correction,) if correction else None)
 
     def with_diagonal_shift(self, shift: np.ndarray) -> Self:
-        return self.on(self.base.with_diagonal_shift(shift))
+        return self.with_base(self.base.with_diagonal_shift(shift))
 
     def with_threads(self, threads: int | None) -> Self:
         return type(self)(self.matrix, self.base.with_threads(threads), self.corrections)
@@ -60,7 +60,7 @@ class UpdatedSystem(FactorSystem):
 
 
 def _widened(widen: Widen, system: Any, extra: Pattern, columns: int) -> FactorSystem | None:
-    return system.on(wider) if (wider := widen(system.base, extra, columns)) else None
+    return system.with_base(wider) if (wider := widen(system.base, extra, columns)) else None
 
 
 def base_system(state: Factored, context: Context) -> FactorSystem:
@@ -100,7 +100,7 @@ class Updated(Factored):
 
     def _by_probing(self, context: Context) -> Checked:
         # Without a downdate the inverse can only have shrunk, which spares the probes.
-        before, growth = self.inner.checked(context), float((self.matrix.base.s / self.matrix.s).max()) ** 2
+        before, growth = self.inner.checked(context), self.matrix.base.rescaling_from(self.matrix)
         if (self.matrix.update.weights >= 0).all() and growth <= _MOST_INHERITED and not self.matrix.skew:
             return Checked(before.plan, before.norm * growth)
         return self._by_planning(context)
