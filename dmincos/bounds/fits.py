@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmincos.kernels.arrays import squares
-from dmincos.kernels.precise.fitting import misfit_height
+from dmincos.kernels.precise.fitting import LEAST_HEIGHT, misfit_height
 from dmincos.kernels.precise.splitting import product_error
 from dmincos.operators.base import Operator
 from dmincos.operators.design import Design, Distortion
@@ -53,7 +53,8 @@ def estimate_errors(
     if design.has_entries:
         height, spread = min(rows, misfit_height(n)), math.sqrt(2 * n)  # ‖B·S‖ at most
         in_residual = spread * product_error(matrix.rounding.terms, n, 1 + is_precise)
-        in_gradient = spread * (4 * product_error(height, height, 2) if is_precise else (height + 4) * ROUNDOFF)
+        in_pieces = 4 * product_error(height, height, 2) if is_precise else (height + 4) * ROUNDOFF
+        in_gradient = spread * (in_pieces + (rows / LEAST_HEIGHT * ROUNDOFF) ** 2)  # and in summing those
     else:
         in_residual = in_gradient = matrix.noise()
     misfit = np.sqrt(misfits)

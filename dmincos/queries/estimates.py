@@ -75,7 +75,8 @@ class Estimates(Query[Fitted]):
 
         def first(_: Answer[Fitted]) -> Answer[Fitted]:
             start = blank.value._replace(x=solver.applied(moments), needs_design=needs_design)
-            return self._refined(solver, state.measured_matrix(), start)
+            is_precise = fitting.is_wide_and_sparse(self.design.tall)
+            return self._refined(solver, state.measured_matrix(), start, is_precise=is_precise)
 
         return replace(blank, prefers_fallback=not noise <= self._allowed_noise(), refine=first)
 

@@ -54,3 +54,12 @@ def sparse_product(matrix: sp.csr_array, block: np.ndarray, is_turned: bool = Fa
     cut = (np.require(each, np.float64, ["C", "W"]).reshape(-1, lanes) for each in (padded, high, low))
     _accumulate(lanes_of(lanes), arrays, is_turned, count, *cut)
     return Double(high[:, :width], low[:, :width])
+
+
+def long_product(matrix: sp.csr_array, block: np.ndarray, terms: int) -> Double:
+    """The same product, with a long row summed in stretches of at most so many terms, so that it errs less."""
+    pointers = np.sort(np.append(matrix.indptr, np.arange(terms, matrix.indptr[-1], terms)))
+    count, firsts = len(pointers) - 1, pointers.searchsorted(matrix.indptr)
+    high, low = sparse_product(sp.csr_array((matrix.data, matrix.indices, pointers), (count, matrix.shape[1])), block)
+    summing = sp.csr_array((np.ones(count), np.arange(count), firsts), (matrix.shape[0], count))
+    return sparse_product(summing, high) + Double(0.0, summing @ low)

@@ -13,6 +13,7 @@ from dmincos.kernels.arrays import power_of_two
 from dmincos.kernels.precise.splitting import Double, product
 
 _ENTRIES = 2**16  # of a piece, which stays in cache
+LEAST_HEIGHT = 1024  # of a piece
 
 
 def weighted(tall: Any, roots: np.ndarray | None) -> Any:
@@ -22,8 +23,13 @@ def weighted(tall: Any, roots: np.ndarray | None) -> Any:
 
 
 def misfit_height(columns: int) -> int:
-    """The most terms that `misfit` sums in plain arithmetic."""
-    return max(1024, _ENTRIES // columns)
+    """The most terms that `misfit` sums at once."""
+    return max(LEAST_HEIGHT, _ENTRIES // columns)
+
+
+def is_wide_and_sparse(tall: Any) -> bool:
+    """Whether a piece would have far fewer entries than columns. `misfit` then takes all rows at once, precisely."""
+    return sp.issparse(tall) and tall.shape[1] > LEAST_HEIGHT
 
 
 def _pieces(tall: Any, height: int) -> Iterator[slice]:
@@ -37,7 +43,7 @@ def _height(tall: Any, sides: int) -> int:
     most = misfit_height(tall.shape[1])
     if sp.issparse(tall) and np.bincount(tall.indices, minlength=1).max() <= most:
         return max(most, _ENTRIES // sides)
-    return max(1024, most // sides)
+    return max(LEAST_HEIGHT, most // sides)
 
 
 def _precise(tall: Any, y: np.ndarray, s: np.ndarray, z: np.ndarray, depth: int) -> np.ndarray:
@@ -48,6 +54,16 @@ def _precise(tall: Any, y: np.ndarray, s: np.ndarray, z: np.ndarray, depth: int)
     return np.add(leading, small, out=leading)
 
 
+def _sparse_misfit(
+    tall: sp.csr_array, y: np.ndarray, roots: np.ndarray | None, x: np.ndarray
+) -> tuple[Double, np.ndarray]:
+    from dmincos.kernels.precise.compensated import long_product, sparse_product  # importing Numba takes a while
+
+    residual = weighted(sparse_product(tall, x).subtracted_from(y), roots)
+    gradient = long_product(sp.csr_array(tall.T), weighted(residual, roots), LEAST_HEIGHT)
+    return gradient, np.einsum("ij,ij->j", residual, residual)
+
+
 def misfit(
     tall: Any, y: np.ndarray, roots: np.ndarray | None, s: np.ndarray, x: np.ndarray, is_precise: bool = False
 ) -> tuple[Double, np.ndarray]:
@@ -56,6 +72,8 @@ def misfit(
     if not (isinstance(tall, np.ndarray) or sp.issparse(tall)):
         residual = weighted(y - tall @ x, roots)
         return Double(tall.T @ weighted(residual, roots), 0.0), np.einsum("ij,ij->j", residual, residual)
+    if is_wide_and_sparse(tall):
+        return _sparse_misfit(tall, y, roots, x)
     for rows in _pieces(tall, _height(tall, x.shape[1])):
         part, factors = tall[rows], None if roots is None else roots[rows]
         residual = weighted(_precise(part, y[rows], s, x, 1 + is_precise), factors)
@@ -69,7 +87,7 @@ def misfit(
 
 
 def transformed_height(width: int) -> int:
-    return max(1024, width)
+    return max(LEAST_HEIGHT, width)
 
 
 def transformed_gram(
