@@ -11,7 +11,6 @@ fills fresh memory of the result's size. Each inverse is checked by SciPy on a s
 from __future__ import annotations
 
 import argparse
-import importlib.util
 import itertools
 import multiprocessing
 import os
@@ -134,7 +133,6 @@ def load_kernels() -> None:
 
     for small, factor in itertools.product(("wathen:27", "poisson2d:15"), (True, False)):
         dmincos.inverse(matrices.load(small), factor=factor)
-    importlib.util.find_spec("pymetis") and importlib.import_module("pymetis")
 
 
 def child(contender: str, name: str) -> None:

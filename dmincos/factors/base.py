@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from concurrent.futures import Future
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -127,8 +126,8 @@ class Analysis(ABC):
         """Whether the search for a better ordering should pay in the work that `seconds` estimates."""
         return False
 
-    def reordered(self, seconds: Callable[[Analysis], float], begun: Future[Any] | None = None) -> Analysis:
-        """The analysis with a better ordering, if the search should pay. That search may have `begun` already."""
+    def reordered(self, seconds: Callable[[Analysis], float], order_of: Any = None) -> Analysis:
+        """The analysis with a better ordering, if the search should pay. `order_of` is as in `nested_dissection`."""
         return self
 
     def for_refactoring(self) -> Analysis:

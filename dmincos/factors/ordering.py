@@ -3,19 +3,15 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from dmincos import interrupts
 from dmincos.caching import cached_property
 from dmincos.factors.base import SECONDS_PER_FLOP, Analysis
-from dmincos.factors.dissection import nested_dissection
+from dmincos.factors.dissection.parts import OrderOf, nested_dissection
 from dmincos.factors.elimination_tree import Graph, Tree, elimination_tree
 from dmincos.factors.fronts.sharing import Shares
 from dmincos.factors.fronts.structure import Structure
@@ -27,7 +23,7 @@ from dmincos.factors.supernodes import grouped
 
 logger = logging.getLogger("dmincos")
 
-_DISSECTION_SECONDS = 0.04, 2.5e-6, 2.5e-7  # to start its process, and for each unknown and each link
+_DISSECTION_SECONDS = 0.04, 2.5e-6, 2.5e-7  # to start, and for each unknown and each link
 _DISSECTION_GAIN = 0.3  # the share of the work that it is expected to save
 
 Partition = tuple[np.ndarray, np.ndarray, np.ndarray]  # as `grouped` returns it
@@ -39,14 +35,9 @@ def graph_of(pattern: Pattern) -> Graph:
     return Graph(pattern.pointers - np.arange(pattern.n + 1, dtype=np.int64), neighbours)
 
 
-@contextmanager
-def early_dissection(pattern: Pattern) -> Iterator[Future[Any]]:
-    """Start nested dissection for `reordered`, before it is known to be wanted. Leaving stops it."""
-    crew = interrupts.Crew(1)
-    try:
-        yield crew.submit(lambda: nested_dissection(graph_of(pattern)))
-    finally:
-        crew.is_abandoned = True
+def dissection_seconds(n: int, entries: int) -> float:
+    """The estimated time for nested dissection on one core."""
+    return sum(rate * count for rate, count in zip(_DISSECTION_SECONDS, (1, n, entries - n)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +56,12 @@ class SparseAnalysis(Analysis):
         logger.debug("analysis: minimum degree")
         graph = graph_of(pattern)
         return cls(pattern, elimination_tree(graph, minimum_degree(*graph)), "minimum degree")
+
+    @classmethod
+    def by_dissection(cls, pattern: Pattern, order_of: OrderOf | None = None) -> SparseAnalysis:
+        logger.debug("analysis: nested dissection")
+        graph = graph_of(pattern)
+        return cls(pattern, elimination_tree(graph, nested_dissection(graph, order_of)), "nested dissection")
 
     @classmethod
     def with_partition(cls, pattern: Pattern, partition: Partition, ordering: str) -> SparseAnalysis:
@@ -131,16 +128,11 @@ class SparseAnalysis(Analysis):
     def may_gain_by_reordering(self, seconds: Callable[[Analysis], float]) -> bool:
         if self.ordering != "minimum degree" or self.has_beaten_dissection:
             return False
-        counts = 1, self.n, self.pattern.size - self.n
-        return _DISSECTION_GAIN * seconds(self) >= sum(rate * count for rate, count in zip(_DISSECTION_SECONDS, counts))
+        return _DISSECTION_GAIN * seconds(self) >= dissection_seconds(self.n, self.pattern.size)
 
-    def reordered(self, seconds: Callable[[Analysis], float], begun: Future[Any] | None = None) -> Analysis:
+    def reordered(self, seconds: Callable[[Analysis], float], order_of: OrderOf | None = None) -> Analysis:
         """Try nested dissection too, if it should repay its time."""
         if not self.may_gain_by_reordering(seconds):
             return self
-        logger.debug("analysis: nested dissection")
-        graph = graph_of(self.pattern)
-        if (order := begun.result() if begun else nested_dissection(graph)) is None:
-            return self
-        other = SparseAnalysis(self.pattern, elimination_tree(graph, order), "nested dissection")
+        other = self.by_dissection(self.pattern, order_of)
         return other if seconds(other) < seconds(self) else replace(self, has_beaten_dissection=True)

@@ -13,13 +13,14 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
 from dmincos.factors.base import SECONDS_PER_FLOP
-from dmincos.factors.ordering import SparseAnalysis
+from dmincos.factors.ordering import SparseAnalysis, dissection_seconds
 from dmincos.factors.pattern import Pattern
 
 _LARGER_PART, _SMALLER_PART = 1 / 16, 1 / 4  # of the whole, and of the larger one
 _MOST_UNKNOWNS = 120_000  # in a part
 # Under nested dissection, a 3-D mesh's factor grows for each unknown by these powers of the size of its cross-section.
 _OF_NONZEROS, _OF_FLOPS = 0.5, 1.5
+_CLEAR_LEAD = 1.3  # of nested dissection over minimum degree, in operations
 
 
 class Projection(NamedTuple):
@@ -27,10 +28,17 @@ class Projection(NamedTuple):
 
     nonzeros: float
     flops: float
+    sample: SparseAnalysis  # of the larger part
 
     @property
     def factoring_seconds(self) -> float:
         return 1.5 * SECONDS_PER_FLOP * self.flops
+
+    def favours_dissection(self, n: int, entries: int) -> bool:
+        """Whether nested dissection repays its time and wins even on the sample. Its lead grows with the size."""
+        if self.factoring_seconds < dissection_seconds(n, entries):
+            return False
+        return _CLEAR_LEAD * SparseAnalysis.by_dissection(self.sample.pattern).flops < self.sample.flops
 
 
 def _analysis_of_part(matrix: sp.csr_array, unknowns: np.ndarray) -> SparseAnalysis:
@@ -55,6 +63,5 @@ def projected(matrix: sp.csr_array) -> Projection:
         seen = growth ** max(math.log(first / second) / math.log(_SMALLER_PART), 1)
         return second * min(seen, growth * widening**power)
 
-    return Projection(
-        extrapolated(small.nonzeros, large.nonzeros, _OF_NONZEROS), extrapolated(small.flops, large.flops, _OF_FLOPS)
-    )
+    nonzeros = extrapolated(small.nonzeros, large.nonzeros, _OF_NONZEROS)
+    return Projection(nonzeros, extrapolated(small.flops, large.flops, _OF_FLOPS), large)

@@ -33,8 +33,8 @@ class LogDeterminant(Query[float]):
 
     @property
     def need(self) -> Need:
-        work = Work.for_keeping(self.problem.n, self.context.runner.threads)
-        work = work._replace(is_kept=True) if self.is_kept else work._replace(columns=0)
+        work = Work.for_keeping(self.problem.n, self.context.runner)
+        work = work._replace(is_kept=True) if self.is_kept else work._replace(columns=0, ordered_for=0)
         return Need(work, (Determines,), factor=self.options.factor is not False, estimable=Estimable())
 
     def answer(self, state: State) -> Answer[float]:

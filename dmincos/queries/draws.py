@@ -45,7 +45,7 @@ class Draws(Query[Any]):
 
     @property
     def need(self) -> Need:
-        work = Work.for_keeping(self.problem.n, self.context.runner.threads)
+        work = Work.for_keeping(self.problem.n, self.context.runner, self.count)
         return Need(work, (Roots,), factor=self.options.factor is not False, estimable=Estimable(draws=self.count))
 
     def answer(self, state: State) -> Answer[Any]:

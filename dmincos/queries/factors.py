@@ -27,7 +27,7 @@ class RootProducts(Query[Any]):
 
     @property
     def need(self) -> Need:
-        return Need(Work.for_keeping(self.problem.n, self.context.runner.threads), (Roots,), factor=True)
+        return Need(Work.for_keeping(self.problem.n, self.context.runner), (Roots,), factor=True)
 
     def answer(self, state: State) -> Answer[Any]:
         return state.root(self.rtol, self.context) if isinstance(state, Roots) else Answer(None)
@@ -42,7 +42,7 @@ class RootProducts(Query[Any]):
 class Triangle(Query[Any]):
     @property
     def need(self) -> Need:
-        work = Work.for_keeping(self.problem.n, self.context.runner.threads)
+        work = Work.for_keeping(self.problem.n, self.context.runner)
         return Need(work._replace(is_kept=True), (HasTriangle,), factor=True)
 
     def answer(self, state: State) -> Answer[Any]:

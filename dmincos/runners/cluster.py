@@ -19,6 +19,7 @@ from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 from dask.utils import parse_timedelta
 
+from dmincos import interrupts
 from dmincos.caching import cached_property
 from dmincos.errors import ClusterError, InputError, WorkersChanged, format_bytes
 from dmincos.files import writing
@@ -230,6 +231,7 @@ class ClusterRunner(Runner):
     def _as_finished(self, futures: list[Any]) -> Iterator[list[Any]]:
         checked_at = progressed_at = time.monotonic()
         while futures:
+            interrupts.check()
             try:
                 self.client.sync(_ended, futures[0]._state)
             except Exception:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
@@ -117,7 +116,6 @@ class Request:
     context: Context
     solvers: tuple[Solver, ...]  # that may be chosen
     kept: State | None = None  # what an earlier call prepared for this matrix
-    cleanups: ExitStack = field(default_factory=ExitStack)  # run when the ranking ends
     findings: dict[Any, Any] = field(default_factory=dict)  # what `shared` has made
 
     @property

@@ -47,23 +47,22 @@ def rank(request: Request, before_waiting: Callable[[Estimate], None] | None = N
     `before_waiting` gets one that is slow to sharpen, with the least time that the call can now take.
     """
     estimates, forced = dict[Solver, Estimate](), request.context.forced_solver
-    with request.cleanups:
-        for solver in able_solvers(request):
-            if (not solver.is_last_resort or solver.name == forced) and (estimate := solver.estimate(request)):
-                if estimate.is_ready:
-                    return [estimate]
-                estimates[solver] = estimate
-        while contenders := _contenders(estimates, forced):
-            leader = min(contenders, key=lambda solver: _optimistic_seconds(estimates[solver]))
-            if not (sharpen := estimates[leader].sharpen):
-                return [estimates.pop(leader), *estimates.values()]
-            if before_waiting and (slow := estimates[leader]).sharpening_seconds > request.context.limits.long_wait:
-                before_waiting(slow._replace(seconds=slow.least / slow.handicap, how_near="at least"))
-            others = [estimates[solver] for solver in contenders if solver is not leader]
-            if estimate := sharpen(min(others, key=lambda other: other.ranked_seconds, default=None)):
-                estimates[leader] = estimate
-            else:
-                del estimates[leader]
+    for solver in able_solvers(request):
+        if (not solver.is_last_resort or solver.name == forced) and (estimate := solver.estimate(request)):
+            if estimate.is_ready:
+                return [estimate]
+            estimates[solver] = estimate
+    while contenders := _contenders(estimates, forced):
+        leader = min(contenders, key=lambda solver: _optimistic_seconds(estimates[solver]))
+        if not (sharpen := estimates[leader].sharpen):
+            return [estimates.pop(leader), *estimates.values()]
+        if before_waiting and (slow := estimates[leader]).sharpening_seconds > request.context.limits.long_wait:
+            before_waiting(slow._replace(seconds=slow.least / slow.handicap, how_near="at least"))
+        others = [estimates[solver] for solver in contenders if solver is not leader]
+        if estimate := sharpen(min(others, key=lambda other: other.ranked_seconds, default=None)):
+            estimates[leader] = estimate
+        else:
+            del estimates[leader]
     reasons = (
         f"{'the factor' if each.is_factor else each.method} does not fit: {each.shortage}"
         if each.shortage

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from dmincos.runners.base import Runner
+
 EXPECTED_COLUMNS = 1000  # how much use a factorisation is taken to get, when its ordering is chosen
 MORE_CORES = "More cores would shorten it (--workers or --cluster, or a dask Client)"
 _PANEL = 32  # columns that one thread works on at once
@@ -19,13 +21,19 @@ class Work(NamedTuple):
     threads: int
     selects: bool = False  # with a factor, selected inversion replaces the columns
     keeps_all: bool = False  # the whole inverse is to stay in memory
-    is_repeatable: bool = False  # the ordering must not depend on the threads, since draws depend on it
+    # The columns that the ordering is chosen for, whatever the threads, where draws will depend on it.
+    ordered_for: float | None = None
     is_kept: bool = False  # the result will hold the state, on the driver unless it is distributed
     has_given_columns: bool = False  # they are the caller's, so their number is final
 
     @classmethod
-    def for_keeping(cls, n: int, threads: int) -> Work:
-        return cls(min(n, EXPECTED_COLUMNS), 1, threads, is_repeatable=True)
+    def for_keeping(cls, n: int, runner: Runner, columns: int = 0) -> Work:
+        """The work for a factor that may be kept, or drawn from. The call itself solves for `columns`.
+
+        On a cluster only the call counts, since later ones would have to send a whole factor to the workers again.
+        """
+        expected = min(n, EXPECTED_COLUMNS)
+        return cls(expected if runner.shares_memory else columns, 1, runner.threads, ordered_for=expected)
 
     def shared(self, seconds_per_column: float) -> float:
         """The time for all the columns, once the threads have shared them out."""

@@ -205,7 +205,6 @@ def test_a_known_pattern_gets_the_scale_and_rounding_of_a_fresh_one():
 
 
 def test_a_loop_gets_a_better_order_once(log):
-    pytest.importorskip("pymetis")
     first = dmincos.factorize(A := weighted(20, 0, grid=gallery.poisson3d))
     logdet, second = first.logdet, dmincos.factorize(A, like=first)
     assert "minimum degree" in repr(first) and "nested dissection" in repr(second)

@@ -6,7 +6,6 @@ import subprocess
 import sys
 import time
 
-import psutil
 import pytest
 
 from dmincos import memory_limits
@@ -66,8 +65,8 @@ with fork.Pool(2) as pool, concurrent.futures.ProcessPoolExecutor(2, fork) as ex
     assert output_of(program) == "True\n"
 
 
-def stopped(call, sent, is_due):
-    """The exit code, the seconds that the signal took, and the processes that were then running."""
+def stopped(call, sent, after):
+    """The exit code, and the seconds that the signal took."""
     warm = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "  # a background job ignores it
     warm += "dmincos.inverse_diagonal(A); dmincos.inverse(A, factor=False); "
     child = subprocess.Popen(
@@ -75,13 +74,11 @@ def stopped(call, sent, is_due):
     )
     try:
         child.stdout.readline()
-        started, process = time.monotonic(), psutil.Process(child.pid)
-        while not is_due(process, time.monotonic() - started):
-            assert child.poll() is None
-            time.sleep(0.02)
-        helpers, started = process.children(), time.monotonic()
+        time.sleep(after)
+        assert child.poll() is None
+        started = time.monotonic()
         child.send_signal(sent)
-        return child.wait(60), time.monotonic() - started, helpers
+        return child.wait(60), time.monotonic() - started
     finally:
         child.kill()
         child.stdout.close()
@@ -90,27 +87,18 @@ def stopped(call, sent, is_due):
 LONG_CALLS = {
     "sparse factor": "B = sp.random_array((22000, 22000), density=4e-4, rng=0); B = B + B.T + 30 * sp.eye_array(22000)"
     "; dmincos.factors.ordering._DISSECTION_GAIN = 0; print(flush=True); dmincos.factorize(B)",
+    "dissection": "from dmincos.factors.ordering import Pattern, SparseAnalysis; B = Pattern.of(gallery.poisson3d(90))"
+    "; SparseAnalysis.by_dissection(Pattern.of(gallery.poisson3d(12))); print(flush=True)"
+    "; [SparseAnalysis.by_dissection(B) for _ in range(20)]",
     "steps": "B = gallery.poisson2d(300); print(flush=True); dmincos.inverse_diagonal(B, factor=False)",
 }
 
 
 @pytest.mark.parametrize("call", LONG_CALLS)
 def test_ctrl_c_does_not_wait_for_the_work(call):
-    """Either would go on for over a minute of one core. `benchmarks/interrupts.py` has the times."""
-    code, seconds, _ = stopped(LONG_CALLS[call], signal.SIGINT, lambda _, seconds: seconds > 4)
+    """Each would go on for about a minute of one core. `benchmarks/interrupts.py` has the times."""
+    code, seconds = stopped(LONG_CALLS[call], signal.SIGINT, after=4)
     assert code == -signal.SIGINT and seconds < 10
-
-
-@pytest.mark.parametrize("sent", [signal.SIGTERM, signal.SIGINT])
-def test_a_signal_while_metis_orders_ends_both_processes(sent):
-    pytest.importorskip("pymetis")
-    call = "B = gallery.poisson3d(70); print(flush=True); dmincos.factorize(B)"
-    code, _, helpers = stopped(
-        call, sent, lambda process, _: any(sum(each.cpu_times()[:2]) > 0.3 for each in process.children())
-    )
-    assert code == -sent and helpers
-    time.sleep(0.5)
-    assert not any(each.is_running() and each.status() != psutil.STATUS_ZOMBIE for each in helpers)
 
 
 @pytest.mark.parametrize("limit", ["RLIMIT_AS", "RLIMIT_DATA"])

@@ -11,6 +11,7 @@ from dmincos.solvers.work import Work
 WORTH_DISTRIBUTING = 2.0
 _USEFUL_THREADS = 2  # the most that the fronts of one process are counted on to keep busy
 _GATHERING = 30  # bytes for each number of a factor that is sent to the driver: itself, its structure and the message
+_GATHERING_SECONDS = 4e-8  # likewise
 SELECTING = 3  # factorings that a factoring and a selected inversion take together
 DISSECTING = 4  # times `least_ordering_seconds`, that ordering takes with nested dissection
 MEASURED_SOLVE = 3  # bare solves that a solve takes with its residual and its bound
@@ -20,6 +21,11 @@ def factor_seconds(work: Work, analysis: Analysis, worker_threads: int | None = 
     """The time to factor, and then to do the work."""
     factoring = analysis.uncached_seconds / min(worker_threads or work.threads, _USEFUL_THREADS)
     return SELECTING * factoring if work.selects else factoring + work.shared(analysis.column_seconds)
+
+
+def gathering_seconds(work: Work, analysis: Analysis, runner: Runner) -> float:
+    """The time to bring a factor that is kept from its worker to the driver."""
+    return _GATHERING_SECONDS * analysis.nonzeros if work.is_kept and not runner.shares_memory else 0
 
 
 def least_distributed_share(threads: int) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from concurrent.futures import Future
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from dmincos import interrupts
@@ -33,19 +33,13 @@ class Ordering:
         template = matrix.template if request.explicit and not matrix.update else None
         self.analysis = template.analysis if template else None
         self.is_final = self.analysis is not None
-        self._dissection: Future[Any] | None = None
 
     def first(self, request: Request, matrix: Operator) -> Analysis:
-        """The analysis at hand, or else that by minimum degree."""
+        """The analysis at hand, or else the first that is worth making."""
         if not self.analysis:
-            context, is_slow = request.context, is_slow_to_order(matrix, request.context.limits)
-            if is_slow and not context.runner.shares_memory:
-                from dmincos.factors.ordering import early_dissection  # importing Numba takes a noticeable time
-
-                # A whole cluster waits for the ordering, so there METIS starts at once, in case it is wanted.
-                self._dissection = request.cleanups.enter_context(early_dissection(matrix.symmetric_pattern()))  # type: ignore[attr-defined]
-            with context.stage("ordering"):
-                self.analysis = interrupts.aside(matrix.analysis, is_long=is_slow)
+            with request.context.stage("ordering"):
+                is_slow = is_slow_to_order(matrix, request.context.limits)
+                self.analysis = interrupts.aside(_first_analysis, request, matrix, is_long=is_slow)
         return self.analysis
 
     def may_gain(self, request: Request) -> bool:
@@ -58,20 +52,40 @@ class Ordering:
         if self.may_gain(request):
             seconds, is_long = _seconds_for(request), analysis.factoring_seconds > QUICK_FACTORING
             with request.context.stage("ordering"):
-                analysis = interrupts.aside(analysis.reordered, seconds, self._dissection, is_long=is_long)
+                analysis = interrupts.aside(analysis.reordered, seconds, _shared_order(request), is_long=is_long)
         self.analysis, self.is_final = analysis, True
         return analysis
+
+
+def _shared_order(request: Request) -> Callable[[Any], Any]:
+    from dmincos.solvers.cholesky.dissecting import shared_order  # importing Numba takes a noticeable time
+
+    return partial(shared_order, request.context.runner)
+
+
+def _first_analysis(request: Request, matrix: Any) -> Analysis:
+    """By minimum degree, which one core must find alone; unless a sample shows that it would lose to dissection."""
+    if _is_huge(matrix, request.context.limits):
+        from dmincos.factors.ordering import SparseAnalysis
+
+        if request.shared(_projection).favours_dissection(matrix.n, matrix.nonzeros):
+            return SparseAnalysis.by_dissection(matrix.symmetric_pattern(), _shared_order(request))
+    return matrix.analysis()
 
 
 def _seconds_for(request: Request) -> Callable[[Analysis], float]:
     """The time that an ordering is judged by."""
     work, uses = request.need.work, request.context.limits.ordering_uses
-    work = work._replace(threads=2) if work.is_repeatable else work
+    work = work._replace(threads=2, columns=work.ordered_for) if work.ordered_for is not None else work
     return lambda analysis: uses * costs.factor_seconds(work, analysis)
 
 
 def is_slow_to_order(matrix: Operator, limits: Limits) -> bool:
     return matrix.is_compiled and (matrix.nonzeros or 0) > limits.slow_ordering
+
+
+def _is_huge(matrix: Operator, limits: Limits) -> bool:
+    return is_slow_to_order(matrix, limits) and matrix.n > limits.projected_order
 
 
 def _projection(request: Request) -> Projection:
@@ -101,7 +115,7 @@ def staged_estimate(
     A solver whose factor plainly does not fit drops out, unless it `reports_shortage`.
     """
     ordering, work, limits = request.shared(Ordering), request.need.work, request.context.limits
-    is_huge = is_slow_to_order(matrix, limits) and matrix.n > limits.projected_order and not ordering.is_final
+    is_huge = _is_huge(matrix, limits) and not ordering.is_final
 
     def projected_seconds() -> float:
         factoring = request.shared(_projection).factoring_seconds * (costs.SELECTING if work.selects else 1)

@@ -40,7 +40,7 @@ def _placed(request: Request, matrix: Any, analysis: Analysis) -> Estimate | Non
         return None
     return Estimate(
         METHOD,
-        costs.factor_seconds(work, analysis, runner.worker_threads),
+        costs.factor_seconds(work, analysis, runner.worker_threads) + costs.gathering_seconds(work, analysis, runner),
         partial(_prepare, request, matrix, analysis),
         setup_seconds=analysis.factoring_seconds,
         nbytes=nbytes,

@@ -65,7 +65,7 @@ def test_counts_factor_and_selected_inverse_in_any_order(kind, order, threads):
     graph = ordering.graph_of(pattern := Pattern.of(A))
     permutation = {
         "minimum degree": lambda: ordering.minimum_degree(*graph),
-        "nested dissection": lambda: pytest.importorskip("pymetis") and ordering.nested_dissection(graph),
+        "nested dissection": lambda: ordering.nested_dissection(graph),
         "random": lambda: np.random.default_rng(0).permutation(260),
     }[order]()
     assert sorted(permutation) == list(range(260))
@@ -92,14 +92,6 @@ def test_minimum_degree_fills_about_as_little_as_superlus():
     for A in gallery.poisson2d(60), gallery.poisson3d(12), gallery.wathen(15):
         theirs = splu(sp.csc_array(A), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).L.nnz
         assert SparseOperator(A).analysis().nonzeros < 1.2 * theirs
-
-
-def test_without_metis(monkeypatch, force):
-    monkeypatch.setitem(sys.modules, "pymetis", None)
-    force(ordering_uses=1e9)
-    A = gallery.poisson3d(9)
-    assert "minimum degree" in repr(dmincos.factorize(A))
-    assert_bounded(A, dmincos.inverse(A))
 
 
 @pytest.mark.parametrize("A", [gallery.wathen(33), sp.block_diag([gallery.poisson2d(40) + 8 * sp.eye_array(1600)] * 2)])

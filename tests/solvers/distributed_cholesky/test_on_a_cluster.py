@@ -1,21 +1,18 @@
 """The distributed factor, on real worker processes."""
 
-import contextlib
 import gc
 import os
 import pickle
 import re
 import signal
-import sys
 import time
 
 import dask
 import dask.array as da
 import numpy as np
-import psutil
 import pytest
 import scipy.sparse as sp
-from distributed import Client
+from distributed import Client, get_task_stream
 from every_call import BOUNDED, Exact, columns
 from oracles import dense, exact_solutions, matern
 from singular_models import grid, walk
@@ -120,30 +117,16 @@ def test_constraints_draws_and_correlated_errors(client, is_distributed, force):
     np.testing.assert_allclose(fit.x, np.linalg.solve(B.T @ Z @ B, B.T @ Z @ y), rtol=1e-9)
 
 
-@pytest.mark.parametrize("gain", [1e6, 0], ids=["wanted", "not wanted"])
-def test_metis_starts_beside_minimum_degree_and_does_not_outlive_the_ordering(client, gain, monkeypatch, force):
-    pytest.importorskip("pymetis")
-    from dmincos.factors import dissection, ordering
-
-    def children():
-        return [each for each in psutil.Process().children() if any("metis_process" in word for word in _words(each))]
-
-    force(ordering_uses=gain or 1e-9, slow_ordering=0)
-    started, output, by_degree = [], dissection._output, ordering.minimum_degree
-    never = [sys.executable, "-c", "import time; time.sleep(60)", "metis_process"]
-    monkeypatch.setattr(
-        dissection, "_output", lambda run, given: started.append(1) or output(run if gain else never, given)
-    )
-    monkeypatch.setattr(ordering, "minimum_degree", lambda *graph: eventually(lambda: started) or by_degree(*graph))
-    assert ("nested dissection" in str(dmincos.factorize(gallery.poisson3d(14)))) == bool(gain)
-    assert len(started) == 1
-    eventually(lambda: not children())
-
-
-def _words(process):
-    with contextlib.suppress(psutil.Error):
-        return process.cmdline()
-    return []
+def test_the_workers_share_the_ordering_and_the_draws_are_those_of_one_thread(client, monkeypatch, force):
+    monkeypatch.setattr("dmincos.solvers.cholesky.dissecting._LEAST_LINKS", 1000)
+    force(ordering_uses=1e6)
+    with get_task_stream(client) as stream:
+        factor = dmincos.factorize(A := gallery.poisson3d(14))
+    assert "nested dissection" in str(factor)
+    assert len({task["worker"] for task in stream.data if task["key"][0].startswith("order")}) == 2
+    with dask.config.set(scheduler="sync"):
+        draws = dmincos.sample(A, 3, seed=2).x
+    np.testing.assert_allclose(dmincos.sample(factor, 3, seed=2).x, draws, atol=1e-10)
 
 
 def test_nothing_of_the_factors_size_reaches_the_driver(client, force, gathered_sizes):

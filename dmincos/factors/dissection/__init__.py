@@ -1,0 +1,1 @@
+"""Nested dissection: a separator cuts the graph in two, and each side is ordered alone, before the separator."""
