@@ -7,6 +7,7 @@ as the unrounded sum of its corrections, and the residual is that of the sum.
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -21,11 +22,14 @@ Apply = Callable[[np.ndarray], np.ndarray]  # an approximation of A⁻¹, which 
 class Refinement:
     """Iterative refinement of a block x. For each column, ‖S·(v − A·x)‖ is within `hidden` of ‖S·r‖.
 
-    Each product is only as precise as it must be to hide no more than `allowed`·‖S⁻¹x‖.
+    Each product is only as precise as it must be to hide no more than `allowed`·‖S⁻¹x‖. The equations of any `held`
+    unknowns are left out, and `apply` must give them zeros.
     """
 
-    def __init__(self, matrix: Operator, apply: Apply, v: np.ndarray, x: np.ndarray, allowed: float) -> None:
-        self.matrix, self.apply, self.allowed, self.s = matrix, apply, allowed, matrix.s[:, None]
+    def __init__(
+        self, matrix: Operator, apply: Apply, v: np.ndarray, x: np.ndarray, allowed: float, held: Any = slice(0)
+    ) -> None:
+        self.matrix, self.apply, self.allowed, self.s, self.held = matrix, apply, allowed, matrix.s[:, None], held
         self.x, self.r, self.lengths = Double(x, np.zeros(x.shape)), v, np.sqrt(squares(x / self.s))
         self.hidden = np.zeros(x.shape[1])
         self._subtract(x)
@@ -35,6 +39,7 @@ class Refinement:
         share = float((lengths / np.where(self.lengths > 0, self.lengths, 1)).max())
         depth = self.matrix.depth_for(self.allowed / share) if share > 0 else 0
         self.r = self.matrix.residual(self.r, term, depth)
+        self.r[self.held] = 0
         self.residuals = np.sqrt(squares(self.s * self.r))
         self.hidden += self.matrix.noise(depth) * lengths + 2 * ROUNDOFF * self.residuals
         self.hidden += 4 * ROUNDOFF * self.matrix.rounding.last_digits * (self.lengths + lengths)  # from `x.low`

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from dmincos.operators.base import Operator
 from dmincos.problem.posed import Problem
-from dmincos.solvers.constrained.grounding import components_of
+from dmincos.solvers.constrained.components import components_of
 from dmincos.solvers.constrained.low_rank import LowRank
 from dmincos.solvers.constrained.projection import Projection
 from dmincos.solvers.constrained.subspace import Subspace
@@ -20,7 +20,6 @@ class Grounding(NamedTuple):
 
     problem: Problem
     diagonal_shift: np.ndarray
-    components: np.ndarray
     rows: sp.csr_array  # the constraints that are used
     subspace: Subspace
     projection: Projection | None = None  # what was done to A first, if it is not semidefinite
@@ -35,8 +34,8 @@ def grounded_as_before(
     """The grounding to keep for this form of the problem's matrix, where a search has already found its parts."""
     matrix = projection.of(matrix) if projection else matrix
     grounded = grounded_problem(problem, matrix, shift, is_projected=bool(projection)).kept()
-    subspace = Subspace(rows, grounded.matrix.operator.s, components := components_of(matrix))
-    return Grounding(grounded, shift, components, rows, subspace, projection, gap)
+    subspace = Subspace(rows, grounded.matrix.operator.s, components_of(matrix))
+    return Grounding(grounded, shift, rows, subspace, projection, gap)
 
 
 def grounded_problem(problem: Problem, matrix: Operator, shift: np.ndarray, *, is_projected: bool) -> Problem:

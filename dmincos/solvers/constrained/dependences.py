@@ -13,7 +13,9 @@ from dmincos.operators.design import Design
 from dmincos.operators.precision import Perturbation
 from dmincos.runners.base import Runner
 from dmincos.solvers.columns import ColumnSolver
-from dmincos.solvers.constrained.packing import Packing, row_norms
+from dmincos.solvers.constrained.arrow import Arrow
+from dmincos.solvers.constrained.components import Components
+from dmincos.solvers.constrained.packing import row_norms
 
 _DEPENDENT = 1e-12  # the most that ‖B·v‖ may be for a null vector, with B's columns at unit length
 _MOST_PASSES, _SETTLED = 8, 1e-14  # of refinement; and a change that needs no further one
@@ -60,11 +62,12 @@ def largest_image(
     runner: Runner,
     rows: sp.csr_array,
     s: np.ndarray,
-    components: np.ndarray,
+    components: Components,
     perturbation: Perturbation,
 ) -> tuple[float, np.ndarray | None]:
     """The largest ‖B·v‖ for these rows at unit length; and the sizes of the entries of one that is not null, if any."""
-    block = Packing(rows, components).packed(_at_unit_length(rows, s))
+    rows, arrow = Arrow.of(rows, components.for_rows(rows))
+    block = arrow.packed(_at_unit_length(rows, s))
     (images,) = design.reduce(runner, _image_squares, block)
     images, sizes = np.sqrt(images + design.ridge * squares(block)), abs(block / s[:, None])
     rounding = np.sqrt(np.broadcast_to(2 * perturbation.shift * perturbation.shares, len(s)) @ np.square(sizes))

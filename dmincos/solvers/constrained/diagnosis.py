@@ -22,13 +22,16 @@ def on_subspace(low_rank: LowRank, matrix: Operator, subject: Subject, *, is_cle
 
     A search would find A's null space if that `is_clear` of the other eigenvalues.
     """
-    added = np.nan_to_num(low_rank.added, nan=math.inf).clip(max=1e300)
-    doubt = (matrix.rounding.last_digits + matrix.entry_error) * low_rank.packing.summed(added).max()
+    unit, doubt = matrix.rounding.last_digits + matrix.entry_error, 0.0
+    for term in low_rank.terms[:2]:  # a fault of the local rows spoils the shared ones, so it comes first
+        added = np.nan_to_num(term.added, nan=math.inf).clip(max=1e300)
+        if (doubt := doubt + unit * term.largest_sum(added)) >= 0.5:
+            break
     if low_rank.is_known and doubt < 0.5:
         return None
-    if low_rank.root.is_turned and doubt < _UNSURE and not subject.gram:
+    if low_rank.is_turned and doubt < _UNSURE and not subject.gram:
         return _EVEN_THERE
-    if not (doubt >= _UNSURE or low_rank.root.is_turned):
+    if not (doubt >= _UNSURE or low_rank.is_turned):
         cause = "the matrix is too ill-conditioned, with these constraints, for float64 to show that it is definite"
         return Obstacle(STALLED, f"{cause}. If their rows hold coordinates or times, centre those")
     # BᵀB cannot show whether B's columns are dependent or only nearly so, and a search refuses the second kind.

@@ -12,16 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from dmincos.bounds.probing import FEW, MANY, gaussian_probes, root_mean_square
 from dmincos.bounds.refinement import Refinement
 from dmincos.kernels.arrays import squares
 from dmincos.operators.base import Operator
-from dmincos.operators.local import ExplicitOperator
 from dmincos.operators.preconditioned import FactorSystem
-from dmincos.operators.updated import UpdatedOperator
-from dmincos.solvers.constrained.packing import Packing, has_room, require_room
+from dmincos.solvers.constrained.arrow import Arrow
+from dmincos.solvers.constrained.components import Components
+from dmincos.solvers.constrained.packing import has_room, require_room
 
 WEAK = 100  # times the level of rounding: eigenvalues up to here are looked at
 _CLEAR = 5  # and from here on are not zero
@@ -34,33 +33,6 @@ _FADED = 1e-4  # the length to which inverse iteration takes a direction that is
 def rounding_level(matrix: Operator) -> float:
     """The eigenvalues of S·A·S that its last digits could make zero."""
     return 4 * matrix.rounding.last_digits + matrix.entry_error + matrix.skew
-
-
-def _dense_components(entries: np.ndarray) -> np.ndarray:
-    labels, count = np.full(len(entries), -1), 0
-    for first in range(len(entries)):
-        if labels[first] < 0:
-            labels[first], waiting, count = count, [first], count + 1
-            while waiting and (is_left := labels < 0).any():
-                k = waiting.pop()
-                reached = np.flatnonzero(is_left & ((entries[k] != 0) | (entries[:, k] != 0)))
-                labels[reached] = count - 1
-                waiting += reached.tolist()
-    return labels
-
-
-def components_of(matrix: Operator) -> np.ndarray:
-    """Numbers for sets of unknowns that no entry links. Without the entries, only empty rows are set apart."""
-    if isinstance(matrix, UpdatedOperator):
-        own, rows = components_of(matrix.base), matrix.update.rows
-        touched = sp.csr_array((np.ones(rows.nnz), own[rows.indices], rows.indptr), (rows.shape[0], own.max() + 1))
-        links = sp.block_array([[None, touched.T], [touched, None]], format="csr")
-        return np.unique(connected_components(links, directed=False)[1][own], return_inverse=True)[1]
-    if not isinstance(matrix, ExplicitOperator):
-        return np.unique(np.cumsum(is_empty := matrix.diagonal == 0) * is_empty, return_inverse=True)[1]
-    if matrix.is_dense:
-        return _dense_components(matrix.matrix)
-    return connected_components(matrix.matrix, connection="weak" if matrix.skew else "strong")[1]
 
 
 def level_components(matrix: Operator, components: np.ndarray, perturbation: float) -> tuple[np.ndarray, float]:
@@ -97,13 +69,14 @@ def _pivots(basis: np.ndarray) -> np.ndarray:
     return scipy.linalg.qr(basis.T * weights, mode="r", pivoting=True, check_finite=False)[1][: basis.shape[1]]
 
 
-def suggested_by(rows: sp.csr_array, s: np.ndarray, components: np.ndarray, grounded: np.ndarray) -> np.ndarray:
+def suggested_by(rows: sp.csr_array, s: np.ndarray, components: Components, grounded: np.ndarray) -> np.ndarray:
     """More unknowns, where there are more constraints than grounded ones, as if the rows spanned the null space."""
-    packing = Packing(rows, components)
+    rows, arrow = Arrow.of(rows, components := components.for_rows(rows))
+    packing, found = arrow.local, [components.border if arrow.shared else grounded[:0]]
     short = np.flatnonzero(np.bincount(packing.of_unknown[grounded], minlength=packing.count) < packing.sizes)
     if not len(short):
-        return grounded[:0]
-    vectors, found = packing.packed(rows), []
+        return found[0]
+    vectors = arrow.packed(rows)
     for group, own in zip(short, _members(packing.of_unknown, short)):
         block = vectors[own, : packing.sizes[group]]
         found.append(own[_pivots(np.linalg.qr(block / abs(block).max(axis=0) / s[own, None])[0])])
@@ -166,19 +139,25 @@ def weak_bases(
     return None
 
 
-def weakness(system: FactorSystem, components: np.ndarray, limit: float, most: float) -> Weakness:
-    """The eigenvalues up to `limit`, by inverse iteration on each component.
+def inner_weakness(system: FactorSystem, sets: Components, limit: float, most: float) -> Weakness:
+    """As `weakness`, for each inner set alone: the border is held still."""
+    return weakness(system, Components.without_border(sets.inner), limit, most, held=sets.border)
+
+
+def weakness(system: FactorSystem, sets: Components, limit: float, most: float, held: Any = slice(0)) -> Weakness:
+    """The eigenvalues up to `limit`, by inverse iteration on each component. Border unknowns are grounded for choice.
 
     It finds none if G is indefinite, or if one component has over `most`.
     """
-    matrix, s = system.matrix, system.matrix.s[:, None]
+    matrix, s, components, is_border = system.matrix, system.matrix.s[:, None], sets.whole, sets.is_border
     shift, nothing = 25 * rounding_level(matrix), Weakness(np.zeros(0, np.int64))
     with np.errstate(all="ignore"):
         if not system.failure:
             nothing = nothing._replace(least=least_eigenvalue(system))
             if nothing.least > 10 * shift:
                 return nothing
-        shifted = system.with_diagonal_shift(shift / matrix.s / matrix.s)
+        (shifts := np.full(matrix.n, shift))[held] = 1
+        shifted = system.with_diagonal_shift(shifts / matrix.s / matrix.s)
         if shifted.failure or not (bases := weak_bases(shifted, shift, components, most)):
             return nothing._replace(is_indefinite=bool(shifted.failure))
     block, found = bases
@@ -188,7 +167,8 @@ def weakness(system: FactorSystem, components: np.ndarray, limit: float, most: f
         square = block[own, :count].T @ image[own, :count]
         values, vectors = np.linalg.eigh((square + square.T) / 2)
         if null := int(np.count_nonzero(values <= limit)):
-            unknowns.append(own[_pivots(block[own, :count] @ vectors[:, :null])])
+            rows = own[is_border[own]] if np.count_nonzero(is_border[own]) >= null else own
+            unknowns.append(rows[_pivots(block[rows, :count] @ vectors[:, :null])])
             zero = max(zero, float(abs(values[:null]).max()))
         if null < count and values[null] < least:
             least, sizes = float(values[null]), np.zeros(matrix.n)

@@ -2,12 +2,15 @@
 
 With G = A + E·d·Eᵀ, U = [Cᵀ, E·d], Y = G⁻¹U and S = UᵀY − diag(0, d), the inverse is Z = G⁻¹ − Y·S⁻¹·Yᵀ. Where
 RᵀS·R = J, a diagonal of signs, that is G⁻¹ − F·J·Fᵀ for F = Y·R. All is in the units that bring G's diagonal near 1.
+
+With a border, F has three parts: one for the local rows, one for the shared rows, and one that pins the border.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,13 +18,16 @@ import scipy.sparse as sp
 from dmincos.bounds.refinement import Apply, Refinement
 from dmincos.caching import cached_property
 from dmincos.factors.base import Places
-from dmincos.kernels.arrays import squares, unit_columns
+from dmincos.kernels.arrays import unit_columns
 from dmincos.kernels.precise.splitting import Double
 from dmincos.operators.base import Operator
+from dmincos.solvers.constrained.arrow import Arrow, ArrowRoot, Inexact, arrow_root, side_by_side
 from dmincos.solvers.constrained.bordered import Border
 from dmincos.solvers.constrained.packing import Packing, precise_error, precise_times, row_norms
-from dmincos.solvers.constrained.signed_root import SignedRoot, least_deviation, signed_root
+from dmincos.solvers.constrained.pinning import Pinning, shared_solutions
+from dmincos.solvers.constrained.signed_root import least_deviation, signed_root
 from dmincos.solvers.constrained.subspace import Subspace
+from dmincos.solvers.constrained.terms import SKEW_MARGIN, SignedTerm, Solutions
 from dmincos.solvers.states import Offsets
 from dmincos.solvers.work import Products
 from dmincos.steps import ROUNDOFF, column_spans
@@ -29,13 +35,56 @@ from dmincos.steps import ROUNDOFF, column_spans
 _MOST_CORRECTIONS = 16  # enough for 28 digits, where each gains two
 _ERRORS = 1e-14, 1e-28  # of Y: the second, only if the first leaves the root of S rough
 _PAIRS_AT_ONCE = 2**17
-_SKEW_MARGIN = 1.1  # for the energy norm of a G that is not quite symmetric
+_SINGULAR = 1e-6  # what G's last digits may do to a group's variances, from which it counts as singular
 
 
 def refined_to(refined: Refinement, norm: float, error: float) -> Refinement:
     """The refinement, taken to that relative error if it can be."""
     refined.refine_until(lambda: bool((norm * refined.remainders <= error * refined.lengths).all()), _MOST_CORRECTIONS)
     return refined
+
+
+class _Columns(NamedTuple):
+    """The columns of U, as rows. They come in runs of constraints, which are positive, and of releases."""
+
+    rows: sp.csr_array
+    signs: np.ndarray
+    shift: np.ndarray  # what S's diagonal lacks of UᵀY's
+    shared: int  # how many of the last rows are
+    released: np.ndarray  # the amounts of grounding
+
+    @classmethod
+    def of(cls, subspace: Subspace, d: np.ndarray, is_late: np.ndarray) -> _Columns:
+        """Groundings that are marked as late are released after the shared constraints. So is the whole border."""
+        n, border, rows = len(d), subspace.components.border, subspace.rows
+        amounts = d.copy()
+        amounts[border], is_late[border] = np.where(d[border] > 0, d[border], 1), True
+
+        def releases(is_wanted: np.ndarray) -> tuple[Any, int, np.ndarray]:
+            own = np.flatnonzero(is_wanted & (amounts > 0))
+            return unit_columns(n, own, amounts[own]).T, -1, amounts[own]
+
+        split = subspace.arrow.split
+        runs = [(rows[:split] if len(border) else rows, 1, np.zeros(split)), releases(~is_late)]
+        if len(border):
+            slack = sp.csr_array((len(border), n)), -1, amounts[border] - d[border]
+            runs += [slack, (rows[split:], 1, np.zeros(rows.shape[0] - split)), releases(is_late)]
+        blocks, signs, shifts = zip(*runs)
+        sizes = [len(shift) for shift in shifts]
+        signs, shift = np.repeat(np.array(signs, float), sizes), np.concatenate(shifts)
+        return cls(sp.vstack(blocks, format="csr"), signs, shift, sum(sizes[2:]), amounts[amounts > 0])
+
+
+class _Stage(NamedTuple):
+    """A run of constraints and the releases that follow it: their columns of F, and the constraints' rows and root."""
+
+    f: Any
+    rows: sp.csr_array
+    root: Any
+
+    @property
+    def constraints(self) -> int:
+        return self.rows.shape[0]
 
 
 class LowRank:
@@ -45,159 +94,172 @@ class LowRank:
     """
 
     def __init__(
-        self,
-        matrix: Operator,
-        apply: Apply,
-        norm: float,
-        subspace: Subspace,
-        diagonal_shift: np.ndarray,
-        components: np.ndarray,
+        self, matrix: Operator, apply: Apply, norm: float, subspace: Subspace, diagonal_shift: np.ndarray
     ) -> None:
-        n, s, grounded = matrix.n, matrix.s, np.flatnonzero(diagonal_shift)
-        self.subspace, self.s, self.p, self._grounded = subspace, s, subspace.rows.shape[0], grounded
-        self._d = d = diagonal_shift[grounded] * s[grounded] * s[grounded]
-        self._u = u = sp.vstack([subspace.rows, unit_columns(n, grounded, d).T], format="csr")
-        self.packing, self._grounded_norm = Packing(u, components), norm
-        self.signs = np.where(self.packing.members < self.p, 1.0, -1.0)  # packed, for each group
-        refined = Refinement(matrix, apply, v := self.packing.packed(u) / s[:, None], apply(v), 0)
+        self.subspace, self.s, self.p, self._grounded_norm = subspace, matrix.s, subspace.rows.shape[0], norm
+        self._d = diagonal_shift * self.s * self.s
+        self._find(matrix, apply, np.zeros(matrix.n, bool))
+        # A group that only a shared constraint makes definite must stay grounded until that has been imposed.
+        if shared := self.p - subspace.arrow.split:
+            local, packing = self.terms[0], self.terms[0].packing
+            doubts = (matrix.rounding.last_digits + matrix.entry_error) * packing.summed(local.added)
+            is_singular = ~((self._root.local.deviations < 0.5) & (doubts < _SINGULAR))
+            if 0 < np.count_nonzero(is_singular) <= shared:
+                self._find(matrix, apply, is_singular[packing.of_unknown])
+
+    def _find(self, matrix: Operator, apply: Apply, is_late: np.ndarray) -> None:
+        s, norm, components = self.s[:, None], self._grounded_norm, self.subspace.components
+        self._columns = columns = _Columns.of(self.subspace, self._d, is_late)
+        arrow = Arrow(columns.rows, components.inner, columns.shared)
+        self._pinning = pinning = Pinning(matrix, apply, components.border, arrow) if arrow.shared else None
+        v = arrow.packed(columns.rows) / s
+        refined = pinning.refinement(v) if pinning else Refinement(matrix, apply, v, apply(v), 0)
         for error in _ERRORS:
             refined_to(refined, norm, error)
-            y = Double(*(half / s[:, None] for half in refined.x))
-            energies = _SKEW_MARGIN * math.sqrt(norm) * refined.remainders  # of each packed column's error
-            self.root = self._root(y, energies, refined.lengths)
-            if self.root.deviations.max() < 30 * least_deviation(self.packing.width):
+            y = Double(*(half / s for half in refined.x))
+            solutions = Solutions(y, SKEW_MARGIN * math.sqrt(norm) * refined.remainders)
+            self._inner = inner = _inner_products(columns.rows, arrow, solutions, refined.lengths)
+            if pinning:
+                pinning.fill_slack_rows(inner, solutions, schur := pinning.schur_complement(solutions))
+            (shift := np.zeros(inner.errors.shape))[arrow.diagonal] = columns.shift
+            self._root = root = arrow_root(arrow, inner.values + Double(-shift, 0.0), inner.errors, columns.signs)
+            if root.deviation < 30 * least_deviation(arrow.width):
                 break
-        self._form(y, energies, matrix.skew)
+        self._form_terms(root, solutions, schur if pinning else None, matrix.skew)
 
-    def _root(self, y: Double, energies: np.ndarray, lengths: np.ndarray) -> SignedRoot:
-        u, packing = self._u, self.packing
-        own, shift = (np.arange(u.shape[0]), packing.place), np.zeros((u.shape[0], packing.width))
-        shift[own] = np.append(np.zeros(self.p), self._d)
-        inner = precise_times(u, y.high) + Double(u @ y.low, 0.0)
-        sizes = np.sqrt(abs(inner.rounded()[own])) + energies[packing.place]  # of U's columns, in G⁻¹'s norm
-        summing = 2 * precise_error(np.diff(u.indptr).max(), u.shape[1]) * np.outer(row_norms(u), lengths)
-        return signed_root(packing, inner + Double(-shift, 0.0), np.outer(sizes, energies) + summing, self.p)
-
-    def _form(self, y: Double, energies: np.ndarray, skew: float) -> None:
-        """F, packed; the rounding of each of its rows; and each group's error from the solves, in G's norm."""
-        packing, groups, (*earlier, last) = self.packing, self.packing.of_unknown, self.root.factors
-        unit = (packing.width + 4) * ROUNDOFF
-        lost = 2 * unit**2 * packing.unpacked(abs(y.high), groups) @ self.root.sizes if earlier else 0
-        for factor in earlier:
-            y = packing.times(y, groups, factor)
-        self.f = (whole := packing.unpacked(y.rounded(), groups)) @ last
-        self._rounding = np.sqrt(squares((unit * (abs(whole) @ abs(last)) + lost).T))
-        sums = np.zeros(self.signs.shape)
-        np.add.at(sums, packing.of_row, energies[packing.place, None] * self.root.sizes)
-        self._energies = np.sqrt(squares(sums.T))
-        if skew:  # F stands in for what G's transpose would give, too
-            self._energies += _SKEW_MARGIN * skew * np.sqrt(self._grounded_norm * packing.summed(squares(self.f.T)))
+    def _form_terms(self, root: ArrowRoot, solutions: Solutions, schur: Inexact | None, skew: float) -> None:
+        arrow, signs, known = root.arrow, self._columns.signs, (self._grounded_norm, skew)
+        if not (arrow.shared and root.shared and self._pinning and schur):
+            self._pins = None
+            self.terms = [SignedTerm(arrow.local, signs, solutions, root.local, root.local.deviations, *known)]
+            return
+        ones = np.ones(len(schur.errors))
+        self._pins = pins = signed_root(packing := Packing.as_one_group(len(ones), len(self.s)), *schur, ones)
+        local, shared = solutions.part(slice(arrow.local.width)), shared_solutions(solutions, root)
+        self.terms = [
+            SignedTerm(arrow.local, signs[: arrow.split], local, root.local, root.deviation, *known),
+            SignedTerm(arrow.shared, signs[arrow.split :], shared, root.shared, root.deviation, *known),
+            SignedTerm(packing, ones, solutions.part(self._pinning.columns), pins, pins.deviations, *known),
+        ]
 
     @property
     def extra(self) -> int:
-        """The number of grounded unknowns."""
-        return len(self._grounded)
+        """The number of releases, which each take a normal number in a draw."""
+        return int(np.count_nonzero(self._columns.signs < 0))
 
     @property
     def is_known(self) -> bool:
-        """Whether S surely has one negative eigenvalue per grounded unknown, so that A is definite on the subspace."""
-        return bool(self.root.deviations.max() < 0.5)
+        """Whether S surely has one negative eigenvalue for each release, so that A is definite on the subspace."""
+        return all(term.deviations.max() < 0.5 for term in self.terms)
 
-    @cached_property
-    def added(self) -> np.ndarray:
-        """What taking the grounding away adds to each variance."""
-        return np.einsum("ij,ij,ij->i", self.f, self.f, np.take((1 - self.signs) / 2, self.packing.of_unknown, axis=0))
+    @property
+    def is_turned(self) -> bool:
+        """Whether S surely has an eigenvalue of the wrong sign."""
+        return self._root.is_turned
 
     @cached_property
     def norm(self) -> float:
         """An upper bound on ‖Z‖₂."""
-        return self._grounded_norm + float(self.packing.summed(self.added + self.doubts()).max())
+        return self._grounded_norm + sum(term.largest_sum(term.added + term.doubts()) for term in self.terms)
 
-    def doubts(self, variances: np.ndarray | None = None) -> np.ndarray:
+    def doubts(self, variances: np.ndarray) -> np.ndarray:
         """Numbers d such that entry (i, j) of `entries` is off by at most √(dᵢ·dⱼ). `variances` are at least G⁻¹'s."""
-        packing, groups = self.packing, self.packing.of_unknown
-        moved = (
-            self._rounding + np.sqrt(self._grounded_norm if variances is None else variances) * self._energies[groups]
-        )
-        sizes = np.square(np.sqrt(squares(self.f.T)) + moved)
-        share = np.sqrt(packing.summed(moved * moved) / packing.summed(sizes).clip(np.finfo(float).tiny)) + ROUNDOFF
-        return (self._relative_errors() + share)[groups] * sizes + moved * moved / share[groups]
+        return reduce(np.add, (term.doubts(variances) for term in self.terms))
 
     def total_error(self, inverse_norm: float) -> float:
         """The error of F·J·Fᵀ in the Frobenius norm. It and G⁻¹'s `inverse_norm` are in the unit of `Totals.xx`."""
-        weights, summed = self.s * self.s / self.s.max(), self.packing.summed
-        moved = np.sqrt(summed(weights * self._rounding**2)) + math.sqrt(inverse_norm) * self._energies
-        sizes = np.sqrt(summed(weights * squares(self.f.T))) + moved
-        return float(np.linalg.norm(sizes * (self._relative_errors() * sizes + 2 * moved)))
-
-    def _relative_errors(self) -> np.ndarray:
-        """The error of each group's J, as the inverse of RᵀS·R, with the rounding of a sum over its columns."""
-        return self.root.deviations / (1 - self.root.deviations) + (self.packing.width + 4) * ROUNDOFF
+        return sum(term.total_error(self.s, inverse_norm) for term in self.terms)
 
     def entries(self, places: Places) -> np.ndarray:
         """Those entries of F·J·Fᵀ."""
-        rows, columns, is_diagonal = places
-        groups, values = self.packing.of_unknown, np.zeros(len(rows))
-        for place in range(self.packing.width):
-            values += (self.f[:, place] * self.signs[groups, place])[rows] * self.f[columns, place]
-        return values if is_diagonal else values * (groups[rows] == groups[columns])
+        return reduce(np.add, (term.entries(places) for term in self.terms))
 
     def offsets(self, products: Products) -> Offsets:
         """What takes those products of G⁻¹ to Z's, in the caller's units."""
         rows = sp.eye_array(len(self.s), format="csr") if products.rows is None else products.rows
         scaled, lengths = rows @ sp.diags_array(self.s, format="csr"), np.diff(rows.indptr)
-        images = scaled @ self._unpacked[0]
-        signed = images @ sp.diags_array(np.where(np.arange(images.shape[1]) < self.p, -1.0, 1.0))
+        f, _, _, signs = self._unpacked
+        signed = (images := scaled @ f) @ sp.diags_array(-signs)
         (left, right), own = products.pairs, (signed * images).sum(axis=1)
         pairs = [
             (signed[left[span]] * images[right[span]]).sum(axis=1) for span in column_spans(len(left), _PAIRS_AT_ONCE)
         ]
-        doubts = np.square(abs(scaled) @ np.sqrt(self.doubts())) * (1 + lengths)  # which covers the sums' rounding
+        roots = np.sqrt(self.doubts(np.full(len(self.s), self._grounded_norm)))
+        doubts = np.square(abs(scaled) @ roots) * (1 + lengths)  # which covers the sums' rounding
         is_free = np.ones(len(self.s))
         is_free[self.subspace.fixed] = 0
         return Offsets(np.concatenate([own, *pairs]), doubts, abs(rows) @ is_free == 0)
 
     @cached_property
-    def _unpacked(self) -> tuple[Any, Any]:
-        packing = self.packing
-        return packing.unpacked(self.f, packing.of_unknown), packing.unpacked(self.root.values, packing.of_row)
+    def _unpacked(self) -> tuple[Any, Any, sp.csr_array, np.ndarray]:
+        """F, R, Uᵀ and J, with any pins last."""
+        parts = [term.packing.unpacked(term.f, term.packing.of_unknown) for term in self.terms]
+        r, (u, signs, *_) = self._root.unpacked(), self._columns
+        if not (self._pinning and self._pins):
+            return parts[0], r, u, signs
+        pins = unit_columns(len(self.s), border := self._pinning.border).T
+        r = self._pinning.with_pins(r, self._inner, self._pins.values)
+        return side_by_side(*parts), r, sp.vstack([u, pins], format="csr"), np.append(signs, np.ones(len(border)))
+
+    @cached_property
+    def _stages(self) -> list[_Stage]:
+        """In the order in which they act on a draw."""
+        f, r, u, signs = self._unpacked
+        edges = [0, *np.flatnonzero(np.diff(signs) > 0) + 1, len(signs)]
+        stages = []
+        for first, stop in zip(edges, edges[1:]):
+            own = slice(first, first + np.count_nonzero(signs[first:stop] > 0))
+            stages.append(_Stage(f[:, first:stop], u[own], r[own, own]))
+        return [stages[-1], *stages[:-1]] if self._pinning else stages
 
     @cached_property
     def border(self) -> Border:
-        diagonal_shift = sp.csr_array((self._d, (self._grounded, self._grounded)), (len(self.s),) * 2)
-        return Border(self.subspace.rows, diagonal_shift)
+        return Border(self.subspace.rows, sp.diags_array(self._d, format="csr"))
 
     def constrained(self, x: np.ndarray, wanted: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """The solution of A·x + Cᵀλ = v with C·x = `wanted`, and λ, from x = G⁻¹v."""
-        (f, r), sums = self._unpacked, self._u @ x
-        sums[: self.p] -= wanted
-        (weights := r.T @ sums)[self.p :] *= -1
-        return x - f @ weights, (r @ weights)[: self.p]
+        f, r, u, signs = self._unpacked
+        (sums := u @ x)[constraints := np.flatnonzero(signs > 0)[: self.p]] -= wanted
+        weights = signs[:, None] * (r.T @ sums)
+        return x - f @ weights, (r @ weights)[constraints]
 
     def conditioned(self, x: np.ndarray, normals: np.ndarray) -> np.ndarray:
-        """Draws with covariance Z, from draws with covariance G⁻¹ and a normal number for each grounded unknown."""
-        (f, r), rows = self._unpacked, self.subspace.rows
-        root = r[: self.p, : self.p].T
-        x -= f @ np.vstack([root @ (rows @ x), -normals])
-        left = precise_times(rows, x).rounded()  # that step's rounding, which a plain sum would bury in its own
-        x -= f @ np.vstack([root @ left, np.zeros(normals.shape)])
+        """Draws with covariance Z, from draws with covariance G⁻¹ and `extra` more normal numbers."""
+        for stage in self._stages:
+            (f, rows, root), (own, normals) = stage, np.split(normals, [stage.f.shape[1] - stage.constraints])
+            x -= f @ np.vstack([root.T @ (rows @ x), -own])
+            left = precise_times(rows, x).rounded()  # that step's rounding, which a plain sum would bury in its own
+            x -= f @ np.vstack([root.T @ left, np.zeros(own.shape)])
         x[self.subspace.fixed] = 0
         return x
 
     def conditioned_transposed(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The transpose of the linear map `conditioned`, with a part for each of its arguments. It overwrites v."""
-        (f, r), rows = self._unpacked, self.subspace.rows
-        v[self.subspace.fixed] = 0
-        sums = f.T @ v
-        return v - rows.T @ (r[: self.p, : self.p] @ sums[: self.p]), sums[self.p :]
+        v[self.subspace.fixed], further = 0, list[np.ndarray]()
+        for stage in reversed(self._stages):
+            sums = stage.f.T @ v
+            v = v - stage.rows.T @ (stage.root @ sums[: stage.constraints])
+            further.insert(0, sums[stage.constraints :])
+        return v, np.vstack(further)
 
     def covariance_error(self, size: float) -> float:
         """The relative error that `conditioned` adds to the covariance, in any direction. `size` bounds ‖G‖."""
-        moved = self._energies + np.sqrt(size * self.packing.summed(self._rounding**2))
-        return 4 * float((self.root.deviations + 2 * moved).max())
+        return sum(term.covariance_error(size + bool(self._pinning)) for term in self.terms)
 
     def logdet(self, plain: Subspace) -> tuple[float, float]:
         """logdet(NᵀA·N) − logdet(G) for an orthonormal N, with its error. `plain` is in the caller's units."""
-        terms = self.root.logdet, 2 * self.subspace.log_sizes, -float(np.log(self._d).sum()), -plain.logdet
-        error = self.root.logdet_error + plain.logdet_error + 64 * ROUNDOFF * (sum(map(abs, terms)) + len(self._d))
+        root, released = self._root, self._columns.released
+        of_pins, pins_error = (self._pins.logdet, self._pins.logdet_error) if self._pins else (0.0, 0.0)
+        terms = root.logdet, 2 * self.subspace.log_sizes, -float(np.log(released).sum()), -plain.logdet, -of_pins
+        error = root.logdet_error + pins_error + plain.logdet_error
+        error += 64 * ROUNDOFF * (sum(map(abs, terms)) + len(released))
         return sum(terms), error if plain.is_known else math.inf
+
+
+def _inner_products(u: sp.csr_array, arrow: Arrow, solutions: Solutions, lengths: np.ndarray) -> Inexact:
+    """UᵀY, packed. `lengths` are those of Y's columns."""
+    y, energies, _ = solutions
+    inner = precise_times(u, y.high) + Double(u @ y.low, 0.0)
+    sizes = np.sqrt(abs(inner.rounded()[arrow.diagonal])) + energies[arrow.diagonal[1]]  # of U's columns, in G⁻¹'s norm
+    summing = 2 * precise_error(np.diff(u.indptr).max(), u.shape[1]) * np.outer(row_norms(u), lengths)
+    return Inexact(inner, np.outer(sizes, energies) + summing)

@@ -13,6 +13,7 @@ from dmincos.errors import InputError, format_bytes
 from dmincos.factors.dense import NOTHING_COMPILED
 from dmincos.kernels.precise.splitting import Double, product, product_error, two_sum
 from dmincos.memory_limits import available_memory
+from dmincos.steps import ROUNDOFF
 
 _DENSE_ABOVE = 0.25
 _COPIES = 12  # of a packed block, at the peak
@@ -71,6 +72,11 @@ class Packing:
         self.members = np.zeros((self.count, self.width), np.int64)
         self.members[self.of_row, self.place] = np.arange(k)
 
+    @classmethod
+    def as_one_group(cls, k: int, n: int) -> Packing:
+        """The layout of k rows that each take a column of their own."""
+        return cls(sp.csr_array(np.ones((k, 1))), np.zeros(n, np.int32))
+
     def packed(self, rows: sp.csr_array) -> np.ndarray:
         """Their transpose."""
         block = np.zeros((rows.shape[1], self.width))
@@ -86,8 +92,13 @@ class Packing:
         matrix = sp.csr_array((block[is_used], self.members[groups][is_used], np.append(0, np.cumsum(sizes))), shape)
         return matrix.toarray() if matrix.nnz > _DENSE_ABOVE * shape[0] * shape[1] else matrix
 
+    @property
+    def product_unit(self) -> float:
+        """What an entry of `times` is off by, as a multiple of the sum of its terms' sizes."""
+        return 2 * ((self.width + 4) * ROUNDOFF) ** 2
+
     def times(self, block: Double, groups: np.ndarray, square: np.ndarray) -> Double:
-        """A block times a square matrix, all packed. An entry is off by (width + 4)²·u² times its terms' sizes."""
+        """A packed block times a matrix that has a row for each of ours."""
         from dmincos.kernels.precise.compensated import sparse_product  # importing Numba takes a noticeable time
 
         high, low = (self.unpacked(half, groups) for half in two_sum(*block))
@@ -103,9 +114,9 @@ class Packing:
         """The sum over each group's unknowns."""
         return np.bincount(self.of_unknown, values, self.count)
 
-    def alike(self, leading: int) -> Iterator[tuple[np.ndarray, int, np.ndarray]]:
-        """Groups of one shape: their numbers, how many of the `leading` rows each has, and each one's rows."""
-        shapes = np.bincount(self.of_row[:leading], minlength=self.count) * (self.width + 1) + self.sizes
+    def alike(self, is_marked: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Groups with equally many rows, and equally many marked ones: their numbers, and each one's rows."""
+        shapes = np.bincount(self.of_row[is_marked], minlength=self.count) * (self.width + 1) + self.sizes
         for shape in np.unique(shapes[shapes > 0]).tolist():
-            groups, (own, size) = np.flatnonzero(shapes == shape), divmod(shape, self.width + 1)
-            yield groups, own, self.members[groups, :size]
+            groups = np.flatnonzero(shapes == shape)
+            yield groups, self.members[groups, : shape % (self.width + 1)]

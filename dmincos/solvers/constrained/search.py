@@ -18,6 +18,8 @@ from dmincos.problem.posed import Problem
 from dmincos.solvers.base import Request
 from dmincos.solvers.columns import CONTRACTION, ColumnSolver
 from dmincos.solvers.constrained import grounding
+from dmincos.solvers.constrained.arrow import Arrow
+from dmincos.solvers.constrained.components import components_of
 from dmincos.solvers.constrained.definite import Grounding, grounded_problem
 from dmincos.solvers.constrained.dependences import largest_image, refined_on_rows, without_noise
 from dmincos.solvers.constrained.diagnosis import (
@@ -27,7 +29,6 @@ from dmincos.solvers.constrained.diagnosis import (
     unclear_null_space,
 )
 from dmincos.solvers.constrained.low_rank import refined_to
-from dmincos.solvers.constrained.packing import Packing
 from dmincos.solvers.constrained.projection import Projection, projection_for, units_for, why_not_projected
 from dmincos.solvers.constrained.rounded import Gap, rounded_null_space
 from dmincos.solvers.constrained.state import definite_state, wrapped
@@ -55,10 +56,14 @@ class Search:
         self.subject = request.subject()
         self.matrix = self.problem.matrix.formed_with_any_rows(self.context.runner.driver_memory() / 8)
         self.wants_null_space = isinstance(self.problem.constraints, str)
-        self.diagonal_shift, self.components = np.zeros(self.problem.n), grounding.components_of(self.matrix)
+        self.diagonal_shift, self.sets = np.zeros(self.problem.n), components_of(self.matrix)
         self.projection: Projection | None = None
         self.gap: Gap | None = None
         self.is_clear = True  # the null space, of the other eigenvalues
+
+    @property
+    def components(self) -> np.ndarray:
+        return self.sets.whole
 
     def state(self) -> State | None:
         """The constrained state, or a failed one; or None if the matrix turns out to have no null space."""
@@ -75,17 +80,26 @@ class Search:
         matrix, units = self.matrix, self._units()
         is_level, _ = grounding.level_components(matrix, self.components, 0.0)
         unknowns = grounding.heaviest(matrix, self.components, is_level)
-        rows = without_redundant(rows, units, self.components)
-        self._ground(np.union1d(unknowns, grounding.suggested_by(rows, units, self.components, unknowns)))
+        rows = without_redundant(rows, units, self.sets)
+        self._ground(np.union1d(unknowns, grounding.suggested_by(rows, units, self.sets, unknowns)))
         if not isinstance(self.inner, HasFactor):
             return self._projected(rows, fault) if (fault := self._indefinite_by_iterating()) else self._finished(rows)
         level = grounding.rounding_level(self.inner.factored_matrix)
-        found = self._on_factor(grounding.weakness, self.components, grounding.WEAK * level, rows.shape[0])
+        found = self._weakness(grounding.WEAK * level, rows.shape[0])
         self.is_clear = found.zero <= level and found.is_clear(level)
         if found.is_indefinite and not self.problem.gram:
             return self._projected(rows, None)
         self._ground_more(found.unknowns)
         return self._steadied(rows, found)
+
+    def _weakness(self, limit: float, most: float) -> grounding.Weakness:
+        """The weak directions of the factor at hand. With a border, those of the inner sets are grounded first."""
+        inner = grounding.Weakness(np.zeros(0, np.int64))
+        if len(self.sets.border):
+            inner = self._on_factor(grounding.inner_weakness, self.sets, limit, most)
+            self._ground_more(inner.unknowns)
+        rest = self._on_factor(grounding.weakness, self.sets, limit, most)
+        return rest._replace(unknowns=np.append(inner.unknowns, rest.unknowns), zero=max(inner.zero, rest.zero))
 
     def _indefinite_by_iterating(self) -> Obstacle | None:
         """What the iterative solver finds against a dense matrix that projecting might mend."""
@@ -108,10 +122,10 @@ class Search:
             return self._refused(only_if_semidefinite(fault, why))
         vars(self).pop("inner", None)  # so that two factors are never held at once
         s = units_for(self.matrix)
-        rows = without_redundant(rows, s, self.components)
-        self.projection = projection_for(self.matrix, known_subspace(rows, s, self.components), s)
+        rows = without_redundant(rows, s, self.sets)
+        self.projection = projection_for(self.matrix, known_subspace(rows, s, self.sets), s)
         self.matrix, self.diagonal_shift = self.projection.of(self.matrix), np.zeros(self.problem.n)
-        self.components = grounding.components_of(self.matrix)
+        self.sets = components_of(self.matrix)
         self._ground(np.zeros(0, np.int64))
         return self._finished(rows)
 
@@ -133,7 +147,7 @@ class Search:
         found, fault = grounding.Weakness(unknowns[:0]), None
         if isinstance(self.inner, HasFactor):
             level = grounding.rounding_level(self.inner.factored_matrix)
-            found = self._on_factor(grounding.weakness, self.components, level, math.inf)
+            found = self._weakness(level, math.inf)
             if not found.is_clear(level):
                 fault = unclear_null_space(self.subject, found.least, FLOAT64.words, found.sizes)
             ceiling = perturbation.shift * (_FLOAT64_MARGIN if perturbation.is_float64 else 1)
@@ -218,7 +232,7 @@ class Search:
             self.inner = definite_state(self.request, grounded, by_factor=True)
 
     def _ground_more(self, unknowns: np.ndarray) -> None:
-        if len(unknowns):
+        if not self.diagonal_shift[unknowns].all():
             del self.inner  # so that two factors are never held at once
             self._ground(unknowns, by_factor=True)
 
@@ -243,7 +257,7 @@ class Search:
         if not (self.problem.gram and rows.shape[0]):
             return rows
         s = self._units()
-        image, sizes = largest_image(self.problem.design, self.context.runner, rows, s, self.components, perturbation)
+        image, sizes = largest_image(self.problem.design, self.context.runner, rows, s, self.sets, perturbation)
         if sizes is not None:
             return near_dependence(self.subject, sizes)
         return without_noise(rows, s, max(image, ROUNDOFF) * math.sqrt(solver.sensitivity.norm)) if len(found) else rows
@@ -252,21 +266,21 @@ class Search:
         """Null vectors that are each 1 at one of those grounded unknowns, and 0 at the others."""
         s = solver.matrix.s
         units = unit_columns(len(s), found, self.diagonal_shift[found] * s[found]).T
-        packing = Packing(units, self.components)
-        refinement = Refinement(solver.matrix, solver.applied, v := packing.packed(units), solver.applied(v), 0)
+        units, arrow = Arrow.of(units, self.sets.for_rows(units))
+        refinement = Refinement(solver.matrix, solver.applied, v := arrow.packed(units), solver.applied(v), 0)
         vectors = refined_to(refinement, solver.sensitivity.norm, _NULL_VECTOR_ERROR).x.rounded()
         if self.problem.gram and solver.matrix.noise(2) >= solver.matrix.entry_error > 0:  # it has no rows of B
             vectors = refined_on_rows(self.problem.design, self.context.runner, solver, self.diagonal_shift, v, vectors)
         vectors[abs(vectors / s[:, None]) < _NOISE] = 0
-        rows = sp.csr_array(packing.unpacked(vectors, packing.of_unknown).T)
+        rows = sp.csr_array(arrow.unpacked(vectors, arrow.local.of_unknown).T)
         rows.eliminate_zeros()
-        return sp.diags_array(1 / s[found], format="csr") @ rows
+        return sp.diags_array(1 / s[units.indices], format="csr") @ rows
 
     def _finished(self, rows: sp.csr_array) -> State:
         grounded = self.inner.problem
-        rows = without_redundant(rows, s := grounded.matrix.operator.s, self.components)
-        subspace = known_subspace(rows, s, self.components)
+        rows = without_redundant(rows, s := grounded.matrix.operator.s, self.sets)
+        subspace = known_subspace(rows, s, self.sets)
         gap = self.gap.words() if self.gap else ""
         shift = self.diagonal_shift
-        found = Grounding(grounded, shift, self.components, rows, subspace, self.projection, gap, self.is_clear)
+        found = Grounding(grounded, shift, rows, subspace, self.projection, gap, self.is_clear)
         return wrapped(self.request, found, self.inner)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import reduce
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ _ROUGH = 300  # times the rounding of a well-conditioned matrix's root, from whi
 
 
 class SignedRoot(NamedTuple):
-    """R, block triangular and packed, for which RᵀS·R = J + Δ. J is 1 for the leading rows, and −1 for the others."""
+    """R, packed, for which RᵀS·R = J + Δ. J is a diagonal of signs, and R is block triangular by their runs."""
 
     factors: list[np.ndarray]  # whose exact product is R
     values: np.ndarray  # that product, rounded
@@ -50,16 +51,17 @@ class _Pass(NamedTuple):
     inherited: np.ndarray  # from the errors of S
 
 
-def _one_pass(packing: Packing, square: np.ndarray, errors: np.ndarray, leading: int) -> _Pass:
+def _one_pass(packing: Packing, square: np.ndarray, errors: np.ndarray, signs: np.ndarray) -> _Pass:
     values, figures = np.zeros(square.shape), np.zeros((4, packing.count))
-    for groups, p, members in packing.alike(leading):
-        size = members.shape[1]
+    for groups, members in packing.alike(signs > 0):
+        size, j = members.shape[1], signs[members[0]]
         s, r = square[members, :size], np.zeros((len(groups), size, size))
-        r[:, :p, :p] = first = _inverse_root(s[:, :p, :p])
-        coupling = first.mT @ s[:, :p, p:]
-        r[:, p:, p:] = last = _inverse_root(coupling.mT @ coupling - s[:, p:, p:])
-        r[:, :p, p:] = -first @ coupling @ last
-        shown = r.mT @ s @ r - np.diag(np.where(np.arange(size) < p, 1.0, -1.0))
+        for p, q in pairwise([0, *np.flatnonzero(np.diff(j)) + 1, size]):
+            coupling = (earlier := r[:, :p, :p]).mT @ s[:, :p, p:q]
+            signed = j[:p, None] * coupling
+            r[:, p:q, p:q] = own = _inverse_root(j[p] * (s[:, p:q, p:q] - coupling.mT @ signed))
+            r[:, :p, p:q] = -earlier @ signed @ own
+        shown = r.mT @ s @ r - np.diag(j)
         hidden = (abs(r).mT @ each @ abs(r) for each in (2 * (size + 3) * ROUNDOFF * abs(s), errors[members, :size]))
         values[members, :size], figures[0, groups] = r, -2 * np.linalg.slogdet(r)[1]
         figures[1:, groups] = np.nan_to_num(np.linalg.norm([shown, *hidden], axis=(2, 3)), nan=np.inf)
@@ -68,23 +70,23 @@ def _one_pass(packing: Packing, square: np.ndarray, errors: np.ndarray, leading:
 
 def _congruent(packing: Packing, square: Double, errors: np.ndarray, r: np.ndarray) -> tuple[Double, np.ndarray]:
     """RᵀS·R, precisely, with its errors."""
-    errors = errors + 4 * ((packing.width + 4) * ROUNDOFF) ** 2 * abs(square.rounded())
+    errors = errors + 2 * packing.product_unit * abs(square.rounded())
     for _ in range(2):
         square = Double(*map(packing.turned, packing.times(square, packing.of_row, r)))
         errors = packing.turned(packing.unpacked(errors, packing.of_row) @ abs(r))
     return square, errors
 
 
-def signed_root(packing: Packing, square: Double, errors: np.ndarray, leading: int) -> SignedRoot:
+def signed_root(packing: Packing, square: Double, errors: np.ndarray, signs: np.ndarray) -> SignedRoot:
     """The signed root for a packed S whose entries are off by at most `errors`.
 
-    Each pass takes the root of what the last one left.
+    With several groups, the positive signs must come first. Each pass takes the root of what the last one left.
     """
-    passes = [last := _one_pass(packing, square.rounded(), errors, leading)]
+    passes = [last := _one_pass(packing, square.rounded(), errors, signs)]
     least = least_deviation(packing.sizes)
     while len(passes) < _MOST_PASSES and (last.rounded > np.maximum(least, last.inherited)).any():
         square, errors = _congruent(packing, square, errors, last.values)
-        passes.append(last := _one_pass(packing, square.rounded(), errors, leading))
+        passes.append(last := _one_pass(packing, square.rounded(), errors, signs))
 
     def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return packing.unpacked(left, packing.of_row) @ right

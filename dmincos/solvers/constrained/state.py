@@ -209,9 +209,7 @@ class Constrained(Grounded, Inverts, Solves, Sweeps):
         if isinstance(applier := find_applier(), Obstacle):
             return applier
         with np.errstate(all="ignore"):
-            found = LowRank(
-                self.measured_matrix(), *applier, grounding.subspace, grounding.diagonal_shift, grounding.components
-            )
+            found = LowRank(self.measured_matrix(), *applier, grounding.subspace, grounding.diagonal_shift)
             subject, is_clear = Subject.of(self.problem, context), grounding.has_clear_null_space
             return on_subspace(found, self.measured_matrix(), subject, is_clear=is_clear) or found
 
@@ -262,7 +260,7 @@ class Constrained(Grounded, Inverts, Solves, Sweeps):
 
     def _unscaled_subspace(self) -> Subspace:
         """The subspace in the caller's units, which the projector and the determinant are defined in."""
-        return Subspace(self.grounding.rows, np.ones(self.problem.n), self.grounding.components)
+        return Subspace(self.grounding.rows, np.ones(self.problem.n), self.grounding.subspace.components)
 
     def _magnification(self, low_rank: LowRank, context: Context) -> float:
         """About what taking the grounding away does to G⁻¹'s error, ‖G⁻¹‖ / ‖Z‖, or to its residual, ‖d·EᵀG⁻¹‖."""
@@ -284,9 +282,9 @@ class Constrained(Grounded, Inverts, Solves, Sweeps):
         found = refined(self.inner.invert(store, checkpoint, tighter))
         x, before, history, is_estimated, spread, is_stored, _ = found.value
         x = store.swept(square=True) if store and is_stored and options.symmetric else x
-        s, fixed = low_rank.s, low_rank.subspace.fixed
-        term = lowering.Term(low_rank.f * s[:, None], low_rank.signs, low_rank.packing.of_unknown, fixed)
-        x = lowering.lowered(spread.runner if spread else context.runner, x, term)
+        for term in low_rank.terms:
+            parts = term.f * low_rank.s[:, None], term.signs, term.packing.of_unknown, low_rank.subspace.fixed
+            x = lowering.lowered(spread.runner if spread else context.runner, x, lowering.Term(*parts))
         x = symmetric_part(x) if options.symmetric else x
         after = Certificate.unmeasured(before.accuracy)
         if spread:

@@ -14,8 +14,9 @@ from dmincos.errors import InputError
 from dmincos.kernels.arrays import power_of_two, squares, unit_columns
 from dmincos.kernels.precise.splitting import Double
 from dmincos.operators.validation import to_dense
-from dmincos.solvers.constrained.packing import Packing, precise_error, precise_times, require_room, row_norms
-from dmincos.solvers.constrained.signed_root import signed_root
+from dmincos.solvers.constrained.arrow import Arrow, arrow_root
+from dmincos.solvers.constrained.components import Components
+from dmincos.solvers.constrained.packing import precise_error, precise_times, require_room, row_norms
 from dmincos.steps import ROUNDOFF, column_spans
 
 _APART = 1e-6  # the least angle between a row and the span of the others
@@ -38,23 +39,24 @@ def _unit_rows(rows: sp.csr_array, s: np.ndarray) -> tuple[sp.csr_array, float]:
 
 
 class Subspace:
-    """The subspace C·x = 0, in the units that `s` gives the unknowns. The rows must be independent."""
+    """The subspace C·x = 0, in the units that `s` gives the unknowns.
 
-    def __init__(self, rows: sp.csr_array, s: np.ndarray, components: np.ndarray) -> None:
+    The rows must be independent. Any shared ones are moved to the end.
+    """
+
+    def __init__(self, rows: sp.csr_array, s: np.ndarray, components: Components) -> None:
+        self.components, (p, n) = components.for_rows(rows), rows.shape
+        rows, self.arrow = Arrow.of(rows, self.components)
         self.rows, self.log_sizes = _unit_rows(rows, s)
-        packing, (p, n) = Packing(self.rows, components), rows.shape
-        gram = precise_times(self.rows, packing.packed(self.rows))
+        gram = precise_times(self.rows, self.arrow.packed(self.rows))
         errors = np.full(gram.high.shape, precise_error(np.diff(rows.indptr).max(), n) * np.sqrt(p))
-        root = signed_root(packing, gram, errors, p)
-        self._packing, self._packed_root, self._root = (
-            packing,
-            root.values,
-            packing.unpacked(root.values, packing.of_row),
-        )
+        root = arrow_root(self.arrow, gram, errors, np.ones(p))
+        self._packed_root, self._root = root.packed(), root.unpacked()
         self.logdet, self.logdet_error = root.logdet + 2 * self.log_sizes, root.logdet_error  # of C·S·S·Cᵀ
         self.logdet_error += 64 * ROUNDOFF * (abs(self.log_sizes) + p)
-        self.is_known = bool(root.deviations.max() < 0.5)
-        largest = np.bincount(packing.of_row, squares(root.values.T)).max()
+        self.is_known, local = root.deviation < 0.5, self.arrow.local
+        largest = np.bincount(local.of_row, squares(root.local.values.T)).max()
+        largest += squares(self._packed_root[:, local.width :]).sum()
         self.reach = float(np.sqrt(2 * largest))  # at least ‖C⁺‖, by which C·x bounds x's distance from the subspace
 
     def multipliers(self, block: Any) -> Any:
@@ -71,7 +73,7 @@ class Subspace:
     @cached_property
     def noise(self) -> float:
         """A bound on the error of a precise product with C or Cᵀ, as a multiple of the column's norm."""
-        terms = max(np.diff(self.rows.indptr).max(), self._packing.width)
+        terms = max(np.diff(self.rows.indptr).max(), self.arrow.width)
         return precise_error(terms, max(self.rows.shape)) * np.sqrt(self.rows.shape[0])
 
     def reduced(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -91,7 +93,7 @@ class Subspace:
         is_spanned = sizes <= _EXACT * multipliers
         block = block.copy()
         block[:, near] = np.where(is_spanned, 0, left)
-        noise = precise_error(self._packing.width, self.rows.shape[0]) * np.sqrt(self.rows.shape[0])
+        noise = precise_error(self.arrow.width, self.rows.shape[0]) * np.sqrt(self.rows.shape[0])
         doubts[near] = np.where(is_spanned, 0, 3 * ROUNDOFF * sizes + 2 * noise * multipliers)
         return block, doubts
 
@@ -108,9 +110,10 @@ class Subspace:
 
     def first_apart(self, others: sp.csr_array) -> int | None:
         """The first of these unit rows that is no combination of ours, to rounding."""
-        width = others.shape[0] if sp.issparse(self._root) else max(1, int(_BLOCK / others.shape[1]))
+        stays_sparse = sp.issparse(self._root) and not self.arrow.shared
+        width = others.shape[0] if stays_sparse else max(1, int(_BLOCK / others.shape[1]))
         for span in column_spans(others.shape[0], width):
-            left = given = others[span].T if sp.issparse(self._root) else others[span].T.toarray()
+            left = given = others[span].T if stays_sparse else others[span].T.toarray()
             for _ in range(4):
                 left = self.projected(left)
             sizes, multipliers = (np.sqrt((each * each).sum(axis=0)) for each in (left, self.multipliers(given)))
@@ -147,7 +150,7 @@ def _too_close(which: str) -> InputError:
     )
 
 
-def without_redundant(rows: sp.csr_array, s: np.ndarray, components: np.ndarray) -> sp.csr_array:
+def without_redundant(rows: sp.csr_array, s: np.ndarray, components: Components) -> sp.csr_array:
     """The rows without those that others imply. Some must not be zero."""
     numbers = np.flatnonzero(np.diff(rows.indptr))
     rows = rows[numbers] if len(numbers) < rows.shape[0] else rows
@@ -158,7 +161,7 @@ def without_redundant(rows: sp.csr_array, s: np.ndarray, components: np.ndarray)
     return kept
 
 
-def known_subspace(rows: sp.csr_array, s: np.ndarray, components: np.ndarray) -> Subspace:
+def known_subspace(rows: sp.csr_array, s: np.ndarray, components: Components) -> Subspace:
     if not (subspace := Subspace(rows, s, components)).is_known:
         raise _too_close("its rows are")
     return subspace

@@ -1,0 +1,150 @@
+"""Fixed effects whose many connected sets hang together by a few dense regressors, against exact answers."""
+
+import functools
+import pickle
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+from every_call import BOUNDED
+from oracles import dense
+from scipy.sparse.csgraph import connected_components
+from singular_models import exact_logdet, exactly
+from tiny_distributed import force_distributed
+
+import dmincos
+from dmincos import ConvergenceError
+from dmincos.solvers.constrained import arrow
+
+SETS, SIZE = 48, 4  # each has two workers and two firms
+
+
+@pytest.fixture(autouse=True)
+def narrow(monkeypatch, compile_at_any_size):
+    """Fails a test in which each set takes a column of its own."""
+    compile_at_any_size()
+    monkeypatch.setattr(arrow, "require_room", lambda _, width: width < SETS or pytest.fail(f"{width} columns"))
+
+
+def design(*more):
+    """Two regressors of whole numbers, so that BᵀB is exact; any more columns; and then the dummies."""
+    rng, group = np.random.default_rng(0), np.arange(8 * SETS) // 8
+    worker, firm = SIZE * group + np.tile([0, 1], 4 * SETS), SIZE * group + np.tile([2, 2, 3, 3], 2 * SETS)
+    dummies = np.eye(SIZE * SETS)[worker] + np.eye(SIZE * SETS)[firm]
+    regressors = rng.integers(1, 40, (len(group), 2))
+    return sp.csr_array(np.column_stack([regressors, *(make(group, regressors) for make in more), dummies]))
+
+
+def on_each_set(n, weights):
+    return np.pad(np.kron(np.eye(SETS), weights), ((0, 0), (n - SIZE * SETS, 0)))
+
+
+def null_vectors():
+    B = design()
+    return B, on_each_set(B.shape[1], [1, 1, -1, -1])
+
+
+def with_intercept():
+    B = design(lambda group, _: np.ones(len(group)))
+    shared = on_each_set(B.shape[1], [1, 1, 0, 0]).sum(axis=0) - np.eye(B.shape[1])[2]
+    return B, np.vstack([shared, on_each_set(B.shape[1], [1, 1, -1, -1])])
+
+
+def repeated_regressor():
+    B = design(lambda _, regressors: regressors @ [1, 2])
+    return B, np.vstack([on_each_set(B.shape[1], [1, 1, -1, -1]), np.pad([1, 2, -1], (0, SIZE * SETS))])
+
+
+def reference_firms():
+    B = design()
+    return B, on_each_set(B.shape[1], [0, 0, 1, 0])
+
+
+def one_set_left_to_a_sum():
+    B, C = reference_firms()
+    C[7] = on_each_set(B.shape[1], [0, 0, 1, 1]).sum(axis=0)
+    return B, C
+
+
+def far_from_centred():
+    """A regressor that the effects nearly absorb."""
+    B = design(lambda group, regressors: 3000 + group + (regressors[:, 0] > 35))
+    return B, on_each_set(B.shape[1], [0, 0, 1, 1])
+
+
+SPANNING = null_vectors, with_intercept, repeated_regressor
+MODELS = *SPANNING, reference_firms, one_set_left_to_a_sum, far_from_centred
+
+
+@functools.cache
+def case(model):
+    B, C = model()
+    return B, (A := sp.csr_array(B.T @ B)), C, exactly(A, C)
+
+
+def check_every_call(given, Z, gram=False, slack=1e-18, **options):
+    for name, call in BOUNDED.items():
+        result, error = call(given, gram, **options)
+        assert result.converged and error(Z) <= min(result.error_bound + slack, 1e-6), name
+    return result
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_every_call_on_given_constraints(model):
+    _, A, C, Z = case(model)
+    check_every_call(A, Z, constraints=C)
+    f = pickle.loads(pickle.dumps(dmincos.factorize(A, constraints=C)))
+    assert abs(f.logdet - exact_logdet(A, C)) <= f.error_bound < 1e-5
+    root, sizes = f.root @ np.eye(len(Z)), np.sqrt(Z.diagonal().astype(float))
+    assert (abs(root.T @ root - Z) <= 1e-9 * np.outer(sizes, sizes)).all()
+    np.testing.assert_allclose(f.root.T @ np.eye(len(root)), root.T, atol=1e-9 * sizes.max())
+
+
+@pytest.mark.parametrize("model", SPANNING)
+def test_the_null_space_is_found(model):
+    B, _, C, Z = case(model)
+    result = check_every_call(B, Z, gram=True, slack=1e-14, constraints="nullspace")
+    assert result.constraints.shape == C.shape
+    assert scipy.linalg.subspace_angles(dense(result.constraints).T, C.T).max() < 1e-13
+
+
+@pytest.mark.parametrize("way", ["iterative", "distributed", "skewed"])
+def test_other_solvers_and_a_matrix_that_is_not_quite_symmetric(way, force):
+    _, A, C, Z = case(with_intercept)
+    if way == "distributed":
+        force_distributed(force, tile=40, bundle=200)
+    if way == "skewed":
+        A = A + 2e-16 * sp.triu(A, 1)
+        Z = exactly(A, C)
+    for name in "diagonal", "entries", "forms":
+        result, error = BOUNDED[name](A, False, constraints=C, factor=way != "iterative")
+        assert error(Z) <= result.error_bound <= 1e-6
+
+
+def test_new_rows_keep_the_border():
+    B, A, C, _ = case(null_vectors)
+    f = dmincos.factorize(A, constraints="nullspace").update(B[[3, 50]].T)
+    check_every_call(f, exactly(A + B[[3, 50]].T @ B[[3, 50]], C), slack=1e-14)
+
+
+def test_a_set_without_its_constraint_is_named():
+    _, A, C, _ = case(with_intercept)
+    with pytest.raises(ConvergenceError, match="null vector on .*(23|24|25|26)"):
+        dmincos.inverse_diagonal(A, constraints=np.delete(C, 6, axis=0))
+
+
+def test_a_fit_agrees_with_dummies_dropped_by_hand():
+    rng = np.random.default_rng(1)
+    firm = np.where(rng.random(9000) < 0.03, rng.integers(0, 900, 9000), rng.integers(0, 900, 3000).repeat(3))
+    firm = np.unique(firm, return_inverse=True)[1]
+    dummies = sp.hstack([sp.eye_array(each.max() + 1, format="csr")[each] for each in (np.arange(9000) // 3, firm)])
+    B, y = sp.hstack([rng.standard_normal((9000, 3)), dummies], "csr"), rng.standard_normal(9000)
+    dropped = 3 + np.unique(connected_components(dummies.T @ dummies)[1], return_index=True)[1]
+    weights = rng.uniform(0.5, 2, 9000)
+    by_hand = dmincos.lstsq(B[:, np.setdiff1d(np.arange(B.shape[1]), dropped)], y, weights=weights)
+    fit = dmincos.lstsq(B, y, weights=weights, constraints="nullspace")
+    assert fit.constraints.shape[0] == len(dropped) > 500 and fit.degrees_of_freedom == by_hand.degrees_of_freedom
+    np.testing.assert_allclose([fit.x[:3], fit.stderr[:3]], [by_hand.x[:3], by_hand.stderr[:3]], rtol=1e-10)
+    assert fit.is_identified.tolist() == [True] * 3 + [False] * dummies.shape[1]
+    assert abs(fit.constraints @ fit.x).max() < 1e-11
