@@ -12,7 +12,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import DataNode, Task, TaskRef
 
 Graph = dict[Any, Any]
 FAN_IN = 8
@@ -30,6 +30,22 @@ def column_array(n: int, width: int, nodes: list[tuple[Any, ...]], inputs: Graph
     name = unique_name("inverse")
     graph = inputs | {(name, 0, j): Task((name, 0, j), *node) for j, node in enumerate(nodes)}
     return from_tasks(name, graph, ((n,), tuple(min(width, n - first) for first in range(0, n, width))))
+
+
+class ArrayAtHand(da.core.Array):
+    """A dask array whose one block is in this process. Computing it skips the scheduler, which takes a millisecond."""
+
+    @classmethod
+    def of(cls, block: np.ndarray) -> ArrayAtHand:
+        name = unique_name("inverse")
+        layers = HighLevelGraph({name: {(name, 0, 0): DataNode((name, 0, 0), block)}}, {name: set()})
+        array = cls(layers, name, tuple((size,) for size in block.shape), meta=np.empty((0, 0)))
+        array.blocks_at_hand = {name: block}  # by name, which an assignment to the array changes
+        return array
+
+    def compute(self, **options: Any) -> np.ndarray:
+        block = vars(self).get("blocks_at_hand", {}).get(self.name)
+        return super().compute(**options) if block is None or options else block.copy()
 
 
 def identity(value: Any) -> Any:

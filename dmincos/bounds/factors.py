@@ -14,6 +14,7 @@ from dmincos.bounds.probing import CONFIDENCE, FEW, MANY, gaussian_probes, root_
 from dmincos.bounds.refinement import Apply
 from dmincos.caching import cached_property
 from dmincos.factors.base import Selected
+from dmincos.factors.dense import longest_sum
 from dmincos.operators.base import Operator
 from dmincos.operators.preconditioned import FactorSystem
 from dmincos.steps import ROUNDOFF, column_spans, or_infinite
@@ -144,6 +145,16 @@ def forms_by_substitution(
     with np.errstate(all="ignore"):
         errors = np.where((forms > 1e-290) & (forms < math.inf), errors / np.sqrt(forms), math.inf)
         return forms, np.where(errors < 0.01, entries_bound(delta, 0, None) * (1 + errors) + 2.1 * errors, math.inf)
+
+
+def dense_forms_bound(n: int, norm: float, delta: float) -> float:
+    """The relative error of `DenseFactor.forms` as vᵀA⁻¹v, where `norm` bounds ‖(S·A·S)⁻¹‖₂.
+
+    The solve is exact for an L whose entries are off by `longest_sum` roundings, and ‖S·L‖² is about 2n at most.
+    """
+    moved = 1.1 * longest_sum(n) * ROUNDOFF * math.sqrt(2 * n * norm)
+    rounding = 2.1 * moved + (n + 2) * ROUNDOFF
+    return entries_bound(delta, 0, None) * (1 + rounding) + rounding if max(moved, delta) < 0.01 else math.inf
 
 
 def logdet_bound(logdet: float, matrix: Operator, delta: float, *, is_rough: bool = False) -> float:

@@ -22,6 +22,11 @@ STRIP = 256
 NOTHING_COMPILED = 500  # the order up to which LAPACK is done, in a millisecond or two, before a kernel has loaded
 
 
+def longest_sum(n: int) -> float:
+    """The roundings that a term may pass through in `DenseFactor.forms`, with those of a division."""
+    return STRIP + n / STRIP + 8
+
+
 class DenseFactor(Factor):
     """Each strip is column-major, and starts at the diagonal."""
 
@@ -62,6 +67,18 @@ class DenseFactor(Factor):
 
     def solve(self, block: np.ndarray) -> np.ndarray:
         return self._backward(self.solve_lower(block))
+
+    def forms(self, block: np.ndarray) -> np.ndarray:
+        """Each column's ‖L⁻¹v‖². Each strip's products are summed apart, so no sum has over `longest_sum` terms."""
+        x = np.array(block, np.float64, order="F")
+        room = np.empty(x.size)
+        for triangle, rest, own, below in self._parts(x):
+            interrupts.check()
+            blas.trsm(triangle, own)
+            product = room[: below.size].reshape(below.shape, order="F")
+            blas.add_product(product, 1, rest, own, keep=False)
+            below -= product
+        return np.einsum("ij,ij->j", x, x)
 
     def columns(self, span: slice) -> np.ndarray:
         """Those columns of M, which must not be changed."""

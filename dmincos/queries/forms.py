@@ -16,9 +16,11 @@ from dmincos.bounds.columns import Sensitivity, Solved, bounded_forms, underflow
 from dmincos.bounds.factors import form_errors
 from dmincos.context import Context
 from dmincos.factors.base import Places
+from dmincos.factors.dense import NOTHING_COMPILED
 from dmincos.factors.pattern import Pattern
+from dmincos.kernels.arrays import column_sizes
 from dmincos.operators.preconditioned import CertifiedSystem
-from dmincos.operators.validation import is_dask
+from dmincos.operators.validation import is_dask, to_dense
 from dmincos.problem.labels import Axis, axes_of
 from dmincos.problem.posed import Problem
 from dmincos.problem.requests import columns_for
@@ -27,8 +29,9 @@ from dmincos.runners.base import Held, Runner
 from dmincos.solvers.answers import Answer
 from dmincos.solvers.columns import ColumnSolver
 from dmincos.solvers.states import Estimates, Selects, Solves, SolvesDirectly, State
-from dmincos.solvers.sweep import blocks_of
+from dmincos.solvers.sweep import ColumnTasks, blocks_of
 from dmincos.solvers.work import Estimable, Need, Products, Work
+from dmincos.steps import Program, column_spans
 
 logger = logging.getLogger("dmincos")
 
@@ -38,6 +41,8 @@ _ROOT_MARGIN = 1.2  # by which the root of a selected variance, even one that ro
 _PAIR_BYTES = 200  # for each entry that is selected, with the wider pattern that it may need
 _ENTRIES_A_PAIR = 4  # of a column that is solved for, which take as long as one that is selected
 _FEW_PAIRS = 400  # of entries in a row. Summing over more than these, and than n, takes longer than a solve
+_FEWEST_UNMEASURED = 64  # rows. The residuals of fewer take no longer than measuring the factor does
+_WIDEST = 256  # columns of a block
 
 Kept = tuple[np.ndarray, float]  # a block's forms, and their largest relative error
 
@@ -75,6 +80,24 @@ def solved_forms(solver: ColumnSolver, columns: Any, *, identity_columns: int = 
     return solver.described(
         _gathered(solver.sweep.runner, outcome.held, rtol), outcome, identity_columns=identity_columns
     )
+
+
+def _one_solve_each(system: Any, _: Program, part: tuple[Any, None], bound: float) -> tuple[Kept, float]:
+    v = to_dense(part[0])
+    sizes = column_sizes(system.matrix.s, v)
+    with np.errstate(all="ignore"):
+        return _kept(system.factor.forms(v / sizes) * sizes * sizes, bound, v), 0.0
+
+
+def _forms_by_one_solve(solver: ColumnSolver, columns: Any, bound: float) -> Answer[np.ndarray]:
+    """The forms with the state's `one_solve_bound`. The blocks are wide, since each reads the whole factor."""
+    context, runner, count = solver.context, solver.sweep.runner, columns.shape[1]
+    width = context.options.width(solver.matrix.n) or min(math.ceil(count / runner.threads), _WIDEST)
+    blocks, inputs = blocks_of(columns, column_spans(count, width))
+    tasks = ColumnTasks(_one_solve_each, blocks, bound, inputs)
+    with context.stage("blocks", len(blocks)) as tick:
+        held, _ = solver.sweep.on_columns(solver.plan.program, tasks, tick)
+    return replace(_gathered(runner, held, context.rtol), inverse_norm=solver.sensitivity.norm)
 
 
 def _lower_pairs(rows: sp.csr_array, most: float) -> Pattern | None:
@@ -177,7 +200,11 @@ class Forms(Query[np.ndarray]):
     def _solved(self, state: Solves, columns: Any) -> Answer[np.ndarray]:
         if self.selects:
             state.announce_columns(columns.shape[1], self.context)
-        return solved_forms(state.column_solver(math.sqrt(self.problem.n) / self.gain, self.context), columns)
+        solver = state.column_solver(math.sqrt(self.problem.n) / self.gain, self.context)
+        is_long = columns.shape[1] >= _FEWEST_UNMEASURED and self.problem.n > NOTHING_COMPILED
+        if is_long and (bound := state.one_solve_bound(self.context)) <= self.rtol / 2:
+            return _forms_by_one_solve(solver, columns, bound)
+        return solved_forms(solver, columns)
 
     def _selected(self, state: Selects, solving: Solves, short: sp.csr_array, pairs: Pattern) -> Answer[np.ndarray]:
         forms, errors = np.zeros(self.count), np.where(np.diff(self.rows.indptr), math.inf, 0)

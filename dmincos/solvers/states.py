@@ -6,6 +6,7 @@ exception is a handle on values that live on the workers.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -151,6 +152,10 @@ class Solves(State):
 
     def announce_columns(self, count: int, context: Context) -> None:
         """Warn if solving for so many columns is slow, where the state was chosen to select instead."""
+
+    def one_solve_bound(self, context: Context) -> float:
+        """The relative error of vᵀA⁻¹v from one triangular solve with no residual, if the factor is a `DenseFactor`."""
+        return math.inf
 
 
 class SolvesDirectly(State):

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from dmincos.caching import cached_property
-from dmincos.graphs import Graph, column_array, unique_name
+from dmincos.graphs import ArrayAtHand, Graph, column_array, unique_name
 from dmincos.kernels.blas_threads import serial_blas
 from dmincos.operators.base import Operator, bytes_in
 from dmincos.operators.preconditioned import System
@@ -155,8 +155,10 @@ class Sweep(ABC):
         return column_array(self.n, self.width, [(operator.getitem, TaskRef(key), 0) for key in keys], graph)
 
     def to_memory(self, program: Program, tick: Tick) -> tuple[da.Array, np.ndarray]:
-        held = self._kept(program, tick)
-        return self._array(held, held), self.runner.reduce(held, add_totals, operator.itemgetter(1))
+        first, *others = (held := self._kept(program, tick)).values()
+        is_at_hand = isinstance(first, DataNode) and not others
+        x = ArrayAtHand.of(first.value[0]) if is_at_hand else self._array(held, held)
+        return x, self.runner.reduce(held, add_totals, operator.itemgetter(1))
 
     def to_writer(self, program: Program, write: Writer, finished: dict[int, np.ndarray], tick: Tick) -> np.ndarray:
         """Write X, and return its `Totals`. `finished` has those of the blocks already written, by first column."""

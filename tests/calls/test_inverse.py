@@ -322,3 +322,14 @@ def test_public_least_squares_matrices(data, name, condition):
         assert np.linalg.norm(dense(B.T @ B), 1) * np.linalg.norm(result.X.compute(), 1) == pytest.approx(
             condition, rel=5e-5
         )
+
+
+def test_a_small_inverse_is_computed_without_a_scheduler_and_is_still_a_dask_array():
+    X, exact = dmincos.inverse(A := np.eye(5) + 1).X, np.linalg.inv(A)
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("a graph was run")):
+        X.compute()[:] = 0
+        np.testing.assert_allclose(np.asarray(X), exact)
+    for same in X, pickle.loads(pickle.dumps(X)), X.persist(), X.rechunk(2):
+        np.testing.assert_allclose(dask.compute(same @ A)[0], np.eye(5), atol=1e-14)
+    X[0, 0] = exact[0, 0] = 7
+    np.testing.assert_allclose(X.compute(), exact)

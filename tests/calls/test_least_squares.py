@@ -224,3 +224,19 @@ def test_standard_errors_that_overflow_are_no_success():
     fit = dmincos.lstsq(np.full((2, 1), 1e-10), [1e300, -1e300])
     with pytest.raises(ConvergenceError, match="beyond the range"):
         _ = fit.stderr
+
+
+@pytest.mark.parametrize("kind", ["sparse", "dask"])
+def test_a_wide_sparse_design_is_refined_to_its_exact_estimates(kind):
+    """Two rows in each group have opposite errors, so the estimates are the true effects."""
+    rng, groups = np.random.default_rng(0), np.arange(6600) // 6
+    B = sp.hstack(
+        [rng.integers(2**20, 2**20 + 9, (3300, 1)).repeat(2, axis=0), sp.eye_array(1100).tocsr()[groups]], "csr"
+    )
+    x = rng.integers(-9, 9, (1101, 2))
+    y = B @ x + rng.integers(0, 99, (3300, 2)).repeat(2, axis=0) * np.tile([[1], [-1]], (3300, 1))
+    given = B if kind == "sparse" else da.from_array(B, (2500, -1), asarray=False)
+    fit = dmincos.lstsq(given, y, weights=rng.uniform(1, 9, 3300).repeat(2), rtol=1e-2)
+    lengths = np.sqrt((B * B).sum(axis=0))[:, None]
+    errors = np.linalg.norm((fit.x - x) * lengths, axis=0) / np.linalg.norm(x * lengths, axis=0)
+    assert errors.max() <= 4 * fit.error_bound < 1e-6

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from oracles import PATTERNS, dense, matern, patterned, refined_columns, with_spectrum
+from oracles import PATTERNS, dense, exact_solutions, matern, patterned, refined_columns, with_spectrum
 from scipy.sparse.linalg import aslinearoperator
 
 import dmincos
@@ -184,3 +184,19 @@ def test_commands(cli):
         np.testing.assert_allclose(dense(dmincos.read_matrix("z.mtx")), exact * (dense(pattern) != 0))
     assert cli("entries", "gallery:poisson2d:3")[1].startswith("%%MatrixMarket")
     assert cli("solve", "gallery:poisson2d:3", "v.txt")[0] == 2
+
+
+@pytest.mark.parametrize(
+    ("nugget", "rtol", "is_measured"), [(1e-2, 1e-6, False), (1e-6, 1e-6, False), (1e-2, 1e-11, True)]
+)
+def test_many_forms_of_a_dense_factor_take_one_solve_each_where_its_bound_allows(nugget, rtol, is_measured, log):
+    points, units = np.random.default_rng(0).random((600, 2)), 2.0 ** (np.arange(530) % 40 - 20)
+    A, C = (
+        matern(points[:530], points[:530], nugget) * units * units[:, None],
+        matern(points[530:], points[:530]) * units,
+    )
+    C[0], C[1] = 0, 2.0**400 * C[1]
+    found = dmincos.inverse_diagonal(dmincos.factorize(A), C, rtol=rtol)
+    exact = (exact_solutions(A, C[:6].T) * C[:6].T).sum(axis=0)
+    assert (abs(found.diagonal[:6] - exact) <= found.error_bound * exact).all() and found.error_bound <= rtol
+    assert bool(log("solving for ")) == is_measured

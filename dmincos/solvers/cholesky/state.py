@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from dmincos.bounds.columns import Sensitivity
-from dmincos.bounds.factors import Deviation, forms_by_substitution, logdet_bound, measured_deviation
+from dmincos.bounds.factors import Deviation, dense_forms_bound, forms_by_substitution, logdet_bound, measured_deviation
 from dmincos.bounds.probing import probe_residual_bound
 from dmincos.bounds.roots import RefinedRoot, correlated, root_deviation, whitened
 from dmincos.caching import once
@@ -258,9 +258,19 @@ class Cholesky(Factored, HasTriangle):
     ) -> tuple[np.ndarray, np.ndarray] | None:
         if self.analysis.uses_blas:
             return None
-        if not math.isfinite(delta := self._known_deviation()):
-            delta = self.on_factor(measured_deviation, context.options.seed, context=context)
-        return self.on_factor(forms_by_substitution, rows, roots, delta, context=context)
+        return self.on_factor(forms_by_substitution, rows, roots, self._sharp_deviation(context), context=context)
+
+    def one_solve_bound(self, context: Context) -> float:
+        n, norm = self.matrix.n, self.checked(context).norm
+        if not self.analysis.uses_blas:
+            return math.inf
+        is_worth_measuring = dense_forms_bound(n, norm, 0) < context.rtol
+        return dense_forms_bound(n, norm, self._sharp_deviation(context)) if is_worth_measuring else math.inf
+
+    def _sharp_deviation(self, context: Context) -> float:
+        if math.isfinite(delta := self._known_deviation()):
+            return delta
+        return self.on_factor(measured_deviation, context.options.seed, context=context)
 
     def kept(self, problem: Problem, context: Context) -> State | None:
         if not math.isfinite((checked := self.checked(context)).norm):

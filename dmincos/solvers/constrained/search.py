@@ -36,7 +36,7 @@ from dmincos.solvers.constrained.subspace import known_subspace, without_redunda
 from dmincos.solvers.diagnosis import indefinite_diagonal
 from dmincos.solvers.plans import Obstacle
 from dmincos.solvers.sensitivity import perturbation_of
-from dmincos.solvers.states import Failed, HasFactor, Solves, State
+from dmincos.solvers.states import Failed, HasFactor, Inverts, Solves, State
 from dmincos.steps import ROUNDOFF
 
 _NOISE = 1e-25  # of a null vector's grounded entry, below which an entry is only rounding
@@ -44,6 +44,7 @@ _NULL_VECTOR_ERROR = 1e-26  # so that it is below the noise
 # Someone who asks for a null space expects one, so it may lie further from zero than a warning needs.
 _FLOAT64_MARGIN = 10
 _MOST_OPERATIONS = 1e11  # to make a basis of weak directions orthonormal
+_WIDE_SECONDS = 4e-9  # for each unknown and each pair of constraints on its connected set
 
 
 class Search:
@@ -72,8 +73,21 @@ class Search:
             return self._refused(fault) if self.wants_null_space else self._projected(problem.constraints, fault)
         if isinstance(kept := self.request.kept, HasFactor) and not self.wants_null_space:  # it is definite as it is
             self.inner = definite_state(self.request, Problem(problem.matrix), kept)
-            return self._finished(problem.constraints)
+            if not self._would_cancel():
+                return self._finished(problem.constraints)
         return self._on_null_space() if self.wants_null_space else self._on_rows(problem.constraints)
+
+    def _would_cancel(self) -> bool:
+        """Whether the variances of the factor at hand are too large and rough to subtract from.
+
+        A tiny ridge makes them so. Grounding and factoring again is then far quicker than solving for each.
+        """
+        need = self.request.need
+        may_subtract = need.work.selects or need.work.is_kept or Inverts in need.abilities
+        if not (may_subtract and isinstance(self.inner, HasFactor)):
+            return False
+        by = self.inner.column_solver(CONTRACTION, self.context).sensitivity
+        return by.last_digits * by.norm * max(by.norm / self.problem.n, 1) > self.context.rtol
 
     def _on_rows(self, rows: sp.csr_array) -> State:
         """The state for these constraints."""
@@ -280,6 +294,9 @@ class Search:
         grounded = self.inner.problem
         rows = without_redundant(rows, s := grounded.matrix.operator.s, self.sets)
         subspace = known_subspace(rows, s, self.sets)
+        width, advice = subspace.arrow.width, "Use fewer, or remove unknowns instead"
+        seconds = _WIDE_SECONDS * self.problem.n * width**2
+        self.context.limits.warn_if_long(seconds, f"imposing {width} constraints on one connected set", advice)
         gap = self.gap.words() if self.gap else ""
         shift = self.diagonal_shift
         found = Grounding(grounded, shift, rows, subspace, self.projection, gap, self.is_clear)

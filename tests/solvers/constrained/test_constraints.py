@@ -303,3 +303,19 @@ def test_a_large_definite_matrix_with_few_digits_has_no_null_space():
     A = sp.diags_array((links + links.T).sum(axis=1) + 1) - links - links.T
     found = dmincos.factorize(A, constraints="nullspace")
     assert found.constraints.shape[0] == 0 and found.logdet == pytest.approx(dmincos.factorize(A).logdet, rel=1e-12)
+
+
+@pytest.mark.parametrize("keeps", [False, True])
+def test_a_kept_factor_with_a_tiny_ridge_is_grounded_and_not_solved_for_every_variance(keeps, log):
+    A, ones = sp.csr_array(grid(30) + 2.0**-34 * sp.eye_array(900)), np.ones((1, 900))
+    f = dmincos.factorize(A)
+    found = dmincos.inverse_diagonal(dmincos.factorize(f, constraints=ones) if keeps else f, constraints=ones)
+    np.testing.assert_allclose(found.diagonal, by_formula(A, ones).diagonal(), rtol=1e-10)
+    assert found.error_bound < 1e-8 and not log("solving for ") and not log("stage: blocks")
+
+
+def test_many_constraints_on_one_connected_set_are_announced(force):
+    force(long_run=4e-3)
+    with pytest.warns(RuntimeWarning) as caught:
+        dmincos.solve(grid(20), np.ones(400), constraints=np.random.default_rng(0).standard_normal((60, 400)))
+    assert any("imposing 60 constraints on one connected set should take" in str(each.message) for each in caught)
