@@ -50,6 +50,28 @@ def ratings(users: int, items: int, rows: int) -> sp.csr_array:
     return _shuffled(sp.hstack([fixed, *crossed]), _observations(priors))
 
 
+def crossed(many: int, few: int, each: int) -> sp.csr_array:
+    """The precision of two crossed random effects. Each of the `many` levels is seen `each` times."""
+    second = np.random.default_rng(0).integers(0, few, many * each)
+    design = sp.hstack([_dummies(np.arange(many).repeat(each), many), _dummies(second, few)], format="csr")
+    return sp.csr_array(design.T @ design + sp.eye_array(many + few))
+
+
+def workers_and_firms(workers: int, firms: int, years: int = 5) -> tuple[sp.csr_array, np.ndarray]:
+    """A design of three regressors and both sets of dummies, with its wages. A tenth of the workers move each year."""
+    rng = np.random.default_rng(0)
+    shares = rng.lognormal(0, 1.3, firms)
+    employer = rng.choice(firms, (workers, years), p=shares / shares.sum())
+    for year in range(1, years):
+        stays = rng.random(workers) >= 0.1
+        employer[stays, year] = employer[stays, year - 1]
+    regressors = rng.standard_normal((workers * years, 3))
+    seen, firm = np.unique(employer.ravel(), return_inverse=True)
+    blocks = [sp.csr_array(regressors), _dummies(np.arange(workers).repeat(years), workers), _dummies(firm, len(seen))]
+    wages = regressors @ [0.5, -0.2, 0.1] + np.sin(firm) + 0.3 * rng.standard_normal(len(firm))
+    return sp.hstack(blocks, format="csr"), wages
+
+
 def animals(generations: int, size: int) -> sp.csr_array:
     """An animal model with fixed herd effects and a heritability of 1/3. One young animal in fifty becomes a sire."""
     rng, n = np.random.default_rng(0), generations * size

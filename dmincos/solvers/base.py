@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from dmincos.caching import cached_property
 from dmincos.context import Context
+from dmincos.factors.base import Analysis
 from dmincos.operators.base import Operator
 from dmincos.operators.local import ExplicitOperator, LocalOperator
 from dmincos.operators.validation import is_linear_operator
@@ -116,6 +117,7 @@ class Request:
     context: Context
     solvers: tuple[Solver, ...]  # that may be chosen
     kept: State | None = None  # what an earlier call prepared for this matrix
+    analysis: Analysis | None = None  # of a matrix with the same pattern, which this call has just factored
     findings: dict[Any, Any] = field(default_factory=dict)  # what `shared` has made
 
     @property

@@ -30,8 +30,8 @@ class Ordering:
 
     def __init__(self, request: Request) -> None:
         matrix = request.problem.matrix  # tiles are factored as dense, and an update may fill in
-        template = matrix.template if request.explicit and not matrix.update else None
-        self.analysis = template.analysis if template else None
+        known = matrix.template.analysis if matrix.template else request.analysis
+        self.analysis = known if request.explicit and not matrix.update else None
         self.is_final = self.analysis is not None
 
     def first(self, request: Request, matrix: Operator) -> Analysis:

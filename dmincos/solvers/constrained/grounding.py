@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from dmincos.bounds.probing import FEW, MANY, gaussian_probes, root_mean_square
 from dmincos.bounds.refinement import Refinement
 from dmincos.kernels.arrays import squares
 from dmincos.operators.base import Operator
+from dmincos.operators.local import SparseOperator
 from dmincos.operators.preconditioned import FactorSystem
 from dmincos.solvers.constrained.arrow import Arrow
 from dmincos.solvers.constrained.components import Components
@@ -35,12 +37,14 @@ def rounding_level(matrix: Operator) -> float:
     return 4 * matrix.rounding.last_digits + matrix.entry_error + matrix.skew
 
 
-def level_components(matrix: Operator, components: np.ndarray, perturbation: float) -> tuple[np.ndarray, float]:
+def level_components(
+    matrix: Operator, components: np.ndarray, perturbation: float, signs: np.ndarray | float = 1.0
+) -> tuple[np.ndarray, float]:
     """Marks for those whose rows sum to zero, as a Laplacian's do: to rounding, or to within the `perturbation`.
 
-    Also the largest residual of a constant that only the perturbation excuses.
+    Also the largest residual of a constant that only the perturbation excuses. Columns are summed with these `signs`.
     """
-    sums, s = matrix.precise_product(np.ones((matrix.n, 1)), 2).rounded()[:, 0], matrix.s
+    sums, s = matrix.precise_product((np.ones(matrix.n) * signs)[:, None], 2).rounded()[:, 0], matrix.s
     lengths = np.bincount(components, 1 / s / s)
     residuals = np.sqrt(np.bincount(components, np.square(s * sums)) / lengths)
     is_exact = residuals <= rounding_level(matrix)
@@ -56,6 +60,25 @@ def heaviest(matrix: Operator, components: np.ndarray, is_wanted: np.ndarray) ->
     best = np.flatnonzero(matrix.diagonal >= (1 - 1e-9) * largest[components])
     np.minimum.at(first, components[best], best)
     return first[is_wanted]
+
+
+def guessed_in_sets(matrix: Operator, sets: Components) -> np.ndarray:
+    """An unknown in each inner set that has a null vector of ones and minus ones, as two fixed effects do.
+
+    That spares the search two factorings. Each unknown has two nodes, and a positive entry links unlike ones.
+    """
+    if not (len(sets.border) and isinstance(matrix, SparseOperator)):
+        return np.zeros(0, np.int64)
+    inside = sp.diags_array(1.0 * ~sets.is_border, format="csr")
+    links = sp.triu(inside @ matrix.matrix @ inside, 1, "csr")
+    like, unlike = links < 0, links > 0
+    labels = connected_components(sp.block_array([[like, unlike], [unlike, like]]), directed=False)[1]
+    signs, s = np.sign(np.subtract(*np.split(labels, 2))) * ~sets.is_border, matrix.s
+    is_level = level_components(matrix, sets.inner, 0.0, signs)[0] & (np.bincount(sets.inner, signs == 0) == 0)
+    # That product has only the sum of all the sets' images on the border.
+    images = matrix.matrix[sets.border] @ sp.csr_array((signs, (np.arange(matrix.n), sets.inner)))
+    is_level &= s[sets.border] ** 2 @ images.power(2) <= rounding_level(matrix) ** 2 * np.bincount(sets.inner, s**-2)
+    return heaviest(matrix, sets.inner, is_level)
 
 
 def _members(labels: np.ndarray, wanted: np.ndarray) -> Iterator[np.ndarray]:

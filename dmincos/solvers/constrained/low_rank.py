@@ -58,17 +58,18 @@ class _Columns(NamedTuple):
         """Groundings that are marked as late are released after the shared constraints. So is the whole border."""
         n, border, rows = len(d), subspace.components.border, subspace.rows
         amounts = d.copy()
-        amounts[border], is_late[border] = np.where(d[border] > 0, d[border], 1), True
+        amounts[border], is_border = np.where(d[border] > 0, d[border], 1), subspace.components.is_border
 
         def releases(is_wanted: np.ndarray) -> tuple[Any, int, np.ndarray]:
             own = np.flatnonzero(is_wanted & (amounts > 0))
             return unit_columns(n, own, amounts[own]).T, -1, amounts[own]
 
         split = subspace.arrow.split
-        runs = [(rows[:split] if len(border) else rows, 1, np.zeros(split)), releases(~is_late)]
+        runs = [(rows[:split] if len(border) else rows, 1, np.zeros(split)), releases(~is_late & ~is_border)]
         if len(border):
             slack = sp.csr_array((len(border), n)), -1, amounts[border] - d[border]
-            runs += [slack, (rows[split:], 1, np.zeros(rows.shape[0] - split)), releases(is_late)]
+            shared = rows[split:], 1, np.zeros(rows.shape[0] - split)
+            runs += [slack, shared, releases(is_late & ~is_border), releases(is_border)]
         blocks, signs, shifts = zip(*runs)
         sizes = [len(shift) for shift in shifts]
         signs, shift = np.repeat(np.array(signs, float), sizes), np.concatenate(shifts)
@@ -116,9 +117,10 @@ class LowRank:
         refined = pinning.refinement(v) if pinning else Refinement(matrix, apply, v, apply(v), 0)
         for error in _ERRORS:
             refined_to(refined, norm, error)
-            y = Double(*(half / s for half in refined.x))
-            solutions = Solutions(y, SKEW_MARGIN * math.sqrt(norm) * refined.remainders)
-            self._inner = inner = _inner_products(columns.rows, arrow, solutions, refined.lengths)
+            found = refined.x.high / s, refined.x.low / s, refined.remainders, refined.lengths
+            high, low, remainders, lengths = map(pinning.with_zeros, found) if pinning else found
+            solutions = Solutions(Double(high, low), SKEW_MARGIN * math.sqrt(norm) * remainders)
+            self._inner = inner = _inner_products(columns.rows, arrow, solutions, lengths)
             if pinning:
                 pinning.fill_slack_rows(inner, solutions, schur := pinning.schur_complement(solutions))
             (shift := np.zeros(inner.errors.shape))[arrow.diagonal] = columns.shift

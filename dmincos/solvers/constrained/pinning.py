@@ -21,7 +21,7 @@ from dmincos.steps import ROUNDOFF
 
 
 class Pinning:
-    """The slack rows are the first of the arrow's shared ones."""
+    """The slack rows are the first of the arrow's shared ones, and those that release the border are the last."""
 
     def __init__(self, matrix: Operator, apply: Apply, border: np.ndarray, arrow: Arrow) -> None:
         self.matrix, self.border, self.arrow, self._apply = matrix, border, arrow, apply
@@ -36,10 +36,14 @@ class Pinning:
         return x - s * (self._rough_w @ (x[self.border] / s[self.border]))
 
     def refinement(self, v: np.ndarray) -> Refinement:
-        """That of Y, for these columns of U in the caller's units."""
-        v[self.border] = 0
+        """That of Y, for these columns of U in the caller's units. The last, which release the border, give zeros."""
+        (v := v[:, : -len(self.border)].copy())[self.border] = 0
         (x := self._pinned(v))[:, self.columns] = self.matrix.s[:, None] * self._rough_w
         return Refinement(self.matrix, self._pinned, v, x, 0, held=self.border)
+
+    def with_zeros(self, values: np.ndarray) -> np.ndarray:
+        """Numbers for each column of the `refinement`, with zeros for those that it leaves out."""
+        return np.concatenate([values, np.zeros((*values.shape[:-1], len(self.border)))], axis=-1)
 
     def schur_complement(self, solutions: Solutions) -> Inexact:
         """Σ, from the border's rows of G·W."""

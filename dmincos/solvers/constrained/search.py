@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from dmincos.bounds.probing import FEW
 from dmincos.bounds.refinement import Refinement
 from dmincos.errors import INDEFINITE, InputError
+from dmincos.factors.base import Analysis
 from dmincos.kernels.arrays import power_of_two, unit_columns
 from dmincos.operators.precision import FLOAT64, Perturbation
 from dmincos.problem.posed import Problem
@@ -155,13 +156,17 @@ class Search:
                 "the iterative solver cannot find a null space, unless the rows sum to zero. Pass the null vectors as "
                 "constraints" + self.subject.or_factor()
             )
-        self._ground(unknowns)
+        guessed = np.setdiff1d(
+            grounding.guessed_in_sets(matrix, self.sets) if self._can_factor() else unknowns, unknowns
+        )
+        self._ground(np.append(unknowns, guessed), by_factor=bool(len(guessed)))
         if perturbation.shift and not (len(unknowns) or isinstance(self.inner, HasFactor)):
             self._ground(unknowns, by_factor=True)
         found, fault = grounding.Weakness(unknowns[:0]), None
         if isinstance(self.inner, HasFactor):
             level = grounding.rounding_level(self.inner.factored_matrix)
             found = self._weakness(level, math.inf)
+            found = found._replace(unknowns=np.append(guessed, found.unknowns))
             if not found.is_clear(level):
                 fault = unclear_null_space(self.subject, found.least, FLOAT64.words, found.sizes)
             ceiling = perturbation.shift * (_FLOAT64_MARGIN if perturbation.is_float64 else 1)
@@ -235,20 +240,21 @@ class Search:
     def _units(self) -> np.ndarray:
         return self.matrix.s if self.matrix.has_positive_diagonal else power_of_two(self._amounts() ** -0.5)
 
-    def _ground(self, unknowns: np.ndarray, *, by_factor: bool = False) -> None:
+    def _ground(self, unknowns: np.ndarray, *, by_factor: bool = False, analysis: Analysis | None = None) -> None:
         """Ground these unknowns too, and prepare a solver for that matrix."""
         self.diagonal_shift[unknowns] = self._amounts()[unknowns]
         shift, is_projected = self.diagonal_shift.copy(), bool(self.projection)
         grounded = grounded_problem(self.problem, self.matrix, shift, is_projected=is_projected)
-        self.inner = definite_state(self.request, grounded, by_factor=by_factor)
+        self.inner = definite_state(self.request, grounded, by_factor=by_factor, analysis=analysis)
         if self.inner.obstacle.name and not by_factor and self._can_factor():
             # A pilot has met a null vector, and a factor can find them all.
             self.inner = definite_state(self.request, grounded, by_factor=True)
 
     def _ground_more(self, unknowns: np.ndarray) -> None:
         if not self.diagonal_shift[unknowns].all():
+            analysis = self.inner.analysis_to_reuse()
             del self.inner  # so that two factors are never held at once
-            self._ground(unknowns, by_factor=True)
+            self._ground(unknowns, by_factor=True, analysis=analysis)
 
     def _constants(self, is_level: np.ndarray) -> sp.csr_array:
         """A row of ones for each of those components."""

@@ -69,7 +69,14 @@ _MOST_MAGNIFICATION = 1e6  # of G⁻¹'s error that is allowed for. Beyond this,
 Applier = tuple[Apply, float] | Obstacle
 
 
-def definite_state(request: Request, grounded: Problem, kept: State | None = None, *, by_factor: bool = False) -> State:
+def definite_state(
+    request: Request,
+    grounded: Problem,
+    kept: State | None = None,
+    *,
+    by_factor: bool = False,
+    analysis: Analysis | None = None,
+) -> State:
     """The cheapest state for the grounded problem, for the request's own work."""
     # Each constraint adds a right-hand side. CG on arrays takes any number, but its compiled kernel only eight.
     has_room = request.need.work.has_given_columns and iterates_on_arrays(request.problem, request.context)
@@ -77,7 +84,7 @@ def definite_state(request: Request, grounded: Problem, kept: State | None = Non
     if by_factor or need.factor:
         abilities = need.abilities if Inverts in need.abilities else (HasFactor, Estimates)
         need = need._replace(factor=True, abilities=abilities, estimable=None if by_factor else need.estimable)
-    return prepared(Request(grounded, need, request.context, request.solvers, kept))
+    return prepared(Request(grounded, need, request.context, request.solvers, kept, analysis))
 
 
 def wrapped(request: Request, grounding: Grounding, inner: State) -> State:

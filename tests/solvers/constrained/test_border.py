@@ -56,6 +56,13 @@ def repeated_regressor():
     return B, np.vstack([on_each_set(B.shape[1], [1, 1, -1, -1]), np.pad([1, 2, -1], (0, SIZE * SETS))])
 
 
+def unequal_dummies():
+    """No guess finds these null vectors."""
+    B, C = with_intercept()
+    units = np.append(np.ones(3), np.tile([1, 2, 4, 1], SETS))
+    return sp.csr_array(B * units), C / units
+
+
 def reference_firms():
     B = design()
     return B, on_each_set(B.shape[1], [0, 0, 1, 0])
@@ -73,7 +80,7 @@ def far_from_centred():
     return B, on_each_set(B.shape[1], [0, 0, 1, 1])
 
 
-SPANNING = null_vectors, with_intercept, repeated_regressor
+SPANNING = null_vectors, with_intercept, repeated_regressor, unequal_dummies
 MODELS = *SPANNING, reference_firms, one_set_left_to_a_sum, far_from_centred
 
 
@@ -132,6 +139,13 @@ def test_a_set_without_its_constraint_is_named():
     _, A, C, _ = case(with_intercept)
     with pytest.raises(ConvergenceError, match="null vector on .*(23|24|25|26)"):
         dmincos.inverse_diagonal(A, constraints=np.delete(C, 6, axis=0))
+
+
+def test_a_set_whose_signs_cancel_but_for_the_border_is_indefinite():
+    A = case(null_vectors)[1].tolil()
+    A[0, 9] = A[9, 0] = A[0, 9] + 1
+    with pytest.raises(ConvergenceError, match="indefinite"):
+        dmincos.inverse_diagonal(A.tocsr(), constraints="nullspace")
 
 
 def test_a_fit_agrees_with_dummies_dropped_by_hand():
