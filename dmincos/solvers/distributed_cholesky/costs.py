@@ -46,30 +46,30 @@ class Holding(NamedTuple):
     shortage: str = ""
 
 
-def _widest_tile(tallest: int, context: Context) -> float:
-    """A width at which the largest front has work for every thread."""
+def _widest_tile(tallest: int, cores: float, context: Context) -> float:
+    """A width at which the largest front has work for every core."""
     runner = context.runner
     widest = context.limits.widest_tile / (1.5 if runner.shares_memory else 1)  # the wider, the less is sent
-    return min(widest, max(tallest / 2 / math.sqrt(runner.threads), _NARROWEST_TILE))
+    return min(widest, max(tallest / 2 / math.sqrt(cores), _NARROWEST_TILE))
 
 
 def cut_of_tiles(tiles: TiledOperator) -> Cut:
     return Cut.dense(tiles.tiles.chunks[0], filled_in(tiles.counts > 0))
 
 
-def _dense_cut(n: int, context: Context) -> Cut:
-    tile = tile_size(n, context.runner.thread_memory(), _widest_tile(n, context))
+def _dense_cut(n: int, cores: float, context: Context) -> Cut:
+    tile = tile_size(n, context.runner.thread_memory(), _widest_tile(n, cores, context))
     sizes = tuple(span.stop - span.start for span in column_spans(n, tile))
     return Cut.dense(sizes, np.tri(len(sizes), dtype=bool))
 
 
-def _sparse_cut(analysis: Any, context: Context) -> Cut | None:
+def _sparse_cut(analysis: Any, cores: float, context: Context) -> Cut | None:
     """A cut at which a thread can hold twenty bundles or a hundred tiles, and has some bundles to do."""
     from dmincos.factors.distributed.cutting import cut_of  # importing Numba takes a noticeable time
 
     runner = context.runner
-    numbers, share = runner.thread_memory() / 8, max(analysis.nonzeros / 8 / runner.threads, _SMALLEST_BUNDLE)
-    tile = min(_widest_tile(analysis.tallest, context), max(64, math.sqrt(numbers / 100)))
+    numbers, share = runner.thread_memory() / 8, max(analysis.nonzeros / 2 / runner.threads, _SMALLEST_BUNDLE)
+    tile = min(_widest_tile(analysis.tallest, cores, context), max(64, math.sqrt(numbers / 100)))
     return cut_of(analysis.layout, min(context.limits.largest_bundle, numbers / 20, share), int(tile))
 
 
@@ -78,7 +78,7 @@ def holding(analysis: Any, work: Work, context: Context, tiles: TiledOperator | 
     runner, capacity = context.runner, context.runner.capacity()
     seconds, room = distributed_seconds(work, analysis, capacity), 0.85 * capacity.memory + 0.9 * capacity.disk
     if analysis.uses_blas:  # A in tiles, with its factor and perhaps the inverse. Some tiles may be zero
-        dense = cut_of_tiles(tiles) if tiles else _dense_cut(analysis.n, context)
+        dense = cut_of_tiles(tiles) if tiles else _dense_cut(analysis.n, capacity.cores, context)
         nbytes = 8 * dense.numbers * (1 + work.selects + 2 * (not tiles))
         seconds *= min(dense.flops / analysis.flops, 1)
         return Holding(dense, seconds, nbytes, "" if nbytes <= room else runner.shortage(nbytes))
@@ -92,7 +92,7 @@ def holding(analysis: Any, work: Work, context: Context, tiles: TiledOperator | 
         return Holding(
             None, seconds, nbytes, f"a worker has {format_bytes(each)}. Give each {format_bytes(1.01 * least)} or more"
         )
-    if cut := _sparse_cut(analysis, context):
+    if cut := _sparse_cut(analysis, capacity.cores, context):
         return Holding(cut, seconds, nbytes)
     needed = format_bytes((analysis.nbytes + runner.idle_bytes) / 0.6)
     return Holding(

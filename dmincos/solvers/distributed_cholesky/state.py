@@ -11,6 +11,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from dmincos.bounds.probing import FEW, gaussian_probes, measured_norm, root_mean_square
 from dmincos.context import Context
 from dmincos.errors import ClusterError, format_bytes
 from dmincos.factors.base import Analysis
@@ -26,8 +27,9 @@ from dmincos.problem.posed import Problem
 from dmincos.solvers.base import Request
 from dmincos.solvers.cholesky.costs import factor_seconds
 from dmincos.solvers.cholesky.factoring import plain_factor, triangle_of
+from dmincos.solvers.cholesky.planning import single_step
 from dmincos.solvers.cholesky.selection import Widen
-from dmincos.solvers.cholesky.state import Cholesky, Factored, warn_of_refactoring
+from dmincos.solvers.cholesky.state import Checked, Cholesky, Factored, warn_of_refactoring
 from dmincos.solvers.distributed_cholesky import joining
 from dmincos.solvers.distributed_cholesky.costs import distributed_seconds, holding
 from dmincos.solvers.distributed_cholesky.factor import DistributedSystem, Recipe
@@ -114,6 +116,17 @@ class DistributedCholesky(Factored, HasTriangle):
 
     def system_on_driver(self, context: Context) -> FactorSystem:
         return self.system
+
+    def _by_probing(self, context: Context) -> Checked:
+        # One solve gives both the norm and the plan, since each pass over the workers is dear.
+        system, s = self.sweep(context).system, self.matrix.s[:, None]
+        if not (system.failure or system.tiles):
+            probes = gaussian_probes(system.n, FEW, context.options.seed) / s
+            norm, residual = measured_norm(system.matrix, probes, system.precondition(probes))
+            if math.isfinite(norm):
+                share = root_mean_square(residual * s.min()) / root_mean_square(probes * s.min())
+                return Checked(single_step(system.n, system.n * share**2), norm)
+        return self._by_planning(context)
 
     def _widening(self, context: Context) -> Widen:
         return partial(_widened, context)
