@@ -2,7 +2,7 @@
 
     python benchmarks/projection.py [SIDE]
 
-It takes some five minutes, mostly for the ordering, and up to 12 GB.
+It takes a few minutes, and up to 12 GB.
 """
 
 from __future__ import annotations
@@ -18,16 +18,16 @@ import numpy as np
 from dask.task_spec import Task
 
 from dmincos import gallery
+from dmincos.factors.dissection.parts import Part, split
 from dmincos.factors.distributed.cut import Bundle, Cut
 from dmincos.factors.distributed.cutting import cut_of
+from dmincos.factors.ordering import SparseAnalysis
 from dmincos.operators.local import SparseOperator
-from dmincos.solvers.cholesky.costs import factor_seconds
 from dmincos.solvers.distributed_cholesky.agenda import Agenda
 from dmincos.solvers.distributed_cholesky.factoring import Factoring
 from dmincos.solvers.distributed_cholesky.placing import Placing
 from dmincos.solvers.distributed_cholesky.selection import Selection
 from dmincos.solvers.distributed_cholesky.sources import SparseSource
-from dmincos.solvers.work import Work
 
 WORKERS, THREADS, TILE, BUNDLE = 50, 20, 1536, 12e6
 # Operations for each number of the tile that is made, and each column of a full tile.
@@ -63,10 +63,20 @@ def size_and_cost(cut: Cut, key: tuple[Any, ...], task: Task) -> tuple[float, fl
     )
 
 
+def timed_order(splits: list[tuple[float, float]], start: float, part: Part) -> np.ndarray:
+    """The part's order. `splits` gets each split's seconds, and when it would end if no task waited for a core."""
+    started = time.perf_counter()
+    sides, last = split(part)
+    splits.append((seconds := time.perf_counter() - started, start + seconds))
+    return np.concatenate([*(timed_order(splits, start + seconds, side) for side in sides), last])
+
+
 def main(side: int = 215) -> None:
-    matrix, started = SparseOperator(gallery.poisson3d(side)), time.perf_counter()
-    analysis = matrix.analysis().reordered(partial(factor_seconds, Work(0, gain=0, threads=2, selects=True)))
+    SparseAnalysis.by_dissection(SparseOperator(gallery.poisson3d(30)).symmetric_pattern())  # loads the kernels
+    matrix, splits, started = SparseOperator(gallery.poisson3d(side)), list[tuple[float, float]](), time.perf_counter()
+    analysis = SparseAnalysis.by_dissection(matrix.symmetric_pattern(), partial(timed_order, splits, 0.0))
     cut, ordering, peak = cut_of(analysis.layout, BUNDLE, TILE), time.perf_counter() - started, harness.peak_bytes()
+    dissecting, longest_chain = sum(seconds for seconds, _ in splits), max(end for _, end in splits)
     placing = Placing(cut, [1 + k // THREADS for k in range(WORKERS * THREADS)])
     agenda, source, none = Agenda(), SparseSource(matrix.matrix, analysis), np.empty(0, int)
     selection = Selection(agenda, cut, source, placing, Factoring(agenda, cut, source, placing, none).made, none, none)
@@ -91,7 +101,9 @@ def main(side: int = 215) -> None:
         "tasks": len(agenda.graph),
         "traffic, GB": float(received.sum() / 1e9),
         "into the busiest worker, GB": float(received.max() / 1e9),
-        "ordering and cutting, s": ordering,
+        "the driver's ordering and cutting, with the first separator, s": ordering - dissecting + splits[0][0],
+        "the other separators and parts, core-seconds": dissecting - splits[0][0],
+        "their longest chain, s": longest_chain - splits[0][0],
         "building the graphs, s": building,
         "driver's peak after ordering, GB": peak / 1e9,
         "and with the graphs, GB": harness.peak_bytes() / 1e9,
