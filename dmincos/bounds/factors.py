@@ -150,7 +150,8 @@ def forms_by_substitution(
 def dense_forms_bound(n: int, norm: float, delta: float) -> float:
     """The relative error of `DenseFactor.forms` as vᵀA⁻¹v, where `norm` bounds ‖(S·A·S)⁻¹‖₂.
 
-    The solve is exact for an L whose entries are off by `longest_sum` roundings, and ‖S·L‖² is about 2n at most.
+    Substitution is exact for an L whose entries are off by `longest_sum` roundings. The squared Frobenius norm of
+    S·L is the trace of S·A·S, which is about 2n at most. `delta` and `norm` are probable bounds, and so this is too.
     """
     moved = 1.1 * longest_sum(n) * ROUNDOFF * math.sqrt(2 * n * norm)
     rounding = 2.1 * moved + (n + 2) * ROUNDOFF

@@ -41,7 +41,7 @@ _ROOT_MARGIN = 1.2  # by which the root of a selected variance, even one that ro
 _PAIR_BYTES = 200  # for each entry that is selected, with the wider pattern that it may need
 _ENTRIES_A_PAIR = 4  # of a column that is solved for, which take as long as one that is selected
 _FEW_PAIRS = 400  # of entries in a row. Summing over more than these, and than n, takes longer than a solve
-_FEWEST_UNMEASURED = 64  # rows. The residuals of fewer take no longer than measuring the factor does
+_FEWEST_UNMEASURED = 64  # forms. The residuals of fewer take no longer than measuring the factor does
 _WIDEST = 256  # columns of a block
 
 Kept = tuple[np.ndarray, float]  # a block's forms, and their largest relative error
@@ -83,6 +83,7 @@ def solved_forms(solver: ColumnSolver, columns: Any, *, identity_columns: int = 
 
 
 def _one_solve_each(system: Any, _: Program, part: tuple[Any, None], bound: float) -> tuple[Kept, float]:
+    """A task of `ColumnTasks`. Its shortfall is zero, since the bound was known beforehand."""
     v = to_dense(part[0])
     sizes = column_sizes(system.matrix.s, v)
     with np.errstate(all="ignore"):
@@ -201,8 +202,8 @@ class Forms(Query[np.ndarray]):
         if self.selects:
             state.announce_columns(columns.shape[1], self.context)
         solver = state.column_solver(math.sqrt(self.problem.n) / self.gain, self.context)
-        is_long = columns.shape[1] >= _FEWEST_UNMEASURED and self.problem.n > NOTHING_COMPILED
-        if is_long and (bound := state.one_solve_bound(self.context)) <= self.rtol / 2:
+        is_worth_measuring = columns.shape[1] >= _FEWEST_UNMEASURED and self.problem.n > NOTHING_COMPILED
+        if is_worth_measuring and (bound := state.one_solve_bound(self.context)) <= self.rtol / 2:
             return _forms_by_one_solve(solver, columns, bound)
         return solved_forms(solver, columns)
 

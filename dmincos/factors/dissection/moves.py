@@ -31,7 +31,7 @@ def _cost(sizes: Sizes) -> float:
 
 
 @inlined
-def _raise(heap: Heap, i: int, key: int) -> None:
+def _sift_up(heap: Heap, i: int, key: int) -> None:
     nodes, keys, place = heap
     k = place[i]
     while k and keys[(k - 1) // 2] < key:
@@ -58,7 +58,10 @@ def _pop(heap: Heap, left: int) -> int:
 def _pass(
     graph: WeightedGraph, side: Any, to: int, best: Sizes, heap: Heap, listed: Places, count: int, moved: Places
 ) -> tuple[Sizes, int]:
-    """The new sizes and count, from so many `listed` nodes of the separator."""
+    """The new sizes and count, from so many `listed` nodes of the separator. Nodes move to the side `to`.
+
+    Those in ``listed[entered:count]`` have just been pulled into the separator, and are not yet in the heap.
+    """
     pointers, neighbours, weights = at(graph.pointers, 0), at(graph.neighbours, 0), at(graph.weights, 0)
     (_, keys, place), sizes, least, patience = heap, best, _cost(best), min(count + 10, _MOST_IN_VAIN)
     waiting, clock, entered, moves, kept_moves, kept_count = 0, 0, 0, 0, 0, count
@@ -71,9 +74,9 @@ def _pass(
                 gain -= weights[j] * (side[j] == 1 - to)
                 if moves and side[j] == SEPARATOR:  # a move of j need no longer pull i
                     clock += 1
-                    _raise(heap, j, (keys[place[j]] // _GAIN + weights[i]) * _GAIN + clock)
+                    _sift_up(heap, j, (keys[place[j]] // _GAIN + weights[i]) * _GAIN + clock)
             place[i], waiting, clock = waiting, waiting + 1, clock + 1
-            _raise(heap, i, gain * _GAIN + clock)
+            _sift_up(heap, i, gain * _GAIN + clock)
         if not waiting or moves - kept_moves > patience:
             break
         i, waiting, entered = _pop(heap, waiting - 1), waiting - 1, count
@@ -85,7 +88,7 @@ def _pass(
         sizes = sizes[0] + weights[i], sizes[1] - pulled, sizes[2] + pulled - weights[i]
         if _cost(sizes) < least:
             best, least, kept_moves, kept_count = sizes, _cost(sizes), moves, count
-    for k in range(kept_moves, moves):
+    for k in range(kept_moves, moves):  # back to the best state
         side[moved[k]] = SEPARATOR
     for k in range(kept_count, count):
         side[listed[k]] = 1 - to

@@ -41,6 +41,7 @@ def split(part: Part) -> Split:
     """The part, cut in two. One that is small, or has no separator, is put in order by minimum degree instead."""
     interrupts.check()
     graph, nodes, whole, search = part
+    # A part that is smaller than a cross-section of the whole has too little of the work to repay a separator.
     if len(nodes) > max(whole ** (2 / 3) / 3, _SMALLEST_LEAF):
         own = subgraph(graph, np.arange(len(nodes))) if graph.n > len(nodes) else graph
         searches = (by_coarsening, by_levels) if len(nodes) > _SEARCHED_TWICE * whole else (search,)
@@ -60,7 +61,10 @@ def ordered(part: Part) -> np.ndarray:
 
 
 def _first_twins(graph: Graph) -> np.ndarray:
-    """For each unknown, the first that has the same neighbours, counting itself: as those at one point of a mesh do."""
+    """For each unknown, the first that has the same neighbours, counting itself: as those at one point of a mesh do.
+
+    They are told by a hash. A collision could only make the order worse.
+    """
     tags = np.random.default_rng(0).integers(2**63, size=len(graph.pointers) - 1, dtype=np.uint64)
     np.cumsum(running := np.append(tags[:1], tags.take(graph.neighbours)), out=running)
     kinds = np.unique(tags + np.diff(running[graph.pointers]), return_inverse=True)[1]

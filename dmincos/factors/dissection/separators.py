@@ -12,8 +12,10 @@ from dmincos.factors.dissection.coarsening import coarsened
 from dmincos.factors.dissection.graphs import WeightedGraph, breadth_first
 from dmincos.factors.dissection.moves import SEPARATOR, improve
 
-_COARSEST, _STARTS = 200, 4  # the nodes at which coarsening ends, and the searches that start from one of them
-_BRANCHING, _BRANCHES = 30, 3  # a large graph is coarsened on in so many ways, once it has shrunk by that factor
+_COARSEST = 200  # nodes, at which coarsening ends
+_STARTS = 4  # first separators that are tried on the coarsest graph
+_BRANCHING = 30  # the factor by which a large graph shrinks, before it is coarsened further in several ways
+_BRANCHES = 3
 _LARGE = 5000  # nodes
 
 

@@ -11,12 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dmincos.kernels.arrays import squares
-from dmincos.kernels.precise.splitting import Double, two_sum
+from dmincos.kernels.precise.splitting import Double
 from dmincos.solvers.constrained.components import Components
-from dmincos.solvers.constrained.packing import Packing, precise_error, precise_times, require_room
+from dmincos.solvers.constrained.inexact import Inexact
+from dmincos.solvers.constrained.packing import Packing, require_room
 from dmincos.solvers.constrained.signed_root import SignedRoot, least_deviation, signed_root
-from dmincos.steps import ROUNDOFF
 
 _MOST_PASSES = 3
 
@@ -65,7 +64,7 @@ class ArrowRoot(NamedTuple):
     arrow: Arrow
     local: SignedRoot
     shared: SignedRoot | None = None
-    shifts: tuple[np.ndarray, ...] = ()  # whose exact sum is X
+    multipliers: tuple[np.ndarray, ...] = ()  # whose exact sum is X
     coupling: float = 0.0  # at least the Frobenius norm of what is left between the local and the shared rows
 
     @property
@@ -74,12 +73,13 @@ class ArrowRoot(NamedTuple):
 
     @property
     def deviation(self) -> float:
-        """At least the norm of RᵀS·R less the signs."""
+        """At least the norm of RᵀS·R less the signs. The coupling counts twice, for the sake of Frobenius norms."""
         return float(np.max([part.deviations.max() for part in self._parts]) + 2 * self.coupling)
 
     @property
-    def is_turned(self) -> bool:
-        return self.local.is_turned or bool(self.shared and self.shared.is_turned and self.coupling < 0.1)
+    def has_wrong_inertia(self) -> bool:
+        is_decoupled = self.local.deviations.max() < 0.5 and self.coupling < 0.1  # which cannot change a sign
+        return self.local.has_wrong_inertia or bool(self.shared and self.shared.has_wrong_inertia and is_decoupled)
 
     @property
     def logdet(self) -> float:
@@ -87,41 +87,17 @@ class ArrowRoot(NamedTuple):
 
     @property
     def logdet_error(self) -> float:
-        return sum(part.logdet_error for part in self._parts) + 4 * self.coupling
+        return sum(part.logdet_error for part in self._parts) + 4 * self.coupling  # whose effect is under its square
 
     def packed(self) -> np.ndarray:
         if not self.shared:
             return self.local.values
         blank, last = np.zeros((len(self.shared.values), self.arrow.local.width)), self.shared.values
-        return np.block([[self.local.values, sum(self.shifts) @ last], [blank, last]])
+        return np.block([[self.local.values, sum(self.multipliers) @ last], [blank, last]])
 
     def unpacked(self) -> Any:
         packed, groups = self.packed(), self.arrow.local.of_row
         return self.arrow.unpacked(packed, np.pad(groups, (0, len(packed) - len(groups))))
-
-
-class Inexact(NamedTuple):
-    """Numbers, and the most that each is off by."""
-
-    values: Double
-    errors: np.ndarray
-
-    def part(self, rows: slice, columns: slice) -> Inexact:
-        return Inexact(Double(*(half[rows, columns] for half in self.values)), self.errors[rows, columns])
-
-    def plus(self, other: Inexact) -> Inexact:
-        lost = sum(4 * ROUNDOFF * (abs(low) + ROUNDOFF * abs(high)) for high, low in (self.values, other.values))
-        return Inexact(self.values + other.values, self.errors + other.errors + lost)
-
-    def turned(self) -> Inexact:
-        return Inexact(Double(self.values.high.T, self.values.low.T), self.errors.T)
-
-    def after(self, exact: np.ndarray) -> Inexact:
-        """The product of the transpose of `exact` with these numbers."""
-        high, low = two_sum(*self.values)
-        rounding = 2 * precise_error(len(exact), len(exact)) * np.sqrt(np.outer(squares(exact), squares(high)))
-        values = precise_times(sp.csr_array(exact.T), high) + Double(0.0, exact.T @ low)
-        return Inexact(values, abs(exact).T @ self.errors + rounding)
 
 
 def arrow_root(arrow: Arrow, square: Double, errors: np.ndarray, signs: np.ndarray) -> ArrowRoot:
@@ -135,14 +111,17 @@ def arrow_root(arrow: Arrow, square: Double, errors: np.ndarray, signs: np.ndarr
     local = signed_root(packing, *blocks, signs[top])
     r, sizes = packing.unpacked(local.values, groups), packing.unpacked(local.sizes, groups)
     doubts = packing.unpacked(blocks.errors + packing.product_unit * abs(blocks.values.rounded()), groups)
-    shifts = []
+    multipliers = []
+    # Block elimination: X = −blocks⁻¹·side, side′ = side + blocks·X, and corner′ = corner + sideᵀX + Xᵀside′.
     for _ in range(_MOST_PASSES):
-        shifts.append(x := -np.nan_to_num(r @ (signs[top, None] * (r.T @ side.values.rounded()))))
+        multipliers.append(x := -np.nan_to_num(r @ (signs[top, None] * (r.T @ side.values.rounded()))))
         left_over = side.plus(Inexact(packing.times(blocks.values, groups, x), doubts @ abs(x)))
-        side, corner = left_over, corner.plus(side.after(x).turned()).plus(left_over.after(x))
+        side, corner = left_over, corner.plus(side.left_multiplied(x).transposed()).plus(left_over.left_multiplied(x))
         shared = signed_root(arrow.shared, *corner, signs[bottom])
         parts = abs(side.values.rounded()), side.errors
         shown, hidden = (np.linalg.norm(sizes.T @ part @ shared.sizes) for part in parts)
         if not shown > max(hidden, least_deviation(0)):
             break
-    return ArrowRoot(arrow, local, shared, tuple(shifts), float(np.nan_to_num(1.01 * (shown + hidden), nan=np.inf)))
+    return ArrowRoot(
+        arrow, local, shared, tuple(multipliers), float(np.nan_to_num(1.01 * (shown + hidden), nan=np.inf))
+    )

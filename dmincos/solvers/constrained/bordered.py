@@ -10,7 +10,7 @@ from dmincos.operators.base import Operator, Rounding
 from dmincos.solvers.constrained.packing import precise_error, precise_times
 
 
-class Border:
+class ConstraintBlocks:
     """[[−diag(shift), Cᵀ], [C, 0]], which takes the grounded matrix to the bordered one. All is in unit scale."""
 
     def __init__(self, rows: sp.csr_array, shift: sp.csr_array) -> None:
@@ -20,10 +20,10 @@ class Border:
 
 
 class Bordered(Operator):
-    """[[S·A·S, Cᵀ], [C, 0]], for the `grounded` matrix that is A with a shift. The border's products are precise."""
+    """[[S·A·S, Cᵀ], [C, 0]], for the `grounded` matrix that is A with a shift. The blocks' products are precise."""
 
-    def __init__(self, grounded: Operator, border: Border) -> None:
-        self.grounded, self.border, self.n = grounded, border, border.matrix.shape[0]
+    def __init__(self, grounded: Operator, blocks: ConstraintBlocks) -> None:
+        self.grounded, self.blocks, self.n = grounded, blocks, blocks.matrix.shape[0]
         self.is_compiled = grounded.is_compiled
 
     def multiply(self, block: np.ndarray) -> np.ndarray:
@@ -31,7 +31,7 @@ class Bordered(Operator):
 
     def precise_product(self, block: np.ndarray, depth: int) -> Double:
         grounded, s, own = self.grounded, self.grounded.s[:, None], slice(self.grounded.n)
-        x, (high, low) = s * block[own], precise_times(self.border.matrix, block)
+        x, (high, low) = s * block[own], precise_times(self.blocks.matrix, block)
         inner = grounded.precise_product(x, depth) if depth else Double(grounded.multiply(x), 0.0)
         high[own], low[own] = Double(high[own], low[own]) + Double(s * inner.high, s * inner.low if depth else 0.0)
         return Double(high, low)
@@ -40,7 +40,7 @@ class Bordered(Operator):
         return self.precise_product(x, depth).subtracted_from(v)
 
     def noise(self, depth: int = 0) -> float:
-        return self.grounded.noise(depth) + self.border.noise
+        return self.grounded.noise(depth) + self.blocks.noise
 
     def _diagonal(self) -> np.ndarray:
         return np.ones(self.n)  # it only sets the units

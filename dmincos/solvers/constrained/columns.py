@@ -34,7 +34,7 @@ class _ConstrainedBlock(Block):
         super().__init__(*given)
 
     def _begin(self, system: System, program: Program) -> None:
-        self.matrix = Bordered(system.matrix, self.low_rank.border)
+        self.matrix = Bordered(system.matrix, self.low_rank.constraint_blocks)
         self.apply = partial(_applied, self.low_rank, system, program)
         reduced, self.doubts = self.low_rank.subspace.reduced(self.s * self.v)
         self.v, self.given = reduced / self.s, np.pad(reduced, ((0, self.low_rank.p), (0, 0)))
@@ -42,7 +42,9 @@ class _ConstrainedBlock(Block):
 
     def _in_callers_units(self, solved: Solved) -> Solved:
         (_, x, e, r, hidden, _, s, is_refined), n, subspace = solved, len(self.s), self.low_rank.subspace
-        unseen = hidden if is_refined else self.low_rank.border.noise * np.sqrt(squares(x))  # C·x is precise anyway
+        unseen = (
+            hidden if is_refined else self.low_rank.constraint_blocks.noise * np.sqrt(squares(x))
+        )  # C·x is precise anyway
         distances, lengths = subspace.reach * (np.sqrt(squares(r[n:])) + unseen), np.sqrt(squares(x[:n]))
         pulls = np.sqrt(squares(self.given)) / np.where(lengths > 0, lengths, 1)  # vᵀx feels the distance too
         hidden = hidden + 2 * self.doubts + _hidden_by(distances, self.size) + pulls * distances

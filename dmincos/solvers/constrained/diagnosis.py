@@ -29,9 +29,9 @@ def on_subspace(low_rank: LowRank, matrix: Operator, subject: Subject, *, is_cle
             break
     if low_rank.is_known and doubt < 0.5:
         return None
-    if low_rank.is_turned and doubt < _UNSURE and not subject.gram:
+    if low_rank.has_wrong_inertia and doubt < _UNSURE and not subject.gram:
         return _EVEN_THERE
-    if not (doubt >= _UNSURE or low_rank.is_turned):
+    if not (doubt >= _UNSURE or low_rank.has_wrong_inertia):
         cause = "the matrix is too ill-conditioned, with these constraints, for float64 to show that it is definite"
         return Obstacle(STALLED, f"{cause}. If their rows hold coordinates or times, centre those")
     # BᵀB cannot show whether B's columns are dependent or only nearly so, and a search refuses the second kind.

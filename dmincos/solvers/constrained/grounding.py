@@ -65,7 +65,8 @@ def heaviest(matrix: Operator, components: np.ndarray, is_wanted: np.ndarray) ->
 def guessed_in_sets(matrix: Operator, sets: Components) -> np.ndarray:
     """An unknown in each inner set that has a null vector of ones and minus ones, as two fixed effects do.
 
-    That spares the search two factorings. Each unknown has two nodes, and a positive entry links unlike ones.
+    That spares the search two factorings. The signs come from the double cover of the graph: each unknown has a node
+    for either sign, and a positive entry links opposite signs.
     """
     if not (len(sets.border) and isinstance(matrix, SparseOperator)):
         return np.zeros(0, np.int64)
@@ -168,8 +169,9 @@ def inner_weakness(system: FactorSystem, sets: Components, limit: float, most: f
 
 
 def weakness(system: FactorSystem, sets: Components, limit: float, most: float, held: Any = slice(0)) -> Weakness:
-    """The eigenvalues up to `limit`, by inverse iteration on each component. Border unknowns are grounded for choice.
+    """The eigenvalues up to `limit`, by inverse iteration on each component. It grounds border unknowns if it can.
 
+    Any `held` unknowns are left out of the search.
     It finds none if G is indefinite, or if one component has over `most`.
     """
     matrix, s, components, is_border = system.matrix, system.matrix.s[:, None], sets.whole, sets.is_border

@@ -21,11 +21,12 @@ from dmincos.factors.base import Places
 from dmincos.kernels.arrays import unit_columns
 from dmincos.kernels.precise.splitting import Double
 from dmincos.operators.base import Operator
-from dmincos.solvers.constrained.arrow import Arrow, ArrowRoot, Inexact, arrow_root, side_by_side
-from dmincos.solvers.constrained.bordered import Border
-from dmincos.solvers.constrained.packing import Packing, precise_error, precise_times, row_norms
+from dmincos.solvers.constrained.arrow import Arrow, ArrowRoot, arrow_root, side_by_side
+from dmincos.solvers.constrained.bordered import ConstraintBlocks
+from dmincos.solvers.constrained.inexact import Inexact
+from dmincos.solvers.constrained.packing import precise_error, precise_times, row_norms
 from dmincos.solvers.constrained.pinning import Pinning, shared_solutions
-from dmincos.solvers.constrained.signed_root import least_deviation, signed_root
+from dmincos.solvers.constrained.signed_root import least_deviation
 from dmincos.solvers.constrained.subspace import Subspace
 from dmincos.solvers.constrained.terms import SKEW_MARGIN, SignedTerm, Solutions
 from dmincos.solvers.states import Offsets
@@ -45,17 +46,21 @@ def refined_to(refined: Refinement, norm: float, error: float) -> Refinement:
 
 
 class _Columns(NamedTuple):
-    """The columns of U, as rows. They come in runs of constraints, which are positive, and of releases."""
+    """The columns of U, as rows. A constraint has the sign +, and a *release*, which takes a grounding away, has −.
+
+    The runs are: local constraints, and their sets' releases; and with a border, its slack rows, the shared
+    constraints, the late releases, and the border's releases.
+    """
 
     rows: sp.csr_array
     signs: np.ndarray
     shift: np.ndarray  # what S's diagonal lacks of UᵀY's
-    shared: int  # how many of the last rows are
+    shared_count: int  # of the rows after the first two runs
     released: np.ndarray  # the amounts of grounding
 
     @classmethod
     def of(cls, subspace: Subspace, d: np.ndarray, is_late: np.ndarray) -> _Columns:
-        """Groundings that are marked as late are released after the shared constraints. So is the whole border."""
+        """A border unknown that G does not ground is grounded by 1 in its slack row, so that freeing it is safe."""
         n, border, rows = len(d), subspace.components.border, subspace.rows
         amounts = d.copy()
         amounts[border], is_border = np.where(d[border] > 0, d[border], 1), subspace.components.is_border
@@ -76,18 +81,6 @@ class _Columns(NamedTuple):
         return cls(sp.vstack(blocks, format="csr"), signs, shift, sum(sizes[2:]), amounts[amounts > 0])
 
 
-class _Stage(NamedTuple):
-    """A run of constraints and the releases that follow it: their columns of F, and the constraints' rows and root."""
-
-    f: Any
-    rows: sp.csr_array
-    root: Any
-
-    @property
-    def constraints(self) -> int:
-        return self.rows.shape[0]
-
-
 class LowRank:
     """The term of low rank that takes G⁻¹ to the inverse on the subspace.
 
@@ -101,17 +94,17 @@ class LowRank:
         self._d = diagonal_shift * self.s * self.s
         self._find(matrix, apply, np.zeros(matrix.n, bool))
         # A group that only a shared constraint makes definite must stay grounded until that has been imposed.
-        if shared := self.p - subspace.arrow.split:
+        if most := self.p - subspace.arrow.split:
             local, packing = self.terms[0], self.terms[0].packing
             doubts = (matrix.rounding.last_digits + matrix.entry_error) * packing.summed(local.added)
-            is_singular = ~((self._root.local.deviations < 0.5) & (doubts < _SINGULAR))
-            if 0 < np.count_nonzero(is_singular) <= shared:
-                self._find(matrix, apply, is_singular[packing.of_unknown])
+            doubts[~(self._root.local.deviations < 0.5) | np.isnan(doubts)] = math.inf
+            if len(worst := [k for k in np.argsort(doubts)[-most:] if doubts[k] > _SINGULAR]):
+                self._find(matrix, apply, np.isin(packing.of_unknown, worst))
 
     def _find(self, matrix: Operator, apply: Apply, is_late: np.ndarray) -> None:
         s, norm, components = self.s[:, None], self._grounded_norm, self.subspace.components
         self._columns = columns = _Columns.of(self.subspace, self._d, is_late)
-        arrow = Arrow(columns.rows, components.inner, columns.shared)
+        arrow = Arrow(columns.rows, components.inner, columns.shared_count)
         self._pinning = pinning = Pinning(matrix, apply, components.border, arrow) if arrow.shared else None
         v = arrow.packed(columns.rows) / s
         refined = pinning.refinement(v) if pinning else Refinement(matrix, apply, v, apply(v), 0)
@@ -122,21 +115,21 @@ class LowRank:
             solutions = Solutions(Double(high, low), SKEW_MARGIN * math.sqrt(norm) * remainders)
             self._inner = inner = _inner_products(columns.rows, arrow, solutions, lengths)
             if pinning:
-                pinning.fill_slack_rows(inner, solutions, schur := pinning.schur_complement(solutions))
+                pinning.fill_slack_rows(inner, solutions)
             (shift := np.zeros(inner.errors.shape))[arrow.diagonal] = columns.shift
             self._root = root = arrow_root(arrow, inner.values + Double(-shift, 0.0), inner.errors, columns.signs)
             if root.deviation < 30 * least_deviation(arrow.width):
                 break
-        self._form_terms(root, solutions, schur if pinning else None, matrix.skew)
+        self._form_terms(root, solutions, matrix.skew)
 
-    def _form_terms(self, root: ArrowRoot, solutions: Solutions, schur: Inexact | None, skew: float) -> None:
+    def _form_terms(self, root: ArrowRoot, solutions: Solutions, skew: float) -> None:
         arrow, signs, known = root.arrow, self._columns.signs, (self._grounded_norm, skew)
-        if not (arrow.shared and root.shared and self._pinning and schur):
-            self._pins = None
+        if not self._pinning:
             self.terms = [SignedTerm(arrow.local, signs, solutions, root.local, root.local.deviations, *known)]
             return
-        ones = np.ones(len(schur.errors))
-        self._pins = pins = signed_root(packing := Packing.as_one_group(len(ones), len(self.s)), *schur, ones)
+        assert arrow.shared and root.shared
+        packing, pins = self._pinning.pins(self._inner)
+        self._pins, ones = pins, np.ones(packing.width)
         local, shared = solutions.part(slice(arrow.local.width)), shared_solutions(solutions, root)
         self.terms = [
             SignedTerm(arrow.local, signs[: arrow.split], local, root.local, root.deviation, *known),
@@ -155,9 +148,9 @@ class LowRank:
         return all(term.deviations.max() < 0.5 for term in self.terms)
 
     @property
-    def is_turned(self) -> bool:
+    def has_wrong_inertia(self) -> bool:
         """Whether S surely has an eigenvalue of the wrong sign."""
-        return self._root.is_turned
+        return self._root.has_wrong_inertia
 
     @cached_property
     def norm(self) -> float:
@@ -180,7 +173,7 @@ class LowRank:
         """What takes those products of G⁻¹ to Z's, in the caller's units."""
         rows = sp.eye_array(len(self.s), format="csr") if products.rows is None else products.rows
         scaled, lengths = rows @ sp.diags_array(self.s, format="csr"), np.diff(rows.indptr)
-        f, _, _, signs = self._unpacked
+        f, _, _, signs = self.unpacked
         signed = (images := scaled @ f) @ sp.diags_array(-signs)
         (left, right), own = products.pairs, (signed * images).sum(axis=1)
         pairs = [
@@ -193,65 +186,42 @@ class LowRank:
         return Offsets(np.concatenate([own, *pairs]), doubts, abs(rows) @ is_free == 0)
 
     @cached_property
-    def _unpacked(self) -> tuple[Any, Any, sp.csr_array, np.ndarray]:
+    def unpacked(self) -> tuple[Any, Any, sp.csr_array, np.ndarray]:
         """F, R, Uᵀ and J, with any pins last."""
         parts = [term.packing.unpacked(term.f, term.packing.of_unknown) for term in self.terms]
         r, (u, signs, *_) = self._root.unpacked(), self._columns
-        if not (self._pinning and self._pins):
+        if not self._pinning:
             return parts[0], r, u, signs
         pins = unit_columns(len(self.s), border := self._pinning.border).T
         r = self._pinning.with_pins(r, self._inner, self._pins.values)
         return side_by_side(*parts), r, sp.vstack([u, pins], format="csr"), np.append(signs, np.ones(len(border)))
 
     @cached_property
-    def _stages(self) -> list[_Stage]:
-        """In the order in which they act on a draw."""
-        f, r, u, signs = self._unpacked
-        edges = [0, *np.flatnonzero(np.diff(signs) > 0) + 1, len(signs)]
-        stages = []
-        for first, stop in zip(edges, edges[1:]):
-            own = slice(first, first + np.count_nonzero(signs[first:stop] > 0))
-            stages.append(_Stage(f[:, first:stop], u[own], r[own, own]))
-        return [stages[-1], *stages[:-1]] if self._pinning else stages
-
-    @cached_property
-    def border(self) -> Border:
-        return Border(self.subspace.rows, sp.diags_array(self._d, format="csr"))
+    def constraint_blocks(self) -> ConstraintBlocks:
+        return ConstraintBlocks(self.subspace.rows, sp.diags_array(self._d, format="csr"))
 
     def constrained(self, x: np.ndarray, wanted: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """The solution of A·x + Cᵀλ = v with C·x = `wanted`, and λ, from x = G⁻¹v."""
-        f, r, u, signs = self._unpacked
+        f, r, u, signs = self.unpacked
         (sums := u @ x)[constraints := np.flatnonzero(signs > 0)[: self.p]] -= wanted
         weights = signs[:, None] * (r.T @ sums)
         return x - f @ weights, (r @ weights)[constraints]
 
-    def conditioned(self, x: np.ndarray, normals: np.ndarray) -> np.ndarray:
-        """Draws with covariance Z, from draws with covariance G⁻¹ and `extra` more normal numbers."""
-        for stage in self._stages:
-            (f, rows, root), (own, normals) = stage, np.split(normals, [stage.f.shape[1] - stage.constraints])
-            x -= f @ np.vstack([root.T @ (rows @ x), -own])
-            left = precise_times(rows, x).rounded()  # that step's rounding, which a plain sum would bury in its own
-            x -= f @ np.vstack([root.T @ left, np.zeros(own.shape)])
-        x[self.subspace.fixed] = 0
-        return x
-
-    def conditioned_transposed(self, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The transpose of the linear map `conditioned`, with a part for each of its arguments. It overwrites v."""
-        v[self.subspace.fixed], further = 0, list[np.ndarray]()
-        for stage in reversed(self._stages):
-            sums = stage.f.T @ v
-            v = v - stage.rows.T @ (stage.root @ sums[: stage.constraints])
-            further.insert(0, sums[stage.constraints :])
-        return v, np.vstack(further)
-
     def covariance_error(self, size: float) -> float:
-        """The relative error that `conditioned` adds to the covariance, in any direction. `size` bounds ‖G‖."""
-        return sum(term.covariance_error(size + bool(self._pinning)) for term in self.terms)
+        """The relative error that the terms add to a draw's covariance, in any direction. `size` bounds ‖G‖."""
+        if not self._pinning:
+            return self.terms[0].covariance_error(size)
+        # A shared constraint that the local ones nearly imply magnifies whatever strays from their subspace.
+        arrow, (_, r, u, signs) = self._root.arrow, self.unpacked
+        shared = np.flatnonzero(signs > 0)[self.subspace.arrow.split : self.p]
+        lengths = np.sqrt(abs(self._inner.values.rounded()[arrow.diagonal][shared])) + row_norms(u[shared])
+        gain = 1 + float(np.linalg.norm(lengths @ abs(r[shared][:, shared].toarray())))
+        return gain * sum(term.covariance_error(size + 1) for term in self.terms)  # the slack rows ground by up to 1
 
     def logdet(self, plain: Subspace) -> tuple[float, float]:
         """logdet(NᵀA·N) − logdet(G) for an orthonormal N, with its error. `plain` is in the caller's units."""
         root, released = self._root, self._columns.released
-        of_pins, pins_error = (self._pins.logdet, self._pins.logdet_error) if self._pins else (0.0, 0.0)
+        of_pins, pins_error = (self._pins.logdet, self._pins.logdet_error) if self._pinning else (0.0, 0.0)
         terms = root.logdet, 2 * self.subspace.log_sizes, -float(np.log(released).sum()), -plain.logdet, -of_pins
         error = root.logdet_error + pins_error + plain.logdet_error
         error += 64 * ROUNDOFF * (sum(map(abs, terms)) + len(released))

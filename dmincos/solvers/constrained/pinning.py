@@ -1,7 +1,7 @@
 """G with its border unknowns pinned at zero. Its inverse keeps to the inner sets, so local rows' solutions pack.
 
 With W the solutions of the inner equations that are I on the border, and Σ = WᵀG·W, the pinned inverse is
-G⁻¹ − W·Σ⁻¹·Wᵀ. A *slack* row for each border unknown frees it again. Its column of Y is W, and its block of S is −Σ.
+G⁻¹ − W·Σ⁻¹·Wᵀ. A *slack* row for each border unknown frees it again. Its column of Y is W, and its block of UᵀY is −Σ.
 """
 
 from __future__ import annotations
@@ -15,7 +15,10 @@ from dmincos.bounds.refinement import Apply, Refinement
 from dmincos.kernels.arrays import squares, unit_columns
 from dmincos.kernels.precise.splitting import Double
 from dmincos.operators.base import Operator
-from dmincos.solvers.constrained.arrow import Arrow, ArrowRoot, Inexact
+from dmincos.solvers.constrained.arrow import Arrow, ArrowRoot
+from dmincos.solvers.constrained.inexact import Inexact
+from dmincos.solvers.constrained.packing import Packing
+from dmincos.solvers.constrained.signed_root import SignedRoot, signed_root
 from dmincos.solvers.constrained.terms import Solutions
 from dmincos.steps import ROUNDOFF
 
@@ -45,7 +48,7 @@ class Pinning:
         """Numbers for each column of the `refinement`, with zeros for those that it leaves out."""
         return np.concatenate([values, np.zeros((*values.shape[:-1], len(self.border)))], axis=-1)
 
-    def schur_complement(self, solutions: Solutions) -> Inexact:
+    def _schur_complement(self, solutions: Solutions) -> Inexact:
         """Σ, from the border's rows of G·W."""
         matrix, s, (w, energies, _) = self.matrix, self.matrix.s[:, None], solutions.part(self.columns)
         image = matrix.precise_product(s * w.high, 2) + Double(0.0, matrix.multiply(s * w.low))
@@ -54,19 +57,30 @@ class Pinning:
         errors += matrix.noise(2) * np.sqrt(squares(w.high)) + matrix.noise() * np.sqrt(squares(w.low))
         return Inexact(Double(high, low), errors + 4 * ROUNDOFF * abs(low))
 
-    def fill_slack_rows(self, square: Inexact, solutions: Solutions, schur: Inexact) -> None:
-        """Complete UᵀY by its symmetry, and allow for any skew of G."""
+    def fill_slack_rows(self, square: Inexact, solutions: Solutions) -> None:
+        """Complete UᵀY by its symmetry."""
+        schur = self._schur_complement(solutions)
         local, split = self.arrow.local, self.arrow.split
         for whole, own in zip((*square.values, square.errors), (-schur.values.high, -schur.values.low, schur.errors)):
             whole[self.rows, local.width :] = whole[split:, self.columns].T
             whole[self.rows, self.columns] = own
-        if skew := self.matrix.skew:
-            y = solutions.y.rounded()
-            own = np.sqrt([local.summed(np.square(y[:, k])) for k in range(local.width)]).T[local.of_row]
-            shared = np.sqrt(squares(y[:, local.width :]))
-            lengths = np.append(own[np.arange(split), local.place], shared)
-            square.errors[:split, : local.width] += 2 * skew * lengths[:split, None] * own
-            square.errors[:, local.width :] += 2 * skew * np.outer(lengths, shared)
+        if self.matrix.skew:
+            self._allow_for_skew(square.errors, solutions.y.rounded())
+
+    def _allow_for_skew(self, errors: np.ndarray, y: np.ndarray) -> None:
+        """Entry (i, j) of UᵀY differs from its mirror image by under 2·skew·‖yᵢ‖·‖yⱼ‖."""
+        local, split, skew = self.arrow.local, self.arrow.split, self.matrix.skew
+        own = np.sqrt([local.summed(np.square(y[:, k])) for k in range(local.width)]).T[local.of_row]
+        shared = np.sqrt(squares(y[:, local.width :]))
+        lengths = np.append(own[np.arange(split), local.place], shared)
+        errors[:split, : local.width] += 2 * skew * lengths[:split, None] * own
+        errors[:, local.width :] += 2 * skew * np.outer(lengths, shared)
+
+    def pins(self, square: Inexact) -> tuple[Packing, SignedRoot]:
+        """The layout and the root of Σ."""
+        (high, low), errors = square.part(self.rows, self.columns)
+        packing = Packing.as_one_group(len(errors), self.matrix.n)
+        return packing, signed_root(packing, Double(-high, -low), errors, np.ones(len(errors)))
 
     def with_pins(self, r: sp.csr_array, square: Inexact, own_root: np.ndarray) -> sp.csr_array:
         """The root, with a last row and column for each pin. Those rows pin a solution before the others see it."""
@@ -79,10 +93,10 @@ def shared_solutions(solutions: Solutions, root: ArrowRoot) -> Solutions:
     """The shared columns of Y, plus the local ones times X."""
     packing, groups = root.arrow.local, root.arrow.local.of_unknown
     local, (y, energies, _) = solutions.part(slice(packing.width)), solutions.part(slice(packing.width, None))
-    sizes = sum(map(abs, root.shifts))
+    sizes = sum(map(abs, root.multipliers))
     rounding = 4 * ROUNDOFF * abs(y.low) + 2 * packing.product_unit * abs(y.high)
     rounding += 2 * packing.product_unit * (packing.unpacked(abs(local.y.high), groups) @ sizes)
-    for x in root.shifts:
+    for x in root.multipliers:
         y += packing.times(local.y, groups, x)
     # The groups' errors are orthogonal in G's norm, so the largest multiple of any bounds their sum.
     np.maximum.at(largest := np.zeros((packing.width, y.high.shape[1])), packing.place, sizes)

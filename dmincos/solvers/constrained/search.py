@@ -20,7 +20,7 @@ from dmincos.solvers.base import Request
 from dmincos.solvers.columns import CONTRACTION, ColumnSolver
 from dmincos.solvers.constrained import grounding
 from dmincos.solvers.constrained.arrow import Arrow
-from dmincos.solvers.constrained.components import components_of
+from dmincos.solvers.constrained.components import Components, components_of
 from dmincos.solvers.constrained.definite import Grounding, grounded_problem
 from dmincos.solvers.constrained.dependences import largest_image, refined_on_rows, without_noise
 from dmincos.solvers.constrained.diagnosis import (
@@ -42,6 +42,7 @@ from dmincos.steps import ROUNDOFF
 
 _NOISE = 1e-25  # of a null vector's grounded entry, below which an entry is only rounding
 _NULL_VECTOR_ERROR = 1e-26  # so that it is below the noise
+_STRAY = 1e-6  # likewise, from which an entry on the border shows that a null vector does not keep to its set
 # Someone who asks for a null space expects one, so it may lie further from zero than a warning needs.
 _FLOAT64_MARGIN = 10
 _MOST_OPERATIONS = 1e11  # to make a basis of weak directions orthonormal
@@ -273,7 +274,7 @@ class Search:
             if not solver.is_certified:
                 return despite_constraints(solver.obstacle(), self.problem, factored=inner.factored, is_projected=False)
         if len(found):
-            rows = sp.vstack([rows, self._null_vectors(solver, found)], format="csr")
+            rows = sp.vstack([rows, self._null_vectors(solver, found, self.sets)], format="csr")
         if not (self.problem.gram and rows.shape[0]):
             return rows
         s = self._units()
@@ -282,15 +283,17 @@ class Search:
             return near_dependence(self.subject, sizes)
         return without_noise(rows, s, max(image, ROUNDOFF) * math.sqrt(solver.sensitivity.norm)) if len(found) else rows
 
-    def _null_vectors(self, solver: ColumnSolver, found: np.ndarray) -> sp.csr_array:
+    def _null_vectors(self, solver: ColumnSolver, found: np.ndarray, sets: Components) -> sp.csr_array:
         """Null vectors that are each 1 at one of those grounded unknowns, and 0 at the others."""
         s = solver.matrix.s
         units = unit_columns(len(s), found, self.diagonal_shift[found] * s[found]).T
-        units, arrow = Arrow.of(units, self.sets.for_rows(units))
+        units, arrow = Arrow.of(units, sets := sets.for_rows(units))
         refinement = Refinement(solver.matrix, solver.applied, v := arrow.packed(units), solver.applied(v), 0)
         vectors = refined_to(refinement, solver.sensitivity.norm, _NULL_VECTOR_ERROR).x.rounded()
         if self.problem.gram and solver.matrix.noise(2) >= solver.matrix.entry_error > 0:  # it has no rows of B
             vectors = refined_on_rows(self.problem.design, self.context.runner, solver, self.diagonal_shift, v, vectors)
+        if (abs(vectors[sets.border, : arrow.local.width]) > _STRAY * s[sets.border, None]).any():
+            return self._null_vectors(solver, found, Components.without_border(sets.whole))
         vectors[abs(vectors / s[:, None]) < _NOISE] = 0
         rows = sp.csr_array(arrow.unpacked(vectors, arrow.local.of_unknown).T)
         rows.eliminate_zeros()

@@ -23,7 +23,7 @@ class SignedRoot(NamedTuple):
     values: np.ndarray  # that product, rounded
     sizes: np.ndarray  # at least |R|
     deviations: np.ndarray  # at least each group's ‖Δ‖. Below 1, it proves that S has the inertia of J
-    is_turned: bool  # some eigenvalue has the wrong sign, beyond S's errors
+    has_wrong_inertia: bool  # some eigenvalue has the wrong sign, beyond S's errors
     logdet: float  # of |S|
     logdet_error: float
 

@@ -17,6 +17,7 @@ from dmincos.bounds.probing import FEW, gaussian_probes, root_mean_square
 from dmincos.bounds.refinement import Apply
 from dmincos.caching import once
 from dmincos.context import Context
+from dmincos.errors import INDEFINITE
 from dmincos.factors.base import Analysis, Places
 from dmincos.io.stores.checkpoint import Checkpoint
 from dmincos.io.stores.result import ResultStore
@@ -32,6 +33,7 @@ from dmincos.solvers.base import Request, Restore, iterates_on_arrays
 from dmincos.solvers.columns import CONTRACTION, ColumnSolver
 from dmincos.solvers.constrained import lowering
 from dmincos.solvers.constrained.columns import constrained_solver
+from dmincos.solvers.constrained.components import Components
 from dmincos.solvers.constrained.definite import Grounding, grounded_as_before
 from dmincos.solvers.constrained.diagnosis import despite_constraints, on_subspace
 from dmincos.solvers.constrained.low_rank import LowRank
@@ -215,10 +217,20 @@ class Constrained(Grounded, Inverts, Solves, Sweeps):
             return grounding.low_rank
         if isinstance(applier := find_applier(), Obstacle):
             return applier
-        with np.errstate(all="ignore"):
-            found = LowRank(self.measured_matrix(), *applier, grounding.subspace, grounding.diagonal_shift)
-            subject, is_clear = Subject.of(self.problem, context), grounding.has_clear_null_space
-            return on_subspace(found, self.measured_matrix(), subject, is_clear=is_clear) or found
+        matrix, subject = self.measured_matrix(), Subject.of(self.problem, context)
+
+        def on(subspace: Subspace) -> LowRank | Obstacle:
+            with np.errstate(all="ignore"):
+                found = LowRank(matrix, *applier, subspace, grounding.diagonal_shift)
+                return on_subspace(found, matrix, subject, is_clear=grounding.has_clear_null_space) or found
+
+        found = on(grounding.subspace)
+        if isinstance(found, Obstacle) and found.name == INDEFINITE and grounding.subspace.arrow.shared:
+            # That shows only that A is indefinite before the shared rows are imposed.
+            return on(
+                Subspace(grounding.rows, matrix.s, Components.without_border(grounding.subspace.components.whole))
+            )
+        return found
 
     def low_rank(self, context: Context) -> LowRank | Obstacle:
         return self._low_rank(lambda: self._applier(self._grounded_solver(CONTRACTION, context)), context)
@@ -320,7 +332,7 @@ def _whole_bound(low_rank: LowRank, before: Certificate, size: float, skew: floa
     if not before.bound < 1:
         return math.inf
     norm = before.norms.xx / (1 - before.bound)
-    error = (before.bound + 2 * ROUNDOFF) * norm + low_rank.total_error(norm)
+    error = (before.bound + (len(low_rank.terms) + 1) * ROUNDOFF) * norm + low_rank.total_error(norm)
     return error / (size - error) + skew * low_rank.norm * s.max() / s.min() if error < size else math.inf
 
 

@@ -68,12 +68,13 @@ class SignedTerm:
         return float(self.packing.summed(values).max())
 
     def doubts(self, variances: np.ndarray | None = None) -> np.ndarray:
-        """Numbers d such that entry (i, j) of `entries` is off by at most √(dᵢ·dⱼ). `variances` are at least G⁻¹'s."""
+        """Numbers d such that entry (i, j) of the term is off by at most √(dᵢ·dⱼ). `variances` bound G⁻¹'s diagonal."""
         packing, groups = self.packing, self.packing.of_unknown
         moved = (
             self._rounding + np.sqrt(self._grounded_norm if variances is None else variances) * self._energies[groups]
         )
         sizes = np.square(np.sqrt(squares(self.f.T)) + moved)
+        # 2ab ≤ share·a² + b² / share, for a row's size a and its error b.
         share = np.sqrt(packing.summed(moved * moved) / packing.summed(sizes).clip(np.finfo(float).tiny)) + ROUNDOFF
         return (self._relative_errors() + share)[groups] * sizes + moved * moved / share[groups]
 

@@ -74,6 +74,12 @@ def one_set_left_to_a_sum():
     return B, C
 
 
+def nearly_implied():
+    """A shared row at an angle of 1e-5 to the local ones."""
+    B, C = reference_firms()
+    return B, np.vstack([C, C.sum(axis=0) + 2.0**-6 * np.eye(B.shape[1])[0]])
+
+
 def far_from_centred():
     """A regressor that the effects nearly absorb."""
     B = design(lambda group, regressors: 3000 + group + (regressors[:, 0] > 35))
@@ -81,7 +87,7 @@ def far_from_centred():
 
 
 SPANNING = null_vectors, with_intercept, repeated_regressor, unequal_dummies
-MODELS = *SPANNING, reference_firms, one_set_left_to_a_sum, far_from_centred
+MODELS = *SPANNING, reference_firms, one_set_left_to_a_sum, nearly_implied, far_from_centred
 
 
 @functools.cache
@@ -146,6 +152,16 @@ def test_a_set_whose_signs_cancel_but_for_the_border_is_indefinite():
     A[0, 9] = A[9, 0] = A[0, 9] + 1
     with pytest.raises(ConvergenceError, match="indefinite"):
         dmincos.inverse_diagonal(A.tocsr(), constraints="nullspace")
+
+
+def test_a_matrix_that_only_a_shared_row_makes_definite(monkeypatch):
+    monkeypatch.setattr(arrow, "require_room", lambda *_: None)
+    _, A, C, _ = case(reference_firms)
+    A, C = A.tolil(), np.vstack([C, np.eye(A.shape[0])[0]])
+    A[0, 0] = 0.7 * A[0, 0]
+    assert np.linalg.eigvalsh(dense(A))[0] < -1
+    result, error = BOUNDED["diagonal"](A.tocsr(), False, constraints=C)
+    assert error(exactly(A, C)) <= result.error_bound < 1e-6
 
 
 def test_a_fit_agrees_with_dummies_dropped_by_hand():
