@@ -76,6 +76,10 @@ class ArrowRoot(NamedTuple):
         """At least the norm of RᵀS·R less the signs. The coupling counts twice, for the sake of Frobenius norms."""
         return float(np.max([part.deviations.max() for part in self._parts]) + 2 * self.coupling)
 
+    def deviations_of(self, part: SignedRoot) -> np.ndarray:
+        """Each group's deviation in the local or the shared part, with what the coupling lets the others add."""
+        return (part.deviations + 2 * self.coupling) / (1 - self.deviation if self.deviation < 0.5 else 0.0)
+
     @property
     def has_wrong_inertia(self) -> bool:
         is_decoupled = self.local.deviations.max() < 0.5 and self.coupling < 0.1  # which cannot change a sign

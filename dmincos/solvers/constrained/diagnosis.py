@@ -30,6 +30,8 @@ def on_subspace(low_rank: LowRank, matrix: Operator, subject: Subject, *, is_cle
     if low_rank.is_known and doubt < 0.5:
         return None
     if low_rank.has_wrong_inertia and doubt < _UNSURE and not subject.gram:
+        if low_rank.subspace.arrow.shared:
+            return only_if_semidefinite(Obstacle(INDEFINITE), "so many of them hang together by a few dense columns")
         return _EVEN_THERE
     if not (doubt >= _UNSURE or low_rank.has_wrong_inertia):
         cause = "the matrix is too ill-conditioned, with these constraints, for float64 to show that it is definite"

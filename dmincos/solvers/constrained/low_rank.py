@@ -105,7 +105,7 @@ class LowRank:
         s, norm, components = self.s[:, None], self._grounded_norm, self.subspace.components
         self._columns = columns = _Columns.of(self.subspace, self._d, is_late)
         arrow = Arrow(columns.rows, components.inner, columns.shared_count)
-        self._pinning = pinning = Pinning(matrix, apply, components.border, arrow) if arrow.shared else None
+        pinning = Pinning(matrix, apply, components.border, arrow) if arrow.shared else None
         v = arrow.packed(columns.rows) / s
         refined = pinning.refinement(v) if pinning else Refinement(matrix, apply, v, apply(v), 0)
         for error in _ERRORS:
@@ -120,22 +120,29 @@ class LowRank:
             self._root = root = arrow_root(arrow, inner.values + Double(-shift, 0.0), inner.errors, columns.signs)
             if root.deviation < 30 * least_deviation(arrow.width):
                 break
-        self._form_terms(root, solutions, matrix.skew)
+        self._form_terms(root, solutions, pinning, matrix.skew)
 
-    def _form_terms(self, root: ArrowRoot, solutions: Solutions, skew: float) -> None:
+    def _form_terms(self, root: ArrowRoot, solutions: Solutions, pinning: Pinning | None, skew: float) -> None:
         arrow, signs, known = root.arrow, self._columns.signs, (self._grounded_norm, skew)
-        if not self._pinning:
+        if not pinning:
             self.terms = [SignedTerm(arrow.local, signs, solutions, root.local, root.local.deviations, *known)]
             return
         assert arrow.shared and root.shared
-        packing, pins = self._pinning.pins(self._inner)
+        packing, pins = pinning.pins(self._inner)
         self._pins, ones = pins, np.ones(packing.width)
+        self._root_with_pins = pinning.with_pins(root.unpacked(), self._inner, pins.values)
         local, shared = solutions.part(slice(arrow.local.width)), shared_solutions(solutions, root)
         self.terms = [
-            SignedTerm(arrow.local, signs[: arrow.split], local, root.local, root.deviation, *known),
-            SignedTerm(arrow.shared, signs[arrow.split :], shared, root.shared, root.deviation, *known),
-            SignedTerm(packing, ones, solutions.part(self._pinning.columns), pins, pins.deviations, *known),
+            SignedTerm(arrow.local, signs[: arrow.split], local, root.local, root.deviations_of(root.local), *known),
+            SignedTerm(
+                arrow.shared, signs[arrow.split :], shared, root.shared, root.deviations_of(root.shared), *known
+            ),
+            SignedTerm(packing, ones, solutions.part(pinning.columns), pins, pins.deviations, *known),
         ]
+
+    @property
+    def has_border(self) -> bool:
+        return len(self.subspace.components.border) > 0
 
     @property
     def extra(self) -> int:
@@ -189,12 +196,11 @@ class LowRank:
     def unpacked(self) -> tuple[Any, Any, sp.csr_array, np.ndarray]:
         """F, R, Uᵀ and J, with any pins last."""
         parts = [term.packing.unpacked(term.f, term.packing.of_unknown) for term in self.terms]
-        r, (u, signs, *_) = self._root.unpacked(), self._columns
-        if not self._pinning:
-            return parts[0], r, u, signs
-        pins = unit_columns(len(self.s), border := self._pinning.border).T
-        r = self._pinning.with_pins(r, self._inner, self._pins.values)
-        return side_by_side(*parts), r, sp.vstack([u, pins], format="csr"), np.append(signs, np.ones(len(border)))
+        u, signs, *_ = self._columns
+        if not self.has_border:
+            return parts[0], self._root.unpacked(), u, signs
+        u = sp.vstack([u, unit_columns(len(self.s), border := self.subspace.components.border).T], format="csr")
+        return side_by_side(*parts), self._root_with_pins, u, np.append(signs, np.ones(len(border)))
 
     @cached_property
     def constraint_blocks(self) -> ConstraintBlocks:
@@ -209,7 +215,7 @@ class LowRank:
 
     def covariance_error(self, size: float) -> float:
         """The relative error that the terms add to a draw's covariance, in any direction. `size` bounds ‖G‖."""
-        if not self._pinning:
+        if not self.has_border:
             return self.terms[0].covariance_error(size)
         # A shared constraint that the local ones nearly imply magnifies whatever strays from their subspace.
         arrow, (_, r, u, signs) = self._root.arrow, self.unpacked
@@ -221,7 +227,7 @@ class LowRank:
     def logdet(self, plain: Subspace) -> tuple[float, float]:
         """logdet(NᵀA·N) − logdet(G) for an orthonormal N, with its error. `plain` is in the caller's units."""
         root, released = self._root, self._columns.released
-        of_pins, pins_error = (self._pins.logdet, self._pins.logdet_error) if self._pinning else (0.0, 0.0)
+        of_pins, pins_error = (self._pins.logdet, self._pins.logdet_error) if self.has_border else (0.0, 0.0)
         terms = root.logdet, 2 * self.subspace.log_sizes, -float(np.log(released).sum()), -plain.logdet, -of_pins
         error = root.logdet_error + pins_error + plain.logdet_error
         error += 64 * ROUNDOFF * (sum(map(abs, terms)) + len(released))

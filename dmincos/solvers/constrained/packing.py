@@ -19,6 +19,11 @@ _DENSE_ABOVE = 0.25
 _COPIES = 12  # of a packed block, at the peak
 
 
+def wide_seconds(n: int, constraints: int) -> float:
+    """The estimated time to impose constraints that each take a column of their own."""
+    return 4e-9 * n * constraints**2
+
+
 def has_room(height: int, width: int) -> bool:
     return (size := _COPIES * 8 * height * width) < 1e8 or size < available_memory()
 

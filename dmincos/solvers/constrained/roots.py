@@ -41,7 +41,7 @@ class _Conditioning(NamedTuple):
         for first, stop in pairwise([0, *np.flatnonzero(np.diff(signs) > 0) + 1, len(signs)]):  # where + follows −
             own = slice(first, first + np.count_nonzero(signs[first:stop] > 0))
             stages.append(_Stage(f[:, first:stop], u[own], r[own, own]))
-        if len(low_rank.subspace.components.border):  # the pins come last in F, but must act first
+        if low_rank.has_border:  # the pins come last in F, but must act first
             stages.insert(0, stages.pop())
         return cls(stages, low_rank.s[:, None], low_rank.subspace.fixed)
 

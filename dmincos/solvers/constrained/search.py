@@ -30,6 +30,7 @@ from dmincos.solvers.constrained.diagnosis import (
     unclear_null_space,
 )
 from dmincos.solvers.constrained.low_rank import refined_to
+from dmincos.solvers.constrained.packing import wide_seconds
 from dmincos.solvers.constrained.projection import Projection, projection_for, units_for, why_not_projected
 from dmincos.solvers.constrained.rounded import Gap, rounded_null_space
 from dmincos.solvers.constrained.state import definite_state, wrapped
@@ -46,7 +47,6 @@ _STRAY = 1e-6  # likewise, from which an entry on the border shows that a null v
 # Someone who asks for a null space expects one, so it may lie further from zero than a warning needs.
 _FLOAT64_MARGIN = 10
 _MOST_OPERATIONS = 1e11  # to make a basis of weak directions orthonormal
-_WIDE_SECONDS = 4e-9  # for each unknown and each pair of constraints on its connected set
 
 
 class Search:
@@ -76,7 +76,7 @@ class Search:
         if isinstance(kept := self.request.kept, HasFactor) and not self.wants_null_space:  # it is definite as it is
             self.inner = definite_state(self.request, Problem(problem.matrix), kept)
             if not self._would_cancel():
-                return self._finished(problem.constraints)
+                return self._finished(without_redundant(problem.constraints, self._units(), self.sets))
         return self._on_null_space() if self.wants_null_space else self._on_rows(problem.constraints)
 
     def _would_cancel(self) -> bool:
@@ -85,7 +85,7 @@ class Search:
         A tiny ridge makes them so. Grounding and factoring again is then far quicker than solving for each.
         """
         need = self.request.need
-        may_subtract = need.work.selects or need.work.is_kept or Inverts in need.abilities
+        may_subtract = need.work.selects or need.work.is_kept or Inverts in need.abilities or len(self.sets.border)
         if not (may_subtract and isinstance(self.inner, HasFactor)):
             return False
         by = self.inner.column_solver(CONTRACTION, self.context).sensitivity
@@ -301,10 +301,9 @@ class Search:
 
     def _finished(self, rows: sp.csr_array) -> State:
         grounded = self.inner.problem
-        rows = without_redundant(rows, s := grounded.matrix.operator.s, self.sets)
-        subspace = known_subspace(rows, s, self.sets)
+        subspace = known_subspace(rows, grounded.matrix.operator.s, self.sets)
         width, advice = subspace.arrow.width, "Use fewer, or remove unknowns instead"
-        seconds = _WIDE_SECONDS * self.problem.n * width**2
+        seconds = wide_seconds(self.problem.n, width)
         self.context.limits.warn_if_long(seconds, f"imposing {width} constraints on one connected set", advice)
         gap = self.gap.words() if self.gap else ""
         shift = self.diagonal_shift

@@ -17,7 +17,6 @@ from dmincos.bounds.probing import FEW, gaussian_probes, root_mean_square
 from dmincos.bounds.refinement import Apply
 from dmincos.caching import once
 from dmincos.context import Context
-from dmincos.errors import INDEFINITE
 from dmincos.factors.base import Analysis, Places
 from dmincos.io.stores.checkpoint import Checkpoint
 from dmincos.io.stores.result import ResultStore
@@ -37,6 +36,7 @@ from dmincos.solvers.constrained.components import Components
 from dmincos.solvers.constrained.definite import Grounding, grounded_as_before
 from dmincos.solvers.constrained.diagnosis import despite_constraints, on_subspace
 from dmincos.solvers.constrained.low_rank import LowRank
+from dmincos.solvers.constrained.packing import wide_seconds
 from dmincos.solvers.constrained.projection import Projection
 from dmincos.solvers.constrained.roots import constrained_root
 from dmincos.solvers.constrained.subspace import Subspace
@@ -66,6 +66,8 @@ _MOST_SOLVED = 256  # unknowns whose variances cancel, and are left to be solved
 _SELECTING, _SWEEPING = 30, 10  # how much more accurate G's inverse should be, since the subtraction loses some
 _INNER_SHARE = 0.99  # of `atol`, that G's log-determinant may take
 _MOST_MAGNIFICATION = 1e6  # of G⁻¹'s error that is allowed for. Beyond this, float64 could not deliver anyway
+_SHARP = 1e-8  # the relative error of a border's terms, from which the constraints are imposed again without it
+_AFFORDABLE = 30  # seconds, that this may take
 
 # A means to apply G⁻¹ roughly, with a bound on its norm; or why there is none.
 Applier = tuple[Apply, float] | Obstacle
@@ -224,13 +226,14 @@ class Constrained(Grounded, Inverts, Solves, Sweeps):
                 found = LowRank(matrix, *applier, subspace, grounding.diagonal_shift)
                 return on_subspace(found, matrix, subject, is_clear=grounding.has_clear_null_space) or found
 
-        found = on(grounding.subspace)
-        if isinstance(found, Obstacle) and found.name == INDEFINITE and grounding.subspace.arrow.shared:
-            # That shows only that A is indefinite before the shared rows are imposed.
-            return on(
-                Subspace(grounding.rows, matrix.s, Components.without_border(grounding.subspace.components.whole))
-            )
-        return found
+        found, components = on(grounding.subspace), grounding.subspace.components
+        if not len(components.border) or wide_seconds(matrix.n, grounding.rows.shape[0]) > _AFFORDABLE:
+            return found
+        # A border costs digits, and needs A to be definite before the shared rows are imposed.
+        is_sharp = isinstance(found, LowRank) and found.covariance_error(matrix.size) < _SHARP
+        return (
+            found if is_sharp else on(Subspace(grounding.rows, matrix.s, Components.without_border(components.whole)))
+        )
 
     def low_rank(self, context: Context) -> LowRank | Obstacle:
         return self._low_rank(lambda: self._applier(self._grounded_solver(CONTRACTION, context)), context)

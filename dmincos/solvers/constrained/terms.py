@@ -38,12 +38,12 @@ class SignedTerm:
         signs: np.ndarray,
         solutions: Solutions,
         root: SignedRoot,
-        deviations: np.ndarray | float,
+        deviations: np.ndarray,
         norm: float,
         skew: float,
     ) -> None:
         self.packing, self.signs, self._grounded_norm = packing, signs[packing.members], norm
-        self.deviations = np.broadcast_to(deviations, packing.count)
+        self.deviations = deviations
         (y, energies, given), groups, (*earlier, last) = solutions, packing.of_unknown, root.factors
         unit = (packing.width + 4) * ROUNDOFF
         lost = packing.product_unit * packing.unpacked(abs(y.high), groups) @ root.sizes if earlier else 0

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
+from distributed import Client
 from every_call import BOUNDED
 from oracles import dense
 from scipy.sparse.csgraph import connected_components
@@ -15,7 +16,8 @@ from tiny_distributed import force_distributed
 
 import dmincos
 from dmincos import ConvergenceError
-from dmincos.solvers.constrained import arrow
+from dmincos.cli.clusters import local_cluster
+from dmincos.solvers.constrained import arrow, state
 
 SETS, SIZE = 48, 4  # each has two workers and two firms
 
@@ -24,6 +26,7 @@ SETS, SIZE = 48, 4  # each has two workers and two firms
 def narrow(monkeypatch, compile_at_any_size):
     """Fails a test in which each set takes a column of its own."""
     compile_at_any_size()
+    monkeypatch.setattr(state, "_AFFORDABLE", 0)
     monkeypatch.setattr(arrow, "require_room", lambda _, width: width < SETS or pytest.fail(f"{width} columns"))
 
 
@@ -154,14 +157,50 @@ def test_a_set_whose_signs_cancel_but_for_the_border_is_indefinite():
         dmincos.inverse_diagonal(A.tocsr(), constraints="nullspace")
 
 
-def test_a_matrix_that_only_a_shared_row_makes_definite(monkeypatch):
+@pytest.fixture
+def may_be_wide(monkeypatch):
     monkeypatch.setattr(arrow, "require_room", lambda *_: None)
+    monkeypatch.setattr(state, "_AFFORDABLE", 30)
+
+
+def test_a_matrix_that_only_a_shared_row_makes_definite(may_be_wide):
     _, A, C, _ = case(reference_firms)
     A, C = A.tolil(), np.vstack([C, np.eye(A.shape[0])[0]])
     A[0, 0] = 0.7 * A[0, 0]
     assert np.linalg.eigvalsh(dense(A))[0] < -1
     result, error = BOUNDED["diagonal"](A.tocsr(), False, constraints=C)
     assert error(exactly(A, C)) <= result.error_bound < 1e-6
+
+
+def test_widely_weighted_rows_still_give_draws_and_a_sharp_determinant(may_be_wide):
+    B, C = with_intercept()
+    A = B.T @ (sp.diags_array(np.exp(4 * np.random.default_rng(3).standard_normal(B.shape[0]))) @ B)
+    f = dmincos.factorize(A, constraints=C)
+    assert abs(f.logdet - exact_logdet(A, C)) <= f.error_bound < 1e-4 and dmincos.sample(f, 2).converged
+
+
+def test_a_kept_factor_with_a_tiny_ridge_solves_and_draws():
+    _, A, C, _ = case(with_intercept)
+    f = dmincos.factorize(A := sp.csr_array(A + 2.0**-26 * sp.eye_array(A.shape[0])))
+    result, error = BOUNDED["solve"](f, False, constraints=C)
+    assert error(exactly(A, C)) <= result.error_bound < 1e-6 and dmincos.sample(f, 2, constraints=C).converged
+
+
+def test_age_period_and_cohort_need_not_be_centred(may_be_wide):
+    born, year = (lambda group, _: 1950 + group), (lambda _, regressors: 2000 + regressors[:, 0] % 4)
+    B = design(lambda group, _: np.ones(len(group)), born, year, lambda *given: year(*given) - born(*given))
+    fit = dmincos.lstsq(B, y := np.random.default_rng(0).standard_normal(B.shape[0]), constraints="nullspace")
+    assert fit.constraints.shape[0] == SETS + 3
+    np.testing.assert_allclose(fit.x, np.linalg.lstsq(dense(B), y, 1e-12)[0], atol=1e-7)
+
+
+@pytest.mark.slow
+def test_the_terms_travel_to_workers():
+    _, A, C, Z = case(with_intercept)
+    alone = dmincos.sample(A, 2, seed=1, constraints=C).x
+    with local_cluster(2, threads_per_worker=1) as cluster, Client(cluster):
+        np.testing.assert_allclose(dmincos.sample(A, 2, seed=1, constraints=C).x, alone, atol=1e-9)
+        check_every_call(dmincos.factorize(A, constraints=C), Z)
 
 
 def test_a_fit_agrees_with_dummies_dropped_by_hand():
