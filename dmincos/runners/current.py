@@ -48,6 +48,8 @@ def current_runner(inputs: Iterable[Any] = ()) -> Runner:
             return LocalRunner(dask.local.get_sync)
         with suppress(KeyError):  # it has done so already
             sys.modules["distributed"].secede()
+        # This takes a lock. Without it, another task's client could be found while it is still connecting.
+        _ = sys.modules["distributed"].get_worker().client
     configured = is_inside or _may_have_a_client() or dask.config.get("scheduler", None)
     get = (dask.base.get_scheduler() if configured else None) or dask.threaded.get
     client = getattr(get, "__self__", None)
